@@ -1,0 +1,106 @@
+"""Ready-made finite problems."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from torchsa._checks import check_size, integer, number, positive
+from torchsa._errors import InputError
+from torchsa._random import resolve_seed
+from torchsa.models.mdp import FiniteMDP
+from torchsa.models.outcomes import Entries, check_pairs
+
+PAPER_POLICY = ((0.2, 0.6, 0.2), (0.4, 0.4, 0.2))
+"""The policy at which the paper compares its estimators on `two_state`."""
+
+
+def two_state(*, discount: float | None = None) -> FiniteMDP:
+    """The paper's example, with two states and three actions.
+
+    >>> round(two_state().solve().value, 6)
+    -361.538462
+    """
+    transitions = [[[0.9, 0.1], [0.2, 0.8]], [[0.3, 0.7], [0.6, 0.4]], [[0.5, 0.5], [0.1, 0.9]]]
+    return FiniteMDP(transitions, [[-50, -200, -10], [-3, -500, 0]], discount=discount)
+
+
+def queue(
+    capacity: int = 29,
+    *,
+    arrival: float = 0.45,
+    service: Sequence[float] = (0.3, 0.5, 0.8),
+    service_costs: Sequence[float] = (0.0, 3.0, 12.0),
+    holding_cost: float = 1.0,
+    discount: float | None = None,
+) -> FiniteMDP:
+    """Choose how fast to serve a queue, paying for speed and for each customer who waits.
+
+    In each step a customer arrives with probability `arrival`, and one who was already there
+    leaves with probability ``service[action]``. Arrivals beyond `capacity` are turned away.
+    """
+    if len(service) != len(service_costs):
+        raise InputError("service and service_costs must have one entry for each action")
+    check_pairs(integer(capacity, "capacity") + 1, len(service))
+    length = np.arange(capacity + 1)
+    arrival = number(arrival, "arrival", 0, 1)
+    matrices = []
+    for rate in service:
+        leaves = number(rate, "service", 0, 1) * (length > 0)
+        up, down = arrival * (1 - leaves) * (length < capacity), leaves * (1 - arrival)
+        matrices.append(sp.diags_array([down[1:], 1 - up - down, up[:-1]], offsets=[-1, 0, 1]))
+    costs = holding_cost * length[:, None] + np.asarray(service_costs)
+    return FiniteMDP(matrices, costs, initial=length == 0, discount=discount)
+
+
+def inventory(
+    capacity: int = 20,
+    *,
+    demand: float = 4.0,
+    order_cost: float = 8.0,
+    unit_cost: float = 1.0,
+    holding_cost: float = 0.4,
+    shortage_cost: float = 6.0,
+    discount: float | None = None,
+) -> FiniteMDP:
+    """Choose how much to order, against Poisson demand with mean `demand`.
+
+    The state is the stock and the action the order, which arrives at once and must fit within
+    `capacity`. Any order costs `order_cost`, plus `unit_cost` a unit. Each unit left after the
+    demand costs `holding_cost`, and each sale lost costs `shortage_cost`.
+    """
+    from scipy.stats import poisson
+
+    check_size((integer(capacity, "capacity") + 1) ** 3, "the inventory", "Lower the capacity.")
+    units = np.arange(capacity + 1)
+    left = poisson.pmf(units[:, None] - units, positive(demand, "demand"))
+    left[:, 0] = poisson.sf(units - 1, demand)
+    held = left @ units
+    running = holding_cost * held + shortage_cost * (demand - units + held)
+    wanted = units[:, None] + units
+    stock = wanted.clip(max=capacity)
+    costs = order_cost * (units > 0) + unit_cost * units + running[stock]
+    return FiniteMDP(
+        left[stock.T], costs, mask=wanted <= capacity, initial=units == 0, discount=discount
+    )
+
+
+def random_mdp(
+    states: int = 20,
+    actions: int = 4,
+    *,
+    successors: int = 5,
+    seed: int | None = 0,
+    discount: float | None = None,
+) -> FiniteMDP:
+    """A sparse problem in which each pair leads to a few random states, with costs in [0, 1)."""
+    shape = integer(actions, "actions"), integer(states, "states")
+    check_pairs(states, actions)
+    size = actions * states * integer(successors, "successors")
+    check_size(size, "the transitions", "Use fewer successors.")
+    random = np.random.default_rng(resolve_seed(seed))
+    action, state = (np.repeat(index, successors) for index in np.indices(shape))
+    probability = random.dirichlet(np.ones(successors), shape).ravel()
+    target = random.integers(states, size=size)
+    entries = Entries((actions, states, states), action, state, target, probability)
+    return FiniteMDP(entries, random.random((states, actions)), discount=discount)

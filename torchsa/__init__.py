@@ -1,0 +1,10 @@
+"""Stochastic approximation for PyTorch.
+
+Every estimator returns a surrogate loss: a tensor whose value is the estimated cost and whose
+gradient is the estimated gradient. The public names are listed in ``__init__.pyi``, and each is
+imported on first use.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

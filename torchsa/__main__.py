@@ -1,0 +1,3 @@
+from torchsa.trainers.cli import main
+
+main()

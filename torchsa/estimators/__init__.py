@@ -1,0 +1,1 @@
+"""Gradient estimators. Their public names are exported by `torchsa` itself."""

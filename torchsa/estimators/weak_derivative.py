@@ -1,0 +1,112 @@
+"""The weak derivative (measure-valued) estimator."""
+
+import warnings
+
+from torch import Tensor
+
+from torchsa._checks import choice, integer, number
+from torchsa._errors import InputError
+from torchsa._path import Path
+from torchsa._policy import Policy
+from torchsa.estimators.base import Estimator, checked_table, weigh
+from torchsa.estimators.coupled import couple
+from torchsa.estimators.pasted import paste
+from torchsa.estimators.pooled import Counts, pool
+
+
+class WeakDerivative(Estimator):
+    """Compares, at each state visited, the futures of phantoms that take the other actions.
+
+    The gradient is Σ_x d(x) Σ_u ∇π(u | x) Q(x, u), where d is the time spent in x and Q(x, u) is
+    the cost of the phantom that takes u. Its variance falls as the path grows.
+
+    Args:
+        phantoms: where the phantoms' futures come from.
+            ``"pooled"``: every piece of the path that leaves (x, u), averaged at every step.
+            ``"pasted"``: the path itself, from its next visit to (x, u).
+            ``"coupled"``: new simulations with common random numbers, until they meet.
+        memory: for pooled phantoms, the weight kept on earlier batches, from 0 to 1. Transitions
+            do not depend on the policy, so 1 is best unless the system itself drifts.
+        branches: for coupled phantoms, at how many of the path's steps to branch.
+        horizon: for coupled phantoms, the most steps that each may take.
+
+    Attributes:
+        started: how many phantoms the last estimate used.
+        unmet: how many of those never met the path, and so were cut short or left out.
+
+    >>> from torchsa.models import TabularPolicy, problems
+    >>> policy, estimator = TabularPolicy(2, 3), WeakDerivative()
+    >>> path = problems.two_state().sampler(policy, seed=0).sample(1000)
+    >>> estimator(policy, path).backward()
+    >>> policy.weight.grad.argmin(1).tolist(), estimator.unmet
+    ([1, 1], 0)
+    """
+
+    def __init__(
+        self,
+        phantoms: str = "pooled",
+        *,
+        memory: float = 0.0,
+        branches: int | None = None,
+        horizon: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.phantoms = choice(phantoms, "phantoms", ("pooled", "pasted", "coupled"))
+        self.memory = number(memory, "memory", 0, 1)
+        self.branches = None if branches is None else integer(branches, "branches")
+        self.horizon = None if horizon is None else integer(horizon, "horizon")
+        if self.memory and phantoms != "pooled":
+            raise InputError("memory applies only to phantoms='pooled'")
+        if (branches or horizon) and phantoms != "coupled":
+            raise InputError("branches and horizon apply only to phantoms='coupled'")
+        self.started = self.unmet = 0
+        self._warned = False
+
+    def _estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
+        self._check(path)
+        table = checked_table(policy, path)
+        if self.phantoms == "pooled":
+            estimate = pool(table, path, self._counts(path, table))
+        elif self.phantoms == "pasted":
+            estimate = paste(table, path)
+        else:
+            estimate = couple(table, path, self.branches, self.horizon)
+        self._report(estimate.started, estimate.unmet)
+        return estimate.value, weigh(table, estimate.weights)
+
+    def _check(self, path: Path) -> None:
+        if self.phantoms == "coupled":
+            if path.branch is None:
+                raise InputError(
+                    "coupled phantoms need a simulator that can branch, and this path has none; "
+                    "use pooled phantoms or ScoreFunction()"
+                )
+        elif not path.markov:
+            raise InputError(
+                f"{self.phantoms} phantoms need a Markov state, and these observations are not "
+                "one; use ScoreFunction(), or a policy on the belief"
+            )
+        elif path.num_states is None:
+            raise InputError(
+                f"{self.phantoms} phantoms need finitely many states; "
+                "use phantoms='coupled' on a simulator, or ScoreFunction()"
+            )
+
+    def _counts(self, path: Path, table: Tensor) -> Counts:
+        counts = Counts.of(path, table.shape[1])
+        if self.memory:
+            if self._state:
+                counts = counts.plus(Counts.from_state(self._state), self.memory)
+            self._state = counts.state()
+        return counts
+
+    def _report(self, started: int, unmet: int) -> None:
+        self.started, self.unmet = started, unmet
+        if unmet > started / 2 and not self._warned:
+            self._warned = True
+            longer = "horizon" if self.phantoms == "coupled" else "path"
+            warnings.warn(
+                f"{unmet:,} of {started:,} {self.phantoms} phantoms never met the path, so the "
+                f"gradient is biased; use a longer {longer}",
+                stacklevel=4,
+            )

@@ -1,0 +1,73 @@
+"""Step-size schedules, each a closed form in the step n = 0, 1, ... and the optimizer's lr, ε."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from torchsa._checks import number, positive
+
+
+class _ClosedForm(LRScheduler, ABC):
+    def __init__(self, optimizer: Optimizer, last_epoch: int = -1) -> None:
+        for group in optimizer.param_groups:  # a NumPy scalar would not load with weights_only
+            if not isinstance(group["lr"], Tensor):
+                group["lr"] = float(group["lr"])
+        super().__init__(optimizer, last_epoch)
+
+    @abstractmethod
+    def _factor(self, step: int) -> float: ...
+
+    def get_lr(self) -> list[float | Tensor]:
+        return [base * self._factor(self.last_epoch) for base in self.base_lrs]
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+            group["lr"] = rate
+
+
+class PowerLawLR(_ClosedForm):
+    """ε / (n + 1 + s)^ζ, with ζ the `exponent` and s the `offset`.
+
+    The iterates converge for ζ above 0.5 and at most 1. An offset tames the first steps.
+
+    >>> import torch
+    >>> optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=2.0)
+    >>> PowerLawLR(optimizer, exponent=1, offset=9).get_last_lr()
+    [0.2]
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        exponent: float = 0.602,
+        offset: float = 0.0,
+        last_epoch: int = -1,
+    ) -> None:
+        self.exponent = number(exponent, "exponent", 0, 1)
+        self.offset = number(offset, "offset", 0)
+        super().__init__(optimizer, last_epoch)
+
+    def _factor(self, step: int) -> float:
+        return (step + 1 + self.offset) ** -self.exponent
+
+
+class ConstantStepLR(_ClosedForm):
+    """ε at every step: the iterates never settle, so they can follow a moving optimum."""
+
+    def _factor(self, step: int) -> float:
+        return 1.0
+
+
+class SearchThenConvergeLR(_ClosedForm):
+    """ε / (1 + n/τ): nearly constant for τ = `search_steps` steps, then falling as 1/n."""
+
+    def __init__(self, optimizer: Optimizer, search_steps: float, last_epoch: int = -1) -> None:
+        self.search_steps = positive(search_steps, "search_steps")
+        super().__init__(optimizer, last_epoch)
+
+    def _factor(self, step: int) -> float:
+        return 1 / (1 + step / self.search_steps)

@@ -1,0 +1,50 @@
+"""The ``torchsa`` command. Commands import torch only when they run, so ``--help`` is quick."""
+
+import sys
+import warnings
+
+import click
+
+from torchsa._errors import InputError
+from torchsa.trainers.cli import decisions
+
+_MISTAKE, _INTERRUPTED = 2, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="torchsa")
+def _commands() -> None:
+    """Stochastic approximation: tune what you can simulate but not differentiate."""
+
+
+for _command in decisions.train, decisions.solve, decisions.compare:
+    _commands.add_command(_command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake ends in one plain message and status 2."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            status = _commands.main(arguments, "torchsa", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        _say(error.format_message())
+        status = _MISTAKE
+    except click.ClickException as error:
+        _say(f"error: {error.format_message()}")
+        status = _MISTAKE
+    except InputError as error:
+        _say(f"error: {error}")
+        status = _MISTAKE
+    except OSError as error:
+        _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        status = _MISTAKE
+    except click.Abort as stop:
+        saved = str(stop.__cause__ or "")
+        _say(f"{saved}; carry on with --logdir and --resume" if saved else "interrupted")
+        status = _INTERRUPTED
+    sys.exit(status or 0)
+
+
+def _say(message: str) -> None:
+    click.echo(message, err=True)
