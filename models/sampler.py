@@ -12,8 +12,9 @@ from torchsa._compile import compiled
 from torchsa._errors import InputError
 from torchsa._path import Path, Phantoms
 from torchsa._policy import Policy
-from torchsa._random import alias_table, bits, cumulate, draw, invert, streams, uniform
+from torchsa._random import alias_table, bits, cumulate, invert, streams, uniform
 from torchsa.models.outcomes import Outcomes
+from torchsa.models.walk import walk
 
 if TYPE_CHECKING:
     from torchsa.models.mdp import FiniteMDP
@@ -51,9 +52,9 @@ class FiniteSampler:
         costs = np.empty(shape)
         ended_shape = (0, 0) if mdp.discount is None else shape
         targets, flags = np.empty(ended_shape, np.int64), np.empty((2, *ended_shape), bool)
-        model = mdp._outcomes, self._moves, self._starts, alias_table(self._rows, table)
         discount = -1.0 if mdp.discount is None else mdp.discount
-        _walk(*model, discount, self._streams, self._states, states, actions, costs, targets, flags)
+        model = mdp._outcomes, self._moves, self._starts, alias_table(self._rows, table), discount
+        walk(model, (states, actions, costs, targets, flags), self._streams, self._states)
 
         observations, taken = torch.from_numpy(states), torch.from_numpy(actions)
         constraints = mdp.constraint_costs
@@ -112,49 +113,6 @@ class FiniteSampler:
         if saved.shape != self._states.shape or states.max() >= self._mdp.num_states:
             raise InputError("the saved sampler has other chains or states than this one")
         self._states[:], self._streams[:] = states, saved.view(np.uint64)
-
-
-@compiled
-def _walk(
-    outcomes: Outcomes,
-    moves: np.ndarray,
-    starts: np.ndarray,
-    choices: np.ndarray,
-    discount: float,
-    chain_streams: np.ndarray,
-    chain_states: np.ndarray,
-    states: np.ndarray,
-    actions: np.ndarray,
-    costs: np.ndarray,
-    targets: np.ndarray,
-    flags: np.ndarray,
-) -> None:
-    """Unsigned indices spare numba's test for negative ones, which lies on the critical path."""
-    offsets, target, _, cost, stops = outcomes
-    width, one = np.uint64(len(choices) // len(starts)), np.uint64(1)
-    for chain in range(len(chain_states)):
-        stream, state = chain_streams[chain], np.uint64(chain_states[chain])
-        if chain_states[chain] < 0:
-            stream, random = bits(stream)
-            state = draw(starts, 0, len(starts), random)
-        for t in range(actions.shape[1]):
-            stream, random = bits(stream)
-            pair = draw(choices, state * width, width, random)
-            stream, random = bits(stream)
-            outcome = draw(moves, offsets[pair], offsets[pair + one] - offsets[pair], random)
-            states[chain, t], actions[chain, t] = state, pair - state * width
-            costs[chain, t] = cost[outcome]
-            state = np.uint64(target[outcome])
-            if discount >= 0:
-                stream, level = uniform(stream)
-                stop = stops[outcome]
-                cut = level >= discount and not stop
-                targets[chain, t], flags[0, chain, t], flags[1, chain, t] = state, stop, cut
-                if stop or cut:
-                    stream, random = bits(stream)
-                    state = draw(starts, 0, len(starts), random)
-        chain_streams[chain] = stream
-        chain_states[chain] = states[chain, -1] = state
 
 
 @compiled

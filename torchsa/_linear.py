@@ -1,6 +1,7 @@
 """Linear systems of Markov chains, solved by whichever method suits the matrix."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,7 @@ from torchsa._errors import InputError
 _DENSE_STATES = 200
 _CHEAP_WORK_PER_ENTRY = 3_000
 _AFFORDABLE_WORK = 3e10
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-6
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -44,7 +45,11 @@ class LinearSystem:
         affordable = self._work <= _AFFORDABLE_WORK
         scale = np.abs(b).max() or 1.0
         rounds = 8 if affordable else 1000
-        x, failed = linalg.gcrotmk(matrix, b / scale, rtol=_TOLERANCE, m=15, k=10, maxiter=rounds)
+        iterate = partial(linalg.gcrotmk, matrix, rtol=_TOLERANCE, m=15, k=10, maxiter=rounds)
+        x, failed = iterate(b / scale)
+        if not failed:  # twice, loosely: rounding can put one tight tolerance out of reach
+            correction, failed = iterate(b / scale - matrix @ x)
+            x += correction
         if not failed:
             return x * scale
         if not affordable:

@@ -38,6 +38,12 @@ def bits(stream: np.uint64) -> tuple[np.uint64, np.uint64]:
 
 
 @compiled
+def skip(stream: np.uint64, draws: int) -> np.uint64:
+    """The stream as it will be after so many draws."""
+    return np.uint64(stream) + np.uint64(draws) * _INCREMENT
+
+
+@compiled
 def uniform(stream: np.uint64) -> tuple[np.uint64, float]:
     """The advanced stream, and a number in [0, 1)."""
     stream, z = bits(stream)

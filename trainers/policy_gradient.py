@@ -18,7 +18,7 @@ from torchsa.trainers.natural import NaturalGradient
 class PolicyGradient:
     """Sample a batch, estimate the gradient, take a step."""
 
-    iterations = 400
+    iterations = 500
 
     def __init__(
         self,

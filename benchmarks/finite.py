@@ -1,0 +1,101 @@
+"""Finite decision problems."""
+
+import functools
+
+import numpy as np
+import scipy.sparse as sp
+from harness import in_new_process, seconds, table
+
+import torchsa
+from torchsa.models import FiniteMDP, TabularPolicy, from_gymnasium, problems
+from torchsa.models.problems.finite import PAPER_POLICY
+from torchsa.trainers import compare, train
+
+
+def dense(states=100, actions=4):
+    random = np.random.default_rng(0)
+    return random.dirichlet(np.ones(states), (actions, states)), random.random((states, actions))
+
+
+def sampling():
+    """Sampling.
+
+    One chain on a dense random model with 100 states. torchsa draws an action, a move and a cost
+    at each step; quantecon's `MarkovChain.simulate_indices` draws only the move of the same chain.
+    """
+    from quantecon import MarkovChain
+
+    rows = []
+    for actions, steps in (1, 10**6), (4, 10**5), (4, 10**6), (4, 10**7):
+        transitions, costs = dense(100, actions)
+        sampler = FiniteMDP(transitions, costs).sampler(TabularPolicy(100, actions), seed=0)
+        chain = MarkovChain(transitions.mean(0))
+        ours, peer = seconds(
+            functools.partial(sampler.sample, steps),
+            functools.partial(chain.simulate_indices, steps, random_state=0),
+            repeats=15,
+        )
+        rows.append([actions, steps, steps / ours / 1e6, steps / peer / 1e6, peer / ours])
+    return table(["actions", "steps", "million steps/s", "quantecon", "ratio"], rows)
+
+
+def _gradient_step(shape, states, actions, steps):
+    if shape == "ring":
+        place = np.arange(states)
+        moves = [(place + 1 - u) % states for u in range(actions)]
+        matrices = [sp.csr_array((np.ones(states), (place, target))) for target in moves]
+        mdp = FiniteMDP(matrices, np.random.default_rng(0).random((states, actions)))
+    else:
+        mdp = problems.random_mdp(states, actions)
+    policy = TabularPolicy(states, actions)
+    sampler, estimator = mdp.sampler(policy, seed=0), torchsa.WeakDerivative()
+    return seconds(lambda: estimator(policy, sampler.sample(steps)).backward(), repeats=3)[0]
+
+
+def scaling():
+    """Size.
+
+    One batch, its pooled estimate and the backward pass, on sparse models: a ring, and a random
+    graph with 5 successors a pair. Memory is the peak of a new process, imports included.
+    """
+    cases = [
+        ("random", 1000, 4, 100_000),
+        ("random", 10_000, 4, 100_000),
+        ("random", 1000, 40, 100_000),
+        ("random", 1000, 4, 1_000_000),
+        ("random", 100_000, 4, 1_000_000),
+        ("ring", 100_000, 4, 1_000_000),
+    ]
+    rows = [[*case, *in_new_process(_gradient_step, *case)] for case in cases]
+    return table(["model", "states", "actions", "steps", "seconds", "peak MB"], rows)
+
+
+def estimators():
+    """Estimators on the paper's two-state problem.
+
+    4,000 estimates from 1,000 steps each, at the paper's policy, with exponential parameters. The
+    exact gradient has length 88. Variance is summed over its six components; the paper's figure
+    for its weak derivative is 22.9. A bias near the noise is no sign of any bias.
+    """
+    policy = TabularPolicy.from_probabilities(PAPER_POLICY)
+    rows = compare(problems.two_state(), policy, repeats=4000)
+    cells = [[r.estimator, r.variance, r.bias, r.noise, 1000 * r.seconds] for r in rows]
+    return table(["estimator", "variance", "bias", "noise", "milliseconds"], cells)
+
+
+def tabular_tasks():
+    """Gymnasium's tabular tasks.
+
+    `train` with its defaults at discount 0.99, on seeds 0 to 4. The gap is from the exact optimum.
+    """
+    rows = []
+    for task in "FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1":
+        for algorithm in ["weak-derivative"]:
+            runs = [train(from_gymnasium(task), algorithm=algorithm, seed=s) for s in range(5)]
+            gap = max(abs(run.value / run.optimum - 1) for run in runs)
+            time = float(np.median([run.seconds for run in runs]))
+            rows.append([task, algorithm, f"{gap:.2%}", runs[0].steps, time])
+    return table(["task", "algorithm", "worst gap", "steps", "median seconds"], rows)
+
+
+BENCHMARKS = [estimators, tabular_tasks, sampling, scaling]

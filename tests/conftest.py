@@ -1,0 +1,49 @@
+import contextlib
+import io
+import json
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+from torchsa.trainers.cli import main
+
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+class Command:
+    """Runs `torchsa` in this process."""
+
+    def __call__(self, *arguments):
+        out, err = io.StringIO(), io.StringIO()
+        with (
+            contextlib.redirect_stdout(out),
+            contextlib.redirect_stderr(err),
+            pytest.raises(SystemExit) as stop,
+        ):
+            main([str(argument) for argument in arguments])
+        return Result(stop.value.code, out.getvalue(), err.getvalue())
+
+    def json(self, *arguments):
+        result = self(*arguments, "--json")
+        assert result.status == 0, result.err
+        return json.loads(result.out)
+
+    def error(self, *arguments):
+        result = self(*arguments)
+        assert (result.status, result.out) == (2, "")
+        assert result.err.startswith("error: ") and result.err.count("\n") == 1
+        return result.err
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Command()

@@ -1,0 +1,84 @@
+"""Oracles and statistics that the tests share. None of them uses the library's solvers."""
+
+import pathlib
+
+import numpy as np
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAPER_POLICY = [[0.2, 0.6, 0.2], [0.4, 0.4, 0.2]]
+
+
+def tensor(values, grad=False):
+    return torch.tensor(values, dtype=torch.float64, requires_grad=grad)
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def gradient(loss, module):
+    params = list(module.parameters()) if isinstance(module, torch.nn.Module) else module
+    grads = torch.autograd.grad(loss, params, retain_graph=True, materialize_grads=True)
+    return torch.cat([grad.flatten() for grad in grads]).double()
+
+
+def assert_mean(samples, exact, bias=0.0, resolution=0.15):
+    """The mean is within 4.5 standard errors, plus a relative `bias`, of `exact`.
+
+    The errors must be small enough that an estimator wrong by `resolution` would be caught.
+    """
+    samples = torch.stack(list(samples)).detach().double()
+    exact = torch.as_tensor(exact, dtype=torch.float64).detach()
+    error, size = samples.std(0) / len(samples) ** 0.5, exact.abs().max()
+    assert 4.5 * error.max() <= resolution * size, f"too noisy to tell: {error.max() / size}"
+    gap = (samples.mean(0) - exact).abs()
+    assert (gap <= 4.5 * error + (bias + 1e-9) * size).all(), (samples.mean(0), exact, error)
+
+
+def slope(x, y):
+    """The exponent of a power law."""
+    return np.polyfit(np.log(np.asarray(x, float)), np.log(np.asarray(y, float)), 1)[0]
+
+
+def dense_model(seed, states=4, actions=3):
+    random = np.random.default_rng(seed)
+    transitions = random.dirichlet(np.ones(states) / 2, (actions, states))
+    return torch.tensor(transitions), torch.tensor(random.normal(2, 3, (states, actions)))
+
+
+def random_table(seed, states=4, actions=3):
+    return torch.tensor(np.random.default_rng(seed).dirichlet(np.full(actions, 6.0), states))
+
+
+def dense_cost(transitions, costs, table, discount=None, terminal=None):
+    """A policy's cost from a uniform start, by dense algebra that autograd can differentiate."""
+    chain, paid = torch.einsum("iu,uij->ij", table, transitions), (table * costs).sum(1)
+    if terminal is not None:
+        chain = chain * ~torch.tensor(terminal)
+    eye = torch.eye(len(chain), dtype=chain.dtype)
+    if discount is None:
+        return torch.linalg.solve((eye - chain + 1).T, torch.ones_like(paid)) @ paid
+    return torch.linalg.solve(eye - discount * chain, paid).mean()
+
+
+def events(folder):
+    return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+
+
+def assert_same_state(a, b):
+    """Bit for bit."""
+    if isinstance(a, dict):
+        assert a.keys() == b.keys()
+        for key in a:
+            assert_same_state(a[key], b[key])
+    elif isinstance(a, list | tuple):
+        for x, y in zip(a, b, strict=True):
+            assert_same_state(x, y)
+    else:
+        assert torch.equal(a, b) if isinstance(a, torch.Tensor) else a == b
+
+
+def checkpoint(folder):
+    return torch.load(pathlib.Path(folder) / "checkpoint.pt", weights_only=True)

@@ -1,0 +1,103 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+
+from support import assert_same_state, checkpoint, events
+from torchsa import InputError
+from torchsa.trainers import Run
+
+
+def count(folder, total, resume=False, settings=None, during=lambda step: None):
+    state = {"sum": 0}
+    with Run(folder, {"state": state}, settings, resume=resume) as run:
+        for step in run.steps(total):
+            during(step)
+            state["sum"] += step
+            run.log({"sum": state["sum"]})
+    return state["sum"]
+
+
+def test_killed_run_resumes_bit_identical(cli, tmp_path):
+    arguments = ["train", "queue", "--batch-steps", "2000", "--logdir"]
+    command = [sys.executable, "-m", "torchsa", *arguments, "killed", "--iterations", "1000000"]
+    with subprocess.Popen(command) as process:
+        deadline, file = time.monotonic() + 120, tmp_path / "killed" / "checkpoint.pt"
+        while time.monotonic() < deadline and not (file.exists() and checkpoint("killed")["step"]):
+            time.sleep(0.05)
+        time.sleep(0.1)
+        process.kill()
+    total = checkpoint("killed")["step"] + 20
+    assert total > 20
+    resumed = cli.json("train", "queue", "--logdir", "killed", "--resume", "--iterations", total)
+    unbroken = cli.json(*arguments, "unbroken", "--iterations", total)
+    assert resumed["policy"] == unbroken["policy"]
+    assert_same_state(checkpoint("killed")["state"], checkpoint("unbroken")["state"])
+    assert [e.step for e in events("killed").Scalars("train/cost")] == list(range(1, total + 1))
+
+
+def test_ctrl_c_finishes_the_step_and_saves(tmp_path):
+    with pytest.raises(KeyboardInterrupt, match="after step 4"):
+        count(tmp_path, 10, during=lambda step: step == 3 and signal.raise_signal(signal.SIGINT))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert count(tmp_path, 10, resume=True) == 45
+
+
+def test_nothing_is_overwritten(tmp_path):
+    count(tmp_path / "run", 3, settings={"seed": 1})
+    before = (tmp_path / "run/checkpoint.pt").read_bytes()
+    with pytest.raises(InputError, match="already holds a run"):
+        count(tmp_path / "run", 3)
+    with pytest.raises(InputError, match="seed 1, not 2"):
+        count(tmp_path / "run", 3, resume=True, settings={"seed": 2})
+    with pytest.raises(InputError, match="not empty"):
+        count(tmp_path, 3)
+    assert (tmp_path / "run/checkpoint.pt").read_bytes() == before
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path):
+    with Run(tmp_path, {}), pytest.raises(InputError, match="another process"):
+        count(tmp_path, 1, resume=True)
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("unpickled",)
+
+
+@pytest.mark.parametrize("damage", ["truncated", "flipped", "pickle", "newer"])
+def test_bad_checkpoint_gets_a_message(damage, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    count("run", 3)
+    file = tmp_path / "run/checkpoint.pt"
+    content, saved = file.read_bytes(), checkpoint("run")
+    if damage in ("truncated", "flipped"):
+        file.write_bytes(
+            content[:200] if damage == "truncated" else content.replace(b"sum", b"sun")
+        )
+    else:
+        torch.save(saved | ({"state": Trap()} if damage == "pickle" else {"torchsa": 99}), file)
+    with pytest.raises(InputError, match="upgrade" if damage == "newer" else "damaged"):
+        count("run", 5, resume=True)
+    assert not (tmp_path / "unpickled").exists()
+
+
+def test_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(28, "No space left on device")
+
+    count(tmp_path, 3)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", fail)
+        count(tmp_path, 6, resume=True)
+    assert checkpoint(tmp_path)["step"] == 3
+
+
+def test_text_stays_text(tmp_path):
+    count(tmp_path, 1, settings={"name": "a\n<b>[c](d)"})
+    text = events(tmp_path).Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
+    assert text == b"    name: a\n    <b>[c](d)"
