@@ -1,4 +1,5 @@
 from . import problems as problems
+from .chain import MarkovChain as MarkovChain
 from .gym_table import from_gymnasium as from_gymnasium
 from .mdp import FiniteMDP as FiniteMDP
 from .npz import read_npz as read_npz

@@ -4,5 +4,11 @@ from . import trainers as trainers
 from ._errors import InputError as InputError
 from ._path import Path as Path
 from ._surrogate import surrogate as surrogate
+from .estimators.expectation import expectation as expectation
+from .estimators.finite_difference import SPSA as SPSA
+from .estimators.finite_difference import KieferWolfowitz as KieferWolfowitz
 from .estimators.score_function import ScoreFunction as ScoreFunction
+from .estimators.triplets import Triplet as Triplet
+from .estimators.triplets import hahn_jordan as hahn_jordan
+from .estimators.triplets import register_weak_derivative as register_weak_derivative
 from .estimators.weak_derivative import WeakDerivative as WeakDerivative

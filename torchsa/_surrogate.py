@@ -1,9 +1,12 @@
 """The contract that every estimator returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+Gradients = Callable[[Tensor], list[Tensor]]
 
 
 class _NoSecondDerivative(torch.autograd.Function):
@@ -18,17 +21,25 @@ class _NoSecondDerivative(torch.autograd.Function):
         )
 
 
-class _Surrogate(torch.autograd.Function):
+class _FirstOrder(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, linear: Tensor) -> Tensor:
-        ctx.save_for_backward(linear)
-        return value.to(linear, copy=True)
+    def forward(ctx: Any, value: Tensor, gradients: Gradients, *params: Tensor) -> Tensor:
+        ctx.gradients = gradients
+        ctx.save_for_backward(*params)
+        return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        params = ctx.saved_tensors  # raises if an optimizer has moved them since
+        grads = ctx.gradients(upstream.detach())
         if torch.is_grad_enabled():  # the caller asked for create_graph=True
-            gradient = _NoSecondDerivative.apply(gradient, *ctx.saved_tensors)
-        return None, gradient
+            grads = map(_NoSecondDerivative.apply, grads, params)
+        return None, None, *grads
+
+
+def first_order(value: Tensor, params: list[Tensor], gradients: Gradients) -> Tensor:
+    """A tensor equal to `value`, whose backward pass asks `gradients` for those of `params`."""
+    return _FirstOrder.apply(value, gradients, *params)
 
 
 def surrogate(value: Tensor | float, linear: Tensor) -> Tensor:
@@ -43,4 +54,4 @@ def surrogate(value: Tensor | float, linear: Tensor) -> Tensor:
     (5.0, 3.0)
     """
     estimate = torch.as_tensor(value, dtype=torch.float64).detach().reshape(linear.shape)
-    return _Surrogate.apply(estimate, linear)
+    return first_order(estimate.to(linear), [linear], lambda upstream: [upstream])

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
+from torchsa._storage import File, write_atomically
 from torchsa.trainers.comparison import Comparison
-from torchsa.trainers.storage import File, write_atomically
 
 BLUE = "#2a6fb0"
 

@@ -10,9 +10,9 @@ import filelock
 import torch
 from torch import Tensor
 
+from torchsa import _storage as storage
 from torchsa._checks import integer
 from torchsa._errors import InputError
-from torchsa.trainers import storage
 from torchsa.trainers.board import Board
 from torchsa.trainers.terminal import Interrupts, progress_bar
 

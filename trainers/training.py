@@ -10,13 +10,13 @@ from torch import nn
 from torchsa._checks import choice, integer
 from torchsa._errors import InputError
 from torchsa._random import resolve_seed
+from torchsa._storage import File
 from torchsa.estimators.base import Estimator
 from torchsa.models.mdp import FiniteMDP
 from torchsa.models.tabular import TabularPolicy
 from torchsa.trainers.learner import Learner
 from torchsa.trainers.policy_gradient import PolicyGradient
 from torchsa.trainers.run import Run
-from torchsa.trainers.storage import File
 
 ALGORITHMS = ("weak-derivative", "score-function")
 POLICIES = ("exponential", "spherical")

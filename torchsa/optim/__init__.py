@@ -1,6 +1,14 @@
 """Step sizes and averaging for stock torch optimizers."""
 
 from torchsa.optim.averaging import IterateAverage
+from torchsa.optim.projection import project_on_box, project_on_simplex
 from torchsa.optim.schedulers import ConstantStepLR, PowerLawLR, SearchThenConvergeLR
 
-__all__ = ["ConstantStepLR", "IterateAverage", "PowerLawLR", "SearchThenConvergeLR"]
+__all__ = [
+    "ConstantStepLR",
+    "IterateAverage",
+    "PowerLawLR",
+    "SearchThenConvergeLR",
+    "project_on_box",
+    "project_on_simplex",
+]

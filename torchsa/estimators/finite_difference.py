@@ -1,0 +1,233 @@
+"""Gradients of a black box, from pairs of evaluations on either side of the parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa._bounds import check_inside, read_bounds
+from torchsa._checks import as_floats, check_size, choice, integer, number, positive
+from torchsa._errors import InputError
+from torchsa._parameters import Params, parameter_list, restored
+from torchsa._random import derive_seed, resolve_seed
+from torchsa._sampling import new_generator
+from torchsa._surrogate import first_order
+
+_BLOCK = 2**16
+Block = tuple[int, slice, Tensor]
+"""A parameter's number, a stretch of its flattened entries, and the direction there."""
+
+_MAGNITUDES: dict[str, Callable[[Tensor], Tensor]] = {
+    "bernoulli": torch.ones_like,
+    "segmented-uniform": lambda level: 0.4091 + 1.0817 * level,  # a mean square of 1
+    "u-shaped": lambda level: 1.0871 * (1 - level) ** (1 / 11),  # density x^10, likewise
+}
+
+
+class _FiniteDifference(ABC):
+    """Directions are made again from their seeds whenever they are needed, a block at a time.
+
+    So the only large allocations are one copy of the parameters, to restore them from, and later
+    the gradient.
+    """
+
+    _pairs: int
+    _independent: int
+    """How many of the pairs probe any one coordinate."""
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        perturbation: float = 0.1,
+        exponent: float = 0.101,
+        bounds: Any = None,
+        common_random_numbers: bool = False,
+        batched: bool = False,
+        seed: int | None = None,
+    ) -> None:
+        self._params = [param for param in parameter_list(params) if param.requires_grad]
+        if not self._params:
+            raise InputError("no parameter requires a gradient; call requires_grad_() on them")
+        self.perturbation = positive(perturbation, "perturbation")
+        self.exponent = number(exponent, "exponent", 0, 1)
+        self._boxes = None if bounds is None else [read_bounds(bounds, p) for p in self._params]
+        self._common, self._batched = common_random_numbers, batched
+        self._seed, self._calls = resolve_seed(seed), 0
+        self._pairs, self._independent = sum(param.numel() for param in self._params), 1
+
+    def __call__(self, closure: Callable[..., Any]) -> Tensor:
+        """A surrogate with the shape of the closure's result, and the mean of its values."""
+        for param, box in zip(self._params, self._boxes or [], strict=False):
+            check_inside(param.detach(), *box, "a parameter", "use optim.project_on_box")
+        size = self.perturbation / (self._calls + 1) ** self.exponent
+        key, pairs = derive_seed(self._seed, self._calls), range(self._pairs)
+        with torch.no_grad():
+            evaluate = self._all_at_once if self._batched else self._in_turn
+            values = evaluate(closure, key, pairs, size)
+        self._calls += 1
+        differences = (values[:, 0] - values[:, 1]) / self._independent
+
+        def gradients(upstream: Tensor) -> list[Tensor]:
+            weights = differences.reshape(len(pairs), -1) @ upstream.to(differences).flatten()
+            return self._gradients(key, pairs, size, weights.tolist())
+
+        return first_order(values.mean((0, 1)).to(self._params[0]), self._params, gradients)
+
+    @abstractmethod
+    def _direction(self, key: int, pair: int) -> Iterator[Block]: ...
+
+    def _probes(
+        self, centres: list[Tensor], key: int, pair: int, size: float
+    ) -> Iterator[tuple[int, slice, Tensor]]:
+        """As `_direction`, with both probes, ``[2, entries]``, in place of the direction."""
+        for index, where, direction in self._direction(key, pair):
+            centre = centres[index][where]
+            both = centre + size * torch.stack([direction, -direction]).to(centre)
+            if ((both[0] == both[1]) & (direction.abs().to(centre) > 0.5)).any():
+                raise InputError(
+                    f"a perturbation of {size:.3g} is lost in the rounding of {centre.dtype} "
+                    "parameters this large; raise it, or use float64"
+                )
+            if self._boxes:
+                both.clamp_(*(side.reshape(-1)[where] for side in self._boxes[index]))
+            yield index, where, both
+
+    def _in_turn(self, closure: Callable[..., Any], key: int, pairs: range, size: float) -> Tensor:
+        values = []
+        with restored(self._params) as copies:
+            centres = [copy.reshape(-1) for copy in copies]
+            for pair in pairs:
+                shared = [_noise_seed(key, pair)] if self._common else []
+                for side in 0, 1:
+                    moved = []
+                    for index, where, both in self._probes(centres, key, pair, size):
+                        _write(self._params[index], where, both[side])
+                        moved.append((index, where))
+                    values.append(_checked(closure(*shared)))
+                for index, where in moved:
+                    _write(self._params[index], where, centres[index][where])
+        return torch.stack(values).unflatten(0, (len(pairs), 2))
+
+    def _all_at_once(
+        self, closure: Callable[..., Any], key: int, pairs: range, size: float
+    ) -> Tensor:
+        centres = [param.reshape(-1) for param in self._params]
+        count = 2 * len(pairs)
+        check_size(count * sum(map(len, centres)), "the probes", "Use batched=False.")
+        stacks = [centre.repeat(len(pairs), 2, 1) for centre in centres]
+        for row, pair in enumerate(pairs):
+            for index, where, both in self._probes(centres, key, pair, size):
+                stacks[index][row, :, where] = both
+        arguments = [s.view(count, *p.shape) for s, p in zip(stacks, self._params, strict=True)]
+        if self._common:
+            arguments.append(torch.tensor([_noise_seed(key, p) for p in pairs for _ in range(2)]))
+        values = _checked(closure(*arguments))
+        if values.shape[:1] != (count,):
+            raise InputError(
+                f"a batched closure must return one value for each of the {count} probes, "
+                f"not shape {list(values.shape)}"
+            )
+        return values.unflatten(0, (len(pairs), 2))
+
+    def _gradients(self, key: int, pairs: range, size: float, weights: list[float]) -> list[Tensor]:
+        centres = [param.detach().reshape(-1) for param in self._params]
+        grads = [param.new_zeros(param.shape) for param in self._params]
+        for pair, weight in zip(pairs, weights, strict=True):
+            for index, where, (plus, minus) in self._probes(centres, key, pair, size):
+                grads[index].view(-1)[where] += (weight / (plus - minus)).where(plus != minus, 0)
+        return grads
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self._seed, "calls": self._calls}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._seed, self._calls = state["seed"], state["calls"]
+
+
+class SPSA(_FiniteDifference):
+    """Simultaneous perturbation: two evaluations, however many parameters there are.
+
+    Coordinate i of the gradient is [C(θ + Δd) - C(θ - Δd)] / (2Δ d_i), for a random direction d.
+    At call n = 0, 1, ... the perturbation is Δ / (n + 1)^γ. The closure runs without autograd,
+    and may return a vector, such as a cost and its constraints.
+
+    Args:
+        directions: how many to average.
+        distribution: of d: ``"bernoulli"``, ``"segmented-uniform"`` or ``"u-shaped"``.
+        perturbation: Δ.
+        exponent: γ. The default goes with a step-size exponent of 0.602, and 1/6 with 1.
+        bounds: ``(lower, upper)``, which the probes never cross.
+        common_random_numbers: pass the closure a seed, which is the same for both of a pair.
+        batched: call the closure once, with all the probes of each parameter stacked on a new
+            first axis, and then their seeds if it takes any.
+
+    >>> x = torch.tensor([3.0], dtype=torch.float64, requires_grad=True)
+    >>> SPSA([x], seed=0)(lambda: x.square().sum()).backward()
+    >>> round(x.grad.item(), 9)
+    6.0
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        directions: int = 1,
+        distribution: str = "bernoulli",
+        **options: Any,
+    ) -> None:
+        super().__init__(params, **options)
+        self._pairs = self._independent = integer(directions, "directions", most=10**7)
+        self._magnitude = _MAGNITUDES[choice(distribution, "distribution", _MAGNITUDES)]
+
+    def _direction(self, key: int, pair: int) -> Iterator[Block]:
+        generator = new_generator(key, pair, 0)
+        for index, param in enumerate(self._params):
+            for start in range(0, param.numel(), _BLOCK):
+                count = min(_BLOCK, param.numel() - start)
+                level = torch.rand(count, generator=generator, dtype=torch.float32)
+                level.mul_(2).sub_(1 - 2**-24)  # symmetric, and never 0 or ±1
+                yield (
+                    index,
+                    slice(start, start + count),
+                    self._magnitude(level.abs()).copysign(level),
+                )
+
+
+class KieferWolfowitz(_FiniteDifference):
+    """Two evaluations for each coordinate: [C(θ + Δe_i) - C(θ - Δe_i)] / 2Δ.
+
+    It takes the arguments of `SPSA`, without `directions` and `distribution`.
+    """
+
+    def _direction(self, key: int, pair: int) -> Iterator[Block]:
+        for index, param in enumerate(self._params):
+            if pair < param.numel():
+                yield index, slice(pair, pair + 1), torch.ones(1)
+                return
+            pair -= param.numel()
+
+
+def _noise_seed(key: int, pair: int) -> int:
+    return derive_seed(key, pair, 1) % 2**32  # every library's generator accepts 32 bits
+
+
+def _write(param: Tensor, where: slice, values: Tensor) -> None:
+    if param.is_contiguous():
+        param.data.view(-1)[where] = values
+    else:
+        param.data.put_(torch.arange(where.start, where.stop, device=param.device), values)
+
+
+def _checked(result: Any) -> Tensor:
+    if result is None:
+        raise InputError("the closure returned None; it must return the cost")
+    value = as_floats(result, "the closure's result").detach().to("cpu", torch.float64, copy=True)
+    if not value.isfinite().all():
+        raise InputError(
+            "the closure returned NaN or infinity at a probe; the parameters are unchanged. "
+            "Give bounds, or a smaller perturbation"
+        )
+    return value

@@ -1,0 +1,59 @@
+"""Keeping parameters in a set, after every step of any optimizer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
+
+from torchsa._bounds import read_bounds
+from torchsa._errors import InputError
+from torchsa._parameters import Params, parameter_list
+
+
+def project_on_box(
+    optimizer: Optimizer, bounds: Any, params: Params | None = None
+) -> RemovableHandle:
+    """Clamp `params`, or all the optimizer's, to ``(lower, upper)``: now and after each step.
+
+    >>> x = torch.tensor([0.5, 3.0], requires_grad=True)
+    >>> _ = project_on_box(torch.optim.SGD([x], lr=0.1), (0, 1))
+    >>> x.tolist()
+    [0.5, 1.0]
+    """
+    boxes = {param: read_bounds(bounds, param) for param in _chosen(optimizer, params)}
+    return _after_steps(optimizer, list(boxes), lambda param: param.clamp(*boxes[param]))
+
+
+def project_on_simplex(optimizer: Optimizer, params: Params | None = None) -> RemovableHandle:
+    """Move each row (the last axis) to the nearest distribution: now and after each step."""
+    chosen = _chosen(optimizer, params)
+    if any(param.ndim == 0 for param in chosen):
+        raise InputError("a single number has no simplex; name the rows with params=")
+    return _after_steps(optimizer, chosen, _nearest_distribution)
+
+
+def _nearest_distribution(rows: Tensor) -> Tensor:
+    rows = rows - rows.amax(-1, keepdim=True)  # large entries would swamp the 1
+    ranks = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
+    levels = (rows.sort(descending=True).values.cumsum(-1) - 1) / ranks
+    return (rows - levels.amax(-1, keepdim=True)).clamp(min=0)
+
+
+def _chosen(optimizer: Optimizer, params: Params | None) -> list[Tensor]:
+    everything = (param for group in optimizer.param_groups for param in group["params"])
+    return parameter_list(everything if params is None else params)
+
+
+def _after_steps(
+    optimizer: Optimizer, params: list[Tensor], nearest: Callable[[Tensor], Tensor]
+) -> RemovableHandle:
+    @torch.no_grad()
+    def project(*_: object) -> None:
+        for param in params:
+            param.copy_(nearest(param))
+
+    project()
+    return optimizer.register_step_post_hook(project)
