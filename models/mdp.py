@@ -17,7 +17,7 @@ from torchsa._surrogate import surrogate
 from torchsa.estimators.base import weigh
 from torchsa.models import evaluation, planning
 from torchsa.models.outcomes import Entries, PerEntry, build_outcomes, check_pairs, read_entries
-from torchsa.models.problem import Problem
+from torchsa.models.problem import Problem, Score
 from torchsa.models.sampler import FiniteSampler
 
 
@@ -42,6 +42,11 @@ class FiniteMDP(Problem):
     100.0
     """
 
+    num_states: int
+    num_actions: int
+    mask: Tensor
+    can_branch = True
+
     def __init__(
         self,
         transitions: Any,
@@ -59,6 +64,7 @@ class FiniteMDP(Problem):
             raise InputError("give either costs or rewards: one of them, not both")
         entries = read_entries(transitions)
         self.num_actions, self.num_states = entries.shape[:2]
+        self.observation_size = self.num_states
         check_pairs(self.num_states, self.num_actions)
         if mask is None:
             mask = torch.ones(self.num_states, self.num_actions, dtype=torch.bool)
@@ -88,6 +94,10 @@ class FiniteMDP(Problem):
             torch.from_numpy(exact.value), weigh(table, torch.from_numpy(exact.derivative))
         )
         return result[0] if self.constraint_costs is None else result
+
+    @torch.no_grad()
+    def evaluate(self, policy: Any, *, seed: int | None = 0, runs: int | None = None) -> Score:
+        return self._score(self.cost(policy).double().view(1, -1))
 
     def stationary_distribution(self, policy: Any) -> Tensor:
         """The long-run share of time in each state. An episode that ends starts again."""

@@ -1,6 +1,7 @@
 """What every kind of decision problem states: a criterion, a sign and limits."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -23,8 +24,34 @@ class Sampler(Protocol):
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
+@dataclass(frozen=True)
+class Score:
+    """How good a policy is, by the problem's criterion and in its own sign."""
+
+    value: float
+    standard_error: float
+    """0 if the value is exact."""
+    constraints: list[float]
+    constraint_errors: list[float]
+    mean_return: float | None = None
+    """An episode's total without the discount, where episodes are simulated to their end."""
+
+
 class Problem(ABC):
     """A system to control. Inside, everything is a cost; `maximize` says it came as a reward."""
+
+    observation_size: int
+    """The numbers in an observation, or `num_states`."""
+    num_states: int | None = None
+    """Set when observations are whole numbers below it."""
+    num_actions: int | None = None
+    action_size: int | None = None
+    """Set, in place of `num_actions`, when an action is so many real numbers."""
+    action_bounds: tuple[Tensor, Tensor] | None = None
+    mask: Tensor | None = None
+    markov = True
+    can_branch = False
+    fixed_chains: int | None = None
 
     def __init__(self, discount: float | None, episodic: bool, maximize: bool, limits: Any) -> None:
         if discount is None:
@@ -47,6 +74,23 @@ class Problem(ABC):
     @abstractmethod
     def sampler(self, policy: Policy, *, seed: int | None = None, chains: int = 1) -> Sampler: ...
 
+    @abstractmethod
+    def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
+        """The policy's value: exact for a finite model, and otherwise the mean of `runs` runs."""
+
+    def _score(self, runs: Tensor, totals: Tensor | None = None) -> Score:
+        """From ``[runs, kinds]``, where a single run is exact."""
+        means, errors = runs.mean(0).tolist(), [0.0] * self.kinds
+        if len(runs) > 1:
+            errors = (runs.std(0) / len(runs) ** 0.5).tolist()
+        total = None if totals is None else self.in_own_sign(totals.mean().item())
+        return Score(self.in_own_sign(means[0]), errors[0], means[1:], errors[1:], total)
+
+    @property
+    def kinds(self) -> int:
+        """The cost and the constraints."""
+        return 1 if self.limits is None else 1 + len(self.limits)
+
     @property
     def criterion(self) -> str:
         """In words, such as "reward discounted by 0.99"."""
@@ -58,6 +102,13 @@ class Problem(ABC):
     def in_own_sign(self, cost: Value) -> Value:
         """A cost as the problem reports it: negated, if the problem came in rewards."""
         return 0.0 - cost if self.maximize else cost
+
+    def _options(self) -> dict[str, Any]:
+        """The choices made in opening it, which a resumed run makes again."""
+        return {
+            "discount": self.discount,
+            "limits": None if self.limits is None else self.limits.tolist(),
+        }
 
     def _fingerprint(self) -> str:
         """Differs between problems whose checkpoints must not be mixed."""

@@ -41,6 +41,12 @@ class TabularPolicy(nn.Module):
         if mask is not None:
             mask = action_mask(mask, self.num_states, self.num_actions)
             allowed = mask.to(dtype)
+        self._arguments = {
+            "num_states": self.num_states,
+            "num_actions": self.num_actions,
+            "parametrization": parametrization,
+            "mask": mask,
+        }
         self.parametrization = by_name(parametrization, mask)
         uniform = allowed / allowed.sum(1, keepdim=True)
         self.weight = nn.Parameter(self.parametrization.right_inverse(uniform))

@@ -82,3 +82,36 @@ def assert_same_state(a, b):
 
 def checkpoint(folder):
     return torch.load(pathlib.Path(folder) / "checkpoint.pt", weights_only=True)
+
+
+class Regulator:
+    """x' = 0.9 x + 0.5 u + 0.3 w at the cost x² + 0.2 u², in two coordinates, from x ~ N(0, 1)."""
+
+    action_size = 2
+
+    def reset(self, n, generator):
+        return torch.randn(n, 2, generator=generator, dtype=torch.float64)
+
+    noise = reset
+
+    def step(self, x, u, w):
+        return 0.9 * x + 0.5 * u + 0.3 * w, (x * x + 0.2 * u * u).sum(1)
+
+    @staticmethod
+    def exact(policy, discount):
+        shrink, added = (0.9 + 0.5 * policy.gain) ** 2, 0.09 + 0.25 * policy.std**2
+        steps, squares = 1, added / (1 - shrink)
+        if discount is not None:
+            steps = 1 / (1 - discount)
+            squares = (1 + discount * steps * added) / (1 - discount * shrink)
+        return ((1 + 0.2 * policy.gain**2) * squares + 0.2 * steps * policy.std**2).sum()
+
+
+class Linear(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(tensor([-0.3, -0.6]))
+        self.std = torch.nn.Parameter(tensor([0.5, 0.8]))
+
+    def forward(self, x):
+        return torch.distributions.Normal(self.gain * x, self.std)

@@ -4,6 +4,7 @@ from . import trainers as trainers
 from ._errors import InputError as InputError
 from ._path import Path as Path
 from ._surrogate import surrogate as surrogate
+from .estimators.critic import Critic as Critic
 from .estimators.expectation import expectation as expectation
 from .estimators.finite_difference import SPSA as SPSA
 from .estimators.finite_difference import KieferWolfowitz as KieferWolfowitz

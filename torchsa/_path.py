@@ -49,6 +49,8 @@ class Path:
     """The episode was cut here, though it could have gone on."""
     constraint_costs: Tensor | None = None
     """``[chains, steps, limits]``."""
+    masks: Tensor | None = None
+    """``[chains, steps, actions]``: the actions that were allowed, if a live system said so."""
     discount: float | None = None
     """None for the long-run average cost."""
     restarts: bool = False

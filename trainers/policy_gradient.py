@@ -6,63 +6,176 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsa._networks import Normalizer
+from torchsa._parameters import assign
+from torchsa._path import Path
+from torchsa._random import derive_seed
 from torchsa.estimators.base import Estimator
-from torchsa.estimators.score_function import ScoreFunction
+from torchsa.estimators.finite_difference import SPSA
 from torchsa.estimators.weak_derivative import WeakDerivative
-from torchsa.models.mdp import FiniteMDP
+from torchsa.models.problem import Problem
 from torchsa.models.tabular import TabularPolicy
-from torchsa.optim import SearchThenConvergeLR
+from torchsa.optim import IterateAverage, PrimalDual, SearchThenConvergeLR
+from torchsa.trainers.choices import pick_estimator
+from torchsa.trainers.learner import batch_shape, is_compiled, path_scalars
 from torchsa.trainers.natural import NaturalGradient
+from torchsa.trainers.trust_region import TrustRegion
+
+_DIRECTIONS = 4
 
 
 class PolicyGradient:
     """Sample a batch, estimate the gradient, take a step."""
 
-    iterations = 500
-
     def __init__(
         self,
-        problem: FiniteMDP,
-        policy: TabularPolicy,
+        problem: Problem,
+        policy: nn.Module,
         algorithm: str | Estimator,
         batch_steps: int | None,
         seed: int,
     ) -> None:
         self._problem, self._policy = problem, policy
-        self._estimator = _estimator(algorithm)
-        self.batch_steps = batch_steps or min(max(20 * int(problem.mask.sum()), 50_000), 2_000_000)
-        self._sampler = problem.sampler(policy, seed=seed)
-        pooled = getattr(self._estimator, "phantoms", None) == "pooled"
-        self._optimizer = torch.optim.SGD(policy.parameters(), lr=0.5 if pooled else 0.2)
-        self._scheduler = SearchThenConvergeLR(self._optimizer, 100)
-        self._natural = NaturalGradient(policy, self._optimizer)
+        self._params = [param for param in policy.parameters() if param.requires_grad]
+        chains, self._steps, self.iterations = batch_shape(problem, batch_steps)
+        self._sampler = problem.sampler(policy, seed=seed, chains=chains)
+        self.batch_steps = chains * self._steps
+        self._estimator: Estimator | SPSA
+        self._stepper: NaturalGradient | TrustRegion | None = None
+        if algorithm == "spsa":
+            self._use_spsa(seed)
+        else:
+            given = algorithm if isinstance(algorithm, Estimator) else None
+            self._use(given or pick_estimator(problem, str(algorithm), derive_seed(seed, 1)))
+        self.state: dict[str, Any] = {"policy": policy, "sampler": self._sampler}
+        self.state |= {"estimator": self._estimator, "optimizer": self._optimizer}
+        self.state |= {"scheduler": self._scheduler, "stepper": self._stepper or {}}
+        self._dual: PrimalDual | None = None
+        self._spreads = torch.zeros(problem.kinds, dtype=torch.float64)
+        if problem.limits is not None:
+            self._dual = PrimalDual(problem.limits, penalty=5, step_size=0.2, smoothing=1)
+            self.state |= {"dual": self._dual, "spreads": self._spreads}
+            self.method += ", primal-dual"
+        # Under limits the best policy is random and the iterates circle it, so more are averaged.
+        self._watched = [part.clone() for part in self._iterate()]
+        self._average = IterateAverage(self._watched, power=10 if self._dual is None else 3)
+        self.state["average"] = self._average
         self._last_gradient: Tensor | None = None
-        self.method = f"{self._estimator!r}, natural-gradient steps"
-        self.state: dict[str, Any] = {
-            "policy": policy,
-            "sampler": self._sampler,
-            "estimator": self._estimator,
-            "optimizer": self._optimizer,
-            "scheduler": self._scheduler,
-            "natural": self._natural,
-        }
+
+    def _use(self, estimator: Estimator) -> None:
+        self._estimator, table = estimator, isinstance(self._policy, TabularPolicy)
+        pooled = getattr(estimator, "phantoms", None) == "pooled"
+        rate, search = (0.5 if pooled else 0.2, 100) if table else (0.4, 30)
+        self._optimizer: torch.optim.Optimizer = torch.optim.SGD(self._params, lr=rate)
+        self._scheduler = SearchThenConvergeLR(self._optimizer, search)
+        if isinstance(self._policy, TabularPolicy):
+            self._stepper = NaturalGradient(self._policy, self._optimizer)
+        else:
+            self._stepper = TrustRegion(self._policy, self._optimizer)
+        steps = "natural-gradient" if table else "trust-region"
+        self.method = f"{type(self._policy).__name__}, {estimator!r}, {steps} steps"
+
+    def _use_spsa(self, seed: int) -> None:
+        """A table's parameters each move one probability; a network's all act together."""
+        size = (
+            0.3
+            if isinstance(self._policy, TabularPolicy)
+            else 0.5 / max(9, sum(p.numel() for p in self._params)) ** 0.3
+        )
+        self._estimator = SPSA(
+            self._params, directions=_DIRECTIONS, perturbation=size, seed=derive_seed(seed, 2)
+        )
+        self._optimizer = torch.optim.Adam(self._params, lr=size / 3, eps=1e-30)
+        self._scheduler = SearchThenConvergeLR(self._optimizer, 200)
+        chains = self.batch_steps // self._steps
+        if is_compiled(self._problem):
+            self._steps = max(1, self._steps // (2 * _DIRECTIONS))
+        self.batch_steps = chains * self._steps * 2 * _DIRECTIONS
+        self.method = f"{type(self._policy).__name__}, SPSA in {_DIRECTIONS} directions, Adam"
+
+    def _iterate(self) -> list[Tensor]:
+        """What is averaged: a table's probabilities or a network's weights, then the multipliers."""
+        policy = self._policy
+        parts = [policy.probabilities()] if isinstance(policy, TabularPolicy) else self._params
+        prices = torch.zeros(0) if self._dual is None else self._dual.multipliers
+        return [part.detach() for part in (*parts, prices)]
 
     def step(self) -> dict[str, float]:
-        loss = self._estimator(self._policy, self._sampler.sample(self.batch_steps))
+        loss, path = self._estimate()
+        scalars = {"train/cost": loss.flatten()[0].item(), **path_scalars(self._sampler)}
+        if self._dual is not None:
+            self._rescale(self._dual, path)
+            scalars |= self._constraint_scalars(self._dual, loss)
+            loss = self._dual(loss)
         self._optimizer.zero_grad()
         loss.backward()
-        scalars = {"train/cost": loss.item(), **self._diagnostics()}
-        self._natural.step()
+        scalars |= self._diagnostics()
+        if isinstance(self._stepper, TrustRegion):
+            self._stepper.step(path)
+            scalars["train/divergence"] = self._stepper.divergence
+        else:
+            (self._stepper or self._optimizer).step()
         self._scheduler.step()
+        self._normalise(path)
+        assign(self._watched, self._iterate())
+        self._average.update()
         return scalars
+
+    def _estimate(self) -> tuple[Tensor, Path]:
+        if isinstance(self._estimator, Estimator):
+            path = self._sampler.sample(self._steps)
+            return self._estimator(self._policy, path), path
+        paths: list[Path] = []
+        start = self._sampler.state_dict() if self._problem.can_branch else None
+
+        def closure() -> Tensor:
+            if start is not None:  # common random numbers
+                self._sampler.load_state_dict(start)
+            paths[:] = [self._sampler.sample(self._steps)]
+            return paths[0].mean_costs().squeeze(0)
+
+        return self._estimator(closure), paths[0]
+
+    def _normalise(self, path: Path) -> None:
+        if path.num_states is None:
+            for module in self._policy.modules():
+                if isinstance(module, Normalizer):
+                    module.update(path.observations)
+
+    def _rescale(self, dual: PrimalDual, path: Path) -> None:
+        """The units are the largest spreads of a step's costs so far, over an episode's length."""
+        costs = path.all_costs.flatten(1)
+        spreads = costs.std(1, correction=0).maximum(costs.mean(1).abs() * 1e-6)
+        spreads = spreads * costs.shape[1] / path.duration
+        self._spreads.copy_(self._spreads.maximum(spreads))
+        dual.scales.copy_(self._spreads.where(self._spreads > 0, 1))
+
+    @property
+    def multipliers(self) -> list[float]:
+        return self._average.values[-1].tolist()
 
     def learned(self) -> nn.Module:
         policy = copy.deepcopy(self._policy)
-        policy.set_probabilities(self._natural.without_floor())
+        if isinstance(policy, TabularPolicy):
+            table = self._average.values[0]
+            if self._dual is None and isinstance(self._stepper, NaturalGradient):
+                table = self._stepper.without_floor()
+            policy.set_probabilities(table)
+        else:
+            assign((p for p in policy.parameters() if p.requires_grad), self._average.values[:-1])
         return policy
 
+    @staticmethod
+    def _constraint_scalars(dual: PrimalDual, loss: Tensor) -> dict[str, float]:
+        columns = {"value": loss[1:], "limit": dual.limits, "multiplier": dual.multipliers}
+        return {
+            f"constraint_{index}/{name}": value
+            for name, column in columns.items()
+            for index, value in enumerate(column.tolist())
+        }
+
     def _diagnostics(self) -> dict[str, float]:
-        grads = [p.grad.flatten() for p in self._policy.parameters() if p.grad is not None]
+        grads = [param.grad.flatten() for param in self._params if param.grad is not None]
         gradient, last = torch.cat(grads), self._last_gradient
         self._last_gradient = gradient
         scalars = {
@@ -74,9 +187,3 @@ class PolicyGradient:
         if isinstance(self._estimator, WeakDerivative) and self._estimator.started:
             scalars["gradient/unmet_phantoms"] = self._estimator.unmet / self._estimator.started
         return scalars
-
-
-def _estimator(algorithm: str | Estimator) -> Estimator:
-    if isinstance(algorithm, Estimator):
-        return algorithm
-    return WeakDerivative(memory=1) if algorithm == "weak-derivative" else ScoreFunction()

@@ -2,64 +2,81 @@
 
 import pathlib
 import time
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import nn
 
 from torchsa._checks import choice, integer
 from torchsa._errors import InputError
-from torchsa._random import resolve_seed
+from torchsa._policy import policy_table
+from torchsa._random import derive_seed
 from torchsa._storage import File
 from torchsa.estimators.base import Estimator
+from torchsa.models import saving
 from torchsa.models.mdp import FiniteMDP
-from torchsa.models.tabular import TabularPolicy
+from torchsa.models.problem import Problem, Score
+from torchsa.models.q_factors import QFactors
+from torchsa.trainers.choices import ALGORITHMS, as_problem, pick_policy
 from torchsa.trainers.learner import Learner
 from torchsa.trainers.policy_gradient import PolicyGradient
+from torchsa.trainers.q_learner import QLearner
 from torchsa.trainers.run import Run
 
-ALGORITHMS = ("weak-derivative", "score-function")
-POLICIES = ("exponential", "spherical")
+POLICY_FILE = "policy.pt"
 _SOLVABLE_PAIRS = 20_000
 _REPORTS = 40
 
 
-@dataclass(frozen=True)
-class Trained:
-    """What `train` found. Values are in the problem's own sign."""
+@dataclass(frozen=True, kw_only=True)
+class Trained(Score):
+    """What `train` found: the `Score` of the learned policy, and how it got there."""
 
     policy: nn.Module
-    value: float
     optimum: float | None
     """The best value of any policy, for a model small enough to solve."""
+    multipliers: list[float]
+    feasible: bool
+    """False if a constraint is over its limit by more than 1% of its scale and 3 standard errors."""
     method: str
     iterations: int
     steps: int
+    """On the path. Coupled phantoms simulate more."""
     seconds: float
     logdir: pathlib.Path | None
 
 
 def train(
-    problem: FiniteMDP,
+    problem: Any,
     policy: str | nn.Module | None = None,
     *,
     algorithm: str | Estimator | None = None,
     iterations: int | None = None,
     batch_steps: int | None = None,
+    monotone: str | None = None,
+    until: Callable[[nn.Module], bool] | None = None,
     seed: int = 0,
     logdir: File | None = None,
     resume: bool = False,
 ) -> Trained:
-    """Learn a policy from simulated experience.
+    """Learn a policy from experience, within the problem's limits if it has any.
 
     Args:
-        policy: ``"exponential"`` or ``"spherical"`` for a new table, or a `TabularPolicy`, which
-            is trained in place.
-        algorithm: ``"weak-derivative"``, ``"score-function"``, or an estimator.
+        problem: a `FiniteMDP`, a `POMDP`, a simulator, or a Gymnasium environment or its ID.
+        policy: ``"exponential"`` or ``"spherical"`` for a table, ``"mlp"`` for a network, or any
+            module, which is trained in place. The default is a table if states are numbered.
+        algorithm: ``"weak-derivative"``, ``"score-function"``, ``"spsa"``, ``"q-learning"``, or an
+            estimator.
         iterations: how many batches. No schedule depends on it, so a finished run can be resumed
             with more.
-        batch_steps: simulated steps in a batch.
-        logdir: a new folder for TensorBoard and checkpoints. With None, nothing is written.
+        batch_steps: steps in a batch.
+        monotone: for Q-learning, as in `QLearning`.
+        until: gets a copy of the policy before each batch, and returns True to stop.
+        logdir: a new folder for TensorBoard, checkpoints and the learned policy. With None,
+            nothing is written.
         resume: carry on the run in `logdir`, to the same result as if it had never stopped.
 
     >>> from torchsa.models import problems
@@ -67,31 +84,37 @@ def train(
     >>> round(result.value, 3), round(result.optimum, 3)
     (-361.538, -361.538)
     """
-    if not isinstance(problem, FiniteMDP):
-        raise InputError(f"problem must be a FiniteMDP, not {type(problem).__name__}")
-    if problem.limits is not None:
-        raise InputError("train does not keep to limits; problem.solve() does")
-    policy, algorithm = policy or "exponential", algorithm or "weak-derivative"
+    problem, algorithm = as_problem(problem), algorithm or "weak-derivative"
     if not isinstance(algorithm, Estimator):
         choice(algorithm, "algorithm", ALGORITHMS)
     if batch_steps is not None:
         batch_steps = integer(batch_steps, "batch_steps")
-    module = _policy(problem, policy)
-    learner = PolicyGradient(problem, module, algorithm, batch_steps, resolve_seed(seed))
+    module = pick_policy(problem, policy, algorithm == "q-learning", derive_seed(seed, 0))
+    learner: Learner
+    if isinstance(module, QFactors):
+        learner = QLearner(problem, module, monotone, batch_steps, derive_seed(seed, 1))
+    elif monotone is not None:
+        raise InputError("monotone applies only to the algorithm q-learning")
+    else:
+        learner = PolicyGradient(problem, module, algorithm, batch_steps, derive_seed(seed, 1))
     iterations = learner.iterations if iterations is None else integer(iterations, "iterations")
+    solvable = isinstance(problem, FiniteMDP) and problem.mask.numel() <= _SOLVABLE_PAIRS
+    optimum = problem.solve().value if solvable else None
     settings = {
         "problem": problem._fingerprint(),
-        "discount": problem.discount,
-        "policy": policy if isinstance(policy, str) else type(policy).__name__,
+        **problem._options(),
+        "policy": type(policy).__name__ if isinstance(policy, nn.Module) else policy,
         "algorithm": str(algorithm),
+        "monotone": monotone,
         "method": learner.method,
         "iterations": iterations,
-        "batch_steps": learner.batch_steps,
+        "batch_steps": batch_steps,
         "seed": seed,
     }
-    with Run(logdir, learner.state, settings, resume=resume) as run:
-        optimum = problem.solve().value if problem.mask.numel() <= _SOLVABLE_PAIRS else None
-        for step in run.steps(iterations):
+    with Run(logdir, learner.state, settings, resume=resume) as run, warnings.catch_warnings():
+        if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
+            warnings.filterwarnings("ignore", ".*never met")
+        for step in run.steps(iterations, lambda: until is not None and until(learner.learned())):
             began = time.perf_counter()
             scalars = learner.step()
             speed = learner.batch_steps / (time.perf_counter() - began)
@@ -100,26 +123,48 @@ def train(
                 step % max(1, iterations // _REPORTS) == 0 or step == iterations - 1
             ):
                 _report(run, problem, learner, optimum)
-        module.load_state_dict(learner.learned().state_dict())
-        value = problem.in_own_sign(problem.cost(module).item())
-        steps = run.step * learner.batch_steps
-        return Trained(
-            module, value, optimum, learner.method, run.step, steps, run.seconds, run.logdir
-        )
+        seconds, learned = run.seconds, learner.learned()
+        if run.logdir and saving.can_save(learned):
+            saving.save(learned, run.logdir / POLICY_FILE)
+    module.load_state_dict(learned.state_dict())
+    if isinstance(module, QFactors):
+        module.exploration = 0.0
+    score = problem.evaluate(module, seed=derive_seed(seed, 2))
+    return Trained(
+        **vars(score),
+        policy=module,
+        optimum=optimum,
+        multipliers=learner.multipliers,
+        feasible=_feasible(problem, score, learner),
+        method=learner.method,
+        iterations=run.step,
+        steps=run.step * learner.batch_steps,
+        seconds=seconds,
+        logdir=run.logdir,
+    )
 
 
-def _policy(problem: FiniteMDP, policy: str | nn.Module) -> TabularPolicy:
-    if isinstance(policy, TabularPolicy):
-        problem.table(policy)
-        return policy
-    name = choice(policy, "policy", POLICIES)
-    return TabularPolicy(problem.num_states, problem.num_actions, name, mask=problem.mask)
+def _feasible(problem: Problem, score: Score, learner: Learner) -> bool:
+    for index, limit in enumerate([] if problem.limits is None else problem.limits.tolist()):
+        value, spread = score.constraints[index], learner.state["spreads"][1 + index].item()
+        if (
+            value
+            > limit + 0.01 * max(spread, 1e-6 * abs(limit)) + 3 * score.constraint_errors[index]
+        ):
+            warnings.warn(
+                f"constraint {index} is {value:.6g}, above its limit of {limit:.6g}: the limits may "
+                "be infeasible. Raise them, or train for longer",
+                stacklevel=3,
+            )
+            return False
+    return True
 
 
 @torch.no_grad()
-def _report(run: Run, problem: FiniteMDP, learner: Learner, optimum: float | None) -> None:
-    table = problem.table(learner.learned())
-    run.picture("policy", table.T)
-    if optimum is not None:
-        value = problem.in_own_sign(problem.cost(table).item())
-        run.log({"exact/value": value, "exact/gap_to_optimum": abs(value - optimum)})
+def _report(run: Run, problem: Problem, learner: Learner, optimum: float | None) -> None:
+    if problem.num_states and problem.num_actions:
+        policy = learner.learned()
+        run.picture("policy", policy_table(policy, problem.num_states).T)
+        if optimum is not None:
+            value = problem.evaluate(policy).value
+            run.log({"exact/value": value, "exact/gap_to_optimum": abs(value - optimum)})

@@ -15,14 +15,27 @@ PAPER_POLICY = ((0.2, 0.6, 0.2), (0.4, 0.4, 0.2))
 """The policy at which the paper compares its estimators on `two_state`."""
 
 
-def two_state(*, discount: float | None = None) -> FiniteMDP:
+def two_state(*, limit: float | None = None, discount: float | None = None) -> FiniteMDP:
     """The paper's example, with two states and three actions.
+
+    `limit` is the largest share of the time for which the second action may be used.
 
     >>> round(two_state().solve().value, 6)
     -361.538462
     """
     transitions = [[[0.9, 0.1], [0.2, 0.8]], [[0.3, 0.7], [0.6, 0.4]], [[0.5, 0.5], [0.1, 0.9]]]
-    return FiniteMDP(transitions, [[-50, -200, -10], [-3, -500, 0]], discount=discount)
+    costs = [[-50, -200, -10], [-3, -500, 0]]
+    if limit is None:
+        return FiniteMDP(transitions, costs, discount=discount)
+    limits = [number(limit, "limit") * _steps(discount)]
+    return FiniteMDP(
+        transitions, costs, discount=discount, constraint_costs=[[[0, 1, 0]] * 2], limits=limits
+    )
+
+
+def _steps(discount: float | None) -> float:
+    """What a cost of 1 a step comes to, by this criterion."""
+    return 1 if discount is None or discount == 1 else 1 / (1 - discount)
 
 
 def queue(
@@ -104,3 +117,59 @@ def random_mdp(
     target = random.integers(states, size=size)
     entries = Entries((actions, states, states), action, state, target, probability)
     return FiniteMDP(entries, random.random((states, actions)), discount=discount)
+
+
+def transmission(
+    capacity: int = 10,
+    *,
+    arrival: float = 0.4,
+    power: Sequence[float] = (1.0, 2.5, 6.0),
+    persistence: float = 0.7,
+    delay_limit: float = 4.0,
+    discount: float | None = None,
+) -> FiniteMDP:
+    """Choose when to transmit over a fading channel: least power, within a limit on the delay.
+
+    The state is ``packets * len(power) + channel``. Action 1 sends a packet, for the channel's
+    `power`, and a full buffer must send. The channel stays with probability `persistence`, and is
+    otherwise drawn anew. By Little's law the mean delay, in steps, is packets over `arrival`.
+    """
+    channels, arrival = len(power), number(arrival, "arrival", 0, 1, above=True)
+    check_pairs((integer(capacity, "capacity") + 1) * channels, 2)
+    fading = (
+        number(persistence, "persistence", 0, 1) * np.eye(channels) + (1 - persistence) / channels
+    )
+    rates, shape = [1 - arrival, arrival], (capacity + 1, capacity + 1)
+    buffers = (sp.diags_array(rates, offsets=[-sent, 1 - sent], shape=shape) for sent in (0, 1))
+    packets = np.repeat(np.arange(capacity + 1), channels)
+    return FiniteMDP(
+        [sp.kron(buffer, fading) for buffer in buffers],
+        np.outer(np.tile(power, capacity + 1), [0, 1]),
+        mask=np.stack([packets < capacity, packets > 0], 1),
+        initial=(packets == 0) / channels,
+        constraint_costs=np.outer(packets / arrival, [1, 1])[None],
+        limits=[_steps(discount) * positive(delay_limit, "delay_limit")],
+        discount=discount,
+    )
+
+
+def replacement(
+    levels: int = 20,
+    *,
+    wear: float = 0.5,
+    running_cost: float = 1.0,
+    price: float = 40.0,
+    discount: float | None = 0.95,
+) -> FiniteMDP:
+    """Keep (0) or replace (1) a machine. The best action increases with the state.
+
+    A machine that is kept costs `running_cost` times its level of wear, which rises by one with
+    probability `wear`. A new one costs `price`, and starts at level 0.
+    """
+    check_pairs(integer(levels, "levels", least=2), 2)
+    level = np.arange(levels)
+    rises = number(wear, "wear", 0, 1) * (level < levels - 1)
+    kept = sp.diags_array([1 - rises, rises[:-1]], offsets=[0, 1])
+    renewed = sp.csr_array((np.ones(levels), (level, 0 * level)), shape=kept.shape)
+    costs = np.stack([running_cost * level, np.full(levels, price)], 1)
+    return FiniteMDP([kept, renewed], costs, discount=discount)

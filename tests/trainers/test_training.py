@@ -1,8 +1,10 @@
+import sys
+
 import numpy as np
 import pytest
 
-from support import dense_model, events
-from torchsa.models import FiniteMDP, from_gymnasium, problems
+from support import assert_same_state, checkpoint, dense_model, events
+from torchsa.models import Environment, FiniteMDP, from_gymnasium, load, problems
 from torchsa.trainers import train
 
 
@@ -44,3 +46,54 @@ def test_logs_to_tensorboard(tmp_path):
     assert {"gradient/variance", "train/steps_per_second"} < set(logged.Tags()["scalars"])
     assert logged.Tags()["images"] == ["policy"]
     assert b"seed: 0" in logged.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
+
+
+def test_spsa_learns():
+    result = train(problems.two_state(), algorithm="spsa", iterations=200, batch_steps=8000)
+    assert result.value == pytest.approx(-361.538462, rel=0.01)
+
+
+def test_network_learns_a_finite_problem_with_masks():
+    result = train(problems.inventory(8), "mlp", iterations=100, batch_steps=5000)
+    assert result.value == pytest.approx(result.optimum, rel=0.01)
+
+
+def test_branching_phantoms_balance_the_pole_on_the_real_environment():
+    policy = train(problems.CartPole(), iterations=40).policy
+    assert Environment("CartPole-v1").evaluate(policy, runs=40).mean_return >= 475
+
+
+def test_live_cart_pole_and_its_saved_policy(cli):
+    data = cli.json("train", "gym:CartPole-v1", "--iterations", 25, "--logdir", "run")
+    assert data["mean_return"] >= 475 and "critic" in data["method"]
+    assert Environment("CartPole-v1").evaluate(load("run/policy.pt"), runs=20).mean_return >= 450
+
+
+def test_live_continuous_actions():
+    assert train("Pendulum-v1", iterations=20).mean_return > -400  # at random it is -1200
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "gym:CartPole-v1 --batch-steps 200",
+        "gym:FrozenLake-v1 --live --algorithm q-learning --batch-steps 200",
+        "modulation --algorithm spsa --batch-steps 200",
+        "transmission --policy mlp --batch-steps 2000",
+    ],
+)
+def test_every_learner_resumes_bit_identical(cli, arguments):
+    name, *flags = arguments.split()
+    cli("train", name, *flags, "--iterations", 2, "--logdir", "a")
+    cli("train", name, "--iterations", 4, "--logdir", "a", "--resume")
+    cli("train", name, *flags, "--iterations", 4, "--logdir", "b")
+    assert checkpoint("a")["step"] == 4
+    assert_same_state(checkpoint("a")["state"], checkpoint("b")["state"])
+
+
+def test_a_users_simulator_by_name(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "my_plant.py").write_text("from support import Regulator\nprint('chatter')")
+    data = cli.json("train", "my_plant:Regulator", "--discount", 0.8, "--iterations", 40)
+    assert data["value"] < 4 and data["standard_error"] > 0 and "GaussianPolicy" in data["method"]
+    assert "no object named 'Nothing'" in cli.error("train", "my_plant:Nothing")

@@ -5,12 +5,15 @@ from inspect import signature
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.distributions import Categorical, Distribution
 
-from torchsa._checks import check_finite
+from torchsa._checks import check_finite, first
 from torchsa._errors import InputError
 from torchsa._path import Path
-from torchsa._policy import Policy, policy_table
+from torchsa._policy import Policy, act, action_probabilities, policy_table
+from torchsa._sampling import parameters_of
 from torchsa._surrogate import surrogate
+from torchsa.estimators.critic import Critic
 
 
 class Estimate(NamedTuple):
@@ -27,7 +30,10 @@ class Estimate(NamedTuple):
 class Estimator(ABC):
     """Turns a policy, and a path that it produced, into a surrogate loss."""
 
-    def __init__(self) -> None:
+    def __init__(self, critic: Critic | None = None) -> None:
+        if critic is not None and not isinstance(critic, Critic):
+            raise InputError(f"critic must be a torchsa.Critic(), not {critic!r}")
+        self.critic = critic
         self._state: dict[str, Any] = {}
 
     def __call__(self, policy: Policy, path: Path) -> Tensor:
@@ -57,28 +63,68 @@ class Estimator(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """What the estimator remembers of earlier batches."""
-        return dict(self._state)
+        return self._state | ({"critic": self.critic.state_dict()} if self.critic else {})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._state = dict(state)
+        if self.critic:
+            self.critic.load_state_dict(self._state.pop("critic"))
 
 
 def checked_table(policy: Policy, path: Path) -> Tensor:
     """The policy's table on a finite path, whose states and actions must all lie inside it."""
     assert path.num_states is not None
     table = policy_table(policy, path.num_states)
-    states, actions = table.shape
+    check_numbered(path, *table.shape)
+    return table
+
+
+def check_numbered(path: Path, states: int, actions: int) -> None:
     for name, size in ("observations", states), ("next_observations", states), ("actions", actions):
         values = getattr(path, name)
         if values.is_floating_point() or values.ndim != 2:
-            raise InputError(f"with num_states, a path's {name} must be one integer a step")
+            raise InputError(f"for a table, a path's {name} must be one integer a step")
         low, high = (int(bound) for bound in values.aminmax())
         if low < 0 or high >= size:
             raise InputError(
                 f"the path's {name} run from {low} to {high}, but the policy has 0 to {size - 1}; "
                 "pass the policy that sampled the path"
             )
-    return table
+
+
+def distribution_at(
+    policy: Policy, path: Path, steps: Tensor | slice = slice(None)
+) -> Distribution:
+    """The policy's distribution at some steps of the flattened path."""
+    observations = path.observations.flatten(0, 1)[steps]
+    masks = None if path.masks is None else path.masks.flatten(0, 1)[steps]
+    if path.num_states is None:
+        return act(policy, observations, masks)
+    table = checked_table(policy, path)
+    rows = table[observations.long()]
+    return act(lambda _: Categorical(probs=rows, validate_args=False), observations, masks)
+
+
+def log_probabilities(policy: Policy, path: Path) -> Tensor:
+    """Of each action taken, as one flat vector."""
+    actions = path.actions.flatten(0, 1)
+    if path.num_states is not None and path.masks is None:
+        table = checked_table(policy, path)
+        pairs = (path.observations.flatten().long() * table.shape[1] + actions).to(table.device)
+        result = table.double().flatten().gather(0, pairs).log().to(table.dtype)
+    elif actions.is_floating_point():
+        distribution = distribution_at(policy, path)
+        like = parameters_of(distribution)[0]
+        result = distribution.log_prob(actions.to(like)).reshape(len(actions), -1).sum(1)
+    else:
+        chances = action_probabilities(distribution_at(policy, path))
+        result = chances.gather(1, actions[:, None].long().to(chances.device))[:, 0].log()
+    if not (finite := result.isfinite()).all():
+        raise InputError(
+            f"the action at step {first(~finite)[0]} is impossible under this policy; "
+            "pass the policy that sampled the path"
+        )
+    return result
 
 
 def weigh(probabilities: Tensor, weights: Tensor) -> Tensor:

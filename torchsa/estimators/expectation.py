@@ -11,7 +11,7 @@ from torchsa._checks import as_floats, check_finite, check_size, choice, integer
 from torchsa._errors import InputError
 from torchsa._sampling import drawing, parameters_of, unwrapped
 from torchsa._surrogate import surrogate
-from torchsa.estimators.triplets import Triplet, rule_for
+from torchsa.estimators.triplets import rule_for, triplets
 
 _BATCH_ENTRIES = 2**20
 
@@ -155,21 +155,6 @@ def _weak(job: _Job, coupled: bool) -> tuple[Tensor, Tensor]:
                     slope = (weight * change.reshape(x.shape)).sum(0)
                 linear = linear + (parameter * slope).reshape(job.problems, -1).sum(1)
     return value / job.samples, linear / job.samples
-
-
-def triplets(
-    family: Distribution, x: Tensor, generator: torch.Generator | None, coupled: bool = True
-) -> Iterator[Triplet]:
-    """Run the family's rule one triplet at a time, so that no cost is called while it draws."""
-    with drawing(generator, family):
-        sources = [x] if coupled else [x, family.sample(x.shape[:1])]
-        rules = [iter(rule_for(family)(family, source)) for source in sources]
-    while True:
-        with drawing(generator, family):
-            found = [triplet for rule in rules if (triplet := next(rule, None)) is not None]
-        if not found:
-            return
-        yield Triplet(*found[0][:3], found[-1][3])
 
 
 def _swapped(job: _Job, x: Tensor, other: Tensor, paid: Tensor) -> Tensor:

@@ -1,15 +1,15 @@
 """The score function (likelihood ratio) estimator."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import first, number, to_numpy
-from torchsa._compile import compiled
+from torchsa._checks import number
 from torchsa._errors import InputError
 from torchsa._path import Path
-from torchsa._policy import Policy, act
-from torchsa.estimators.base import Estimator, checked_table, weigh
+from torchsa._policy import Policy
+from torchsa.estimators.base import Estimator, log_probabilities, weigh
+from torchsa.estimators.critic import Critic
+from torchsa.estimators.returns import sums_ahead
 
 _BASELINE_MEMORY = 0.5
 
@@ -27,6 +27,7 @@ class ScoreFunction(Estimator):
             episodes, and 1 - 1/√steps for the average cost, so that both errors fade with length.
         baseline: subtract b, the mean cost of earlier steps, earlier batches and other chains.
             None of these depends on the action being credited, so b adds no bias.
+        critic: a learned baseline that depends on the observation, in place of both.
 
     >>> from torchsa.models import TabularPolicy, problems
     >>> policy = TabularPolicy(2, 3)
@@ -36,17 +37,33 @@ class ScoreFunction(Estimator):
     [1, 1]
     """
 
-    def __init__(self, forgetting: float | None = None, *, baseline: bool = True) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        forgetting: float | None = None,
+        *,
+        baseline: bool = True,
+        critic: Critic | None = None,
+    ) -> None:
+        super().__init__(critic)
+        if critic and (forgetting is not None or not baseline):
+            raise InputError(
+                "a critic is the baseline, and its trace does the forgetting; give it alone"
+            )
         self.forgetting = None if forgetting is None else number(forgetting, "forgetting", 0, 1)
         self.baseline = baseline
 
     def _estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
         credit = self._credit(path) / path.duration
-        return path.mean_costs(), weigh(_log_probabilities(policy, path), credit)
+        return path.mean_costs(), weigh(log_probabilities(policy, path), credit)
 
     def _credit(self, path: Path) -> Tensor:
         """``[kinds, chains, steps]``: the centred cost that follows each action."""
+        if self.critic:
+            self.critic.prepare(path)
+            returns = self.critic.returns(path)
+            credit = returns - self.critic.values(path.observations)
+            self.critic.learn(path, returns)
+            return credit
         series = torch.cat([path.all_costs.detach(), path.clock[None]]).cpu()
         ahead = sums_ahead(series, path.ends, self._decay(path))
         if not self.baseline:
@@ -68,38 +85,3 @@ class ScoreFunction(Estimator):
             return 1 - path.costs.shape[1] ** -0.5 if self.forgetting is None else self.forgetting
         forgetting = 1.0 if self.forgetting is None else self.forgetting
         return forgetting if path.restarts else forgetting * path.discount
-
-
-def _log_probabilities(policy: Policy, path: Path) -> Tensor:
-    """Of each action taken, as one flat vector."""
-    observations, actions = path.observations.flatten(0, 1), path.actions.flatten(0, 1)
-    if path.num_states is not None:
-        table = checked_table(policy, path)
-        pairs = (observations.long() * table.shape[1] + actions).to(table.device)
-        result = table.double().flatten().gather(0, pairs).log().to(table.dtype)
-    else:
-        result = act(policy, observations).log_prob(actions).reshape(len(actions), -1).sum(1)
-    if not (finite := result.isfinite()).all():
-        raise InputError(
-            f"the action at step {first(~finite)[0]} is impossible under this policy; "
-            "pass the policy that sampled the path"
-        )
-    return result
-
-
-def sums_ahead(series: Tensor, ends: Tensor, decay: float) -> Tensor:
-    """Σ_k decay^k series[..., t + k], up to the end of step t's episode or of the path."""
-    return torch.from_numpy(_sums_ahead(to_numpy(series), to_numpy(ends), decay))
-
-
-@compiled
-def _sums_ahead(series: np.ndarray, ends: np.ndarray, decay: float) -> np.ndarray:
-    result = np.empty_like(series)
-    kinds, chains, steps = series.shape
-    for kind in range(kinds):
-        for chain in range(chains):
-            total = 0.0
-            for t in range(steps - 1, -1, -1):
-                total = series[kind, chain, t] + (0.0 if ends[chain, t] else decay * total)
-                result[kind, chain, t] = total
-    return result

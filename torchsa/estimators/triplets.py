@@ -1,7 +1,7 @@
 """Weak derivatives of torch's distributions: ∂p/∂θ = g (p⁺ - p⁻), with p⁺ and p⁻ distributions."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import distributions as d
 
 from torchsa._checks import as_floats, check_finite, first
 from torchsa._errors import InputError
+from torchsa._sampling import drawing
 
 
 class Triplet(NamedTuple):
@@ -47,6 +48,23 @@ def rule_for(distribution: d.Distribution) -> Rule:
         if family in _RULES and not distribution.event_shape:
             return _RULES[family]
     raise _unsupported(distribution, type(distribution).__name__)
+
+
+def triplets(
+    family: d.Distribution, x: Tensor, generator: torch.Generator | None, coupled: bool = True
+) -> Iterator[Triplet]:
+    """Run the family's rule one triplet at a time, so that no cost is called while it draws."""
+    with drawing(generator, family):
+        sources = [x] if coupled else [x, family.sample(x.shape[:1])]
+        rules = [iter(rule_for(family)(family, source)) for source in sources]
+    while True:
+        with drawing(generator, family):
+            found = [triplet for rule in rules if (triplet := next(rule, None)) is not None]
+        if not found:
+            return
+        parameter, weight, plus, _ = found[0]
+        parts = (part if part is x else part.detach() for part in (plus, found[-1][3]))
+        yield Triplet(parameter, weight.detach() if isinstance(weight, Tensor) else weight, *parts)
 
 
 def _unsupported(distribution: d.Distribution, what: str) -> InputError:

@@ -2,14 +2,23 @@
 
 import warnings
 
+import torch
 from torch import Tensor
 
 from torchsa._checks import choice, integer, number
 from torchsa._errors import InputError
 from torchsa._path import Path
 from torchsa._policy import Policy
-from torchsa.estimators.base import Estimator, checked_table, weigh
-from torchsa.estimators.coupled import couple
+from torchsa._sampling import new_generator
+from torchsa.estimators.base import (
+    Estimator,
+    checked_table,
+    distribution_at,
+    log_probabilities,
+    weigh,
+)
+from torchsa.estimators.coupled import couple, phantom_actions
+from torchsa.estimators.critic import Critic
 from torchsa.estimators.pasted import paste
 from torchsa.estimators.pooled import Counts, pool
 
@@ -22,13 +31,15 @@ class WeakDerivative(Estimator):
 
     Args:
         phantoms: where the phantoms' futures come from.
-            ``"pooled"``: every piece of the path that leaves (x, u), averaged at every step.
+            ``"pooled"``, the default: every piece of the path that leaves (x, u), averaged.
             ``"pasted"``: the path itself, from its next visit to (x, u).
             ``"coupled"``: new simulations with common random numbers, until they meet.
+            ``"critic"``: a learned Q, whose error on the action taken the path itself corrects.
         memory: for pooled phantoms, the weight kept on earlier batches, from 0 to 1. Transitions
             do not depend on the policy, so 1 is best unless the system itself drifts.
         branches: for coupled phantoms, at how many of the path's steps to branch.
         horizon: for coupled phantoms, the most steps that each may take.
+        critic: for ``"critic"``, which it implies, one with other than the default settings.
 
     Attributes:
         started: how many phantoms the last estimate used.
@@ -44,18 +55,24 @@ class WeakDerivative(Estimator):
 
     def __init__(
         self,
-        phantoms: str = "pooled",
+        phantoms: str | None = None,
         *,
         memory: float = 0.0,
         branches: int | None = None,
         horizon: int | None = None,
+        critic: Critic | None = None,
     ) -> None:
-        super().__init__()
-        self.phantoms = choice(phantoms, "phantoms", ("pooled", "pasted", "coupled"))
+        default = "pooled" if critic is None else "critic"
+        self.phantoms = choice(
+            phantoms or default, "phantoms", ("pooled", "pasted", "coupled", "critic")
+        )
+        if critic is not None and self.phantoms != "critic":
+            raise InputError("a critic applies only to phantoms='critic'")
+        super().__init__(Critic() if critic is None and phantoms == "critic" else critic)
         self.memory = number(memory, "memory", 0, 1)
         self.branches = None if branches is None else integer(branches, "branches")
         self.horizon = None if horizon is None else integer(horizon, "horizon")
-        if self.memory and phantoms != "pooled":
+        if self.memory and self.phantoms != "pooled":
             raise InputError("memory applies only to phantoms='pooled'")
         if (branches or horizon) and phantoms != "coupled":
             raise InputError("branches and horizon apply only to phantoms='coupled'")
@@ -64,13 +81,17 @@ class WeakDerivative(Estimator):
 
     def _estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
         self._check(path)
-        table = checked_table(policy, path)
+        if self.critic:
+            return path.mean_costs(), _criticise(policy, path, self.critic)
+        if self.phantoms == "coupled":
+            linear, phantoms = couple(policy, path, self.branches, self.horizon)
+            self._report(phantoms.started, phantoms.unmet)
+            return path.mean_costs(), linear
+        table = _masked(checked_table(policy, path), path)
         if self.phantoms == "pooled":
             estimate = pool(table, path, self._counts(path, table))
-        elif self.phantoms == "pasted":
-            estimate = paste(table, path)
         else:
-            estimate = couple(table, path, self.branches, self.horizon)
+            estimate = paste(table, path)
         self._report(estimate.started, estimate.unmet)
         return estimate.value, weigh(table, estimate.weights)
 
@@ -79,17 +100,17 @@ class WeakDerivative(Estimator):
             if path.branch is None:
                 raise InputError(
                     "coupled phantoms need a simulator that can branch, and this path has none; "
-                    "use pooled phantoms or ScoreFunction()"
+                    "use phantoms='pooled' or 'critic', or ScoreFunction()"
                 )
         elif not path.markov:
             raise InputError(
                 f"{self.phantoms} phantoms need a Markov state, and these observations are not "
-                "one; use ScoreFunction(), or a policy on the belief"
+                "one; use ScoreFunction(), coupled phantoms, or a policy on the belief"
             )
-        elif path.num_states is None:
+        elif path.num_states is None and not self.critic:
             raise InputError(
                 f"{self.phantoms} phantoms need finitely many states; "
-                "use phantoms='coupled' on a simulator, or ScoreFunction()"
+                "use phantoms='coupled' on a simulator, 'critic' on a live system, or ScoreFunction()"
             )
 
     def _counts(self, path: Path, table: Tensor) -> Counts:
@@ -110,3 +131,30 @@ class WeakDerivative(Estimator):
                 f"gradient is biased; use a longer {longer}",
                 stacklevel=4,
             )
+
+
+def _masked(table: Tensor, path: Path) -> Tensor:
+    """The table, conditioned on the actions that a live system allowed in each state."""
+    if path.masks is None:
+        return table
+    allowed = torch.ones_like(table, dtype=torch.bool, device="cpu")
+    allowed[path.observations] = path.masks
+    if not torch.equal(allowed[path.observations], path.masks):
+        raise InputError("one state has had two action masks; use phantoms='critic'")
+    chances = (table + 1e-30) * allowed.to(table.device)
+    return chances / chances.sum(1, keepdim=True)
+
+
+def _criticise(policy: Policy, path: Path, critic: Critic) -> Tensor:
+    """The critic's error enters only through a score-function term, which cancels its bias."""
+    taken = path.actions.flatten(0, 1)
+    distribution = distribution_at(policy, path)
+    actions, weights = phantom_actions(distribution, taken, new_generator(path.seed))
+    critic.prepare(path, taken[0].numel() if taken.is_floating_point() else actions.shape[1])
+    returns, phantoms = critic.returns(path), critic.advantages(path, actions)
+    excess = (returns - critic.values(path.observations)).flatten(1)
+    error = excess - critic.advantages(path, taken[:, None])[..., 0]
+    critic.learn(path, returns)
+    return (
+        weigh(weights, phantoms) + weigh(log_probabilities(policy, path), error)
+    ) / path.duration

@@ -1,6 +1,7 @@
 """Step sizes and averaging for stock torch optimizers."""
 
 from torchsa.optim.averaging import IterateAverage
+from torchsa.optim.primal_dual import PrimalDual
 from torchsa.optim.projection import project_on_box, project_on_simplex
 from torchsa.optim.schedulers import ConstantStepLR, PowerLawLR, SearchThenConvergeLR
 
@@ -8,6 +9,7 @@ __all__ = [
     "ConstantStepLR",
     "IterateAverage",
     "PowerLawLR",
+    "PrimalDual",
     "SearchThenConvergeLR",
     "project_on_box",
     "project_on_simplex",

@@ -1,7 +1,7 @@
 """The commands for decision problems: train, solve and compare."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,10 +9,19 @@ from torchsa._errors import InputError
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
 
-_PROBLEM = (
-    "PROBLEM is two-state, queue, inventory or random; gym:ID for a Gymnasium task; "
-    "or an .npz file."
-)
+if TYPE_CHECKING:
+    from torchsa.models.problem import Problem
+    from torchsa.trainers.training import Trained
+
+_PROBLEM = """\b
+PROBLEM is one of:
+  a finite model   two-state, two-state-constrained, queue, inventory,
+                   replacement, transmission, random
+  a simulator      cart-pole, queueing-network, modulation
+  gym:ID           a Gymnasium environment
+  module:object    your own simulator, environment or problem
+  a file           .npz, .mdp or .pomdp
+"""
 _SHOWN_STATES = 40
 _problem = click.argument("name", metavar="PROBLEM")
 _discount = click.option(
@@ -25,55 +34,94 @@ _discount = click.option(
 
 @click.command(epilog=_PROBLEM)
 @_problem
-@click.option("--algorithm", type=click.Choice(["weak-derivative", "score-function"]))
-@click.option("--policy", type=click.Choice(["exponential", "spherical"]))
+@click.option(
+    "--algorithm",
+    type=click.Choice(["weak-derivative", "score-function", "spsa", "q-learning"]),
+    help="[default: weak-derivative]",
+)
+@click.option(
+    "--policy",
+    type=click.Choice(["exponential", "spherical", "mlp"]),
+    help="[default: a table if states are numbered, else mlp]",
+)
 @_discount
+@click.option(
+    "--limit",
+    "limits",
+    type=float,
+    multiple=True,
+    help="For each constraint of a simulator or an environment.",
+)
+@click.option(
+    "--history",
+    type=click.IntRange(0),
+    metavar="N",
+    help="For a POMDP: see the last N actions and observations, or with 0 the last observation alone.  [default: the belief]",
+)
+@click.option("--monotone", type=click.Choice(["increasing", "decreasing"]), help="For Q-learning.")
+@click.option("--live", is_flag=True, help="Step a Gymnasium task even if it publishes its table.")
 @click.option("--iterations", type=int, metavar="N", help="How many batches.")
-@click.option("--batch-steps", type=int, metavar="N", help="Simulated steps in a batch.")
+@click.option("--batch-steps", type=int, metavar="N", help="Steps in a batch.")
 @click.option("--seed", type=int, metavar="S", help="[default: 0]")
 @output.logdir_option
-@click.option("--resume", is_flag=True, help="Carry on the run in --logdir, with its settings.")
+@output.resume_option
 @output.reporting
 def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
-    """Learn a policy from simulated experience."""
+    """Learn a policy from experience. The status is 1 if it breaks a limit."""
+    from torchsa.models import POMDP
     from torchsa.trainers import training
     from torchsa.trainers.cli.sources import open_problem
-    from torchsa.trainers.run import saved_settings
 
-    saved = saved_settings(logdir) if resume else {}
-    given: dict[str, Any] = {
-        key: saved.get(key) if flag is None else flag for key, flag in flags.items()
-    }
-    problem = open_problem(name, given.pop("discount"))
-    given["seed"] = given["seed"] or 0
+    flags = output.with_saved({**flags, "limits": list(flags["limits"]) or None}, logdir, resume)
+    problem = open_problem(name, flags.pop("discount"), flags.pop("limits"), flags.pop("live"))
+    if (history := flags.pop("history")) is not None:
+        if not isinstance(problem, POMDP):
+            raise InputError("--history applies only to a POMDP")
+        problem = problem.on_history(history) if history else problem.on_last_observation()
+    flags["seed"] = flags["seed"] or 0
     with output.run_folder(logdir, name) as folder:
-        result = training.train(problem, logdir=folder, resume=resume, **given)
-    table = problem.table(result.policy).detach()
-    data = vars(result) | {
-        "problem": name,
-        "criterion": problem.criterion,
-        "policy": table.tolist(),
-        "constraints": [],
-        "logdir": str(folder),
-    }
-    real = None
-    if name.startswith("gym:"):
-        from torchsa.models.gym_table import make_env
-        from torchsa.trainers.episodes import EPISODES, mean_return
+        result = training.train(problem, logdir=folder, resume=resume, **flags)
+    return _trained(name, problem, result, flags["seed"])
 
-        with make_env(name.removeprefix("gym:")) as env:
-            data["mean_return"] = mean_return(env, table.numpy(), given["seed"])
-        real = f"{data['mean_return']:.6g} (mean of {EPISODES} episodes on the real environment)"
+
+def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Report:
+    from torchsa import models
+    from torchsa._policy import policy_table
+    from torchsa.trainers.training import POLICY_FILE
+
+    data = vars(result) | {"problem": name, "criterion": problem.criterion, "policy": None}
+    data["logdir"] = str(result.logdir)
+    if problem.num_states and problem.num_actions:
+        data["policy"] = policy_table(result.policy, problem.num_states).tolist()
+    if name.startswith("gym:") and result.mean_return is None:
+        real = models.Environment(name.removeprefix("gym:"))
+        data["mean_return"] = real.evaluate(result.policy, seed=seed).mean_return
+    where = (
+        "mean of 100 episodes on the real environment"
+        if name.startswith("gym:")
+        else "of an episode"
+    )
+    error = f" ± {result.standard_error:.2g} (standard error)" if result.standard_error else ""
     lines = {
         "problem": f"{name}: {problem!r}",
         "method": result.method,
         "trained": f"{result.steps:,} steps in {result.seconds:.1f} s",
-        "value": result.value,
+        "value": f"{result.value:.6g}{error}",
         "optimum": result.optimum,
-        "return": real,
-        "to view": output.tensorboard_command(folder),
+        "return": None if data["mean_return"] is None else f"{data['mean_return']:.6g} ({where})",
+        "saved": f"{data['logdir']}/{POLICY_FILE}",
+        "to view": output.tensorboard_command(str(result.logdir)),
     }
-    return Report(data, output.facts(lines))
+    parts = [output.facts(lines), *_limits_text(problem, data)]
+    return Report(data, "\n\n".join(parts), status=0 if result.feasible else 1)
+
+
+def _limits_text(problem: "Problem", data: dict[str, Any]) -> list[str]:
+    if problem.limits is None:
+        return []
+    columns = data["constraints"], problem.limits.tolist(), data["multipliers"]
+    rows = zip(range(len(problem.limits)), *columns, strict=True)
+    return [output.table(["constraint", "value", "limit", "multiplier"], rows)]
 
 
 @click.command(epilog=_PROBLEM)
@@ -82,9 +130,9 @@ def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 @output.reporting
 def solve(name: str, discount: float | None) -> Report:
     """Compute the exact optimum of a finite model."""
-    from torchsa.trainers.cli.sources import open_problem
+    from torchsa.trainers.cli.sources import open_finite
 
-    problem = open_problem(name, discount)
+    problem = open_finite(name, discount)
     solution = problem.solve()
     policy = solution.policy.tolist()
     data: dict[str, Any] = {
@@ -95,12 +143,8 @@ def solve(name: str, discount: float | None) -> Report:
         "constraints": solution.constraints.tolist(),
         "multipliers": solution.multipliers.tolist(),
     }
-    parts = [output.facts({"problem": f"{name}: {problem!r}", "value": solution.value})]
-    if problem.limits is not None:
-        columns = data["constraints"], problem.limits.tolist(), data["multipliers"]
-        rows = zip(range(len(problem.limits)), *columns, strict=True)
-        parts.append(output.table(["constraint", "value", "limit", "multiplier"], rows))
-    return Report(data, "\n\n".join([*parts, _policy_text(policy)]))
+    facts = output.facts({"problem": f"{name}: {problem!r}", "value": solution.value})
+    return Report(data, "\n\n".join([facts, *_limits_text(problem, data), _policy_text(policy)]))
 
 
 def _policy_text(policy: list[list[float]]) -> str:
@@ -132,9 +176,9 @@ def compare(
     from torchsa.models.problems.finite import PAPER_POLICY
     from torchsa.models.tabular import TabularPolicy
     from torchsa.trainers import comparison, plots
-    from torchsa.trainers.cli.sources import built_in_name, open_problem
+    from torchsa.trainers.cli.sources import built_in_name, open_finite
 
-    problem = open_problem(name, discount)
+    problem = open_finite(name, discount)
     module = TabularPolicy(problem.num_states, problem.num_actions, policy, mask=problem.mask)
     if built_in_name(name) == "two-state":
         module = TabularPolicy.from_probabilities(PAPER_POLICY, policy)

@@ -17,6 +17,9 @@ import click
 logdir_option = click.option(
     "--logdir", metavar="DIR", help="The run's own folder.  [default: a new one under runs/]"
 )
+resume_option = click.option(
+    "--resume", is_flag=True, help="Carry on the run in --logdir, with its settings."
+)
 
 
 class Report(NamedTuple):
@@ -24,19 +27,32 @@ class Report(NamedTuple):
     """Printed with --json."""
     text: str
     """Printed otherwise."""
+    status: int = 0
 
 
-def reporting(command: Callable[..., Report]) -> Callable[..., None]:
+def reporting(command: Callable[..., Report]) -> Callable[..., int]:
     """Add --json, under which nothing but the one object reaches standard output."""
 
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @functools.wraps(command)
-    def run(as_json: bool, **options: Any) -> None:
+    def run(as_json: bool, **options: Any) -> int:
         with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
             report = command(**options)
         click.echo(json.dumps(report.data, allow_nan=False) if as_json else report.text)
+        return report.status
 
     return run
+
+
+def with_saved(flags: dict[str, Any], logdir: str | None, resume: bool) -> dict[str, Any]:
+    """On resuming, flags that are left out take the run's own values."""
+    from torchsa.trainers.run import saved_settings
+
+    saved = saved_settings(logdir) if resume else {}
+    return {
+        key: saved.get(key, flag) if flag is None or flag is False else flag
+        for key, flag in flags.items()
+    }
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -89,7 +105,7 @@ def run_folder(logdir: str | None, label: str) -> Iterator[pathlib.Path]:
             folder.rmdir()
 
 
-def tensorboard_command(folder: pathlib.Path) -> str:
+def tensorboard_command(folder: pathlib.Path | str) -> str:
     """A command that works even if the virtual environment is not active."""
     import shutil
 

@@ -1,18 +1,34 @@
 """From a PROBLEM on the command line to a problem."""
 
+import functools
+import importlib
+import os
 import pathlib
-from collections.abc import Callable
+import re
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
 
+from torchsa import models
 from torchsa._errors import InputError
 from torchsa.models import problems
 from torchsa.models.mdp import FiniteMDP
-from torchsa.models.npz import read_npz
+from torchsa.models.problem import Problem
+from torchsa.trainers.choices import as_problem
 
-BUILT_IN: dict[str, Callable[..., FiniteMDP]] = {
+FINITE: dict[str, Callable[..., FiniteMDP]] = {
     "two-state": problems.two_state,
+    "two-state-constrained": functools.partial(problems.two_state, limit=0.5),
     "queue": problems.queue,
     "inventory": problems.inventory,
+    "replacement": problems.replacement,
+    "transmission": problems.transmission,
     "random": problems.random_mdp,
+}
+SIMULATORS = {
+    "cart-pole": problems.CartPole,
+    "queueing-network": problems.QueueingNetwork,
+    "modulation": problems.AdaptiveModulation,
 }
 
 
@@ -20,15 +36,71 @@ def built_in_name(name: str) -> str:
     return name.lower().replace("_", "-")
 
 
-def open_problem(name: str, discount: float | None) -> FiniteMDP:
-    if built_in_name(name) in BUILT_IN:
-        return BUILT_IN[built_in_name(name)](discount=discount)
-    if name.startswith("gym:"):
-        from torchsa.models.gym_table import from_gymnasium
+def open_problem(
+    name: str, discount: float | None, limits: Sequence[float] | None = None, live: bool = False
+) -> Problem:
+    key, suffix = built_in_name(name), pathlib.PurePath(name).suffix.lower()
+    options = {"discount": discount, "limits": limits or None}
+    problem: Problem
+    if key in SIMULATORS:
+        return as_problem(SIMULATORS[key](), **options)
+    if key in FINITE:
+        problem = FINITE[key](**({} if discount is None else {"discount": discount}))
+    elif name.startswith("gym:"):
+        from torchsa.models.gym_table import has_table, make_env
 
-        return from_gymnasium(name.removeprefix("gym:"), discount=discount)
-    if pathlib.PurePath(name).suffix.lower() == ".npz":
-        return read_npz(name, discount=discount)
-    raise InputError(
-        f"unknown problem {name!r}; give one of {', '.join(BUILT_IN)}, or gym:ID, or an .npz file"
-    )
+        with make_env(name.removeprefix("gym:")) as env:
+            if live or limits or not has_table(env):
+                return as_problem(name, **options)
+            problem = models.from_gymnasium(env, discount=discount)
+    elif suffix == ".npz":
+        problem = models.read_npz(name, discount=discount)
+    elif suffix in (".mdp", ".pomdp"):
+        problem = models.read_cassandra(name, discount=discount)
+    elif re.fullmatch(r"[\w.]+:[\w.]+", name):
+        return _imported(name, options)
+    else:
+        raise InputError(
+            f"unknown problem {name!r}; give one of {', '.join([*FINITE, *SIMULATORS])}, or gym:ID, "
+            "module:object, or an .npz, .mdp or .pomdp file"
+        )
+    return as_problem(problem, limits=limits or None)
+
+
+def open_finite(name: str, discount: float | None) -> FiniteMDP:
+    if not isinstance(problem := open_problem(name, discount), FiniteMDP):
+        raise InputError(
+            f"{name} has no exact answer, since it is no finite MDP; use torchsa train"
+        )
+    return problem
+
+
+def imported(name: str) -> Any:
+    """The object that ``module:object`` names. The module may lie in the current folder."""
+    module, _, path = name.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    try:
+        found = importlib.import_module(module.removesuffix(".py"))
+    except (ImportError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(f"cannot import {module!r}: {error}") from None
+    try:
+        return functools.reduce(getattr, path.split("."), found)
+    except AttributeError:
+        raise InputError(f"{module} has no object named {path!r}") from None
+
+
+def _imported(name: str, options: dict[str, Any]) -> Problem:
+    """A class or a function is called with no arguments."""
+    found = imported(name)
+    if not callable(found) or (hasattr(found, "step") and not isinstance(found, type)):
+        return as_problem(found, **options)
+    try:
+        made = found()
+    except TypeError as error:
+        raise InputError(f"{name} must need no arguments ({error}); name an instance") from None
+    gym = sys.modules.get("gymnasium")
+    if gym and isinstance(made, gym.Env):
+        made.close()
+        return models.Environment(found, **options)
+    return as_problem(made, **options)

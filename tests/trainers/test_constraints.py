@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import torch
+
+from support import Regulator, dense_model, events, gradient, tensor
+from torchsa import InputError
+from torchsa.models import FiniteMDP, Simulation, problems
+from torchsa.optim import PrimalDual
+from torchsa.trainers import train
+
+
+def test_steps_by_hand():
+    dual, surrogates = PrimalDual([1, 5], penalty=2, step_size=0.25), tensor([7.0, 3, 4], grad=True)
+    dual.multipliers += tensor([0.5, 1])
+    assert gradient(dual(surrogates), [surrogates]).tolist() == [1, 0.5 + 2 * 2, 0]
+    assert dual.multipliers.tolist() == [0.5 + 0.25 * 2, (1 - 0.25 / 2) * 1]
+    dual(tensor([7.0, 1, 8]))
+    assert dual.estimates.tolist() == [2, 6]  # √0.25 of the way
+
+
+def test_no_penalty_is_the_plain_lagrangian_and_a_zero_limit_is_finite():
+    dual, surrogates = PrimalDual([0], penalty=0, step_size=0.5), tensor([7.0, 3], grad=True)
+    assert dual(surrogates).item() == 7
+    assert gradient(dual(surrogates), [surrogates]).tolist() == [1, 1.5]
+
+
+def test_exact_optimum_of_the_two_state_problem():
+    solution = problems.two_state(limit=0.5).solve()
+    assert (solution.value, solution.multipliers.item()) == pytest.approx((-243.461538, 236.1538))
+    assert solution.policy.flatten().tolist() == pytest.approx([0, 1 / 14, 13 / 14, 0, 1, 0])
+
+
+def test_defaults_on_the_two_state_problem(cli):
+    data = cli.json("train", "two-state-constrained", "--logdir", "run", "--batch-steps", 10_000)
+    assert data["value"] == pytest.approx(-243.461538, rel=0.01)
+    assert data["constraints"] == pytest.approx([0.5], abs=0.01)
+    assert data["multipliers"] == pytest.approx([236.15], rel=0.05)
+    assert events("run").Scalars("constraint_0/limit")[-1].value == 0.5
+    assert events("run").Scalars("constraint_0/multiplier")[-1].value == pytest.approx(236, rel=0.1)
+
+
+@pytest.mark.parametrize(("count", "cost_unit", "limit_unit"), [(2, 1e-3, 1e3), (3, 1e4, 1e-2)])
+def test_random_problems_in_any_unit(count, cost_unit, limit_unit):
+    transitions, costs = dense_model(count, 8, 4)
+    extra = limit_unit * np.random.default_rng(count).random((count, 8, 4))
+    low = np.array([FiniteMDP(transitions, table).solve().value for table in extra])
+    span = np.array([FiniteMDP(transitions, rewards=table).solve().value for table in extra]) - low
+    limits = low + span * [0.35, 2, 0.4][:count]  # the second is slack
+    mdp = FiniteMDP(transitions, cost_unit * (costs + 5), constraint_costs=extra, limits=limits)
+    result = train(mdp, batch_steps=10_000)
+    assert result.value == pytest.approx(result.optimum, rel=0.01) and result.feasible
+    assert (result.constraints <= limits + 0.01 * span).all()
+    assert result.multipliers[1] < 1e-4 * result.multipliers[0]
+
+
+class Effort(Regulator):
+    discount, limits = 0.8, (1.0,)
+
+    def step(self, x, u, w):
+        after, _ = super().step(x, u, w)
+        return after, torch.stack([x.square().sum(1), u.square().sum(1)], 1)
+
+
+def test_network_meets_a_limit_on_continuous_states():
+    result, idle = train(Effort(), iterations=120), 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
+    assert result.feasible and result.constraints == pytest.approx([1], abs=0.06)
+    assert result.value < 0.7 * idle
+
+
+def test_infeasible_limits_do_not_pass(cli):
+    with pytest.raises(InputError, match="infeasible.*at least 0"):
+        train(problems.two_state(limit=-0.1))
+    with pytest.warns(UserWarning, match="infeasible"):
+        assert not train(Simulation(Effort(), limits=[-1]), iterations=3).feasible
+
+
+def test_transmission_trades_power_for_delay():
+    tight, loose = (problems.transmission(delay_limit=limit).solve() for limit in (2, 6))
+    assert loose.value < tight.value
+    assert (tight.constraints.item(), loose.constraints.item()) == pytest.approx((2, 6))

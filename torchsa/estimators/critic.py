@@ -1,0 +1,165 @@
+"""A learned stand-in for the futures that a live system cannot be asked to simulate."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsa._checks import integer, number, positive
+from torchsa._errors import InputError
+from torchsa._networks import Normalizer, Perceptron
+from torchsa._path import Path
+from torchsa._sampling import new_generator
+from torchsa.estimators.returns import sums_ahead
+
+_AVERAGE_DISCOUNT = 0.99
+_MINIBATCH = 256
+
+
+class Critic:
+    """Learns the cost that follows an observation, and what an action adds to it.
+
+    Give one to an estimator, which sizes it from the first path. Each path is judged before it is
+    learned from. It stays on the CPU.
+
+    Args:
+        hidden: the widths of its layers.
+        trace: λ. Each step, a share 1 - λ of the path's future gives way to the critic's guess.
+            Below 1 that trades variance for the bias of the critic's errors.
+        epochs: passes of Adam over each path.
+    """
+
+    def __init__(
+        self,
+        hidden: Sequence[int] = (64, 64),
+        *,
+        trace: float = 0.95,
+        epochs: int = 4,
+        lr: float = 3e-3,
+        seed: int | None = 0,
+    ) -> None:
+        self.hidden, self.trace = tuple(hidden), number(trace, "trace", 0, 1)
+        self.epochs, self.lr = integer(epochs, "epochs"), positive(lr, "lr")
+        self._generator = new_generator(seed)
+        self._sizes: list[int] = []
+
+    def __repr__(self) -> str:
+        return f"Critic({self.hidden}, trace={self.trace})"
+
+    def prepare(self, path: Path, action_features: int = 0) -> None:
+        """Build the networks and give them a first lesson, unless that is done."""
+        sizes = [
+            path.num_states or path.observations[0, 0].numel(),
+            len(path.all_costs),
+            action_features,
+        ]
+        if not self._sizes:
+            self._build(sizes)
+            self.learn(path, self.returns(path))
+        elif sizes != self._sizes:
+            raise InputError("this critic has learned another problem; make a new one")
+
+    @torch.no_grad()
+    def values(self, observations: Tensor) -> Tensor:
+        """``[kinds, chains, steps]``."""
+        standard = self._value(observations.flatten(0, 1).cpu()).double()
+        return (standard * self._scale + self._level).T.unflatten(1, observations.shape[:2])
+
+    @torch.no_grad()
+    def advantages(self, path: Path, actions: Tensor) -> Tensor:
+        """``[kinds, steps, phantoms]``, for ``actions[step, phantom]`` on the flattened path."""
+        hidden = self._advantage[0](path.observations.flatten(0, 1).cpu())
+        return (self._gain(hidden[:, None], actions, 2).double() * self._spread).movedim(2, 0)
+
+    def returns(self, path: Path) -> Tensor:
+        """``[kinds, chains, steps]``: the λ-returns. A truncated episode goes on in the critic."""
+        costs, discount = path.all_costs.detach().cpu(), path.discount
+        if discount is None:
+            costs, discount = costs - costs.mean((1, 2), keepdim=True), _AVERAGE_DISCOUNT
+        values = self.values(path.observations)
+        errors = costs + discount * self.values(path.next_observations) * ~path.stopped - values
+        return values + sums_ahead(errors, path.ends, discount * self.trace)
+
+    def learn(self, path: Path, returns: Tensor) -> None:
+        observations, actions = (
+            path.observations.flatten(0, 1).cpu(),
+            path.actions.flatten(0, 1).cpu(),
+        )
+        excess = (returns - self.values(path.observations)).flatten(1).T
+        targets = self._rescale(returns.flatten(1).T, excess)
+        excess = (excess / self._spread).float()
+        if path.num_states is None:
+            self._value.normalizer.update(observations)  # type: ignore[union-attr]
+        if self._sizes[2] and actions.is_floating_point():
+            self._actions.update(actions)
+        size = max(_MINIBATCH, len(targets) // 16)
+        with torch.enable_grad():
+            for _ in range(self.epochs):
+                for rows in torch.randperm(len(targets), generator=self._generator).split(size):
+                    loss = (self._value(observations[rows]) - targets[rows]).square().mean()
+                    if self._sizes[2]:
+                        gain = self._gain(self._advantage[0](observations[rows]), actions[rows], 1)
+                        loss = loss + (gain - excess[rows]).square().mean()
+                    self._optimizer.zero_grad()
+                    loss.backward()
+                    self._optimizer.step()
+
+    def _gain(self, hidden: Tensor, actions: Tensor, axes: int) -> Tensor:
+        if actions.is_floating_point():
+            features = self._actions(actions.reshape(*actions.shape[:axes], -1).float())
+        else:
+            features = nn.functional.one_hot(actions.long(), self._sizes[2]).float()
+        return self._advantage[2](nn.functional.silu(hidden + self._advantage[1](features)))
+
+    @torch.no_grad()
+    def _rescale(self, returns: Tensor, excess: Tensor) -> Tensor:
+        """Standardise the targets, and change the last layer so that the values stay the same."""
+        level, scale = returns.mean(0), returns.std(0, correction=0)
+        scale = torch.maximum(scale, self._scale / 2) if self._lessons else scale
+        scale = scale.where(scale > 0, level.abs().where(level != 0, 1))
+        if self._lessons:
+            last = self._value.linears()[-1]
+            last.weight *= (self._scale / scale)[:, None]
+            last.bias.copy_((last.bias * self._scale + self._level - level) / scale)
+        self._lessons += 1
+        self._level.copy_(level)
+        self._scale.copy_(scale)
+        self._spread.copy_(excess.std(0, correction=0).maximum(1e-3 * scale))
+        return ((returns - level) / scale).float()
+
+    def _build(self, sizes: list[int]) -> None:
+        self._sizes, (inputs, kinds, actions) = sizes, sizes
+        self._value = Perceptron(inputs, self.hidden, kinds, self._generator)
+        self._actions, self._advantage = Normalizer(max(1, actions)), nn.ModuleList()
+        if actions:
+            width, generator = max(self.hidden, default=64), self._generator
+            sees = Perceptron(inputs, (), width, generator)
+            sees.normalizer = self._value.normalizer
+            does = Perceptron(actions, (), width, generator, normalize=False)
+            for part in sees, does:
+                part.linears()[0].weight.data *= 100  # these are inner layers, not outputs
+            self._advantage.extend([sees, does, Perceptron(width, (), kinds, generator, False)])
+        self._modules = nn.ModuleList([self._value, self._advantage, self._actions]).float()
+        self._optimizer = torch.optim.Adam(self._modules.parameters(), lr=self.lr, fused=True)
+        self._units = torch.zeros(3, kinds, dtype=torch.float64)
+        self._level, self._scale, self._spread = self._units
+        self._lessons = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {"sizes": self._sizes, "generator": self._generator.get_state()}
+        if self._sizes:
+            state |= {"modules": self._modules.state_dict(), "adam": self._optimizer.state_dict()}
+            state |= {"units": self._units, "lessons": self._lessons}
+        return copy.deepcopy(state)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._sizes = state["sizes"]
+        if self._sizes:
+            self._build(self._sizes)
+            self._modules.load_state_dict(state["modules"])
+            self._optimizer.load_state_dict(copy.deepcopy(state["adam"]))
+            self._units.copy_(state["units"])
+            self._lessons = state["lessons"]
+        self._generator.set_state(state["generator"])

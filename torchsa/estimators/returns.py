@@ -1,0 +1,26 @@
+"""Sums of what follows each step of a path."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa._checks import to_numpy
+from torchsa._compile import compiled
+
+
+def sums_ahead(series: Tensor, ends: Tensor, decay: float) -> Tensor:
+    """Σ_k decay^k series[..., t + k], up to the end of step t's episode or of the path."""
+    return torch.from_numpy(_sums_ahead(to_numpy(series), to_numpy(ends), decay))
+
+
+@compiled
+def _sums_ahead(series: np.ndarray, ends: np.ndarray, decay: float) -> np.ndarray:
+    result = np.empty_like(series)
+    kinds, chains, steps = series.shape
+    for kind in range(kinds):
+        for chain in range(chains):
+            total = 0.0
+            for t in range(steps - 1, -1, -1):
+                total = series[kind, chain, t] + (0.0 if ends[chain, t] else decay * total)
+                result[kind, chain, t] = total
+    return result

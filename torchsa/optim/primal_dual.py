@@ -1,0 +1,99 @@
+"""The paper's augmented-Lagrangian method for limits on long-run costs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsa._checks import as_floats, check_finite, number, positive
+from torchsa._errors import InputError
+
+
+class PrimalDual(nn.Module):
+    """Turns the surrogates of a cost C and of constraints B ≤ γ into one loss, and learns λ.
+
+    Each call is one step. With ĝ the smoothed excess B - γ of the earlier calls,
+
+        loss = C + Σ max(0, λ + ρ ĝ) (B - γ),    λ ← max((1 - ε/ρ) λ, λ + ε ĝ, 0),
+
+    and then ĝ moves a share `smoothing` of the way to the new excess. In ``eval()`` mode nothing
+    is updated.
+
+    Args:
+        limits: γ.
+        penalty: ρ. With 0 this is the plain Lagrangian.
+        step_size: ε.
+        smoothing: √ε if None.
+        scales: a typical change in the cost and in each constraint, which become the units of the
+            formulas above. One number serves for all.
+
+    Attributes:
+        multipliers: λ, in units of cost for each unit of constraint.
+        estimates: the smoothed constraints.
+
+    >>> x = torch.tensor(0.0, requires_grad=True)
+    >>> dual, optimizer = PrimalDual([1.0]), torch.optim.SGD([x], lr=0.05)
+    >>> for _ in range(1000):
+    ...     optimizer.zero_grad()
+    ...     dual(torch.stack([(x - 3) ** 2, x])).backward()
+    ...     optimizer.step()
+    >>> round(x.item(), 3), round(dual.multipliers.item(), 3)
+    (1.0, 4.0)
+    """
+
+    limits: Tensor
+    scales: Tensor
+    multipliers: Tensor
+    estimates: Tensor
+    calls: Tensor
+
+    def __init__(
+        self,
+        limits: Any,
+        *,
+        penalty: float = 1.0,
+        step_size: float = 0.1,
+        smoothing: float | None = None,
+        scales: Any = 1.0,
+    ) -> None:
+        super().__init__()
+        self.penalty, self.step_size = (
+            number(penalty, "penalty", 0),
+            positive(step_size, "step_size"),
+        )
+        share = min(1, self.step_size**0.5) if smoothing is None else smoothing
+        self.smoothing = number(share, "smoothing", 0, 1, above=True)
+        limits, scales = (
+            as_floats(v, n).detach().double().flatten()
+            for v, n in ((limits, "limits"), (scales, "scales"))
+        )
+        check_finite(limits, "limits")
+        if len(scales) not in (1, 1 + len(limits)) or not (scales.isfinite() & (scales > 0)).all():
+            raise InputError("scales must be positive: one for the cost, then one for each limit")
+        self.register_buffer("limits", limits.clone())
+        self.register_buffer("scales", scales.expand(1 + len(limits)).clone())
+        self.register_buffer("multipliers", torch.zeros_like(limits))
+        self.register_buffer("estimates", limits.clone())
+        self.register_buffer("calls", torch.zeros((), dtype=torch.int64))
+
+    def forward(self, surrogates: Tensor) -> Tensor:
+        if surrogates.shape != self.scales.shape:
+            raise InputError(
+                f"pass a vector of the cost and {len(self.limits)} constraints, not shape "
+                f"{list(surrogates.shape)}; an estimator gives one for a problem with limits"
+            )
+        check_finite(surrogates.detach(), "surrogates")
+        observed = surrogates[1:].detach().to(self.limits)
+        estimates = self.estimates if self.calls else observed
+        excess = (estimates - self.limits) * self.scales[0] / self.scales[1:].square()
+        weights = (self.multipliers + self.penalty * excess).clamp(min=0)
+        if self.training:
+            kept = max(0.0, 1 - self.step_size / self.penalty) if self.penalty else 0.0
+            self.multipliers = (kept * self.multipliers).maximum(
+                self.multipliers + self.step_size * excess
+            )
+            self.estimates = estimates.lerp(observed, self.smoothing)
+            self.calls += 1
+        return surrogates[0] + weights.to(surrogates) @ (
+            surrogates[1:] - self.limits.to(surrogates)
+        )
