@@ -1,11 +1,13 @@
 """One way to step Gymnasium environments, whichever way they reset."""
 
+import copy
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import gymnasium
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import iterate
 
 from torchsa._errors import InputError
@@ -146,7 +148,7 @@ class Vector(Stepper):
         self._resetting[:] = False
 
     def step(self, actions: np.ndarray) -> list[Step | None]:
-        raw, rewards, terminated, truncated, infos = self._env.step(actions)
+        raw, rewards, terminated, truncated, infos = self._step(actions)
         self._see_all(raw, infos, np.ones_like(self._resetting))
         over = np.logical_or(terminated, truncated)
         steps: list[Step | None] = []
@@ -170,6 +172,17 @@ class Vector(Stepper):
             self._see_all(*self._env.reset(options={"reset_mask": over}), over)
         return steps
 
+    def _step(self, actions: np.ndarray) -> tuple[Any, ...]:
+        """A same-step reset would overwrite the final observation of an environment that reuses it."""
+        inner = self._env.unwrapped
+        if self._mode != AutoresetMode.SAME_STEP or not isinstance(inner, SyncVectorEnv):
+            return self._env.step(actions)
+        envs, inner.envs = inner.envs, [_Copying(env) for env in inner.envs]
+        try:
+            return self._env.step(actions)
+        finally:
+            inner.envs = envs
+
     def _see_all(self, raw: Any, infos: dict[str, Any], which: np.ndarray) -> None:
         masks: dict[str, Any] = {
             key: infos[key] for key in ("action_mask", "_action_mask") if key in infos
@@ -177,6 +190,11 @@ class Vector(Stepper):
         for chain, observation in enumerate(iterate(self._env.observation_space, raw)):
             if which[chain]:
                 self._see(chain, observation, _own(masks, chain))
+
+
+class _Copying(gymnasium.ObservationWrapper):
+    def observation(self, observation: Any) -> Any:
+        return copy.deepcopy(observation)
 
 
 def _own(infos: dict[str, Any], chain: int) -> dict[str, Any]:

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchsa._checks import as_floats, first
 from torchsa._errors import InputError
 
+_BLOCK = 2**16
+
 
 def read_bounds(bounds: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     """From ``(lower, upper)``: numbers, None, or arrays. They come back as views shaped as `like`."""
@@ -42,8 +44,10 @@ def _side(value: Any, absent: float, like: Tensor) -> Tensor:
 
 
 def check_inside(x: Tensor, lower: Tensor, upper: Tensor, name: str, fix: str) -> None:
-    if (outside := torch.lt(x, lower) | torch.gt(x, upper)).any():
-        at = tuple(first(outside))
-        raise InputError(
-            f"{name} holds {x[at]:g}, outside its bounds [{lower[at]:g}, {upper[at]:g}]; {fix}"
-        )
+    for start in range(0, x.numel(), _BLOCK):  # in blocks, to spare memory
+        values, low, high = (part.reshape(-1)[start : start + _BLOCK] for part in (x, lower, upper))
+        if (outside := (values < low) | (values > high)).any():
+            (at,) = first(outside)
+            raise InputError(
+                f"{name} holds {values[at]:g}, outside its bounds [{low[at]:g}, {high[at]:g}]; {fix}"
+            )
