@@ -15,7 +15,7 @@ from importlib.metadata import version
 
 from harness import in_new_process
 
-MODULES = ["finite"]
+MODULES = ["finite", "streams"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 

@@ -3,6 +3,11 @@ from .cassandra import read_cassandra as read_cassandra
 from .chain import MarkovChain as MarkovChain
 from .environment import Environment as Environment
 from .gym_table import from_gymnasium as from_gymnasium
+from .hmm.emissions import CategoricalEmission as CategoricalEmission
+from .hmm.emissions import PoissonEmission as PoissonEmission
+from .hmm.gaussian import GaussianEmission as GaussianEmission
+from .hmm.model import HMM as HMM
+from .hmm.stream import StreamLoss as StreamLoss
 from .mdp import FiniteMDP as FiniteMDP
 from .networks import GaussianPolicy as GaussianPolicy
 from .networks import MLPPolicy as MLPPolicy

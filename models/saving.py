@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import nn
 
 from torchsa import _storage as storage
@@ -9,6 +10,7 @@ from torchsa import models
 from torchsa._errors import InputError
 
 _CLASSES = {"TabularPolicy", "MLPPolicy", "GaussianPolicy", "ThresholdPolicy", "QFactors"}
+_CLASSES |= {"HMM", "GaussianEmission", "PoissonEmission", "CategoricalEmission"}
 
 
 def can_save(module: nn.Module) -> bool:
@@ -18,17 +20,26 @@ def can_save(module: nn.Module) -> bool:
 
 def save(module: nn.Module, file: storage.File) -> None:
     """Write one of the library's modules to `file`, atomically."""
-    storage.save(file, "model", _describe(module) | {"state": dict(module.state_dict())})
+    storage.save(file, "model", describe(module))
 
 
 def load(file: storage.File) -> Any:
     """The module that `save` wrote, on the CPU. No code in the file is ever run."""
     content = storage.load(file, "model")
     try:
-        module = _build(content)
-        module.load_state_dict(content["state"], assign=True)
+        return rebuild(content)
     except (KeyError, TypeError, RuntimeError, AttributeError, InputError) as error:
         raise InputError(f"{file} is damaged ({error!r}); restore it from a copy") from None
+
+
+def describe(module: nn.Module) -> dict[str, Any]:
+    return _describe(module) | {"state": dict(module.state_dict())}
+
+
+def rebuild(description: dict[str, Any]) -> Any:
+    with torch.random.fork_rng([]):  # first weights are drawn, only to be replaced
+        module = _build(description)
+    module.load_state_dict(description["state"], assign=True)
     return module
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from torchsa import models
+
 ROOT = pathlib.Path(__file__).parent.parent
 PAPER_POLICY = [[0.2, 0.6, 0.2], [0.4, 0.4, 0.2]]
 
@@ -115,3 +117,24 @@ class Linear(torch.nn.Module):
 
     def forward(self, x):
         return torch.distributions.Normal(self.gain * x, self.std)
+
+
+def tiny_hmm(family, seed=0, parametrization="exponential", stationary=False):
+    mean = 3 * torch.arange(3.0)[:, None] + torch.rand(
+        3, 2, generator=seeded(seed), dtype=torch.float64
+    )
+    std = tensor([[0.6, 1], [1, 0.7], [0.8, 1.2]])
+    emission = {
+        "scalar": lambda: models.GaussianEmission(mean[:, 0], std[:, 0]),
+        "shared": lambda: models.GaussianEmission(mean[:, 0], 0.8, shared=True),
+        "diagonal": lambda: models.GaussianEmission(mean, std),
+        "full": lambda: models.GaussianEmission(mean, covariance=std.diag_embed() + 0.5),
+        "poisson": lambda: models.PoissonEmission(1 + mean[:, 0] ** 2),
+        "categorical": lambda: models.CategoricalEmission(
+            0.8 * torch.eye(3, 4) + 0.2 * random_table(seed, 3, 4)
+        ),
+    }[family]()
+    rows = 0.4 * random_table(seed, 4) + 0.6 * torch.eye(3)[[0, 1, 2, 0]].double()
+    return models.HMM.from_probabilities(
+        None if stationary else rows[3], rows[:3], emission, parametrization
+    )

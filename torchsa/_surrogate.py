@@ -1,6 +1,6 @@
 """The contract that every estimator returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -26,7 +26,7 @@ class _FirstOrder(torch.autograd.Function):
     def forward(ctx: Any, value: Tensor, gradients: Gradients, *params: Tensor) -> Tensor:
         ctx.gradients = gradients
         ctx.save_for_backward(*params)
-        return value.clone()
+        return value.detach()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
@@ -37,7 +37,7 @@ class _FirstOrder(torch.autograd.Function):
         return None, None, *grads
 
 
-def first_order(value: Tensor, params: list[Tensor], gradients: Gradients) -> Tensor:
+def first_order(value: Tensor, params: Sequence[Tensor], gradients: Gradients) -> Tensor:
     """A tensor equal to `value`, whose backward pass asks `gradients` for those of `params`."""
     return _FirstOrder.apply(value, gradients, *params)
 
@@ -54,4 +54,4 @@ def surrogate(value: Tensor | float, linear: Tensor) -> Tensor:
     (5.0, 3.0)
     """
     estimate = torch.as_tensor(value, dtype=torch.float64).detach().reshape(linear.shape)
-    return first_order(estimate.to(linear), [linear], lambda upstream: [upstream])
+    return first_order(estimate.to(linear, copy=True), [linear], lambda upstream: [upstream])

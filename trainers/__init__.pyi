@@ -1,4 +1,6 @@
 from .comparison import compare as compare
+from .hmm.batch import fit_hmm as fit_hmm
+from .hmm.recursive import RecursiveMLE as RecursiveMLE
 from .minimizing import minimize as minimize
 from .natural import NaturalGradient as NaturalGradient
 from .q_learner import learn_from_log as learn_from_log

@@ -2,13 +2,16 @@
 
 import io
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from torchsa._storage import File, write_atomically
 from torchsa.trainers.comparison import Comparison
 
 BLUE = "#2a6fb0"
+_POINTS = 4000
 
 
 def save_png(figure: Figure, file: File) -> None:
@@ -38,3 +41,48 @@ def comparison_figure(rows: Sequence[Comparison], title: str) -> Figure:
             axis.set_xlim(0, 1.1 * axis.get_xlim()[1])
     axes[0].set_ylim(len(rows) - 0.5, -0.5)
     return figure
+
+
+class Sketch:
+    """A series of any length, thinned evenly to a few thousand points."""
+
+    def __init__(self) -> None:
+        self._points, self._rows, self._stride = np.empty((0, 4)), 0, 1
+
+    def add(self, values: np.ndarray, states: np.ndarray, line: np.ndarray | None = None) -> None:
+        rows = np.arange(self._rows, self._rows + len(values))
+        new = np.column_stack([rows, values, states, np.nan * rows if line is None else line])
+        self._points, self._rows = np.vstack([self._points, new]), self._rows + len(values)
+        while self._rows > _POINTS * self._stride:
+            self._stride *= 2
+        self._points = self._points[self._points[:, 0] % self._stride == 0]
+
+    def figure(self, name: str, states: int, labels: Sequence[str] | None = None) -> Figure:
+        figure = Figure(figsize=(10, 3.6), layout="constrained")
+        axis, (rows, values, state, line) = figure.subplots(), self._points.T
+        if len(rows) <= 500:
+            axis.plot(rows + 1, values, color="0.8", linewidth=0.8)
+        for k in range(states):
+            size = 7 if len(rows) <= 500 else 2.5
+            axis.plot(
+                rows[state == k] + 1, values[state == k], ".", markersize=size, label=f"state {k}"
+            )
+        if not np.isnan(line).all():
+            axis.plot(rows + 1, line, color="black", linewidth=0.8, label="estimate")
+        if labels and len(labels) <= 20:
+            axis.set_yticks(range(len(labels)), [label[:30] for label in labels], parse_math=False)
+        axis.set_xlabel("row" if self._stride == 1 else f"row (one in {self._stride:,} is shown)")
+        axis.set_ylabel(name[:60], parse_math=False)
+        if states <= 10:
+            figure.legend(loc="outside upper center", ncols=6, frameon=False, markerscale=12 / size)
+        return figure
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"points": self._points, "rows": self._rows, "stride": self._stride}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._points, self._rows, self._stride = (
+            state["points"].numpy(),
+            state["rows"],
+            state["stride"],
+        )

@@ -6,7 +6,7 @@ import warnings
 import click
 
 from torchsa._errors import InputError
-from torchsa.trainers.cli import decisions
+from torchsa.trainers.cli import decisions, streams
 
 _MISTAKE, _INTERRUPTED = 2, 130
 
@@ -17,7 +17,7 @@ def _commands() -> None:
     """Stochastic approximation: tune what you can simulate but not differentiate."""
 
 
-for _command in decisions.train, decisions.solve, decisions.compare:
+for _command in decisions.train, decisions.solve, decisions.compare, streams.hmm, streams.track:
     _commands.add_command(_command)
 
 

@@ -1,0 +1,1 @@
+"""Hidden Markov models. Their public names are exported by `torchsa.models`."""

@@ -1,0 +1,198 @@
+"""The compiled passes of a hidden Markov model. They take likelihoods, and know no emission.
+
+Sequence s is the rows ``starts[s]`` to ``starts[s + 1]``. The scaled passes are exact unless a
+probability that matters underflows. They notice that, and the passes in logarithms take over.
+"""
+
+import numpy as np
+
+from torchsa._compile import compiled, vectorised
+from torchsa._random import cumulate, invert, uniform
+
+_LEAST_EVIDENCE, _LEAST_PREDICTION = 1e-100, 1e-150
+_LARGEST_LOG = 600.0
+
+
+@compiled
+def shift_rows(log_b: np.ndarray, out: np.ndarray) -> float:
+    """Subtract each row's largest entry, and return their sum."""
+    total = 0.0
+    for t in range(len(log_b)):
+        top = log_b[t, 0]
+        for k in range(1, log_b.shape[1]):
+            top = log_b[t, k] if log_b[t, k] > top else top
+        for k in range(log_b.shape[1]):
+            out[t, k] = log_b[t, k] - top
+        total += top
+    return total
+
+
+@vectorised
+def forward(
+    initial: np.ndarray,
+    moves: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    filtered: np.ndarray,
+    shape: tuple,
+) -> float:
+    """Fill `filtered`, divide each row of `b` by its evidence, and return the log-likelihood, or NaN.
+
+    A small number of states is given as the length of `shape`, so that the loops are unrolled.
+    """
+    size = len(shape) if len(shape) else len(initial)
+    predicted, total, product = np.empty(size), 0.0, 1.0
+    for s in range(len(starts) - 1):
+        predicted[:] = initial
+        for row in range(starts[s], starts[s + 1]):
+            t, evidence = np.uint64(row), 0.0
+            for j in range(size):
+                evidence += predicted[j] * b[t, j]
+            scale = 1 / evidence
+            for j in range(size):
+                b[t, j] *= scale
+                filtered[t, j] = predicted[j] * b[t, j]
+                predicted[j] = 0.0
+            for i in range(size):
+                share = filtered[t, i]
+                for j in range(size):
+                    predicted[j] += share * moves[i, j]
+            small = 0
+            for j in range(size):
+                small += predicted[j] < _LEAST_PREDICTION
+            if small or not evidence > _LEAST_EVIDENCE:
+                return np.nan
+            product *= evidence
+            if (
+                product < _LEAST_EVIDENCE
+            ):  # a logarithm at every step would cost as much as the rest
+                total, product = total + np.log(product), 1.0
+    return total + np.log(product)
+
+
+@vectorised
+def backward(
+    moves: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    filtered: np.ndarray,
+    smoothed: np.ndarray,
+    shape: tuple,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill `smoothed`, and return the log-likelihood's derivatives in the start and in the moves."""
+    size = len(shape) if len(shape) else len(moves)
+    d_initial, d_moves, reverse = np.zeros(size), np.zeros((size, size)), moves.T.copy()
+    beta, ahead = np.empty(size), np.empty(size)
+    for s in range(len(starts) - 1):
+        beta[:] = 1.0
+        for row in range(starts[s + 1] - 1, starts[s] - 1, -1):
+            t = np.uint64(row)
+            for j in range(size):
+                smoothed[t, j] = filtered[t, j] * beta[j]
+                ahead[j] = b[t, j] * beta[j]
+                beta[j] = 0.0
+            if row == starts[s]:
+                d_initial += ahead
+                break
+            for i in range(size):
+                share, weight = filtered[t - np.uint64(1), i], ahead[i]
+                for j in range(size):
+                    d_moves[i, j] += share * ahead[j]
+                    beta[j] += weight * reverse[i, j]
+    return d_initial, d_moves
+
+
+@compiled
+def _log_sum(a: np.ndarray, b: np.ndarray) -> float:
+    top, total = -np.inf, 0.0
+    for k in range(len(a)):
+        top = max(top, a[k] + b[k])
+    if top == -np.inf:
+        return top
+    for k in range(len(a)):
+        total += np.exp(a[k] + b[k] - top)
+    return top + np.log(total)
+
+
+@compiled
+def log_forward(
+    initial: np.ndarray, moves: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray
+) -> tuple[float, int]:
+    """As `forward`, all in logarithms. Also the first impossible row, or -1."""
+    total, predicted = 0.0, initial.copy()
+    for s in range(len(starts) - 1):
+        predicted[:] = initial
+        for t in range(starts[s], starts[s + 1]):
+            evidence = _log_sum(predicted, b[t])
+            if evidence == -np.inf:
+                return evidence, t
+            total += evidence
+            for j in range(len(moves)):
+                b[t, j] -= evidence
+                filtered[t, j] = predicted[j] + b[t, j]
+            for j in range(len(moves)):
+                predicted[j] = _log_sum(filtered[t], moves[:, j])
+    return total, -1
+
+
+@compiled
+def log_backward(
+    moves: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray, smoothed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `backward`, from logarithms. The results are plain numbers."""
+    size = len(moves)
+    d_initial, d_moves, beta, ahead = (
+        np.zeros(size),
+        np.zeros((size, size)),
+        np.empty(size),
+        np.empty(size),
+    )
+    for s in range(len(starts) - 1):
+        beta[:] = 0.0
+        for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
+            for j in range(size):
+                smoothed[t, j], ahead[j] = np.exp(filtered[t, j] + beta[j]), b[t, j] + beta[j]
+            for i in range(size):
+                beta[i] = _log_sum(moves[i], ahead)
+                if t == starts[s]:
+                    d_initial[i] += np.exp(min(ahead[i], _LARGEST_LOG))
+                    continue
+                for j in range(size):
+                    d_moves[i, j] += np.exp(min(filtered[t - 1, i] + ahead[j], _LARGEST_LOG))
+    return d_initial, d_moves
+
+
+@compiled
+def viterbi(
+    initial: np.ndarray, moves: np.ndarray, b: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """The likeliest states, from logarithms."""
+    size = len(moves)
+    path, came_from = np.empty(len(b), np.int64), np.zeros(b.shape, np.int16)
+    best, before = np.empty(size), np.empty(size)
+    for s in range(len(starts) - 1):
+        best[:] = initial + b[starts[s]]
+        for t in range(starts[s] + 1, starts[s + 1]):
+            before[:] = best
+            for j in range(size):
+                top, source = -np.inf, 0
+                for i in range(size):
+                    if before[i] + moves[i, j] > top:
+                        top, source = before[i] + moves[i, j], i
+                best[j], came_from[t, j] = top + b[t, j], source
+        state = best.argmax()
+        for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
+            path[t], state = state, came_from[t, state]
+    return path
+
+
+@compiled
+def walk(rows: np.ndarray, steps: int, stream: np.uint64) -> np.ndarray:
+    """States of the chain whose moves are `rows`, with its start as one more row."""
+    size = rows.shape[1]
+    sums = cumulate(np.arange(size + 2) * size, rows.ravel())
+    path, state = np.empty(steps, np.int64), size
+    for t in range(steps):
+        stream, level = uniform(stream)
+        path[t] = state = invert(sums, state * size, (state + 1) * size, level) - state * size
+    return path

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchsa import LMS, InputError
+
+
+@given(st.integers(0, 999), st.booleans(), st.sampled_from([None, (-0.2, 0.3)]))
+def test_equals_a_plain_loop(seed, normalized, bounds):
+    random, lms = (
+        np.random.default_rng(seed),
+        LMS(3, 0.1, normalized=normalized, bounds=bounds, streams=2),
+    )
+    x, y = random.normal(size=(2, 20, 3)), random.normal(size=(2, 20))
+    lms.update(x[:, :7], y[:, :7])
+    history = lms.update(x[:, 7:], y[:, 7:], history=True).weights
+    for stream in range(2):
+        w = np.zeros(3)
+        for row, target in zip(x[stream], y[stream], strict=True):
+            w = (w + 0.1 * row * (target - row @ w) / (row @ row if normalized else 1)).clip(
+                *bounds or (-np.inf, np.inf)
+            )
+        assert history[stream, -1].tolist() == lms.weight[stream].tolist() == pytest.approx(w)
+
+
+def test_tracking_error_follows_mu_plus_epsilon_over_mu():
+    random, terms, errors = np.random.default_rng(0), [], []
+    for rate in 2e-5, 1e-4:
+        level = (random.random((4, 10**6)) < rate).cumsum(1) % 2
+        y, steps = (
+            level + random.normal(size=level.shape),
+            LMS.tracking_step(rate) * np.array([0.3, 1, 3]),
+        )
+        errors += [
+            np.square(LMS(1, step, streams=4).track(y).numpy() - level).mean() for step in steps
+        ]
+        terms += [(step, rate / step) for step in steps]
+        assert errors[-2] == min(errors[-3:])
+    fitted = np.linalg.lstsq(np.array(terms) / np.array(errors)[:, None], np.ones(6))[0]
+    assert fitted == pytest.approx([0.5, 0.5], rel=0.15)
+
+
+def test_zero_regressor_gap_complex_and_divergence():
+    lms = LMS(2, 0.5, normalized=True)
+    assert lms.update([[0, 0], [1, 1]], [3, np.nan]).errors[0] == 3 and not lms.weight.any()
+    with pytest.raises(InputError, match="complex"):
+        lms.update([[1j, 0]], [1])
+    with pytest.raises(InputError, match=r"regressors\[0, 1\] is nan"):
+        lms.update([[1, np.nan]], [1])
+    with pytest.raises(InputError, match="diverged"):
+        (plain := LMS(1, 3)).track(torch.ones(100))
+    assert not plain.weight.any()

@@ -1,0 +1,1 @@
+"""Fitting hidden Markov models. The public names are exported by `torchsa.trainers`."""
