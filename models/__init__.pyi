@@ -1,6 +1,9 @@
 from . import problems as problems
 from .cassandra import read_cassandra as read_cassandra
 from .chain import MarkovChain as MarkovChain
+from .crowds.adoption import Adoption as Adoption
+from .crowds.population import Population as Population
+from .crowds.sensing import SocialSensor as SocialSensor
 from .environment import Environment as Environment
 from .gym_table import from_gymnasium as from_gymnasium
 from .hmm.emissions import CategoricalEmission as CategoricalEmission

@@ -1,3 +1,5 @@
+from . import analysis as analysis
+from . import discrete as discrete
 from . import models as models
 from . import optim as optim
 from . import trainers as trainers

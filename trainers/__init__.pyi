@@ -7,6 +7,7 @@ from .q_learner import learn_from_log as learn_from_log
 from .q_learning import QLearning as QLearning
 from .roots import find_root as find_root
 from .run import Run as Run
+from .searching import search as search
 from .training import Trained as Trained
 from .training import train as train
 from .trust_region import TrustRegion as TrustRegion

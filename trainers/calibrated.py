@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsa._ranks import Ranks
 from torchsa._sampling import new_generator, next_seed
 from torchsa.trainers.black_box import BlackBox
 
@@ -23,8 +24,8 @@ _PROGRESS = 5.0
 
 
 class CalibratedSPSA:
-    def __init__(self, box: BlackBox, seed: int, common: bool) -> None:
-        self._box, self._common = box, common
+    def __init__(self, box: BlackBox, seed: int, common: bool, ranks: Ranks) -> None:
+        self._box, self._common, self._ranks = box, common, ranks
         self._fold = _Fold(box)
         self._generator = new_generator(seed)
         self._origin, self._unit = self._fold.start, box.unit()[self._fold.free]
@@ -45,23 +46,42 @@ class CalibratedSPSA:
         }
 
     def cost_of_step(self) -> int:
-        return 2 + self._centres()
+        return self._ranks.size * (2 + self._centres())
 
     def _centres(self) -> int:
         """Now and then the iterate is evaluated twice, to measure the noise."""
-        return 2 if self._now["steps"] < 8 or self._now["steps"] % 5 == 0 else 1
+        return 2 if self._now["steps"] < 8 or self._now["steps"] // self._ranks.size % 5 == 0 else 1
 
     def step(self) -> dict[str, float]:
-        now, direction = self._now, self._direction()
-        probe = self._metric @ direction if self._metric.ndim == 2 else self._metric * direction
-        room = self._fold.room(self._x)
-        offset = probe.clamp(-room, room)
-        points = torch.stack([self._x + offset, self._x - offset, *[self._x] * self._centres()])
-        seed = next_seed(self._generator) % 2**32 if self._common else None
-        plus, minus, *centres = self._box(self._fold(points), seed)[:, 0].tolist()
+        """Every rank draws all the probes, evaluates its own, and then learns from all."""
+        ranks, start, room = self._ranks, self._x.clone(), self._fold.room(self._x)
+        plans = []
+        for rank in range(ranks.size):
+            direction = self._direction(self._now["steps"] + rank)
+            probe = self._metric @ direction if self._metric.ndim == 2 else self._metric * direction
+            seed = next_seed(self._generator) % 2**32 if self._common else None
+            plans.append((direction, probe.clamp(-room, room), seed))
+        _, offset, seed = plans[ranks.rank]
+        points = torch.stack([start + offset, start - offset, *[start] * self._centres()])
+        results = ranks.stack(self._box(self._fold(points), seed)[:, 0])
+        self._box.state["calls"] += results.numel() - len(points)
+        for (direction, offset, _), values in zip(plans, results.tolist(), strict=True):
+            self._learn(start, direction, offset, values)
+        return {
+            "minimize/value": results[:, 2:].mean().item(),
+            "minimize/noise": self._now["noise"],
+            "minimize/probe": offset.norm().item(),
+            "minimize/evaluations": self._box.state["calls"],
+        }
+
+    def _learn(self, start: Tensor, direction: Tensor, offset: Tensor, values: list[float]) -> None:
+        now, (plus, minus, *centres) = self._now, values
+        offset = (
+            offset * self._size / (self._size + self._ranks.size - 1)
+        )  # the ranks' steps overlap
         value = sum(centres) / len(centres)
         slope, curvature = (plus - minus) / 2, plus + minus - 2 * value
-        self._average(value, centres)
+        self._average(start, value, centres)
 
         age = 1 + now["calm"] / (10 * self._size)
         gain, memory = age**-0.6, max(0.3 * age**-0.6, 1 / (now["steps"] + 1))
@@ -72,29 +92,23 @@ class CalibratedSPSA:
             self._x -= math.copysign(1, slope) * offset
         elif stiffness := max(curvature, now["curvature"], target, abs(slope)):
             self._x -= gain * slope / stiffness * offset
-        self._reshape(direction, probe, curvature, gain)
+        self._reshape(direction, curvature, gain)
         self._resize(target, gain)
         now["steps"] += 1
-        return {
-            "minimize/value": value,
-            "minimize/noise": now["noise"],
-            "minimize/probe": probe.norm().item(),
-            "minimize/evaluations": self._box.state["calls"],
-        }
 
     def answer(self) -> tuple[Tensor, float]:
         return self._fold(self._mean[None])[0], self._now["value"]
 
-    def _direction(self) -> Tensor:
+    def _direction(self, step: int) -> Tensor:
         """Random signs; but every other step one axis, since signs cannot tell the axes apart."""
-        turn, axis = divmod(self._now["steps"], 2)
+        turn, axis = divmod(step, 2)
         if axis:
             return torch.zeros_like(self._x).index_fill_(
                 0, torch.tensor(turn % self._size), self._size**0.5
             )
         return torch.randint(2, self._x.shape, generator=self._generator).double() * 2 - 1
 
-    def _average(self, value: float, centres: list[float]) -> None:
+    def _average(self, x: Tensor, value: float, centres: list[float]) -> None:
         now = self._now
         if len(centres) == 2:
             now["repeats"] += 1
@@ -109,10 +123,10 @@ class CalibratedSPSA:
         if value < now["record"] - _PROGRESS * noise:
             now["record"], now["calm"] = value, 0
         weight = 3 / (now["calm"] + 3) if noise or not now["calm"] else 0.0
-        self._mean.lerp_(self._x, weight)
+        self._mean.lerp_(x, weight)
         now["value"] += weight * (value - now["value"])
 
-    def _reshape(self, direction: Tensor, probe: Tensor, curvature: float, gain: float) -> None:
+    def _reshape(self, direction: Tensor, curvature: float, gain: float) -> None:
         """Stretch along this direction, until it is as curved as the others."""
         usual = max(self._now["curvature"], 4 * self._now["noise"])
         if usual <= 0 or self._size == 1:
@@ -120,7 +134,7 @@ class CalibratedSPSA:
         ratio = 1 + (curvature - self._now["curvature"]) / usual
         change = min(max(ratio, 1 / 4), 16) ** (-0.4 * gain) - 1
         if self._metric.ndim == 2:
-            self._metric.addr_(probe, direction, alpha=change / self._size)
+            self._metric.addr_(self._metric @ direction, direction, alpha=change / self._size)
         elif self._now["steps"] % 2:
             self._metric *= 1 + change * (direction != 0)
 

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchsa._checks import integer
 from torchsa._random import resolve_seed
+from torchsa._ranks import Ranks
 from torchsa._storage import File
 from torchsa.trainers.black_box import BlackBox, Found
 from torchsa.trainers.calibrated import CalibratedSPSA
@@ -21,6 +23,7 @@ def minimize(
     batched: bool = False,
     logdir: File | None = None,
     resume: bool = False,
+    distributed: bool = True,
 ) -> Found:
     """Find a local minimum of E[objective(x)], by SPSA that calibrates itself as it goes.
 
@@ -33,15 +36,26 @@ def minimize(
         common_random_numbers: call ``objective(x, seed)``, with one seed for the points that are
             compared. That lowers the noise, and lets a noisy run resume exactly.
         batched: pass several points at once, on a new first axis.
+        distributed: under torchrun, the ranks share the evaluations, and all get the same answer.
 
     >>> result = minimize(lambda x: 1000 * (x - 3).square().sum(), [0.0, 0.0], 400)
     >>> result.x.round(decimals=6).tolist()
     [3.0, 3.0]
     """
     box = BlackBox(objective, x0, bounds, evaluations, scalar=True, batched=batched)
-    search = CalibratedSPSA(box, resolve_seed(seed), common_random_numbers)
+    ranks = Ranks(distributed)
+    integer(evaluations, "evaluations", least=4 * ranks.size)
+    search = CalibratedSPSA(
+        box, ranks.lead(lambda: resolve_seed(seed)), common_random_numbers, ranks
+    )
     settings = box.settings() | {"seed": seed, "common_random_numbers": common_random_numbers}
-    with Run(logdir, {"budget": box.state, **search.state}, settings, resume=resume) as run:
+    with Run(
+        logdir,
+        {"budget": box.state, **search.state},
+        settings,
+        resume=resume,
+        distributed=distributed,
+    ) as run:
         for _ in run.steps(None, until=lambda: box.left < search.cost_of_step()):
             run.log(search.step())
         x, value = search.answer()

@@ -1,7 +1,7 @@
 """The figures that commands write."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -86,3 +86,37 @@ class Sketch:
             state["rows"],
             state["stride"],
         )
+
+
+def population_figure(curves: Mapping[str, Any], agents: int) -> Figure:
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axis = figure.subplots()
+    styles = (
+        {"color": "0.35", "marker": ".", "linewidth": 0.7},
+        {"color": BLUE},
+        {"color": "C1", "linestyle": "--"},
+    )
+    for (name, curve), style in zip(curves.items(), styles, strict=False):
+        axis.plot(curve, label=f"{agents:,} agents" if name == "agents" else name, **style)  # type: ignore[arg-type]
+    axis.set(xlabel="period", ylabel="share who have adopted", ylim=(-0.02, 1.02))
+    axis.legend()
+    return figure
+
+
+def effort_figure(curves: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axis = figure.subplots()
+    for name, curve in curves.items():
+        at, wasted, margin = (
+            curve["evaluations"],
+            np.array(curve["wasted"]),
+            1.96 * np.array(curve["error"]),
+        )
+        axis.plot(at, wasted, label=name)
+        axis.fill_between(at, wasted - margin, wasted + margin, alpha=0.25)
+    axis.set(
+        xscale="log", xlabel="evaluations", ylabel="share spent off the optima", ylim=(0, 1.02)
+    )
+    axis.set_title("λ = 1, S = 100, with 95% intervals")
+    axis.legend()
+    return figure

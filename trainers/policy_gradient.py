@@ -10,6 +10,8 @@ from torchsa._networks import Normalizer
 from torchsa._parameters import assign
 from torchsa._path import Path
 from torchsa._random import derive_seed
+from torchsa._ranks import Ranks, average_gradients
+from torchsa._surrogate import surrogate
 from torchsa.estimators.base import Estimator
 from torchsa.estimators.finite_difference import SPSA
 from torchsa.estimators.weak_derivative import WeakDerivative
@@ -34,7 +36,10 @@ class PolicyGradient:
         algorithm: str | Estimator,
         batch_steps: int | None,
         seed: int,
+        ranks: Ranks,
     ) -> None:
+        self._ranks, seed = ranks, derive_seed(seed, ranks.rank)
+        ranks.follow_leader(policy.state_dict().values())
         self._problem, self._policy = problem, policy
         self._params = [param for param in policy.parameters() if param.requires_grad]
         chains, self._steps, self.iterations = batch_shape(problem, batch_steps)
@@ -83,7 +88,11 @@ class PolicyGradient:
             else 0.5 / max(9, sum(p.numel() for p in self._params)) ** 0.3
         )
         self._estimator = SPSA(
-            self._params, directions=_DIRECTIONS, perturbation=size, seed=derive_seed(seed, 2)
+            self._params,
+            directions=_DIRECTIONS,
+            perturbation=size,
+            distributed=self._ranks.size > 1,
+            seed=derive_seed(seed, 2),
         )
         self._optimizer = torch.optim.Adam(self._params, lr=size / 3, eps=1e-30)
         self._scheduler = SearchThenConvergeLR(self._optimizer, 200)
@@ -109,9 +118,12 @@ class PolicyGradient:
             loss = self._dual(loss)
         self._optimizer.zero_grad()
         loss.backward()
+        if self._ranks.size > 1 and isinstance(self._estimator, Estimator):
+            average_gradients(self._params)
         scalars |= self._diagnostics()
         if isinstance(self._stepper, TrustRegion):
             self._stepper.step(path)
+            self._ranks.follow_leader(self._params)  # each measured the curvature on its own path
             scalars["train/divergence"] = self._stepper.divergence
         else:
             (self._stepper or self._optimizer).step()
@@ -124,7 +136,8 @@ class PolicyGradient:
     def _estimate(self) -> tuple[Tensor, Path]:
         if isinstance(self._estimator, Estimator):
             path = self._sampler.sample(self._steps)
-            return self._estimator(self._policy, path), path
+            loss = self._estimator(self._policy, path)
+            return surrogate(self._ranks.mean(loss.detach()), loss), path
         paths: list[Path] = []
         start = self._sampler.state_dict() if self._problem.can_branch else None
 
@@ -141,13 +154,14 @@ class PolicyGradient:
             for module in self._policy.modules():
                 if isinstance(module, Normalizer):
                     module.update(path.observations)
+                    self._ranks.follow_leader(module.buffers())
 
     def _rescale(self, dual: PrimalDual, path: Path) -> None:
         """The units are the largest spreads of a step's costs so far, over an episode's length."""
         costs = path.all_costs.flatten(1)
         spreads = costs.std(1, correction=0).maximum(costs.mean(1).abs() * 1e-6)
         spreads = spreads * costs.shape[1] / path.duration
-        self._spreads.copy_(self._spreads.maximum(spreads))
+        self._spreads.copy_(self._spreads.maximum(self._ranks.mean(spreads)))
         dual.scales.copy_(self._spreads.where(self._spreads > 0, 1))
 
     @property

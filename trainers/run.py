@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsa import _storage as storage
 from torchsa._checks import integer
 from torchsa._errors import InputError
+from torchsa._ranks import Ranks
 from torchsa.trainers.board import Board
 from torchsa.trainers.terminal import Interrupts, progress_bar
 
@@ -32,6 +33,8 @@ class Run:
         settings: shown in TensorBoard. A run resumes only under the same settings, except for
             ``"iterations"``, which may grow.
         resume: carry on from the checkpoint in `logdir`.
+        distributed: under torchrun, all the ranks share this run. Rank 0 alone writes, and its
+            checkpoint holds every rank's state.
 
     Attributes:
         step: how many steps are complete.
@@ -52,29 +55,32 @@ class Run:
         settings: Mapping[str, Any] | None = None,
         *,
         resume: bool = False,
+        distributed: bool = False,
     ) -> None:
+        self._ranks = Ranks(distributed)
         if resume:
-            _checkpoint_in(logdir)
+            self._ranks.lead(lambda: str(_checkpoint_in(logdir)))
         self.logdir = None if logdir is None else pathlib.Path(logdir)
         self.step = 0
         self._state, self._settings = dict(state), storage.plain(dict(settings or {}))
-        self._resume = resume
+        self._settings["ranks"], self._resume = self._ranks.size, resume
         self._board: Board | None = None
         self._exit = ExitStack()
         self._headline, self._logging_at = "", 0
         self._began = self._next_save = time.perf_counter()
 
     def __enter__(self) -> "Run":
-        if self.logdir is None:
+        if (folder := self.logdir) is None:
             return self
         with ExitStack() as stack:
-            stack.enter_context(self._claim(self.logdir))
+            self._ranks.lead(lambda: stack.enter_context(self._claim(folder)))
             if self._resume:
-                self._restore(self.logdir / CHECKPOINT)
+                self._restore(folder / CHECKPOINT)
             else:
                 self.save()
-            self._board = Board(self.logdir, self.step + 1 if self.step else 0)
-            stack.callback(self._board.close)
+            if not self._ranks.rank:
+                self._board = Board(folder, self.step + 1 if self.step else 0)
+                stack.callback(self._board.close)
             self._logging_at = self.step
             self.text("settings", "\n".join(f"{k}: {v}" for k, v in self._settings.items()))
             self._exit = stack.pop_all()
@@ -100,18 +106,25 @@ class Run:
         caught = Interrupts()
         stack = self._exit.enter_context(ExitStack())  # closed too if the caller's loop raises
         with stack:
-            show = stack.enter_context(progress_bar(total))
+            show = stack.enter_context(progress_bar(total, hidden=self._ranks.rank > 0))
             if self.logdir is not None:
                 stack.enter_context(caught)
-            while (total is None or self.step < total) and not caught.signals and not until():
+            interrupted = False
+            while total is None or self.step < total:
+                wishes = [bool(caught.signals), until(), time.perf_counter() >= self._next_save]
+                if self._ranks.size > 1:  # what one rank wishes, all do
+                    wishes = (self._ranks.total(torch.tensor(wishes).int()) > 0).tolist()
+                interrupted, finished, due = wishes
+                if interrupted or finished:
+                    break
+                if due:
+                    self.save()
                 self._logging_at = self.step + 1
                 yield self.step
                 self.step += 1
                 show(self.step, self._headline)
-                if time.perf_counter() >= self._next_save:
-                    self.save()
             self.save()
-        if caught.signals:
+        if interrupted:
             raise KeyboardInterrupt(f"stopped after step {self.step} and saved in {self.logdir}")
 
     def log(self, values: Mapping[str, float]) -> None:
@@ -135,9 +148,11 @@ class Run:
         """Write the checkpoint now."""
         began = time.perf_counter()
         if self.logdir is not None:
-            state = {name: _get_state(part) for name, part in self._state.items()}
+            state = storage.plain({name: _get_state(part) for name, part in self._state.items()})
             content = {"step": self.step, "seconds": self.seconds, "settings": self._settings}
-            storage.save(self.logdir / CHECKPOINT, "checkpoint", content | {"state": state})
+            content |= {"state": state, "other_ranks": self._ranks.collect(state)}
+            if not self._ranks.rank:
+                storage.save(self.logdir / CHECKPOINT, "checkpoint", content)
         if self._board:
             self._board.flush()
         ended = time.perf_counter()
@@ -170,23 +185,32 @@ class Run:
             raise InputError(f"{folder} is not empty; give the run a new folder of its own")
 
     def _restore(self, file: pathlib.Path) -> None:
-        saved = storage.load(file, "checkpoint")
+        def own(saved: dict[str, Any], rank: int) -> tuple[Any, ...]:
+            return saved["step"], saved["seconds"], [saved["state"], *saved["other_ranks"]][rank]
+
         try:
-            for name, value in self._settings.items():
-                if name != "iterations" and saved["settings"].get(name) != value:
-                    raise InputError(
-                        f"the run in {self.logdir} has {name} {saved['settings'].get(name)!r}, not "
-                        f"{value!r}; resume with the same settings, or start a new run"
-                    )
+            self.step, seconds, state = self._ranks.lead(lambda: self._matching(file), own)
             for name, part in self._state.items():
-                _set_state(part, saved["state"][name])
-            self.step, self._began = saved["step"], time.perf_counter() - saved["seconds"]
-        except (KeyError, RuntimeError, TypeError, AttributeError) as error:
+                _set_state(part, state[name])
+            self._began = time.perf_counter() - seconds
+        except (LookupError, RuntimeError, TypeError, AttributeError) as error:
             raise InputError(f"{file} does not fit this run ({error!r}); start a new run") from None
+
+    def _matching(self, file: pathlib.Path) -> dict[str, Any]:
+        saved = storage.load(file, "checkpoint")
+        for name, value in self._settings.items():
+            if name != "iterations" and saved["settings"].get(name) != value:
+                raise InputError(
+                    f"the run in {self.logdir} has {name} {saved['settings'].get(name)!r}, not "
+                    f"{value!r}; resume with the same settings, or start a new run"
+                )
+        return saved
 
 
 def saved_settings(folder: storage.File | None) -> dict[str, Any]:
-    return storage.load(_checkpoint_in(folder), "checkpoint").get("settings", {})
+    return Ranks().lead(
+        lambda: storage.load(_checkpoint_in(folder), "checkpoint").get("settings", {})
+    )
 
 
 def _checkpoint_in(folder: storage.File | None) -> pathlib.Path:

@@ -31,8 +31,8 @@ class Interrupts:
 
 
 @contextmanager
-def progress_bar(total: int | None) -> Iterator[Callable[[int, str], None]]:
-    if not sys.stderr.isatty():
+def progress_bar(total: int | None, hidden: bool) -> Iterator[Callable[[int, str], None]]:
+    if hidden or not sys.stderr.isatty():
         yield lambda step, headline: None
         return
     from rich import progress

@@ -14,6 +14,7 @@ from torchsa._checks import choice, integer
 from torchsa._errors import InputError
 from torchsa._policy import policy_table
 from torchsa._random import derive_seed
+from torchsa._ranks import Ranks
 from torchsa._storage import File
 from torchsa.estimators.base import Estimator
 from torchsa.models import saving
@@ -61,6 +62,7 @@ def train(
     seed: int = 0,
     logdir: File | None = None,
     resume: bool = False,
+    distributed: bool = True,
 ) -> Trained:
     """Learn a policy from experience, within the problem's limits if it has any.
 
@@ -78,6 +80,7 @@ def train(
         logdir: a new folder for TensorBoard, checkpoints and the learned policy. With None,
             nothing is written.
         resume: carry on the run in `logdir`, to the same result as if it had never stopped.
+        distributed: under torchrun, each rank simulates its own batches, and they learn together.
 
     >>> from torchsa.models import problems
     >>> result = train(problems.two_state(), iterations=40, batch_steps=1000)
@@ -91,12 +94,17 @@ def train(
         batch_steps = integer(batch_steps, "batch_steps")
     module = pick_policy(problem, policy, algorithm == "q-learning", derive_seed(seed, 0))
     learner: Learner
+    ranks = Ranks(distributed)
     if isinstance(module, QFactors):
+        if ranks.size > 1:
+            raise InputError("Q-learning runs in one process; start it without torchrun")
         learner = QLearner(problem, module, monotone, batch_steps, derive_seed(seed, 1))
     elif monotone is not None:
         raise InputError("monotone applies only to the algorithm q-learning")
     else:
-        learner = PolicyGradient(problem, module, algorithm, batch_steps, derive_seed(seed, 1))
+        learner = PolicyGradient(
+            problem, module, algorithm, batch_steps, derive_seed(seed, 1), ranks
+        )
     iterations = learner.iterations if iterations is None else integer(iterations, "iterations")
     solvable = isinstance(problem, FiniteMDP) and problem.mask.numel() <= _SOLVABLE_PAIRS
     optimum = problem.solve().value if solvable else None
@@ -111,20 +119,23 @@ def train(
         "batch_steps": batch_steps,
         "seed": seed,
     }
-    with Run(logdir, learner.state, settings, resume=resume) as run, warnings.catch_warnings():
+    with (
+        Run(logdir, learner.state, settings, resume=resume, distributed=distributed) as run,
+        warnings.catch_warnings(),
+    ):
         if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
             warnings.filterwarnings("ignore", ".*never met")
         for step in run.steps(iterations, lambda: until is not None and until(learner.learned())):
             began = time.perf_counter()
             scalars = learner.step()
-            speed = learner.batch_steps / (time.perf_counter() - began)
+            speed = ranks.size * learner.batch_steps / (time.perf_counter() - began)
             run.log(scalars | {"train/steps_per_second": speed})
             if run.logdir and (
                 step % max(1, iterations // _REPORTS) == 0 or step == iterations - 1
             ):
                 _report(run, problem, learner, optimum)
         seconds, learned = run.seconds, learner.learned()
-        if run.logdir and saving.can_save(learned):
+        if run.logdir and not ranks.rank and saving.can_save(learned):
             saving.save(learned, run.logdir / POLICY_FILE)
     module.load_state_dict(learned.state_dict())
     if isinstance(module, QFactors):
@@ -138,7 +149,7 @@ def train(
         feasible=_feasible(problem, score, learner),
         method=learner.method,
         iterations=run.step,
-        steps=run.step * learner.batch_steps,
+        steps=ranks.size * run.step * learner.batch_steps,
         seconds=seconds,
         logdir=run.logdir,
     )

@@ -12,6 +12,7 @@ from torchsa._checks import as_floats, check_size, choice, integer, number, posi
 from torchsa._errors import InputError
 from torchsa._parameters import Params, parameter_list, restored
 from torchsa._random import derive_seed, resolve_seed
+from torchsa._ranks import Ranks
 from torchsa._sampling import new_generator
 from torchsa._surrogate import first_order
 
@@ -46,6 +47,7 @@ class _FiniteDifference(ABC):
         bounds: Any = None,
         common_random_numbers: bool = False,
         batched: bool = False,
+        distributed: bool = False,
         seed: int | None = None,
     ) -> None:
         self._params = [param for param in parameter_list(params) if param.requires_grad]
@@ -55,7 +57,8 @@ class _FiniteDifference(ABC):
         self.exponent = number(exponent, "exponent", 0, 1)
         self._boxes = None if bounds is None else [read_bounds(bounds, p) for p in self._params]
         self._common, self._batched = common_random_numbers, batched
-        self._seed, self._calls = resolve_seed(seed), 0
+        self._ranks = Ranks(distributed)
+        self._seed, self._calls = self._ranks.lead(lambda: resolve_seed(seed)), 0
         self._pairs, self._independent = sum(param.numel() for param in self._params), 1
 
     def __call__(self, closure: Callable[..., Any]) -> Tensor:
@@ -66,7 +69,15 @@ class _FiniteDifference(ABC):
         key, pairs = derive_seed(self._seed, self._calls), range(self._pairs)
         with torch.no_grad():
             evaluate = self._all_at_once if self._batched else self._in_turn
-            values = evaluate(closure, key, pairs, size)
+            if len(pairs) < self._ranks.size:
+                raise InputError(
+                    f"{len(pairs)} coordinates cannot occupy {self._ranks.size} ranks; use SPSA"
+                )
+            own = slice(self._ranks.rank, None, self._ranks.size)
+            measured = evaluate(closure, key, pairs[own], size)
+            values = measured.new_zeros(len(pairs), *measured.shape[1:])
+            values[own] = measured
+            values = self._ranks.total(values)
         self._calls += 1
         differences = (values[:, 0] - values[:, 1]) / self._independent
 
@@ -163,6 +174,8 @@ class SPSA(_FiniteDifference):
         common_random_numbers: pass the closure a seed, which is the same for both of a pair.
         batched: call the closure once, with all the probes of each parameter stacked on a new
             first axis, and then their seeds if it takes any.
+        distributed: under torchrun, each rank probes its own `directions`, and all get the same
+            gradient. They exchange one seed, and then only the closure's values.
 
     >>> x = torch.tensor([3.0], dtype=torch.float64, requires_grad=True)
     >>> SPSA([x], seed=0)(lambda: x.square().sum()).backward()
@@ -179,7 +192,9 @@ class SPSA(_FiniteDifference):
         **options: Any,
     ) -> None:
         super().__init__(params, **options)
-        self._pairs = self._independent = integer(directions, "directions", most=10**7)
+        self._pairs = self._independent = self._ranks.size * integer(
+            directions, "directions", most=10**7
+        )
         self._magnitude = _MAGNITUDES[choice(distribution, "distribution", _MAGNITUDES)]
 
     def _direction(self, key: int, pair: int) -> Iterator[Block]:

@@ -1,6 +1,8 @@
 """Step sizes and averaging for stock torch optimizers."""
 
+from torchsa._ranks import average_gradients
 from torchsa.optim.averaging import IterateAverage
+from torchsa.optim.consensus import add_consensus, mixing_weights
 from torchsa.optim.primal_dual import PrimalDual
 from torchsa.optim.projection import project_on_box, project_on_simplex
 from torchsa.optim.schedulers import ConstantStepLR, PowerLawLR, SearchThenConvergeLR
@@ -11,6 +13,9 @@ __all__ = [
     "PowerLawLR",
     "PrimalDual",
     "SearchThenConvergeLR",
+    "add_consensus",
+    "average_gradients",
+    "mixing_weights",
     "project_on_box",
     "project_on_simplex",
 ]

@@ -1,12 +1,13 @@
 """The ``torchsa`` command. Commands import torch only when they run, so ``--help`` is quick."""
 
+import os
 import sys
 import warnings
 
 import click
 
 from torchsa._errors import InputError
-from torchsa.trainers.cli import decisions, streams
+from torchsa.trainers.cli import crowds, decisions, reproducing, streams
 
 _MISTAKE, _INTERRUPTED = 2, 130
 
@@ -17,7 +18,15 @@ def _commands() -> None:
     """Stochastic approximation: tune what you can simulate but not differentiate."""
 
 
-for _command in decisions.train, decisions.solve, decisions.compare, streams.hmm, streams.track:
+for _command in (
+    decisions.train,
+    decisions.solve,
+    decisions.compare,
+    streams.hmm,
+    streams.track,
+    crowds.population,
+    reproducing.reproduce,
+):
     _commands.add_command(_command)
 
 
@@ -25,6 +34,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one plain message and status 2."""
     try:
         with warnings.catch_warnings():
+            if os.environ.get("RANK", "0") != "0":
+                warnings.simplefilter("ignore")
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             status = _commands.main(arguments, "torchsa", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

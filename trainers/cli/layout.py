@@ -104,13 +104,13 @@ def _width(rows: list[list[str]]) -> int:
 
 
 def _named_header(rows: list[list[str]], names: list[str]) -> int | None:
-    """The last row before any number that holds the names, if the rows below it fit."""
+    """The last row near the top that holds the names, if the rows below it fit."""
     found = None
     for at, row in enumerate(rows[:30]):
-        if set(names) <= set(map(_key, row)):
+        if set(names) <= set(map(_key, row)) and (
+            found is None or not (row == rows[found] or any(map(is_number, row)))
+        ):
             found = at
-        elif found is not None and any(map(is_number, row)):
-            break
     if found is None:
         return None
     wide = [row for row in rows[found + 1 :] if "".join(row[len(rows[found]) :]).strip()]

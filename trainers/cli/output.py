@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-import itertools
 import json
+import os
 import pathlib
 import re
 import shlex
@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import click
+
+from torchsa._errors import InputError
 
 logdir_option = click.option(
     "--logdir", metavar="DIR", help="The run's own folder.  [default: a new one under runs/]"
@@ -31,14 +33,22 @@ class Report(NamedTuple):
 
 
 def reporting(command: Callable[..., Report]) -> Callable[..., int]:
-    """Add --json, under which nothing but the one object reaches standard output."""
+    """Add --json, under which nothing but the one object reaches standard output.
+
+    Under torchrun only rank 0 reports.
+    """
 
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @functools.wraps(command)
     def run(as_json: bool, **options: Any) -> int:
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and command.__name__ != "train":
+            raise InputError(
+                "only train runs on several ranks; start this command without torchrun"
+            )
         with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
             report = command(**options)
-        click.echo(json.dumps(report.data, allow_nan=False) if as_json else report.text)
+        if os.environ.get("RANK", "0") == "0":
+            click.echo(json.dumps(report.data, allow_nan=False) if as_json else report.text)
         return report.status
 
     return run
@@ -90,19 +100,28 @@ def run_folder(logdir: str | None, label: str) -> Iterator[pathlib.Path]:
     if logdir is not None:
         yield pathlib.Path(logdir)
         return
-    name = re.sub(r"[^\w.]+", "-", pathlib.PurePath(label).name)[:60]
-    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{name}"
-    pathlib.Path("runs").mkdir(exist_ok=True)
-    for attempt in itertools.count(1):
-        folder = pathlib.Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
-        with contextlib.suppress(FileExistsError):
-            folder.mkdir()
-            break
+    from torchsa._ranks import Ranks
+
+    ranks = Ranks()
+    folder = pathlib.Path(ranks.lead(lambda: _new_folder(label)))
     try:
         yield folder
     finally:
-        with contextlib.suppress(OSError):
-            folder.rmdir()
+        if not ranks.rank:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
+
+def _new_folder(label: str) -> str:
+    name = re.sub(r"[^\w.]+", "-", pathlib.PurePath(label).name).strip("-")[:60] or "input"
+    stem, attempt = f"{time.strftime('%Y%m%d-%H%M%S')}-{name}", 1
+    pathlib.Path("runs").mkdir(exist_ok=True)
+    while True:
+        folder = pathlib.Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir()
+            return str(folder)
+        attempt += 1
 
 
 def tensorboard_command(folder: pathlib.Path | str) -> str:

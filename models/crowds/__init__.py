@@ -1,0 +1,1 @@
+"""Populations of agents. Their public names are exported by `torchsa.models`."""

@@ -1,0 +1,55 @@
+"""Run under torchrun by test_distributed.py, which checks what each rank saves."""
+
+import os
+import sys
+
+import networkx
+import torch
+
+import torchsa
+from torchsa.models import problems
+from torchsa.trainers import minimize, train
+
+
+def consensus(x, targets, **options):
+    optimizer = torch.optim.Adam([x.requires_grad_()], lr=0.1)
+    torchsa.optim.add_consensus(optimizer, networkx.path_graph(2), **options)
+    for _ in range(20):
+        optimizer.zero_grad()
+        (x - targets).square().sum().backward()
+        optimizer.step()
+    return x.detach()
+
+
+def spsa(**options):
+    x = torch.tensor([1.0, 2, 3], requires_grad=True)
+    torchsa.SPSA([x], seed=0, **options)(x.prod).backward()
+    return x.grad
+
+
+TARGETS = torch.tensor([[1.0, 2], [5, -4]], dtype=torch.float64)
+
+if __name__ == "__main__":
+    rank, calls = int(os.environ["RANK"]), []
+    results = {
+        "table": train(problems.two_state(), iterations=1, batch_steps=500, logdir="table").steps,
+        "spsa": spsa(distributed=True),
+        "consensus": [
+            consensus(0 * TARGETS[0], TARGETS[rank], distributed=True, diffusion=d)
+            for d in (False, True)
+        ],
+        "minimum": minimize(
+            lambda x: calls.append(1) or (x - 3).square().sum() + 0.1 * torch.randn(()),
+            [0.0] * 5,
+            1500,
+        ).x,
+        "calls": len(calls),
+    }
+    for name, problem, options in [
+        ("limits", problems.transmission(), {"policy": "mlp"}),
+        ("pole", problems.CartPole(), {}),
+        ("live", "CartPole-v1", {"algorithm": "spsa"}),
+    ]:
+        result = train(problem, iterations=3, batch_steps=200, **options)
+        results[name] = [dict(result.policy.state_dict()), result.multipliers]
+    torch.save(results, f"{sys.argv[1]}/{rank}.pt")

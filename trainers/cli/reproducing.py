@@ -1,0 +1,100 @@
+"""The command that reruns the paper's numerical results."""
+
+from typing import Any
+
+import click
+
+from torchsa.trainers.cli import output
+from torchsa.trainers.cli.output import Report
+
+_COMPONENTS = [f"({state},{action})" for state in (1, 2) for action in (1, 2, 3)]
+_ON_THE_GRADIENT = """\
+The signs differ: the paper prints the gradient of the reward, and this is that of the cost. It is
+taken at the paper's stated policy, not at the optimum as the paper says."""
+_ON_THE_VARIANCES = """\
+Pasted phantoms are the paper's algorithm, with the weight that makes it consistent; as printed it
+shrinks the gradient, and its variance with it. No consistent reading that we tried gives the
+paper's table. Pooled phantoms, the default here, use every pasting at once. The score function's
+variance grows with N as the paper says; we have not found why its constant differs."""
+_ON_THE_SEARCHES = """\
+Each cell is ours [95% interval] / the paper's. A * marks a difference at the 1% level, supposing
+that the paper made 100 runs. A round of random search counts as two evaluations, UCB's first sweep
+is not counted, and ties are broken at random. Early cells are mostly ties, and the paper does not
+say how it breaks them: taking the lowest index would favour the optima 0 and 1 of λ = 1."""
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--runs", type=click.IntRange(2, 100_000), default=200, help="For each search cell.")
+@click.option("--repeats", type=click.IntRange(2, 10**7), default=2000, help="For each variance.")
+@click.option("--seed", type=click.IntRange(0), default=0)
+@output.logdir_option
+@output.reporting
+def reproduce(runs: int, repeats: int, seed: int, logdir: str | None) -> Report:
+    """Rerun the paper's numerical results, and print ours beside them. It takes a minute or two."""
+    from torchsa.trainers import paper, plots
+    from torchsa.trainers.run import Run
+
+    data: dict[str, Any] = {"gradient": {"ours": paper.gradient(), "paper": paper.GRADIENT}}
+    parts = {
+        "variances": lambda: list(paper.variances(repeats, seed)),
+        "search_1": lambda: list(paper.search_table(1, runs, seed)),
+        "search_10": lambda: list(paper.search_table(10, runs, seed)),
+        "effort": lambda: paper.effort(runs, seed),
+    }
+    settings = {"runs": runs, "repeats": repeats, "seed": seed}
+    with output.run_folder(logdir, "reproduce") as folder, Run(folder, {}, settings) as run:
+        for done, (name, work) in enumerate(parts.items()):
+            click.echo(f"running part {done + 1} of {len(parts)}", err=True)
+            data[name] = work()
+        plots.save_png(plots.effort_figure(data["effort"]), plot := folder / "effort.png")
+        run.text("results", text := _text(data))
+    return Report(data | {"plot": str(plot)}, f"{text}\nPlot: {plot}")
+
+
+def _text(data: dict[str, Any]) -> str:
+    gradients = [[who, *values] for who, values in data["gradient"].items()]
+    variances = [
+        [
+            f"{row['estimator']}, N = {row['steps']:,}" if who == "ours" else "  the paper's",
+            *map(float, row[who]),
+            float(sum(row[who])),
+        ]
+        for row in data["variances"]
+        for who in ("ours", "paper")
+    ]
+    wasted = ", ".join(
+        f"{name} {curve['wasted'][-1]:.1%}" for name, curve in data["effort"].items()
+    )
+    return "\n\n".join(
+        [
+            output.table(["exact gradient", *_COMPONENTS], gradients),
+            _ON_THE_GRADIENT,
+            output.table(["variance", *_COMPONENTS, "sum"], variances),
+            _ON_THE_VARIANCES,
+            *(
+                f"Percent of runs at an optimum, λ = {r}\n{_searches(data[f'search_{r}'])}"
+                for r in (1, 10)
+            ),
+            _ON_THE_SEARCHES,
+            f"Effort wasted after 10,000 evaluations (λ = 1, S = 100): {wasted}.\n"
+            "The paper gives about 98% for random search, counting only its challengers. Every other\n"
+            "evaluation is of the holder, which is counted here. It also has UCB settle later than adaptive.",
+        ]
+    )
+
+
+def _searches(cells: list[dict[str, Any]]) -> str:
+    columns: dict[str, dict[int, str]] = {}
+    for cell in cells:
+        low, high = cell["interval"]
+        text = (
+            f"{cell['percent']:.0f} [{low:.0f}, {high:.0f}] / {cell['paper']}"
+            + " *"[cell["disagrees"]]
+        )
+        columns.setdefault(f"{cell['algorithm']}, S = {cell['largest']}", {})[
+            cell["evaluations"]
+        ] = text
+    steps = dict.fromkeys(cell["evaluations"] for cell in cells)
+    return output.table(
+        ["n", *columns], ([n, *(column[n] for column in columns.values())] for n in steps)
+    )

@@ -1,0 +1,146 @@
+"""The numerical results of the paper, run again."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsa import discrete
+from torchsa._checks import integer
+from torchsa._random import derive_seed
+from torchsa.estimators.score_function import ScoreFunction
+from torchsa.estimators.weak_derivative import WeakDerivative
+from torchsa.models.problems.finite import PAPER_POLICY, two_state
+from torchsa.models.tabular import TabularPolicy
+from torchsa.trainers.comparison import cost_gradient
+
+GRADIENT = (-9.010, 18.680, -9.670, -45.947, 68.323, -22.377)
+VARIANCES = {
+    ("weak derivative", 1000): (1.180, 1.506, 1.159, 5.700, 5.800, 7.565),
+    ("score function", 1000): (89083, 135860, 89500, 584012, 593443, 393015),
+    ("score function", 10_000): (876523, 1310900, 880255, 5841196, 5906325, 3882805),
+}
+EVALUATIONS = {
+    1: (10, 50, 100, 500, 1000, 5000, 10_000),
+    10: (10, 100, 500, 1000, 5000, 10_000, 20_000, 50_000),
+}
+PERCENT = {
+    (1, 10, "adaptive"): (55, 98, 100, 100, 100, 100, 100),
+    (1, 10, "random"): (39, 72, 82, 96, 100, 100, 100),
+    (1, 10, "ucb"): (86, 90, 95, 100, 100, 100, 100),
+    (1, 100, "adaptive"): (11, 30, 48, 79, 93, 100, 100),
+    (1, 100, "random"): (6, 18, 29, 66, 80, 96, 100),
+    (1, 100, "ucb"): (43, 79, 83, 89, 91, 99, 100),
+    (10, 10, "adaptive"): (29, 45, 54, 69, 86, 94, 100, 100),
+    (10, 10, "random"): (14, 30, 43, 59, 75, 84, 88, 95),
+    (10, 10, "ucb"): (15, 41, 58, 74, 86, 94, 100, 100),
+    (10, 100, "adaptive"): (7, 16, 28, 34, 60, 68, 81, 90),
+    (10, 100, "random"): (3, 9, 21, 26, 44, 49, 61, 65),
+    (10, 100, "ucb"): (2, 13, 25, 30, 44, 59, 74, 81),
+}
+_PAPER_RUNS = 100
+"""An assumption: the paper does not say."""
+
+
+def gradient() -> list[float]:
+    policy = TabularPolicy.from_probabilities(PAPER_POLICY)
+    return cost_gradient(two_state().cost(policy), policy).tolist()
+
+
+def variances(repeats: int, seed: int) -> Iterator[dict[str, Any]]:
+    plain = ScoreFunction(1, baseline=False)
+    cases = [
+        ("pasted phantoms", WeakDerivative("pasted"), "weak derivative", 1000),
+        ("pooled phantoms", WeakDerivative(), "weak derivative", 1000),
+        ("plain score function", plain, "score function", 1000),
+        ("plain score function", plain, "score function", 10_000),
+    ]
+    policy, repeats = (
+        TabularPolicy.from_probabilities(PAPER_POLICY),
+        integer(repeats, "repeats", 2, 10**7),
+    )
+    sampler = two_state().sampler(policy, seed=seed)
+    for name, estimator, theirs, steps in cases:
+        grads = [
+            cost_gradient(estimator(policy, sampler.sample(steps)), policy) for _ in range(repeats)
+        ]
+        yield {
+            "estimator": name,
+            "steps": steps,
+            "ours": torch.stack(grads).var(0).tolist(),
+            "paper": VARIANCES[theirs, steps],
+        }
+
+
+class Poll(NamedTuple):
+    found: list[int]
+    """Runs whose best is an optimum, at each of the checkpoints."""
+    wasted: list[float]
+    """The share of evaluations spent elsewhere until then."""
+    errors: list[float]
+    """Its standard errors."""
+
+
+def poll(searcher: discrete.Searcher, rate: int, checkpoints: Sequence[int], seed: int) -> Poll:
+    """Find the mode of a Poisson law, when asking about a degree costs -1 for yes and 0 for no."""
+    runs, size = searcher.counts.shape
+    chances = np.array(
+        [math.exp(k * math.log(rate) - rate - math.lgamma(k + 1)) for k in range(size)]
+    )
+    random, optima, result = (
+        np.random.default_rng(seed),
+        torch.tensor([rate - 1, rate]),
+        Poll([], [], []),
+    )
+    sweep = size if isinstance(searcher, discrete.UCB) else 0  # the paper does not count it
+    for done in range(1 - sweep, checkpoints[-1] + 1):
+        searcher.tell(-1.0 * (random.random(runs) < chances[searcher.ask().numpy()]))
+        if done in checkpoints:
+            wasted = 1 - searcher.counts[:, optima].sum(1).double() / (done + sweep)
+            result.found.append(int(torch.isin(searcher.best, optima).sum()))
+            result.wasted.append(wasted.mean().item())
+            result.errors.append(wasted.std().item() / runs**0.5)
+    return result
+
+
+def searcher(name: str, size: int, runs: int, seed: int) -> discrete.Searcher:
+    if name == "random":
+        return discrete.RandomSearch(size, replicas=runs, seed=seed)
+    kind = discrete.UCB if name == "ucb" else discrete.AdaptiveSearch
+    return kind(size, cost_range=(-1, 0), replicas=runs, seed=seed)
+
+
+def search_table(rate: int, runs: int, seed: int) -> Iterator[dict[str, Any]]:
+    """One entry a cell. It disagrees if a test of two proportions rejects at the 1% level."""
+    from scipy.stats import binomtest, fisher_exact
+
+    for number, ((own_rate, largest, name), printed) in enumerate(PERCENT.items()):
+        if own_rate != rate:
+            continue
+        search = searcher(name, largest + 1, runs, derive_seed(seed, number, 0))
+        counts = poll(search, rate, EVALUATIONS[rate], derive_seed(seed, number, 1)).found
+        for evaluations, found, theirs in zip(EVALUATIONS[rate], counts, printed, strict=True):
+            interval = binomtest(found, runs).proportion_ci(method="wilson")
+            test = fisher_exact([[found, runs - found], [theirs, _PAPER_RUNS - theirs]])
+            yield {
+                "rate": rate,
+                "largest": largest,
+                "algorithm": name,
+                "evaluations": evaluations,
+                "percent": 100 * found / runs,
+                "interval": [100 * interval.low, 100 * interval.high],
+                "paper": theirs,
+                "disagrees": bool(test.pvalue < 0.01),
+            }
+
+
+def effort(runs: int, seed: int) -> dict[str, dict[str, list[float]]]:
+    """For λ = 1 and S = 100: the share wasted, and its standard error."""
+    at, curves = np.unique(np.geomspace(10, 10_000, 40).astype(int)).tolist(), {}
+    for number, name in enumerate(("adaptive", "random", "ucb")):
+        search = searcher(name, 101, runs, derive_seed(seed, 100 + number))
+        polled = poll(search, 1, at, derive_seed(seed, 200 + number))
+        curves[name] = {"evaluations": at, "wasted": polled.wasted, "error": polled.errors}
+    return curves
