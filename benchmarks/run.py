@@ -15,7 +15,7 @@ from importlib.metadata import version
 
 from harness import in_new_process
 
-MODULES = ["finite", "streams"]
+MODULES = ["finite", "black_boxes", "neural", "streams", "crowds", "processes"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 

@@ -92,7 +92,9 @@ def _linear_program(mdp: "FiniteMDP") -> tuple[np.ndarray, np.ndarray]:
     costs[:, :size] = mdp._all_costs.reshape(len(costs), -1)[:, allowed]
     units = np.where(costs.any(1), np.abs(costs).max(1), 1.0)  # the solver's tolerance is absolute
     costs /= units[:, None]
-    limits = {} if mdp.limits is None else {"A_ub": costs[1:], "b_ub": mdp.limits / units[1:]}
+    limits = (
+        {} if mdp.limits is None else {"A_ub": costs[1:], "b_ub": mdp.limits.numpy() / units[1:]}
+    )
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     result = linprog(costs[0], A_eq=flow, b_eq=initial, options=tight, **limits)
     if result.status == 2 and mdp.limits is not None:

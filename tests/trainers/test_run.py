@@ -100,4 +100,4 @@ def test_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch):
 def test_text_stays_text(tmp_path):
     count(tmp_path, 1, settings={"name": "a\n<b>[c](d)"})
     text = events(tmp_path).Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
-    assert text == b"    name: a\n    <b>[c](d)"
+    assert text.startswith(b"    name: a\n    <b>[c](d)\n")

@@ -1,0 +1,149 @@
+"""Distributions and noisy functions."""
+
+import functools
+import warnings
+
+import numpy as np
+import torch
+from harness import in_new_process, seconds, table
+
+import torchsa
+from torchsa.models import problems
+from torchsa.trainers import minimize
+
+
+def distributions():
+    """Estimators of an expectation.
+
+    X is normal with mean 1 and deviation 2 in each coordinate, and the gradient is in both. Each
+    cell is the variance of an estimate from 1,000 samples, summed over the gradient, and then its
+    time in milliseconds. The smooth cost is |X|², and the step counts the coordinates above 0.
+    """
+    costs = {"smooth": lambda x: x.square().sum(1), "step": lambda x: (x > 0).sum(1)}
+    methods = [{}, {"coupled": False}, {"method": "score-function"}, {"method": "pathwise"}]
+    generator, rows = torch.Generator().manual_seed(0), []
+
+    def estimate(cost, size, options):
+        params = torch.tensor([[1.0], [2.0]]).repeat(1, size).requires_grad_()
+        law = torch.distributions.Normal(*params)
+        torchsa.expectation(cost, law, generator=generator, **options).backward()
+        return params.grad
+
+    for (name, cost), size in ((item, size) for item in costs.items() for size in (1, 30)):
+        rows.append([name, size])
+        for options in methods[: 4 if name == "smooth" else 3]:
+            once = functools.partial(estimate, cost, size, options)
+            variance = torch.stack([once() for _ in range(300)]).var(0).sum()
+            rows[-1].append(f"{variance:.2g}, {1000 * seconds(once)[0]:.1f} ms")
+        rows[-1] += ["refused"] * (name == "step")
+    return table(
+        ["cost", "size", "weak derivative", "uncoupled", "score function", "pathwise"], rows
+    )
+
+
+def _queue(rate, random):
+    """100 customers of an M/M/1 queue in its steady state: their mean stay, plus the server's price."""
+    rate = rate.item()
+    wait = random.exponential(1 / (rate - 1)) * (random.random() < 1 / rate)
+    service, gaps = random.exponential(1 / rate, 100), random.exponential(1, 100)
+    walk = np.append(0, (service - gaps)[:-1].cumsum())
+    return (walk - np.minimum(np.minimum.accumulate(walk), -wait) + service).mean() + rate
+
+
+def noisy_functions():
+    """`minimize` against noisyopt.
+
+    The share of the starting excess cost that is left after 4,000 evaluations: the median and the
+    worst of 10 seeds. Both use their defaults, noisyopt's being `minimizeSPSA(paired=False)`. The
+    quadratic has 20 curvatures from 0.1 to 1 and starts at distance 1 in each coordinate. It and
+    Rosenbrock's function, from (-1.2, 1), have noise of deviation 0.1 before scaling. The queue is
+    M/M/1, and its service rate is tuned from 4 within [1.2, 6].
+    """
+    from noisyopt import minimizeSPSA
+
+    def bowl(x):
+        return np.linspace(0.1, 1, 20) @ x**2 / 2
+
+    def valley(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    def scaled(function, scale):
+        return lambda x, random: scale * (function(x) + 0.1 * random.normal())
+
+    cases = [
+        (f"quadratic × {s:g}", bowl, scaled(bowl, s), np.ones(20), None) for s in (1, 1e-3, 1e3)
+    ]
+    cases.append(("Rosenbrock", valley, scaled(valley, 1), np.array([-1.2, 1]), None))
+    cases.append(("queue", lambda x: 1 / (x[0] - 1) + x[0] - 3, _queue, np.array([4.0]), (1.2, 6)))
+    warnings.simplefilter("ignore", RuntimeWarning)
+    rows = []
+    for name, excess, noisy, start, bounds in cases:
+        left = []
+        for seed in range(10):
+            objective = functools.partial(noisy, random=np.random.default_rng(seed))
+            np.random.seed(seed)
+            peer = minimizeSPSA(
+                objective, start.copy(), bounds=bounds and [bounds], niter=2000, paired=False
+            )
+            ends = minimize(objective, start, 4000, bounds=bounds, seed=seed).x, peer.x
+            left.append([excess(x) / excess(start) for x in ends])
+        columns = np.nan_to_num(left, nan=np.inf, posinf=np.inf).T
+        rows.append(
+            [
+                name,
+                *(
+                    f"{np.median(c):.1g}, {c.max():.1g}" if np.median(c) < 10 else "diverges"
+                    for c in columns
+                ),
+            ]
+        )
+    return table(["objective", "torchsa", "noisyopt"], rows)
+
+
+def _network_steps(count):
+    network = torch.nn.Sequential(*(torch.nn.Linear(1000, 1000) for _ in range(10)))
+    estimator, x = torchsa.SPSA(network.parameters(), seed=0), torch.ones(1, 1000)
+    optimizer = torch.optim.SGD(network.parameters(), lr=1e-9)
+    network(x)
+    for _ in range(count):
+        loss = estimator(lambda: network(x).tanh().sum())
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+
+
+def spsa_memory():
+    """SPSA's memory.
+
+    Three steps on a network of 10 million float32 parameters (40 MB), against a process that only
+    builds and runs it. The extra includes the gradient.
+    """
+    idle, busy = (in_new_process(_network_steps, count)[1] for count in (0, 3))
+    return table(["extra MB", "copies of the parameters"], [[busy - idle, (busy - idle) / 40.04]])
+
+
+def modulation():
+    """The modulation threshold.
+
+    `minimize` with 600 evaluations from 0.8, against a grid of step 0.02. Throughputs are then
+    measured on 2,000 links for 200 steps.
+    """
+    radio = problems.AdaptiveModulation()
+    measure = functools.partial(radio.throughput, seed=1, links=2000, steps=200)
+    best = max(np.arange(0, 1, 0.02).tolist(), key=measure)
+    options = {"bounds": (0, 1), "common_random_numbers": True}
+    found = [
+        minimize(lambda x, seed: -radio.throughput(x, seed), 0.8, 600, seed=s, **options).x.item()
+        for s in range(5)
+    ]
+    worst = min(found, key=measure)
+    return table(
+        ["", "threshold", "throughput"],
+        [
+            ["grid", best, f"{measure(best):.4f}"],
+            ["worst of 5 seeds", worst, f"{measure(worst):.4f}"],
+        ],
+    )
+
+
+BENCHMARKS = [distributions, noisy_functions, spsa_memory, modulation]
