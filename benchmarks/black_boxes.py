@@ -100,26 +100,35 @@ def noisy_functions():
     return table(["objective", "torchsa", "noisyopt"], rows)
 
 
-def _network_steps(count):
-    network = torch.nn.Sequential(*(torch.nn.Linear(1000, 1000) for _ in range(10)))
-    estimator, x = torchsa.SPSA(network.parameters(), seed=0), torch.ones(1, 1000)
-    optimizer = torch.optim.SGD(network.parameters(), lr=1e-9)
-    network(x)
-    for _ in range(count):
-        loss = estimator(lambda: network(x).tanh().sum())
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
+def _network_steps(count, early):
+    def steps(width, count):
+        network = torch.nn.Sequential(*(torch.nn.Linear(width, width) for _ in range(10)))
+        estimator, x = torchsa.SPSA(network.parameters(), seed=0), torch.ones(1, width)
+        optimizer = torch.optim.SGD(network.parameters(), lr=1e-9)
+        network(x)
+        for _ in range(count):
+            if early:
+                optimizer.zero_grad()
+            loss = estimator(lambda: network(x).tanh().sum())
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+
+    steps(10, 1)  # loads the code
+    steps(1000, count)
 
 
 def spsa_memory():
     """SPSA's memory.
 
     Three steps on a network of 10 million float32 parameters (40 MB), against a process that only
-    builds and runs it. The extra includes the gradient.
+    builds and runs it. The extra is resident memory, and includes the gradient.
     """
-    idle, busy = (in_new_process(_network_steps, count)[1] for count in (0, 3))
-    return table(["extra MB", "copies of the parameters"], [[busy - idle, (busy - idle) / 40.04]])
+    idle, rows = in_new_process(_network_steps, 0, False)[1], []
+    for early in True, False:
+        extra = in_new_process(_network_steps, 3, early)[1] - idle
+        rows.append([f"{'before' if early else 'after'} the estimator", extra, extra / 40.04])
+    return table(["`zero_grad()`", "extra MB", "copies of the parameters"], rows)
 
 
 def modulation():

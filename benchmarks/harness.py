@@ -27,7 +27,7 @@ def in_new_process(function, *arguments):
 def _with_peak(function, *arguments):
     result = function(*arguments)
     status = pathlib.Path("/proc/self/status").read_text()  # getrusage would count the parent too
-    return result, int(status.split("VmHWM:")[1].split()[0]) / 1000
+    return result, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def table(header, rows):

@@ -68,7 +68,7 @@ def online_hmm():
     200,000 points from a 3-state Gaussian model, from a cold start. The gap is the true model's
     log-likelihood less the estimate's, in nats an observation on fresh data. hmmlearn
     (`implementation="scaling"`) is given just the iterations that it needs for a gap of 0.001,
-    from the best of three seeds.
+    from the median of three seeds.
     """
     from hmmlearn.hmm import GaussianHMM
 
@@ -96,12 +96,12 @@ def online_hmm():
         while gap(peer) > 0.001 and iterations < 150:
             peer, iterations = peer.fit(y.numpy()[:, None]), iterations + 1
         needed.append((iterations, seed))
-    times = seconds(ours, lambda: theirs(*min(needed)), repeats=5)
+    times = seconds(ours, lambda: theirs(*sorted(needed)[1]), repeats=5)
     rows = [
         ["torchsa", (best - ours().log_prob(fresh).item()) / len(fresh), times[0], 1.0],
         [
-            f"hmmlearn, {min(needed)[0]} iterations",
-            gap(theirs(*min(needed))),
+            f"hmmlearn, {sorted(needed)[1][0]} iterations",
+            gap(theirs(*sorted(needed)[1])),
             times[1],
             times[1] / times[0],
         ],

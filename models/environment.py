@@ -52,10 +52,8 @@ class Environment(Problem):
         self._env: Any = self._make() if self._make else env
         if isinstance(self._env, gymnasium.vector.VectorEnv):
             self._make, self.fixed_chains = None, self._env.num_envs
-            self._seen, self._done = (
-                self._env.single_observation_space,
-                self._env.single_action_space,
-            )
+            self._seen = self._env.single_observation_space
+            self._done = self._env.single_action_space
         elif isinstance(self._env, gymnasium.Env):
             self.fixed_chains = None if self._make else 1
             self._seen, self._done = self._env.observation_space, self._env.action_space

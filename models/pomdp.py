@@ -46,10 +46,8 @@ class POMDP(Simulation):
         sizes = {"actions": mdp.num_actions, "states": mdp.num_states}
         check_shape(table, "observations", **sizes, observations=self.num_observations)
         check_observation_table(*table.shape)
-        self.observations, self.initial = (
-            (table / table.sum(2, keepdim=True)).contiguous(),
-            mdp.initial,
-        )
+        self.observations = (table / table.sum(2, keepdim=True)).contiguous()
+        self.initial = mdp.initial
         super().__init__(_Beliefs(mdp, self.observations), discount=mdp.discount, limits=mdp.limits)
 
     def update(self, belief: Any, action: int, observation: int) -> Tensor:

@@ -89,11 +89,9 @@ class SimulationSampler:
         self, states: Tensor, seed: int, steps: Tensor, actions: Tensor, horizon: int | None
     ) -> Phantoms:
         """Phantoms leave the batch when their episode ends, and branches when theirs have met."""
-        problem, generator, (branches, width) = (
-            self._problem,
-            new_generator(seed, 1),
-            actions.shape[:2],
-        )
+        problem = self._problem
+        generator = new_generator(seed, 1)
+        branches, width = actions.shape[:2]
         check_size(branches * width * states[0].numel(), "the phantoms", "Use fewer branches.")
         enough = problem.steps_until(_NEGLIGIBLE)
         horizon = horizon or int(_HORIZON if enough > 1e6 else enough)
@@ -134,10 +132,8 @@ class SimulationSampler:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["states"].shape != self._states.shape:
             raise InputError("the saved sampler has other chains or states than this one")
-        self._states, self._ages = (
-            state["states"].to(self._states, copy=True),
-            state["ages"].clone(),
-        )
+        self._states = state["states"].to(self._states, copy=True)
+        self._ages = state["ages"].clone()
         self._generator.set_state(state["generator"])
 
 

@@ -158,10 +158,8 @@ class Vector(Stepper):
                 continue
             info = _own(infos, chain)
             if over[chain] and self._mode == AutoresetMode.SAME_STEP:
-                reached, info = (
-                    self._problem.observation(info["final_obs"]),
-                    info.get("final_info", {}),
-                )
+                reached = self._problem.observation(info["final_obs"])
+                info = info.get("final_info", {})
             costs = self._costs(rewards[chain], info)
             steps.append(Step(reached, costs, bool(terminated[chain]), bool(truncated[chain])))
         if self._mode == AutoresetMode.NEXT_STEP:

@@ -118,26 +118,29 @@ def _adapt(
 ) -> bool:
     """Returns False once an error is not finite, or has outgrown every target 10^12 times."""
     size = weights.shape[1]
-    for s, w in enumerate(weights):
-        largest = 0.0
+    for s in range(len(weights)):
+        w, rows, largest = weights[s].copy(), x[s], 0.0
         for t in range(y.shape[1]):
-            predicted = power = 0.0
+            target, predicted, power = y[s, t], 0.0, 0.0
             for k in range(size):
-                predicted += x[s, t, k] * w[k]
-                power += x[s, t, k] * x[s, t, k]
-            errors[s, t] = error = y[s, t] - predicted
-            if y[s, t] != y[s, t]:
+                predicted += rows[t, k] * w[k]
+            errors[s, t] = error = target - predicted
+            if target != target:
                 error = 0 * predicted
             else:
-                largest = max(largest, abs(y[s, t]), 0.0 if largest else abs(predicted))
+                largest = max(largest, abs(target)) if largest else max(abs(target), abs(predicted))
             if not abs(error) <= min(1e12 * largest, 1e150):
                 return False
-            if power > 1e-300:
-                gain = error * (step / power if normalized else step)
+            gain = step * error
+            if normalized:
                 for k in range(size):
-                    w[k] += gain * x[s, t, k]
+                    power += rows[t, k] * rows[t, k]
+                gain = gain / power if power > 1e-300 else 0.0
+            for k in range(size):
+                w[k] += gain * rows[t, k]
             for k in range(box.shape[1]):
                 w[k] = min(max(w[k], box[0, k]), box[1, k])
             for k in range(trace.shape[2]):
                 trace[s, t, k] = w[k]
+        weights[s] = w
     return np.isfinite(weights).all()

@@ -57,10 +57,8 @@ def variances(repeats: int, seed: int) -> Iterator[dict[str, Any]]:
         ("plain score function", plain, "score function", 1000),
         ("plain score function", plain, "score function", 10_000),
     ]
-    policy, repeats = (
-        TabularPolicy.from_probabilities(PAPER_POLICY),
-        integer(repeats, "repeats", 2, 10**7),
-    )
+    policy = TabularPolicy.from_probabilities(PAPER_POLICY)
+    repeats = integer(repeats, "repeats", 2, 10**7)
     sampler = two_state().sampler(policy, seed=seed)
     for name, estimator, theirs, steps in cases:
         grads = [
@@ -89,11 +87,9 @@ def poll(searcher: discrete.Searcher, rate: int, checkpoints: Sequence[int], see
     chances = np.array(
         [math.exp(k * math.log(rate) - rate - math.lgamma(k + 1)) for k in range(size)]
     )
-    random, optima, result = (
-        np.random.default_rng(seed),
-        torch.tensor([rate - 1, rate]),
-        Poll([], [], []),
-    )
+    random = np.random.default_rng(seed)
+    optima = torch.tensor([rate - 1, rate])
+    result = Poll([], [], [])
     sweep = size if isinstance(searcher, discrete.UCB) else 0  # the paper does not count it
     for done in range(1 - sweep, checkpoints[-1] + 1):
         searcher.tell(-1.0 * (random.random(runs) < chances[searcher.ask().numpy()]))

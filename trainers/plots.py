@@ -81,11 +81,9 @@ class Sketch:
         return {"points": self._points, "rows": self._rows, "stride": self._stride}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._points, self._rows, self._stride = (
-            state["points"].numpy(),
-            state["rows"],
-            state["stride"],
-        )
+        self._points = state["points"].numpy()
+        self._rows = state["rows"]
+        self._stride = state["stride"]
 
 
 def population_figure(curves: Mapping[str, Any], agents: int) -> Figure:
@@ -107,11 +105,9 @@ def effort_figure(curves: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure
     figure = Figure(figsize=(7, 4), layout="constrained")
     axis = figure.subplots()
     for name, curve in curves.items():
-        at, wasted, margin = (
-            curve["evaluations"],
-            np.array(curve["wasted"]),
-            1.96 * np.array(curve["error"]),
-        )
+        at = curve["evaluations"]
+        wasted = np.array(curve["wasted"])
+        margin = 1.96 * np.array(curve["error"])
         axis.plot(at, wasted, label=name)
         axis.fill_between(at, wasted - margin, wasted + margin, alpha=0.25)
     axis.set(

@@ -39,12 +39,10 @@ def find_root(
     check_size(size * size, "the Jacobian", "Step the parameters with a torch optimizer.")
     if box.budget < (least := 16 * _REPEATS * size):
         raise InputError(f"evaluations must be at least {least} for {size} unknowns")
-    x, mean, value, probe = (
-        box.start.clone(),
-        box.start.clone(),
-        torch.zeros_like(box.start),
-        box.unit() / 10,
-    )
+    x = box.start.clone()
+    mean = box.start.clone()
+    value = torch.zeros_like(box.start)
+    probe = box.unit() / 10
     inverse, clock = x.new_zeros(size, size), {"steps": 0, "turns": 0, "due": 0}
     last = torch.zeros_like(x)
     state = {"budget": box.state, "clock": clock, "inverse": inverse, "probe": probe}

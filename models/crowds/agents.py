@@ -71,11 +71,9 @@ def general(
 def _follow(
     guess: np.ndarray, matrices: np.ndarray, which: np.ndarray, stream: np.ndarray
 ) -> tuple[int, np.ndarray]:
-    path, agents, position = (
-        np.empty((len(guess) + 1, guess.shape[1]), np.int64),
-        guess[0].sum(),
-        stream[0],
-    )
+    path = np.empty((len(guess) + 1, guess.shape[1]), np.int64)
+    agents = guess[0].sum()
+    position = stream[0]
     counts, right = guess[0].copy(), len(guess)
     for t in range(len(guess)):
         for k in range(len(counts)):

@@ -55,14 +55,10 @@ class SocialSensor:
         check_shape(self._weights, "weights", states=size)
         check_finite(self._weights, "weights")
         self._moves, self._noise = moves.log(), positive(noise, "noise")
-        self._threshold, self._kept = (
-            number(threshold, "threshold", 0, 1),
-            integer(histories, "histories", most=100_000),
-        )
-        self._fractions, self._natures = (
-            population.initial[None].clone(),
-            torch.zeros(1, dtype=torch.int64),
-        )
+        self._threshold = number(threshold, "threshold", 0, 1)
+        self._kept = integer(histories, "histories", most=100_000)
+        self._fractions = population.initial[None].clone()
+        self._natures = torch.zeros(1, dtype=torch.int64)
         self._logs, self._period = torch.zeros(1, dtype=torch.float64), 0
         self.alarm: int | None = None
 

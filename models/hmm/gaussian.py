@@ -39,11 +39,9 @@ class GaussianEmission(Emission):
             )
         if (std is None) == (covariance is None) or (shared and std is None):
             raise InputError("give either std or covariance; only std can be shared")
-        self.num_states, self.event_shape, self.shared = (
-            len(centre),
-            tuple(centre.shape[1:]),
-            shared,
-        )
+        self.num_states = len(centre)
+        self.event_shape = tuple(centre.shape[1:])
+        self.shared = shared
         self.mean = nn.Parameter(centre)
         self.lower: nn.Parameter | None = None
         if covariance is None:
@@ -202,7 +200,7 @@ def _correlated(rows: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
 def _independent(rows: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
     """One compiled pass each way: autograd's own would make five tables of ``[rows, states]``."""
     y, centre = to_numpy(rows), to_numpy(mean.T)
-    result = np.zeros((len(y), len(mean)))
+    result = np.empty((len(y), len(mean)))
     _densities(y, centre, to_numpy(log_std.T), result)
 
     def gradients(upstream: Tensor) -> list[Tensor]:
@@ -221,10 +219,10 @@ def _densities(y: np.ndarray, mean: np.ndarray, log_std: np.ndarray, out: np.nda
     for d in range(y.shape[1]):
         for t in range(len(y)):
             value = y[t, d]
-            if value == value:
-                for k in range(out.shape[1]):
-                    z = (value - mean[d, k]) * scale[d, k]
-                    out[t, k] -= z * z + offset[d, k]
+            for k in range(out.shape[1]):
+                z = (value - mean[d, k]) * scale[d, k]
+                term = z * z + offset[d, k] if value == value else 0.0
+                out[t, k] = (out[t, k] if d else 0.0) - term
 
 
 @vectorised

@@ -23,7 +23,7 @@ class Pass:
             len(start) <= _UNROLLED and len(logs) >= _WORTH_UNROLLING
         )  # each size compiles anew
         self._shape = (0,) * len(start) * unrolled
-        shift = recursions.shift_rows(logs, self._b)
+        shift = recursions.shift_rows(logs, self._b, self._shape)
         np.exp(self._b, out=self._b)
         self.impossible = -1
         self.value = shift + recursions.forward(
@@ -72,7 +72,9 @@ def log_likelihood(initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.nda
 
     def gradients(upstream: Tensor) -> list[Tensor]:
         parts = zip(done.backward(), inputs, strict=True)
-        return [part.mul_(upstream.item()).to(like) for part, like in parts]
+        return [
+            (part if upstream == 1 else part.mul_(upstream.item())).to(like) for part, like in parts
+        ]
 
     return first_order(log_b.new_tensor(done.value, dtype=torch.float64), inputs, gradients)
 

@@ -14,14 +14,14 @@ _LARGEST_LOG = 600.0
 
 
 @compiled
-def shift_rows(log_b: np.ndarray, out: np.ndarray) -> float:
+def shift_rows(log_b: np.ndarray, out: np.ndarray, shape: tuple) -> float:
     """Subtract each row's largest entry, and return their sum."""
-    total = 0.0
+    size, total = len(shape) if len(shape) else log_b.shape[1], 0.0
     for t in range(len(log_b)):
         top = log_b[t, 0]
-        for k in range(1, log_b.shape[1]):
+        for k in range(1, size):
             top = log_b[t, k] if log_b[t, k] > top else top
-        for k in range(log_b.shape[1]):
+        for k in range(size):
             out[t, k] = log_b[t, k] - top
         total += top
     return total
@@ -141,12 +141,10 @@ def log_backward(
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `backward`, from logarithms. The results are plain numbers."""
     size = len(moves)
-    d_initial, d_moves, beta, ahead = (
-        np.zeros(size),
-        np.zeros((size, size)),
-        np.empty(size),
-        np.empty(size),
-    )
+    d_initial = np.zeros(size)
+    d_moves = np.zeros((size, size))
+    beta = np.empty(size)
+    ahead = np.empty(size)
     for s in range(len(starts) - 1):
         beta[:] = 0.0
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):

@@ -19,19 +19,17 @@ def autoregression(steps, memory, seed=0):
 @given(st.integers(0, 9999), st.integers(1, 400), st.sampled_from([0.05, 1.0]))
 def test_bounds_hold_against_the_exact_law_of_the_sum(seed, steps, density):
     random = np.random.default_rng(seed)
-    chain, values = (
-        0.1 * np.roll(np.eye(4), 1, 1) + 0.1 * np.eye(4) + 0.8 * random.dirichlet([density] * 4, 4),
-        np.array([0, 1, 1, 0]),
+    chain = (
+        0.1 * np.roll(np.eye(4), 1, 1) + 0.1 * np.eye(4) + 0.8 * random.dirichlet([density] * 4, 4)
     )
+    values = np.array([0, 1, 1, 0])
     law = np.zeros((steps + 1, 4))
     law[0, 0] = 1
     for _ in range(steps):
         law = np.where(values, np.roll(law, 1, 0), law) @ chain
-    law, means, truth = (
-        law.sum(1),
-        5 * np.arange(steps + 1) / steps,
-        5 * np.linalg.matrix_power(chain, 4096)[0] @ values,
-    )
+    law = law.sum(1)
+    means = 5 * np.arange(steps + 1) / steps
+    truth = 5 * np.linalg.matrix_power(chain, 4096)[0] @ values
     for initial in None, [1, 0, 0, 0]:
         bounds = analysis.chain_bounds(chain, 5 * values, steps, accuracy=1, initial=initial)
         assert (
@@ -110,12 +108,10 @@ def test_plot_and_an_unstable_point():
 
 @pytest.mark.parametrize("diffusion", [False, True])
 def test_agents_that_each_see_a_part_reach_the_whole_with_the_predicted_variance(diffusion):
-    graph, truth, eye, step = (
-        networkx.path_graph(3),
-        tensor([1, -2, 3]),
-        torch.eye(3).double(),
-        0.01,
-    )
+    graph = networkx.path_graph(3)
+    truth = tensor([1, -2, 3])
+    eye = torch.eye(3).double()
+    step = 0.01
     noise = torch.randn(50_000, 3, generator=seeded(), dtype=torch.float64)
     recursion = Recursion(lambda theta, x: eye * (truth + x - theta.diagonal()), noise)
     predicted = (

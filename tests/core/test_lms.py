@@ -9,10 +9,8 @@ from torchsa import LMS, InputError
 
 @given(st.integers(0, 999), st.booleans(), st.sampled_from([None, (-0.2, 0.3)]))
 def test_equals_a_plain_loop(seed, normalized, bounds):
-    random, lms = (
-        np.random.default_rng(seed),
-        LMS(3, 0.1, normalized=normalized, bounds=bounds, streams=2),
-    )
+    random = np.random.default_rng(seed)
+    lms = LMS(3, 0.1, normalized=normalized, bounds=bounds, streams=2)
     x, y = random.normal(size=(2, 20, 3)), random.normal(size=(2, 20))
     lms.update(x[:, :7], y[:, :7])
     history = lms.update(x[:, 7:], y[:, 7:], history=True).weights
@@ -29,10 +27,8 @@ def test_tracking_error_follows_mu_plus_epsilon_over_mu():
     random, terms, errors = np.random.default_rng(0), [], []
     for rate in 2e-5, 1e-4:
         level = (random.random((4, 10**6)) < rate).cumsum(1) % 2
-        y, steps = (
-            level + random.normal(size=level.shape),
-            LMS.tracking_step(rate) * np.array([0.3, 1, 3]),
-        )
+        y = level + random.normal(size=level.shape)
+        steps = LMS.tracking_step(rate) * np.array([0.3, 1, 3])
         errors += [
             np.square(LMS(1, step, streams=4).track(y).numpy() - level).mean() for step in steps
         ]

@@ -67,10 +67,8 @@ def test_score_function_has_bias_one_over_n_and_variance_n(p):
 
 def test_weak_derivative_has_geometric_bias_and_bounded_variance(p):
     """The paper's algorithm: burn in, branch once, and follow the phantoms until they meet."""
-    estimator, exact = (
-        WeakDerivative("coupled", branches=10**6),
-        gradient(stationary(p) @ COSTS, [p]),
-    )
+    estimator = WeakDerivative("coupled", branches=10**6)
+    exact = gradient(stationary(p) @ COSTS, [p])
     biases = [
         (estimate(p, estimator, 1, 300_000, burn_in=m) - exact).abs().item() for m in range(4)
     ]

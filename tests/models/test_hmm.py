@@ -100,10 +100,8 @@ def test_zeros_and_a_state_whose_probability_underflows():
 
 
 def enumerated_two(hmm, y):
-    emitted, ahead = (
-        d.Normal(hmm.emission.mean, hmm.emission.std).log_prob(y[:, None]).exp(),
-        hmm.initial,
-    )
+    emitted = d.Normal(hmm.emission.mean, hmm.emission.std).log_prob(y[:, None]).exp()
+    ahead = hmm.initial
     for row in emitted:
         ahead = (ahead * row) @ hmm.transition
     return ahead.sum().log()

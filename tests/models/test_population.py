@@ -76,11 +76,9 @@ def test_fitting_recovers_the_parameters():
 
 
 def test_sensor_equals_enumeration_of_natures_histories():
-    population, moves, y = (
-        crowd([0.6, 0.1], 0.2, adopted=0.5),
-        tensor([[0.8, 0.2], [0.3, 0.7]]),
-        tensor([0.5, 0.45, 0.4]),
-    )
+    population = crowd([0.6, 0.1], 0.2, adopted=0.5)
+    moves = tensor([[0.8, 0.2], [0.3, 0.7]])
+    y = tensor([0.5, 0.45, 0.4])
     joint = torch.zeros(2, dtype=torch.float64)
     for history in torch.cartesian_prod(*[torch.arange(2)] * 3):
         prior = moves[torch.cat([torch.zeros(1).long(), history[:-1]]), history].prod()

@@ -13,10 +13,8 @@ from torchsa.models import FiniteMDP, TabularPolicy, problems
 @pytest.mark.parametrize("steps", [200, 100_000])
 def test_frequencies_match_the_model(discount, steps):
     (transitions, costs), table = dense_model(1), random_table(1)
-    mdp, policy = (
-        FiniteMDP(transitions, costs, discount=discount),
-        TabularPolicy.from_probabilities(table),
-    )
+    mdp = FiniteMDP(transitions, costs, discount=discount)
+    policy = TabularPolicy.from_probabilities(table)
     path = mdp.sampler(policy, seed=0, chains=300_000 // steps).sample(steps)
     counts = np.zeros((4, 3, 4))
     np.add.at(counts, (path.observations, path.actions, path.next_observations), 1)

@@ -110,12 +110,10 @@ def test_gaussian_phantoms_agree_with_the_linear_quadratic_closed_form(discount,
 
 
 def test_cart_pole_is_gymnasiums_step_for_step():
-    env, pole, random, falls = (
-        gymnasium.make("CartPole-v1").unwrapped,
-        problems.CartPole(),
-        np.random.default_rng(0),
-        0,
-    )
+    env = gymnasium.make("CartPole-v1").unwrapped
+    pole = problems.CartPole()
+    random = np.random.default_rng(0)
+    falls = 0
     env.reset(seed=0)
     state = tensor(np.array([env.state]))
     for action in random.integers(2, size=400):

@@ -105,10 +105,8 @@ def test_text_labels_are_symbols(cli, mode):
 def test_stream_resumes_after_a_bad_cell_is_mended(cli, monkeypatch, command, result):
     monkeypatch.setattr("torchsa.trainers.run._SAVE_SECONDS", 0)
     monkeypatch.setattr("torchsa.trainers.run._SAVE_SHARE", 1e9)
-    lines, (name, *flags) = (
-        [f"{v:.3f}\n" for v in tiny_hmm("scalar").sample(12_000, seed=0)[0].tolist()],
-        command.split(),
-    )
+    lines = [f"{v:.3f}\n" for v in tiny_hmm("scalar").sample(12_000, seed=0)[0].tolist()]
+    name, *flags = command.split()
     pathlib.Path("f.csv").write_text("".join([*lines[:11_000], "oops\n", *lines[11_001:]]))
     assert "row 11001" in cli.error(name, "f.csv", *flags, "--logdir", "a")
     pathlib.Path("f.csv").write_text("".join(lines))

@@ -83,10 +83,8 @@ class Critic:
         return values + sums_ahead(errors, path.ends, discount * self.trace)
 
     def learn(self, path: Path, returns: Tensor) -> None:
-        observations, actions = (
-            path.observations.flatten(0, 1).cpu(),
-            path.actions.flatten(0, 1).cpu(),
-        )
+        observations = path.observations.flatten(0, 1).cpu()
+        actions = path.actions.flatten(0, 1).cpu()
         excess = (returns - self.values(path.observations)).flatten(1).T
         targets = self._rescale(returns.flatten(1).T, excess)
         excess = (excess / self._spread).float()

@@ -16,7 +16,7 @@ from torchsa._ranks import Ranks
 from torchsa._sampling import new_generator
 from torchsa._surrogate import first_order
 
-_BLOCK = 2**16
+_BLOCK = 2**15
 Block = tuple[int, slice, Tensor]
 """A parameter's number, a stretch of its flattened entries, and the direction there."""
 

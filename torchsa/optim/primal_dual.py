@@ -57,10 +57,8 @@ class PrimalDual(nn.Module):
         scales: Any = 1.0,
     ) -> None:
         super().__init__()
-        self.penalty, self.step_size = (
-            number(penalty, "penalty", 0),
-            positive(step_size, "step_size"),
-        )
+        self.penalty = number(penalty, "penalty", 0)
+        self.step_size = positive(step_size, "step_size")
         share = min(1, self.step_size**0.5) if smoothing is None else smoothing
         self.smoothing = number(share, "smoothing", 0, 1, above=True)
         limits, scales = (

@@ -137,10 +137,8 @@ class Regimes:
         emission = hmm.emission
         family = "poisson" if isinstance(emission, PoissonEmission) else "gaussian"
         if isinstance(emission, CategoricalEmission):
-            family, self._alphabet["labels"] = (
-                "categorical",
-                list(map(str, emission.describe()["symbols"])),
-            )
+            family = "categorical"
+            self._alphabet["labels"] = list(map(str, emission.describe()["symbols"]))
         if self._flags["states"] not in (None, hmm.num_states) or not (
             self._flags["emission"] or family
         ).startswith(family):

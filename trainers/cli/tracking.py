@@ -18,11 +18,9 @@ from torchsa.trainers.run import Run
 def track(series: Series, flags: dict[str, Any], folder: pathlib.Path, resume: bool) -> Report:
     if len(series.columns) > 1:
         raise InputError("track follows one --column")
-    lms, rows, sketch = (
-        LMS(1, 1.0),
-        Annotated(folder / "track.csv", series, ["estimate", "state"]),
-        plots.Sketch(),
-    )
+    lms = LMS(1, 1.0)
+    rows = Annotated(folder / "track.csv", series, ["estimate", "state"])
+    sketch = plots.Sketch()
     now: dict[str, Any] = {"observations": 0, "squares": 0.0}
     with Run(
         folder, {"lms": lms, "rows": rows, "sketch": sketch, "now": now}, flags, resume=resume

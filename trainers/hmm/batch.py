@@ -193,11 +193,9 @@ class Search:
             starts = [copy.deepcopy(model).cpu().double() if built_in else copy.deepcopy(model)]
             floor = guesses.floor(self._data) if built_in else torch.zeros(())
         else:
-            self._data, self._stationary, generator = (
-                guesses.read(y, family),
-                stationary,
-                new_generator(seed),
-            )
+            self._data = guesses.read(y, family)
+            self._stationary = stationary
+            generator = new_generator(seed)
             guesses.check(self._data, family, symbols)
             states, floor = integer(model, "states", most=MAX_STATES), guesses.floor(self._data)
             starts = [

@@ -59,10 +59,8 @@ class RecursiveMLE:
         self._schedule = (
             _DECREASING if step_size is None else (number(step_size, "step_size", 0, 1), 1.0, 0.0)
         )
-        self._family, self._warm_up = (
-            choice(emission, "emission", guesses.FAMILIES),
-            integer(warm_up, "warm_up", 2),
-        )
+        self._family = choice(emission, "emission", guesses.FAMILIES)
+        self._warm_up = integer(warm_up, "warm_up", 2)
         self._symbols, self._seed = symbols and integer(symbols, "symbols"), seed
         self._held: list[Tensor] = []
         self._waiting = 0
@@ -206,7 +204,7 @@ class RecursiveMLE:
             highest,
             start,
             slopes,
-            np.zeros(3),
+            np.zeros(4),
         )
         self._hmm, self._size = hmm, size
 
@@ -236,11 +234,9 @@ class RecursiveMLE:
         return {"model": saving.describe(self._hmm), "arrays": arrays}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._hmm, self._held, self._waiting = (
-            None,
-            list(state.get("held", [])),
-            state.get("waiting", 0),
-        )
+        self._hmm = None
+        self._held = list(state.get("held", []))
+        self._waiting = state.get("waiting", 0)
         if "model" in state:
             self._begin(saving.rebuild(state["model"]))
             for name, array in self._state._asdict().items():

@@ -17,6 +17,7 @@ ZERO = -1e3
 _LOGIT_RANGE = 15.0
 _LARGEST_STEP = 0.5
 _SQUARES_MEMORY = 1e-3
+_STEP_HELD = 16
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 
 
@@ -31,7 +32,7 @@ class State(NamedTuple):
     tangent: np.ndarray
     """``[states, parameters]``: the derivative of `predicted`."""
     totals: np.ndarray
-    """Observations, their log-likelihood, and the updates at which a floor held."""
+    """Observations, their log-likelihood, the updates at which a floor held, and the step."""
 
 
 def box(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,19 +41,14 @@ def box(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @vectorised
-def _gaussian(
-    y: np.ndarray, t: int, rows: np.ndarray, logs: np.ndarray, slopes: np.ndarray, units: np.ndarray
-) -> None:
-    size = y.shape[1]
-    for k in range(len(rows)):
-        logs[k] = 0.0
-        for d in range(size):
-            slopes[k, d] = slopes[k, size + d] = 0.0
-            if y[t, d] == y[t, d]:
-                units[k, d] = std = np.exp(rows[k, size + d])
-                z = (y[t, d] - rows[k, d]) / std
-                logs[k] -= z * z / 2 + rows[k, size + d] + _LOG_ROOT_TAU
-                slopes[k, d], slopes[k, size + d] = z / std, z * z - 1
+def _exp(logit: float) -> float:
+    """Within the logits' range, to 13 digits. Unlike the library's, it runs on vectors."""
+    x, series = logit / 64, 0.0
+    for order in range(10, 0, -1):
+        series = (series + 1) * x * (1 / order)
+    for _ in range(6):
+        series *= series + 2
+    return series + 1 if logit > ZERO else 0.0
 
 
 @vectorised
@@ -63,10 +59,8 @@ def _full(
     z, v = np.empty(size), np.empty(size)
     for k in range(len(rows)):
         row = rows[k]
-        lower, d_lower = (
-            row[2 * size :].reshape(size, size),
-            slopes[k, 2 * size :].reshape(size, size),
-        )
+        lower = row[2 * size :].reshape(size, size)
+        d_lower = slopes[k, 2 * size :].reshape(size, size)
         logs[k] = 0.0
         for d in range(size):
             units[k, d] = np.exp(row[size + d])
@@ -85,31 +79,21 @@ def _full(
 
 
 @vectorised
-def _softmax(logits: np.ndarray, out: np.ndarray) -> None:
-    """The projection keeps the logits small, so nothing overflows."""
-    for k in range(len(logits)):
-        total = 0.0
-        for j in range(logits.shape[1]):
-            out[k, j] = np.exp(logits[k, j])
-            total += out[k, j]
-        for j in range(logits.shape[1]):
-            out[k, j] *= 1 / total
-
-
-@vectorised
 def _discrete(
     family: int, y: float, rows: np.ndarray, logs: np.ndarray, slopes: np.ndarray
 ) -> None:
-    if family == CATEGORICAL:
-        _softmax(rows, slopes)
     for k in range(len(rows)):
         if family == POISSON:
             rate = np.exp(rows[k, 0])
             logs[k], slopes[k, 0] = y * rows[k, 0] - rate - math.lgamma(y + 1), y - rate
         else:
-            logs[k] = np.log(slopes[k, int(y)])
+            total = 0.0
             for j in range(rows.shape[1]):
-                slopes[k, j] = (j == y) - slopes[k, j]
+                slopes[k, j] = _exp(rows[k, j])
+                total += slopes[k, j]
+            logs[k] = np.log(slopes[k, int(y)] / total)
+            for j in range(rows.shape[1]):
+                slopes[k, j] = (j == y) - slopes[k, j] / total
 
 
 @vectorised
@@ -126,24 +110,33 @@ def learn(
     """
     theta, average, squares, lowest, highest, predicted, tangent, totals = state
     size, count = tangent.shape
-    first = size * size
-    logits, rows = theta[:first].reshape(size, size), theta[first:].reshape(size, -1)
-    width, scale = rows.shape[1], np.ones(count)
+    first, dimensions = size * size, y.shape[1]
+    rows, scale = theta[first:].reshape(size, -1), np.ones(count)
+    width = rows.shape[1]
     slopes, units = np.zeros_like(rows), scale[first:].reshape(size, width)
-    moves, logs, score, inner = (
-        np.empty_like(logits),
-        np.empty(size),
-        np.empty(count),
-        np.empty_like(tangent),
-    )
+    powers = np.empty(first)
+    logs = np.empty(size)
+    score = np.empty(count)
+    inner = np.empty_like(tangent)
+    moves, own = powers.reshape(size, size), score[first:].reshape(size, width)
+    flat = tangent.reshape(-1)
     for t in range(len(y)):
         seen = False
-        for d in range(y.shape[1]):
+        for d in range(dimensions):
             seen |= y[t, d] == y[t, d]
         if not seen:
-            logs[:], slopes[:] = 0.0, 0.0
-        elif family <= SHARED:
-            _gaussian(y, t, rows, logs, slopes, units)
+            logs.fill(0.0)
+            slopes.fill(0.0)
+        elif family <= SHARED:  # in line, because a call would cost as much as the work
+            for k in range(size):
+                logs[k] = 0.0
+                for d in range(dimensions):
+                    slopes[k, d] = slopes[k, dimensions + d] = 0.0
+                    if y[t, d] == y[t, d]:
+                        units[k, d] = std = np.exp(rows[k, dimensions + d])
+                        z = (y[t, d] - rows[k, d]) / std
+                        logs[k] -= z * z / 2 + rows[k, dimensions + d] + _LOG_ROOT_TAU
+                        slopes[k, d], slopes[k, dimensions + d] = z / std, z * z - 1
         elif family == FULL:
             _full(y[t], rows, logs, slopes, units)
         else:
@@ -157,50 +150,54 @@ def learn(
         for k in range(size):
             logs[k] = np.exp(logs[k] - top) if predicted[k] > 1e-250 else 0.0
             evidence += predicted[k] * logs[k]
-        score[:] = 0.0
         for k in range(size):
             ratio = logs[k] / evidence
             filtered[t, k] = share = predicted[k] * ratio
+            for e in range(width):
+                flat[np.uint64(k * count + first + k * width + e)] += predicted[k] * slopes[k, e]
+            predicted[k] = 0.0
             for p in range(count):
                 inner[k, p] = ratio * tangent[k, p]
-            for e in range(width):
-                inner[k, first + k * width + e] += share * slopes[k, e]
-            for p in range(count):
-                score[p] += inner[k, p]
+                score[p] = (score[p] if k else 0.0) + inner[k, p]
 
-        _softmax(logits, moves)
-        predicted[:], tangent[:] = 0.0, 0.0
+        for p in range(first):
+            powers[p] = _exp(theta[p])
         for i in range(size):
-            share = filtered[t, i]
-            for p in range(count):
-                inner[i, p] -= share * score[p]
+            share, total = filtered[t, i], 0.0
             for j in range(size):
-                move = moves[i, j]
+                total += moves[i, j]
+            for j in range(size):
+                moves[i, j] = move = moves[i, j] / total
                 predicted[j] += share * move
                 for p in range(count):
-                    tangent[j, p] += move * inner[i, p]
+                    kept = tangent[j, p] if i else 0.0
+                    tangent[j, p] = kept + move * (inner[i, p] - share * score[p])
+        for i in range(size):
+            for j in range(size):
+                flow = filtered[t, i] * moves[i, j]
                 for m in range(size):
-                    tangent[j, i * size + m] += share * move * ((j == m) - moves[i, m])
+                    flat[np.uint64(j * count + i * size + m)] += flow * ((j == m) - moves[i, m])
         if not seen:
             continue
 
         if family == SHARED:
-            own = score[first:].reshape(size, width)
-            for e in range(width // 2, width):
+            for e in range(dimensions, width):
                 own[:, e] = own[:, e].sum()
+        if int(totals[0]) % _STEP_HELD == 0:
+            totals[3] = schedule[0] / (1 + totals[0] / schedule[1]) ** schedule[2]
         totals[0] += 1
         totals[1] += top + np.log(evidence)
-        step = schedule[0] * np.exp(-schedule[2] * np.log1p(totals[0] / schedule[1]))
-        weight, held = 3 / (totals[0] + 2) if schedule[2] else 1.0, 0
-        for p in range(count):
+        step, weight, held = totals[3], 3 / (totals[0] + 2) if schedule[2] else 1.0, 0
+        for p in range(count if step else 0):
             natural = score[p] * scale[p]
             change = step * natural / np.sqrt(squares[p] + 1e-6)
             squares[p] += _SQUARES_MEMORY * (
                 min(natural * natural, 1e4 * squares[p] + 1) - squares[p]
             )
-            moved = theta[p] + min(max(change, -_LARGEST_STEP), _LARGEST_STEP) * scale[p]
-            held += (moved < lowest[p]) & (p >= first)
-            theta[p] = min(max(moved, lowest[p]), highest[p]) if step else theta[p]
+            score[p] = theta[p] + min(max(change, -_LARGEST_STEP), _LARGEST_STEP) * scale[p]
+        for p in range(count if step else 0):
+            held += (score[p] < lowest[p]) & (p >= first)
+            theta[p] = min(max(score[p], lowest[p]), highest[p])
             average[p] += weight * (theta[p] - average[p])
         totals[2] += held > 0 and family <= FULL
     return -1
