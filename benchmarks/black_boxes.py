@@ -42,7 +42,7 @@ def distributions():
 
 
 def _queue(rate, random):
-    """100 customers of an M/M/1 queue in its steady state: their mean stay, plus the server's price."""
+    """The mean stay of 100 customers of a steady M/M/1 queue, plus the server's price."""
     rate = rate.item()
     wait = random.exponential(1 / (rate - 1)) * (random.random() < 1 / rate)
     service, gaps = random.exponential(1 / rate, 100), random.exponential(1, 100)

@@ -21,7 +21,7 @@ class Counted(problems.CartPole):
 
 
 class Judge:
-    """Scores a policy's own random actions on the real environment, and notes the time that took."""
+    """Scores a policy's own random actions on the real environment, and times itself."""
 
     def __init__(self):
         self.seconds, self.passed, self._real = 0.0, False, Environment("CartPole-v1")
@@ -56,19 +56,18 @@ def _ppo(seed):
         return not (due and judge(lambda x: model.policy.get_distribution(x).distribution))
 
     model.learn(100_000, going_on)
-    return time.perf_counter() - began - judge.seconds if judge.passed else float(
-        "inf"
-    ), model.num_timesteps
+    spent = time.perf_counter() - began - judge.seconds
+    return spent if judge.passed else float("inf"), model.num_timesteps
 
 
 def cart_pole():
     """Time to balance the pole.
 
-    Until the policy's own random actions score a mean return of 475 over 100 episodes of Gymnasium's
-    CartPole-v1: the median of seeds 0 to 4, on one thread, without the time of that scoring. torchsa
-    uses its defaults, and is scored after each batch. stable-baselines3's PPO has settings tuned for
-    the task (8 environments, 32 steps, 20 epochs, γ 0.98, λ 0.8, fading rate and clip), and is
-    scored every 1,024 steps. Steps include the phantoms'.
+    Until the policy's own random actions score a mean return of 475 over 100 episodes of
+    Gymnasium's CartPole-v1: the median of seeds 0 to 4, on one thread, without the time of that
+    scoring. torchsa uses its defaults, and is scored after each batch. stable-baselines3's PPO has
+    settings tuned for the task (8 environments, 32 steps, 20 epochs, γ 0.98, λ 0.8, fading rate
+    and clip), and is scored every 1,024 steps. Steps include the phantoms'.
     """
     torch.set_num_threads(1)
     for warm in problems.CartPole(), "CartPole-v1":

@@ -153,7 +153,7 @@ def online_memory():
 def lms():
     """LMS.
 
-    100,000 steps, against padasip's `FilterLMS.run`. Both return the errors and every step's weights.
+    100,000 steps, against padasip's `FilterLMS.run`. Both return every error and weight.
     """
     from padasip.filters import FilterLMS
 

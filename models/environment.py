@@ -1,6 +1,7 @@
 """A live Gymnasium environment, as a problem."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium
@@ -46,9 +47,9 @@ class Environment(Problem):
     ) -> None:
         super().__init__(discount, True, True, limits)
         self.cost_key, self.markov = cost_key, markov
-        self._make = (
-            (lambda: make_env(env)) if isinstance(env, str) else env if callable(env) else None
-        )
+        self._make = env if callable(env) else None
+        if isinstance(env, str):
+            self._make = partial(make_env, env)
         self._env: Any = self._make() if self._make else env
         if isinstance(self._env, gymnasium.vector.VectorEnv):
             self._make, self.fixed_chains = None, self._env.num_envs
@@ -104,7 +105,7 @@ class Environment(Problem):
         runs = integer(runs or 100, "runs", least=2)
         chains = self.fixed_chains or next(n for n in range(20, 0, -1) if runs % n == 0)
         sampler = self.sampler(policy, seed=seed, chains=chains)
-        # Each chain gives a fixed number of episodes. Taking the first to end would favour short ones.
+        # Each chain gives a fixed number of episodes: the first to end would be the short ones.
         totals = sampler.episodes(-(-runs // chains), _LONGEST_EPISODE)[:runs]
         sampler.close()
         check_finite(totals, "the environment's rewards")

@@ -64,7 +64,7 @@ class LiveSampler:
         )
 
     def episodes(self, each: int, longest: int) -> Tensor:
-        """A row for each of every chain's next episodes: its total cost, then its discounted costs."""
+        """A row for each chain's next episodes: the total cost, then the discounted costs."""
         chains, discount = len(self._running), self._problem.discount or 0.0
         totals = np.zeros((each, chains, 1 + self._problem.kinds))
         done, ages = [0] * chains, [0] * chains

@@ -85,7 +85,7 @@ class Simulation(Problem):
     def sampler(
         self, policy: Policy, *, seed: int | None = None, chains: int = 1
     ) -> SimulationSampler:
-        """Runs `chains` systems side by side. A step costs much the same for hundreds as for one."""
+        """Runs `chains` systems side by side. Hundreds cost little more than one."""
         return SimulationSampler(self, policy, seed, chains)
 
     @torch.no_grad()
@@ -147,7 +147,8 @@ class Simulation(Problem):
         result = self.simulator.step(state.clone(), action, noise)  # it may write to the state
         if not isinstance(result, tuple) or len(result) not in (2, 3):
             raise InputError(
-                f"{self._name}.step must return (next_state, cost) or (next_state, cost, terminated)"
+                f"{self._name}.step must return (next_state, cost), "
+                "or (next_state, cost, terminated)"
             )
         after, cost, *ended = (self._batch(part, count, "step") for part in result)
         if after.shape != state.shape or after.dtype != state.dtype:
@@ -157,8 +158,8 @@ class Simulation(Problem):
             )
         if cost.numel() != count * self.kinds:
             raise InputError(
-                f"{self._name}.step returned costs of shape {list(cost.shape)}; return one for each "
-                f"of the {count} systems, and one more column for each of {self.kinds - 1} limits"
+                f"{self._name}.step returned costs of shape {list(cost.shape)}; return one for "
+                f"each of {count} systems, and one more column for each of {self.kinds - 1} limits"
             )
         cost = cost.reshape(count, -1).double()
         if self.maximize:

@@ -70,7 +70,7 @@ class Stepper:
 
 
 class Copies(Stepper):
-    """Separate environments. Each episode has its own seed, so replaying its actions restores it."""
+    """Separate environments. An episode has its own seed, so replaying its actions restores it."""
 
     def __init__(self, envs: list[Any], problem: "Environment") -> None:
         super().__init__(problem, len(envs))
@@ -171,7 +171,7 @@ class Vector(Stepper):
         return steps
 
     def _step(self, actions: np.ndarray) -> tuple[Any, ...]:
-        """A same-step reset would overwrite the final observation of an environment that reuses it."""
+        """A same-step reset would overwrite a final observation whose array is reused."""
         inner = self._env.unwrapped
         if self._mode != AutoresetMode.SAME_STEP or not isinstance(inner, SyncVectorEnv):
             return self._env.step(actions)

@@ -12,7 +12,7 @@ _BLOCK = 2**16
 
 
 def read_bounds(bounds: Any, like: Tensor) -> tuple[Tensor, Tensor]:
-    """From ``(lower, upper)``: numbers, None, or arrays. They come back as views shaped as `like`."""
+    """From ``(lower, upper)``: numbers, None, or arrays. Returns views shaped as `like`."""
     try:
         lower, upper = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):
@@ -48,5 +48,6 @@ def check_inside(x: Tensor, lower: Tensor, upper: Tensor, name: str, fix: str) -
         if (outside := (values < low) | (values > high)).any():
             (at,) = first(outside)
             raise InputError(
-                f"{name} holds {values[at]:g}, outside its bounds [{low[at]:g}, {high[at]:g}]; {fix}"
+                f"{name} holds {values[at]:g}, outside its bounds [{low[at]:g}, {high[at]:g}]; "
+                + fix
             )

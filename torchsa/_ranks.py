@@ -112,9 +112,9 @@ class Ranks:
             yield
         except RuntimeError as error:
             raise ConnectionError(
-                f"rank {os.environ.get('RANK', self.rank)} lost contact with another rank, which has "
-                "stopped or is too slow. Start every rank again; --resume (resume=True) carries on "
-                "from the last checkpoint"
+                f"rank {os.environ.get('RANK', self.rank)} lost contact with another rank, which "
+                "has stopped or is too slow. Start every rank again; --resume (resume=True) "
+                "carries on from the last checkpoint"
             ) from error
 
 

@@ -1,10 +1,12 @@
 """The one file format: tensors and built-in values, versioned, and written atomically."""
 
+import contextlib
 import io
 import os
 import pathlib
 import pickle
 import zipfile
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,19 +18,28 @@ FORMAT = 1
 File = str | os.PathLike[str]
 
 
+@contextlib.contextmanager
+def naming(file: File) -> Iterator[None]:
+    """A failed write, as on a full disk, does not say which file it was."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(file)) from None
+
+
 def write_atomically(file: File, content: bytes | memoryview) -> None:
     """After a crash or a full disk, `file` holds either all that it held or all of `content`."""
     partial = pathlib.Path(f"{os.fspath(file)}.partial")
     try:
-        with open(partial, "wb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(partial, file)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(file)) from None
+        with naming(file):
+            with open(partial, "wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(partial, file)
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def save(file: File, kind: str, content: dict[str, Any]) -> None:

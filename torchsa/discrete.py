@@ -185,7 +185,7 @@ class RandomSearch(Searcher):
 
 
 class UCB(Searcher):
-    """After one sweep, try the least mean - B √(ξ log(M + 1) / m), with m its count and M their sum.
+    """After one sweep, try the least mean - B √(ξ log(M + 1) / m), for counts m with the sum M.
 
     Args:
         step_size: to track, the share by which every count and sum fades at each step.

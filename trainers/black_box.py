@@ -28,7 +28,7 @@ class Found:
 
 
 class BlackBox:
-    """Calls a function of something shaped like `x0` on flat float64 points, and counts the calls."""
+    """Calls a function of something like `x0` on flat float64 points, and counts the calls."""
 
     def __init__(
         self,

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsa._storage import naming
+
 _PICTURE_SIDE = 480
 
 
@@ -21,7 +23,8 @@ class Board:
 
         self._event, self._summary = event_pb2.Event, summary
         name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchsa"
-        self._records = RecordWriter(open(folder / name, "xb"))  # noqa: SIM115
+        self._file = folder / name
+        self._records = RecordWriter(open(self._file, "xb"))  # noqa: SIM115
         self._write(0, file_version="brain.Event:2")
         # This hides whatever a killed run logged after its last checkpoint.
         self._write(first_step, session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
@@ -47,10 +50,13 @@ class Board:
 
     def _write(self, step: int, **content: Any) -> None:
         event = self._event(wall_time=time.time(), step=step, **content)
-        self._records.write(event.SerializeToString())
+        with naming(self._file):
+            self._records.write(event.SerializeToString())
 
     def flush(self) -> None:
-        self._records.flush()
+        with naming(self._file):
+            self._records.flush()
 
     def close(self) -> None:
-        self._records.close()
+        with naming(self._file):
+            self._records.close()

@@ -76,9 +76,7 @@ class CalibratedSPSA:
 
     def _learn(self, start: Tensor, direction: Tensor, offset: Tensor, values: list[float]) -> None:
         now, (plus, minus, *centres) = self._now, values
-        offset = (
-            offset * self._size / (self._size + self._ranks.size - 1)
-        )  # the ranks' steps overlap
+        offset = offset * self._size / (self._size + self._ranks.size - 1)  # ranks' steps overlap
         value = sum(centres) / len(centres)
         slope, curvature = (plus - minus) / 2, plus + minus - 2 * value
         self._average(start, value, centres)

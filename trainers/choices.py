@@ -3,7 +3,6 @@
 import sys
 from typing import Any
 
-import torch
 from torch import nn
 
 from torchsa._checks import choice
@@ -22,8 +21,8 @@ from torchsa.trainers.learner import is_compiled
 
 ALGORITHMS = ("weak-derivative", "score-function", "spsa", "q-learning")
 POLICIES = ("exponential", "spherical", "mlp")
-_PHANTOMS = 512
-_LONGEST_HORIZON = 100
+_AVERAGE_HORIZON = 100
+_LONGEST_HORIZON = 300
 
 
 def as_problem(source: Any, **options: Any) -> Problem:
@@ -69,9 +68,7 @@ def pick_policy(
     if name != "mlp":
         raise InputError(f"a policy of kind {name} needs finitely many actions; use mlp")
     size, bounds = problem.observation_size, problem.action_bounds
-    return GaussianPolicy(size, problem.action_size or 0, bounds=bounds, seed=seed).to(
-        torch.get_default_dtype()
-    )
+    return GaussianPolicy(size, problem.action_size or 0, bounds=bounds, seed=seed)
 
 
 def pick_estimator(problem: Problem, algorithm: str, seed: int) -> Estimator:
@@ -81,11 +78,16 @@ def pick_estimator(problem: Problem, algorithm: str, seed: int) -> Estimator:
     if problem.markov and problem.num_states and problem.num_actions:
         return WeakDerivative(memory=1)
     if isinstance(problem, Simulation):
-        width = problem.num_actions or 4 * (problem.action_size or 1)
-        horizon = int(
-            min(problem.steps_until(0.05), problem.time_limit or _LONGEST_HORIZON, _LONGEST_HORIZON)
-        )
-        return WeakDerivative("coupled", branches=max(64, _PHANTOMS // width), horizon=horizon)
+        return _branching(problem)
     if problem.can_branch:
-        return WeakDerivative("coupled", horizon=_LONGEST_HORIZON)
+        return WeakDerivative("coupled", horizon=_AVERAGE_HORIZON)
     return WeakDerivative(critic=Critic(seed=seed))
+
+
+def _branching(problem: Simulation) -> WeakDerivative:
+    """Phantoms look ahead until the discount leaves 5%. On small states more cost little more."""
+    phantoms = min(max(2**14 // problem.observation_size, 512), 2048)
+    width = problem.num_actions or 4 * (problem.action_size or 1)
+    longest = _AVERAGE_HORIZON if problem.discount is None else _LONGEST_HORIZON
+    horizon = int(min(problem.steps_until(0.05), problem.time_limit or longest, longest))
+    return WeakDerivative("coupled", branches=max(64, phantoms // width), horizon=horizon)

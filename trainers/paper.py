@@ -81,23 +81,29 @@ class Poll(NamedTuple):
     """Its standard errors."""
 
 
-def poll(searcher: discrete.Searcher, rate: int, checkpoints: Sequence[int], seed: int) -> Poll:
-    """Find the mode of a Poisson law, when asking about a degree costs -1 for yes and 0 for no."""
+def poll(
+    searcher: discrete.Searcher, rate: int, checkpoints: Sequence[int], seed: int, every: int = 1
+) -> Poll:
+    """Find the mode of a Poisson law, when asking about a degree costs -1 for yes and 0 for no.
+
+    Only one evaluation in `every` counts as effort.
+    """
     runs, size = searcher.counts.shape
     chances = np.array(
         [math.exp(k * math.log(rate) - rate - math.lgamma(k + 1)) for k in range(size)]
     )
     random = np.random.default_rng(seed)
-    optima = torch.tensor([rate - 1, rate])
-    result = Poll([], [], [])
+    result, off, counted = Poll([], [], []), np.zeros(runs), 0
     sweep = size if isinstance(searcher, discrete.UCB) else 0  # the paper does not count it
     for done in range(1 - sweep, checkpoints[-1] + 1):
-        searcher.tell(-1.0 * (random.random(runs) < chances[searcher.ask().numpy()]))
+        asked = searcher.ask().numpy()
+        searcher.tell(-1.0 * (random.random(runs) < chances[asked]))
+        if done % every == 0:
+            off, counted = off + ((asked < rate - 1) | (asked > rate)), counted + 1
         if done in checkpoints:
-            wasted = 1 - searcher.counts[:, optima].sum(1).double() / (done + sweep)
-            result.found.append(int(torch.isin(searcher.best, optima).sum()))
-            result.wasted.append(wasted.mean().item())
-            result.errors.append(wasted.std().item() / runs**0.5)
+            result.found.append(int(np.isin(searcher.best, [rate - 1, rate]).sum()))
+            result.wasted.append(float(off.mean() / counted))
+            result.errors.append(float(off.std(ddof=1) / counted / runs**0.5))
     return result
 
 
@@ -135,8 +141,9 @@ def search_table(rate: int, runs: int, seed: int) -> Iterator[dict[str, Any]]:
 def effort(runs: int, seed: int) -> dict[str, dict[str, list[float]]]:
     """For λ = 1 and S = 100: the share wasted, and its standard error."""
     at, curves = np.unique(np.geomspace(10, 10_000, 40).astype(int)).tolist(), {}
-    for number, name in enumerate(("adaptive", "random", "ucb")):
-        search = searcher(name, 101, runs, derive_seed(seed, 100 + number))
-        polled = poll(search, 1, at, derive_seed(seed, 200 + number))
+    for number, name in enumerate(("adaptive", "random", "ucb", "random, challengers only")):
+        kind, _, challengers = name.partition(",")
+        search = searcher(kind, 101, runs, derive_seed(seed, 100 + number))
+        polled = poll(search, 1, at, derive_seed(seed, 200 + number), 2 if challengers else 1)
         curves[name] = {"evaluations": at, "wasted": polled.wasted, "error": polled.errors}
     return curves

@@ -103,7 +103,7 @@ class PolicyGradient:
         self.method = f"{type(self._policy).__name__}, SPSA in {_DIRECTIONS} directions, Adam"
 
     def _iterate(self) -> list[Tensor]:
-        """What is averaged: a table's probabilities or a network's weights, then the multipliers."""
+        """What is averaged: a table's probabilities or a network's weights, and the multipliers."""
         policy = self._policy
         parts = [policy.probabilities()] if isinstance(policy, TabularPolicy) else self._params
         prices = torch.zeros(0) if self._dual is None else self._dual.multipliers

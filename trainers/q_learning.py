@@ -70,20 +70,14 @@ class QLearning:
             self.q.mask[path.observations] = path.masks.to(self.q.mask)
         values, mask = to_numpy(self.q.values), to_numpy(self.q.mask)
         table = np.where(mask, values, np.inf)
-        steps = (
-            path.observations.long(),
-            path.actions.long(),
-            path.costs,
-            path.next_observations.long(),
-            path.stopped,
+        x, u, after = (
+            part.long().flatten().numpy()
+            for part in (path.observations, path.actions, path.next_observations)
         )
         squares = _update(
             table,
             (self.visits.numpy(), self._steps.numpy(), self.multipliers.numpy()),
-            tuple(
-                part.flatten().numpy() if part is not path.costs else to_numpy(part).ravel()
-                for part in steps
-            ),
+            (x, u, to_numpy(path.costs).ravel(), after, path.stopped.flatten().numpy()),
             -1.0 if path.discount is None else path.discount,
             (self.step_size, self.exponent, self._direction),
         )
@@ -108,7 +102,7 @@ def _update(
     discount: float,
     settings: tuple[float, float, float],
 ) -> float:
-    """Masked pairs hold infinity. Each state's least value is kept, and found again only if it rose."""
+    """Masked pairs hold infinity. Each state's least value is kept at hand."""
     (visits, steps, multipliers), (first_step, exponent, direction) = memory, settings
     states, actions, costs, targets, stopped = path
     least, total, pairs, squares = np.full(len(q), np.inf), 0.0, 0, 0.0

@@ -49,7 +49,8 @@ def search(
 
     Args:
         evaluations: the most calls; by default 100 for each candidate.
-        algorithm: ``"halving"``, the default, or the paper's ``"adaptive"``, ``"random"`` or ``"ucb"``.
+        algorithm: ``"halving"``, the default, or the paper's ``"adaptive"``, ``"random"`` or
+            ``"ucb"``.
         step_size: for the paper's three, a constant step, to end at the best of recent times.
         cost_range: for ``"adaptive"`` and ``"ucb"``. If None, a first sweep or two measures it.
 
@@ -136,6 +137,7 @@ def _cost(objective: Callable[[Any], Any], options: list[Any], index: int) -> fl
     value = as_floats(objective(options[index]), "the objective's result")
     if value.numel() != 1 or not value.isfinite():
         raise InputError(
-            f"the objective must return one finite number, but for candidate {index} it gave {value.tolist()}"
+            f"the objective must return one finite number, but for candidate {index} it gave "
+            f"{value.tolist()}"
         )
     return value.item()

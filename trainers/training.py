@@ -41,7 +41,7 @@ class Trained(Score):
     """The best value of any policy, for a model small enough to solve."""
     multipliers: list[float]
     feasible: bool
-    """False if a constraint is over its limit by more than 1% of its scale and 3 standard errors."""
+    """False if a limit is passed by more than 1% of its scale plus 3 standard errors."""
     method: str
     iterations: int
     steps: int
@@ -163,8 +163,8 @@ def _feasible(problem: Problem, score: Score, learner: Learner) -> bool:
             > limit + 0.01 * max(spread, 1e-6 * abs(limit)) + 3 * score.constraint_errors[index]
         ):
             warnings.warn(
-                f"constraint {index} is {value:.6g}, above its limit of {limit:.6g}: the limits may "
-                "be infeasible. Raise them, or train for longer",
+                f"constraint {index} is {value:.6g}, above its limit of {limit:.6g}: the limits "
+                "may be infeasible. Raise them, or train for longer",
                 stacklevel=3,
             )
             return False

@@ -112,7 +112,7 @@ class TrustRegion:
 def _distance_from(
     before: Distribution, generator: torch.Generator
 ) -> Callable[[Distribution], Tensor]:
-    """The mean divergence over a batch. Without a formula, its second-order estimate by sampling."""
+    """The mean divergence over a batch; without a formula, a sampled second-order estimate."""
     count = before.batch_shape[0]
     if isinstance(before, torch.distributions.Categorical):  # its logits are clamped, so finite
         old = before.probs, before.logits

@@ -1,5 +1,6 @@
 """The spread of a product or an infection, in a well-mixed crowd or on a social network."""
 
+import csv
 import itertools
 import os
 import re
@@ -15,13 +16,14 @@ from torchsa._text import line_blocks
 
 _MOST_CLASSES = 1000
 _HEADINGS = re.compile(
-    r"(source|target|from|to|src|dst|(node|vertex|user|id)[ _]?[12ab]|(from|to)[ _]?node[ _]?(id)?)",
+    r"(source|target|from|to|src|dst|(node|vertex|user|id)[ _]?[12ab]"
+    r"|(from|to)[ _]?node[ _]?(id)?)",
     re.IGNORECASE,
 )
 
 
 class Adoption(nn.Module):
-    """A rule for `Population`. An agent's state is 2 × its degree class, plus 1 once it has adopted.
+    """A rule for `Population`. An agent's state is 2 × its degree class, plus 1 if it adopted.
 
     It adopts by itself with probability `spontaneous`, and otherwise with probability
     `infection` × α × its degree / the greatest degree, where α is the chance that a link leads to
@@ -45,19 +47,14 @@ class Adoption(nn.Module):
     ) -> None:
         super().__init__()
         self.logits = nn.ParameterDict()
-        for name, value in {
-            "infection": infection,
-            "recovery": recovery,
-            "spontaneous": spontaneous,
-        }.items():
+        given = {"infection": infection, "recovery": recovery, "spontaneous": spontaneous}
+        for name, value in given.items():
             chances = [number(p, name, 0, 1) for p in as_floats(value, name).flatten().tolist()]
             self.logits[name] = nn.Parameter(
                 torch.tensor(chances, dtype=torch.float64).logit().clamp(-1e4, 1e4)
             )
-        if (
-            len(lengths := {len(logits) for logits in self.logits.values()} - {1}) > 1
-            or 0 in lengths
-        ):
+        lengths = {len(logits) for logits in self.logits.values()} - {1}
+        if len(lengths) > 1 or 0 in lengths:
             raise InputError("give each probability once, or once for each state of nature")
         every = torch.tensor([1] if network is None else _degrees(network), dtype=torch.float64)
         degrees, counts = every.unique(return_counts=True)
@@ -103,14 +100,12 @@ def _degrees(network: Any) -> list[int]:
     """Neighbours, counted once each, whatever the edges' direction."""
     import networkx
 
+    if isinstance(network, str | os.PathLike):
+        network = _read_edges(network)
     try:
-        graph = networkx.Graph(
-            _read_edges(network)
-            if isinstance(network, str | os.PathLike)
-            else network
-            if hasattr(network, "edges")
-            else [tuple(map(_plain, edge[:2])) for edge in network]
-        )
+        if not hasattr(network, "edges"):
+            network = [tuple(map(_plain, edge[:2])) for edge in network]
+        graph = networkx.Graph(network)
     except (networkx.NetworkXError, TypeError):
         raise InputError(
             "network must be a networkx graph, a list of pairs, or a file's name"
@@ -127,8 +122,6 @@ def _plain(node: Any) -> Any:
 
 def _read_edges(file: File) -> list[tuple[str, str]]:
     """Two nodes a line, and anything after them. Comments, a title and a header are passed over."""
-    import csv
-
     try:
         with open(file, "rb") as stream:
             lines = enumerate(itertools.chain.from_iterable(line_blocks(stream)), 1)
@@ -138,16 +131,7 @@ def _read_edges(file: File) -> list[tuple[str, str]]:
                 if line.strip(' \t\n,;|"') and line.lstrip()[0] not in "#%"
             ]
         separator = next((s for s in "\t;|," if kept and s in kept[-1][1]), " ")
-        rows = [
-            (
-                n,
-                [
-                    cell.strip()
-                    for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-                ][:2],
-            )
-            for n, line in kept
-        ]
+        rows = [(n, _first_two(line, separator)) for n, line in kept]
     except (InputError, csv.Error) as error:
         raise InputError(f"{file}: {error}") from None
     above = [
@@ -165,3 +149,8 @@ def _read_edges(file: File) -> list[tuple[str, str]]:
                 f"{file}: line {line} must hold two nodes; put # before a title or a comment"
             )
     return [(row[0], row[1]) for _, row in rows]
+
+
+def _first_two(line: str, separator: str) -> list[str]:
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells[:2]]

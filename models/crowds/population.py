@@ -88,7 +88,7 @@ class Population(nn.Module):
     def simulate(
         self, agents: int, periods: int, nature: Any = 0, *, seed: int | None = None
     ) -> Tensor:
-        """``[periods + 1, states]``: the exact agent-level process, in memory that ignores `agents`."""
+        """``[periods + 1, states]``: the exact agent-level process, which stores only counts."""
         wanted = to_numpy(self.initial) * integer(agents, "agents", most=2**31)
         counts, stream = np.floor(wanted).astype(np.int64), streams(seed, 1)
         counts[np.argsort(counts - wanted, kind="stable")[: agents - counts.sum()]] += 1

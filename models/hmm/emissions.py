@@ -1,6 +1,6 @@
 """What an emission is, and those for counts and symbols.
 
-Any module that maps ``[rows, ...]`` observations to ``[rows, states]`` log-densities is an emission.
+Any module that maps ``[rows, ...]`` observations to ``[rows, states]`` log-densities is one.
 The built-in ones can also be sampled, fitted in closed form, and learned by `RecursiveMLE`.
 """
 

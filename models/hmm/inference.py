@@ -19,9 +19,8 @@ class Pass:
     def __init__(self, initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> None:
         start, self._moves, logs = to_numpy(initial), to_numpy(moves), to_numpy(log_b)
         self._starts, self._b, self._filtered = starts, np.empty_like(logs), np.empty_like(logs)
-        unrolled = (
-            len(start) <= _UNROLLED and len(logs) >= _WORTH_UNROLLING
-        )  # each size compiles anew
+        # Each unrolled size compiles anew.
+        unrolled = len(start) <= _UNROLLED and len(logs) >= _WORTH_UNROLLING
         self._shape = (0,) * len(start) * unrolled
         shift = recursions.shift_rows(logs, self._b, self._shape)
         np.exp(self._b, out=self._b)

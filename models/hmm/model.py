@@ -32,10 +32,13 @@ class HMM(nn.Module):
         stationary: the start is the chain's stationary distribution, and no parameter.
 
     >>> from torchsa.models import GaussianEmission
-    >>> hmm = HMM.from_probabilities([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], GaussianEmission([0, 3], 1))
+    >>> emission = GaussianEmission([0, 3], 1)
+    >>> hmm = HMM.from_probabilities([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], emission)
     >>> round(hmm.log_prob([0, float("nan"), 3]).item(), 6), hmm.viterbi([0, 0.5, 3]).tolist()
     (-4.209842, [0, 0, 1])
     """
+
+    emission: Any
 
     def __init__(
         self,
@@ -71,7 +74,7 @@ class HMM(nn.Module):
         emission: nn.Module,
         parametrization: str = "exponential",
     ) -> "HMM":
-        """With None for `initial`, the start is stationary. Probabilities of 0 stay 0 in fitting."""
+        """With None for `initial`, the start is stationary. Zeros stay zeros in fitting."""
         moves = as_distributions(transition, "transition").detach()
         hmm = cls(len(moves), emission, parametrization, stationary=initial is None)
         hmm.set_probabilities(initial, moves)

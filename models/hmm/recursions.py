@@ -36,7 +36,7 @@ def forward(
     filtered: np.ndarray,
     shape: tuple,
 ) -> float:
-    """Fill `filtered`, divide each row of `b` by its evidence, and return the log-likelihood, or NaN.
+    """Fill `filtered`, divide `b`'s rows by their evidence, and return the log-likelihood, or NaN.
 
     A small number of states is given as the length of `shape`, so that the loops are unrolled.
     """
@@ -63,9 +63,7 @@ def forward(
             if small or not evidence > _LEAST_EVIDENCE:
                 return np.nan
             product *= evidence
-            if (
-                product < _LEAST_EVIDENCE
-            ):  # a logarithm at every step would cost as much as the rest
+            if product < _LEAST_EVIDENCE:  # a logarithm at every step would double the time
                 total, product = total + np.log(product), 1.0
     return total + np.log(product)
 
@@ -79,7 +77,7 @@ def backward(
     smoothed: np.ndarray,
     shape: tuple,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fill `smoothed`, and return the log-likelihood's derivatives in the start and in the moves."""
+    """Fill `smoothed`, and return the log-likelihood's derivatives in the start and the moves."""
     size = len(shape) if len(shape) else len(moves)
     d_initial, d_moves, reverse = np.zeros(size), np.zeros((size, size)), moves.T.copy()
     beta, ahead = np.empty(size), np.empty(size)

@@ -49,14 +49,10 @@ class Sequences:
 
     def split(self, result: Tensor, lengths: list[int] | None = None) -> Any:
         """A result for each row, in the form in which the sequences came."""
+        if self._form == "one":
+            return result
         parts = result.split(lengths or np.diff(self.starts).tolist())
-        return (
-            result
-            if self._form == "one"
-            else list(parts)
-            if self._form == "list"
-            else torch.stack(parts)
-        )
+        return list(parts) if self._form == "list" else torch.stack(parts)
 
 
 def _read(y: Any, event_shape: tuple[int, ...] | None, batch: bool = False) -> Tensor:

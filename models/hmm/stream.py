@@ -23,7 +23,8 @@ class StreamLoss:
         filtered: ``[steps, states]`` for the last block.
 
     >>> from torchsa.models import GaussianEmission
-    >>> hmm = HMM.from_probabilities([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], GaussianEmission([0, 3], 1))
+    >>> emission = GaussianEmission([0, 3], 1)
+    >>> hmm = HMM.from_probabilities([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], emission)
     >>> loss = StreamLoss(hmm)
     >>> round((loss([0, 0.5]) + loss([3, 3])).item(), 6)
     7.059789

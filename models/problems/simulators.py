@@ -12,7 +12,7 @@ from torchsa._sampling import new_generator
 
 
 class CartPole:
-    """Barto, Sutton and Anderson's pole on a cart, with the constants of Gymnasium's CartPole-v1."""
+    """Barto, Sutton and Anderson's pole on a cart, with Gymnasium's CartPole-v1 constants."""
 
     num_actions = 2
     time_limit = 500

@@ -16,12 +16,13 @@ SCHEDULES = [
 
 @pytest.mark.parametrize(("make", "formula"), SCHEDULES)
 def test_schedule_follows_its_formula_through_a_checkpoint(make, formula):
+    saved = io.BytesIO()
     for step in range(8):
         optimizer = torch.optim.SGD([tensor(0.0, grad=True)], lr=np.float64(2))
         scheduler = make(optimizer)
         assert isinstance(scheduler, torch.optim.lr_scheduler.LRScheduler)
         if step:
-            scheduler.load_state_dict(torch.load(saved, weights_only=True)[0])  # noqa: F821
+            scheduler.load_state_dict(torch.load(saved, weights_only=True)[0])
         assert optimizer.param_groups[0]["lr"] == pytest.approx(formula(step))
         optimizer.step()
         scheduler.step()

@@ -68,7 +68,8 @@ def test_starts_and_reset(read, start, expected):
 
 
 def test_rows_matrices_and_the_last_statement_winning(read):
-    head = "values: cost states: 2 actions: 2 {} T: * uniform T: 1 : 0 : * 0 T: 1:0:1 1 T: 0:1 .25 .75 "
+    head = "values: cost states: 2 actions: 2 {} T: * uniform "
+    head += "T: 1 : 0 : * 0 T: 1:0:1 1 T: 0:1 .25 .75 "
     mdp = read(head.format("") + "R: 0 1 3 -4 8  R: 1 : * 6 7  R: 1 : 1 : 0 9")
     assert moves(mdp).tolist() == [[[0.5, 0.5], [0.25, 0.75]], [[0, 1], [0.5, 0.5]]]
     assert mdp.costs.tolist() == [[2, 7], [5, 8]]

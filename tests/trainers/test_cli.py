@@ -60,3 +60,13 @@ def test_mistakes_get_one_plain_message(cli, arguments, message):
     np.savez("misspelt.npz", transitions=transitions, cost=costs)
     assert message in cli.error(*arguments.split())
     assert not list(pathlib.Path().glob("runs/*"))
+
+
+def test_reproduce_prints_ours_beside_the_papers(cli, monkeypatch):
+    monkeypatch.setattr("torchsa.trainers.paper.EVALUATIONS", {1: range(1, 8), 10: range(1, 9)})
+    data = cli.json("reproduce", "--runs", 20, "--repeats", 30, "--logdir", "a")
+    ours, theirs = (np.array(data["gradient"][who]) for who in ("ours", "paper"))
+    assert ours == pytest.approx(-theirs, abs=1e-3)
+    assert data["search_1"][6]["paper"] == 100 and data["search_1"][6]["disagrees"]
+    assert data["effort"]["random, challengers only"]["wasted"][-1] == pytest.approx(0.98, abs=0.01)
+    assert pathlib.Path(data["plot"]).read_bytes().startswith(b"\x89PNG")

@@ -128,3 +128,15 @@ def test_track_finds_the_levels(cli):
     )
     save(hmm.emission, "e.pt")
     assert "needs an HMM" in cli.error("hmm", "f.csv", "--model", "e.pt")
+
+
+@pytest.mark.parametrize("command", ["hmm --online", "track"])
+def test_stream_resumes_on_more_rows_but_not_on_other_data(cli, command):
+    name, *flags = command.split()
+    y = tiny_hmm("scalar").sample(400, seed=0)[0]
+    np.savetxt("first.csv", y[:300])
+    np.savetxt("other.csv", y[1:])
+    np.savetxt("all.csv", y)
+    cli.json(name, "first.csv", *flags, "--logdir", "a")
+    assert "the 300 rows" in cli.error(name, "other.csv", "--logdir", "a", "--resume")
+    assert cli.json(name, "all.csv", "--logdir", "a", "--resume")["observations"] == 400

@@ -60,7 +60,7 @@ def test_network_learns_a_finite_problem_with_masks():
 
 
 def test_branching_phantoms_balance_the_pole_on_the_real_environment():
-    policy = train(problems.CartPole(), iterations=40).policy
+    policy = train(problems.CartPole(), iterations=25).policy
     assert Environment("CartPole-v1").evaluate(policy, runs=40).mean_return >= 475
 
 

@@ -39,8 +39,9 @@ class Asymptotics:
 
         if not self.stable:
             raise InputError(
-                f"this point is unstable (an eigenvalue has real part {self.eigenvalues.real.max():.3g}), "
-                "so the iterates do not settle there; check the sign of the update, or start elsewhere"
+                "this point is unstable (an eigenvalue has real part "
+                f"{self.eigenvalues.real.max():.3g}), so the iterates do not settle there; check "
+                "the sign of the update, or start elsewhere"
             )
         return torch.from_numpy(
             solve_continuous_lyapunov(self.jacobian.numpy(), -self.noise.numpy())
@@ -221,7 +222,8 @@ class Recursion:
             )
         if not values.sum().isfinite():
             raise InputError(
-                f"update is NaN or infinite at θ = {theta.flatten()[:8].tolist()}; the ODE may diverge"
+                f"update is NaN or infinite at θ = {theta.flatten()[:8].tolist()}; "
+                "the ODE may diverge"
             )
         return values.double()
 

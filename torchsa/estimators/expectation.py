@@ -62,7 +62,7 @@ def expectation(
 
 
 class _Job:
-    """Inside, a sample is laid out as ``[problems, coordinates]``, and its cost as ``[problems]``."""
+    """Inside, a sample is ``[problems, coordinates]``, and its cost ``[problems]``."""
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ from torchsa._sampling import drawing
 
 
 class Triplet(NamedTuple):
-    """The derivative in one parameter is ``weight * E[cost(plus) - cost(minus)]``, entry by entry."""
+    """One parameter's derivative is ``weight * E[cost(plus) - cost(minus)]``, entry by entry."""
 
     parameter: Tensor
     """Of the distribution's batch shape, and attached to the graph that produced it."""

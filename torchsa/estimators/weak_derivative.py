@@ -109,8 +109,8 @@ class WeakDerivative(Estimator):
             )
         elif path.num_states is None and not self.critic:
             raise InputError(
-                f"{self.phantoms} phantoms need finitely many states; "
-                "use phantoms='coupled' on a simulator, 'critic' on a live system, or ScoreFunction()"
+                f"{self.phantoms} phantoms need finitely many states; use phantoms='coupled' on a "
+                "simulator, 'critic' on a live system, or ScoreFunction()"
             )
 
     def _counts(self, path: Path, table: Tensor) -> Counts:

@@ -51,8 +51,8 @@ def mixing_weights(network: Any) -> Tensor:
     parts, label = sp.csgraph.connected_components(matrix)
     if parts > 1 and (hasattr(network, "is_directed") or parts < len(label)):  # A = I is meant
         raise InputError(
-            f"the graph is disconnected: it has {parts} parts, and agent {int((label != label[0]).argmax())} "
-            "cannot hear from agent 0; add edges"
+            f"the graph is disconnected: it has {parts} parts, and agent "
+            f"{(label != label[0]).argmax()} cannot hear from agent 0; add edges"
         )
     index, values = torch.tensor(np.array(matrix.coords)).long(), torch.tensor(matrix.data)
     return torch.sparse_coo_tensor(index, values, matrix.shape, check_invariants=True).coalesce()
@@ -61,7 +61,7 @@ def mixing_weights(network: Any) -> Tensor:
 def add_consensus(
     optimizer: Optimizer, network: Any, *, diffusion: bool = False, distributed: bool = False
 ) -> None:
-    """From now on each ``optimizer.step()`` is θ ← Aθ + εH, where εH is the step it would have taken.
+    """Make each ``optimizer.step()`` θ ← Aθ + εH, where εH is the step it would have taken.
 
     Args:
         network: as for `mixing_weights`.

@@ -1,5 +1,6 @@
 """The ``torchsa`` command. Commands import torch only when they run, so ``--help`` is quick."""
 
+import errno
 import os
 import sys
 import warnings
@@ -10,6 +11,15 @@ from torchsa._errors import InputError
 from torchsa.trainers.cli import crowds, decisions, reproducing, streams
 
 _MISTAKE, _INTERRUPTED = 2, 130
+_FIXES: dict[int | None, str] = {
+    errno.ENOENT: "; check the name",
+    errno.EISDIR: "; name a file",
+    **dict.fromkeys((errno.EACCES, errno.EROFS), "; check its permissions, or give a --logdir"),
+    **dict.fromkeys(
+        (errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
+        "; make room, and --resume carries on from any last checkpoint",
+    ),
+}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -48,7 +58,11 @@ def main(arguments: list[str] | None = None) -> None:
         _say(f"error: {error}")
         status = _MISTAKE
     except OSError as error:
-        _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        _say(f"error: {cause}{_FIXES.get(error.errno, '')}")
+        status = _MISTAKE
+    except MemoryError:
+        _say("error: out of memory; use a smaller problem, or shorter batches")
         status = _MISTAKE
     except click.Abort as stop:
         saved = str(stop.__cause__ or "")

@@ -56,7 +56,8 @@ _discount = click.option(
     "--history",
     type=click.IntRange(0),
     metavar="N",
-    help="For a POMDP: see the last N actions and observations, or with 0 the last observation alone.  [default: the belief]",
+    help="For a POMDP: see the last N actions and observations, or with 0 the last "
+    "observation alone.  [default: the belief]",
 )
 @click.option("--monotone", type=click.Choice(["increasing", "decreasing"]), help="For Q-learning.")
 @click.option("--live", is_flag=True, help="Step a Gymnasium task even if it publishes its table.")

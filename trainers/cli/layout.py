@@ -63,9 +63,9 @@ def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
         raise InputError(
             f"{doubtful!r} may hold a decimal comma or thousands; say which with --decimal"
         )
-    return (
-        "," if doubtful else "." if any("." in cell and is_number(cell) for cell in cells) else None
-    )
+    if doubtful:
+        return ","
+    return "." if any("." in cell and is_number(cell) for cell in cells) else None
 
 
 def find_layout(lines: list[str], wanted: Sequence[str], decimal: str | None) -> Layout:

@@ -45,7 +45,7 @@ class Regimes:
             self._series.columns[0], self._states, self._alphabet["labels"]
         )
         plots.save_png(figure, self._folder / "states.png")
-        emission = hmm.emission.describe()  # type: ignore[operator]
+        emission = hmm.emission.describe()
         files = {
             "states": self._rows.file,
             "plot": self._folder / "states.png",
@@ -106,9 +106,7 @@ class Regimes:
             "alphabet": self._alphabet,
         }
         with Run(self._folder, state, self._flags, resume=self._resume) as run:
-            for _, chunk in zip(
-                run.steps(None), self._series.chunks(self._rows.rows), strict=False
-            ):
+            for _, chunk in zip(run.steps(None), self._rows.unwritten(), strict=False):
                 if self._learn_alphabet([chunk]):
                     learner._symbols = len(self._alphabet["labels"])
                 y, before = self._values(chunk), (learner.log_likelihood, learner.observations)
@@ -117,7 +115,7 @@ class Regimes:
                     1, learner.observations - before[1]
                 )
                 hmm = learner.estimate()
-                columns = {"level": hmm.emission.levels(), "stay": hmm.transition.diagonal()}  # type: ignore[operator]
+                columns = {"level": hmm.emission.levels(), "stay": hmm.transition.diagonal()}
                 scalars = {
                     f"{name}/state_{k}": v
                     for name, column in columns.items()
@@ -145,7 +143,7 @@ class Regimes:
             raise InputError(
                 f"{file} has {hmm.num_states} {family} states; leave --states and --emission out"
             )
-        if (size := int(np.prod(emission.event_shape))) != len(self._series.columns):  # type: ignore[arg-type]
+        if (size := int(np.prod(emission.event_shape))) != len(self._series.columns):
             raise InputError(f"{file} models {size} columns; give --column as many times")
         self._family, self._states = family, hmm.num_states
         return hmm

@@ -19,8 +19,12 @@ variance grows with N as the paper says; we have not found why its constant diff
 _ON_THE_SEARCHES = """\
 Each cell is ours [95% interval] / the paper's. A * marks a difference at the 1% level, supposing
 that the paper made 100 runs. A round of random search counts as two evaluations, UCB's first sweep
-is not counted, and ties are broken at random. Early cells are mostly ties, and the paper does not
-say how it breaks them: taking the lowest index would favour the optima 0 and 1 of λ = 1."""
+is not counted, and ties are broken at random. The paper gives neither its number of runs nor its
+rule for ties, on which the early cells depend; we have not traced each marked cell to a cause."""
+_ON_THE_EFFORT = """\
+The paper gives about 98% for random search, which is the share of its challengers alone: half of
+its evaluations are of the holder. As in the paper, adaptive search wastes less than UCB at first.
+Here UCB overtakes it, because n^-0.2 still leaves adaptive search a high temperature."""
 
 
 @click.command(context_settings={"show_default": True})
@@ -62,9 +66,7 @@ def _text(data: dict[str, Any]) -> str:
         for row in data["variances"]
         for who in ("ours", "paper")
     ]
-    wasted = ", ".join(
-        f"{name} {curve['wasted'][-1]:.1%}" for name, curve in data["effort"].items()
-    )
+    wasted = [[name, f"{curve['wasted'][-1]:.1%}"] for name, curve in data["effort"].items()]
     return "\n\n".join(
         [
             output.table(["exact gradient", *_COMPONENTS], gradients),
@@ -76,9 +78,8 @@ def _text(data: dict[str, Any]) -> str:
                 for r in (1, 10)
             ),
             _ON_THE_SEARCHES,
-            f"Effort wasted after 10,000 evaluations (λ = 1, S = 100): {wasted}.\n"
-            "The paper gives about 98% for random search, counting only its challengers. Every other\n"
-            "evaluation is of the holder, which is counted here. It also has UCB settle later than adaptive.",
+            output.table(["λ = 1, S = 100", "wasted of 10,000 evaluations"], wasted),
+            _ON_THE_EFFORT,
         ]
     )
 

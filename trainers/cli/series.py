@@ -8,6 +8,7 @@ import os
 import pathlib
 import sys
 import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsa._errors import InputError
+from torchsa._storage import naming
 from torchsa._text import line_blocks
 from torchsa.trainers.cli import layout
 
@@ -50,19 +52,21 @@ class Series:
             self._reader = layout.reader(itertools.chain(sample, lines), self.layout.separator)
             self._stack = stack.pop_all()
         self.columns = [self.layout.header[k] for k in self.layout.columns]
+        self._data, self._found = itertools.islice(self._rows(), self.layout.skipped, None), False
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def chunks(self, skip: int = 0) -> Iterator[Chunk]:
-        rows, found = itertools.islice(self._rows(), self.layout.skipped + skip, None), bool(skip)
+    def chunks(self, most: int | None = None) -> Iterator[Chunk]:
+        """The next `most` rows, or all that are left."""
+        rows = itertools.islice(self._data, most)
         while batch := list(itertools.islice(rows, CHUNK)):
-            chunk, found = Chunk(*map(list, zip(*batch, strict=True))), True
+            chunk, self._found = Chunk(*map(list, zip(*batch, strict=True))), True
             if set(map(len, chunk.rows)) != {len(self.layout.header)}:
                 self._even_out(chunk)
             yield chunk
-        if not found:
+        if most is None and not self._found:
             raise InputError(f"{self.name}: it has no rows of data")
 
     def _rows(self) -> Iterator[tuple[list[str], int]]:
@@ -129,8 +133,9 @@ class Series:
         for index, cell in enumerate(cells):
             if cell.casefold() not in layout.GAPS:
                 if (value := layout.to_number(cell, mark)) is None or math.isinf(value):
-                    fix = f"is not a number with the decimal mark {mark!r}; mend it, or write NA for a gap"
-                    raise self.bad_cell(chunk, index, fix, column)
+                    problem = f"is not a number with the decimal mark {mark!r}"
+                    fix = "mend it, or write NA for a gap"
+                    raise self.bad_cell(chunk, index, f"{problem}; {fix}", column)
                 values[index] = value
         return values
 
@@ -150,36 +155,48 @@ class Annotated:
 
     def __init__(self, file: pathlib.Path, series: Series, added: Sequence[str]) -> None:
         self.file, self._series, self._added = file, series, list(added)
-        self.rows = self._length = 0
+        self._now = {"rows": 0, "length": 0, "checksum": 0}
+
+    def unwritten(self) -> Iterator[Chunk]:
+        """The input after the rows that are written, which it must repeat."""
+        checksum = 0
+        for chunk in self._series.chunks(self._now["rows"]):
+            checksum = _checksum(chunk.rows, checksum)
+        if checksum != self._now["checksum"]:
+            raise InputError(
+                f"{self._series.name} does not begin with the {self._now['rows']:,} rows that the "
+                "run has read; resume on the same data, with any new rows after them, or start a "
+                "new run"
+            )
+        return self._series.chunks()
 
     def write(self, rows: list[list[str]], results: np.ndarray) -> None:
-        text, series = io.StringIO(), self._series
+        text, series, now = io.StringIO(), self._series, self._now
         writer = csv.writer(text, delimiter=series.layout.separator, lineterminator="\n")
-        if not self._length:
+        if not now["length"]:
             writer.writerow(map(_as_text, series.layout.header + self._added))
         mark, pattern = series.decimal or ".", "\t".join(["%.9g"] * results.shape[1])
         for row, values in zip(rows, results.tolist(), strict=True):
-            writer.writerow(
-                [
-                    *map(_as_text, row),
-                    *(pattern % tuple(values)).replace(".", mark).replace("nan", "").split("\t"),
-                ]
-            )
-        with open(self.file, "r+b" if self._length else "wb") as stream:
-            if stream.seek(0, os.SEEK_END) < self._length:
-                raise InputError(
-                    f"{self.file} is shorter than the checkpoint says; start a new run"
-                )
-            stream.seek(self._length)
+            added = (pattern % tuple(values)).replace(".", mark).replace("nan", "")
+            writer.writerow([*map(_as_text, row), *added.split("\t")])
+        with naming(self.file), open(self.file, "r+b" if now["length"] else "wb") as stream:
+            if stream.seek(0, os.SEEK_END) < now["length"]:
+                raise InputError(f"{self.file} has lost rows since the checkpoint; start a new run")
+            stream.seek(now["length"])
             stream.write(text.getvalue().encode())
-            self._length, self.rows = stream.truncate(), self.rows + len(rows)
+            now["length"] = stream.truncate()
+        now.update(rows=now["rows"] + len(rows), checksum=_checksum(rows, now["checksum"]))
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self.rows, "length": self._length, "decimal": self._series.decimal}
+        return self._now | {"decimal": self._series.decimal}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.rows, self._length = state["rows"], state["length"]
+        self._now = {name: state[name] for name in self._now}
         self._series.decimal = state["decimal"]
+
+
+def _checksum(rows: list[list[str]], earlier: int) -> int:
+    return zlib.crc32(("\n".join(map("\t".join, rows)) + "\n").encode(), earlier)
 
 
 def _as_text(cell: str) -> str:

@@ -61,8 +61,8 @@ def open_problem(
         return _imported(name, options)
     else:
         raise InputError(
-            f"unknown problem {name!r}; give one of {', '.join([*FINITE, *SIMULATORS])}, or gym:ID, "
-            "module:object, or an .npz, .mdp or .pomdp file"
+            f"unknown problem {name!r}; give one of {', '.join([*FINITE, *SIMULATORS])}, or "
+            "gym:ID, module:object, or an .npz, .mdp or .pomdp file"
         )
     return as_problem(problem, limits=limits or None)
 

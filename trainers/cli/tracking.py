@@ -25,7 +25,7 @@ def track(series: Series, flags: dict[str, Any], folder: pathlib.Path, resume: b
     with Run(
         folder, {"lms": lms, "rows": rows, "sketch": sketch, "now": now}, flags, resume=resume
     ) as run:
-        for step, chunk in zip(run.steps(None), series.chunks(rows.rows), strict=False):
+        for step, chunk in zip(run.steps(None), rows.unwritten(), strict=False):
             y = series.numbers(chunk)
             if not step:
                 now |= _calibrate(y, flags)

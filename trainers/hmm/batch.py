@@ -35,7 +35,7 @@ class Fit:
     converged: bool
     """False if the iteration cap stopped it while the likelihood was still rising."""
     floored: bool
-    """A deviation is held at its floor, 1e-5 of the data's, so the likelihood is not a true maximum."""
+    """A deviation is held at its floor, 1e-5 of the data's, so this is no true maximum."""
     iterations: int
     observations: int
     parameters: int
@@ -77,7 +77,7 @@ def fit_hmm(
     >>> fit.hmm.emission.mean.detach().round(decimals=3).abs().tolist(), fit.converged
     ([0.0, 5.0], True)
     """
-    search = Search(
+    climbs = Restarts(
         y,
         model,
         emission,
@@ -88,9 +88,9 @@ def fit_hmm(
     )
     settings = {"emission": emission, "stationary": stationary, "restarts": restarts, "seed": seed}
     with Run(logdir, {}, settings, resume=resume) as run:
-        for _, value in zip(run.steps(None), search.run(), strict=False):
+        for _, value in zip(run.steps(None), climbs.run(), strict=False):
             run.log({"hmm/log_likelihood": value})
-        fit = search.result()
+        fit = climbs.result()
         run.picture("transition", fit.hmm.transition)
     if not fit.converged:
         warnings.warn(
@@ -131,7 +131,7 @@ class _Climb:
             targets = [w for w in (hmm.transition_weight, hmm.initial_weight) if w is not None]
             assign(targets, map(hmm.parametrization._invert, rows[: len(targets)]))
             weights = weights if data.seen is None else weights[data.seen]
-            self.floored = hmm.emission.maximise(data.observed, weights, self._floor)  # type: ignore[operator]
+            self.floored = hmm.emission.maximise(data.observed, weights, self._floor)
             self.iterations += 1
             yield self.value
 
@@ -144,7 +144,7 @@ class _Climb:
             if p.requires_grad and not (self.floored and p is getattr(emission, "log_std", None))
         ]
         gaussian = isinstance(emission, Emission) and hasattr(emission, "log_std")
-        units = [emission.std.detach() if gaussian and p is emission.mean else 1.0 for p in params]  # type: ignore[operator]
+        units = [emission.std.detach() if gaussian and p is emission.mean else 1.0 for p in params]
         origins, moves = [p.detach().clone() for p in params], [torch.zeros_like(p) for p in params]
         optimizer = torch.optim.LBFGS(
             moves,
@@ -174,7 +174,9 @@ class _Climb:
                 return
 
 
-class Search:
+class Restarts:
+    """Climbs from several first guesses, of which the best are followed to the end."""
+
     def __init__(
         self,
         y: Any,
@@ -238,7 +240,7 @@ class Search:
         best = max(self._climbs, key=_Climb.rank)
         hmm, size = best.hmm, best.hmm.num_states
         if self._ordered:
-            order = hmm.emission.levels().argsort(stable=True)  # type: ignore[operator]
+            order = hmm.emission.levels().argsort(stable=True)
             hmm.set_probabilities(hmm.initial[order], hmm.transition[order][:, order])
             for param in hmm.emission.parameters():
                 param.copy_(param[order] if len(param) == size else param)

@@ -23,16 +23,12 @@ def read(y: Any, family: str) -> Sequences:
     choice(family, "emission", FAMILIES)
     if isinstance(y, Sequences):
         return y
-    several = isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) > 0
     if not family.startswith("gaussian"):
         return Sequences(y, ())
-    shape = (
-        np.shape(y[0])[1:]
-        if several
-        else ()
-        if isinstance(y, list | tuple)
-        else np.shape(y)[1:][-1:]
-    )
+    if isinstance(y, list | tuple):
+        shape = np.shape(y[0])[1:] if y else ()
+    else:
+        shape = np.shape(y)[1:][-1:]
     return Sequences(y, () if shape == (1,) else tuple(shape))
 
 
@@ -68,7 +64,7 @@ def guess(
     generator: torch.Generator,
     symbols: int | None = None,
 ) -> HMM:
-    """The first attempt spaces the states by quantiles; later ones seed them far apart, at random."""
+    """Attempt 0 spaces the states by quantiles; later ones seed them far apart, at random."""
     rows, deviation = data.observed, spread(data)
     if len(rows) < states:
         raise InputError(f"{len(rows)} observations cannot show {states} states; use fewer")

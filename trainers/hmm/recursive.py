@@ -17,7 +17,7 @@ from torchsa.models.hmm.gaussian import GaussianEmission
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.trainers.hmm import guesses, tangent
-from torchsa.trainers.hmm.batch import Search
+from torchsa.trainers.hmm.batch import Restarts
 
 _DECREASING = 0.01, 1000.0, 0.6
 _LOG_FLOOR = np.log(1e-3)
@@ -145,13 +145,13 @@ class RecursiveMLE:
         seen = (~rows.isnan().reshape(len(rows), -1).all(1)).cumsum(0)
         data = Sequences(rows[: int((seen <= self._warm_up).sum())], tuple(rows.shape[1:]))
         restarts = 12 if self._family == "categorical" else 4
-        search = Search(
+        climbs = Restarts(
             data, self._size, self._family, False, restarts, 100, self._seed, self._symbols
         )
-        search.tolerance, search.screening = 0.1, 2 * restarts
-        for _ in search.run():
+        climbs.tolerance, climbs.screening = 0.1, 2 * restarts
+        for _ in climbs.run():
             pass
-        hmm, share = search.result().hmm, min(0.01, self._size / len(data.observed))
+        hmm, share = climbs.result().hmm, min(0.01, self._size / len(data.observed))
         mixed = [
             chances * (1 - share) + share / self._size for chances in (hmm.initial, hmm.transition)
         ]
@@ -171,13 +171,8 @@ class RecursiveMLE:
         )
         lowest, highest = np.full_like(rows, -np.inf), np.full_like(rows, np.inf)
         if isinstance(emission, GaussianEmission):
-            self._code = (
-                tangent.FULL
-                if emission.lower is not None
-                else tangent.SHARED
-                if emission.shared
-                else tangent.GAUSSIAN
-            )
+            diagonal = tangent.SHARED if emission.shared else tangent.GAUSSIAN
+            self._code = diagonal if emission.lower is None else tangent.FULL
             spreads = slice(width := emission.mean[0].numel(), 2 * width)
             lowest[:, spreads] = rows[:, spreads].min(0) + _LOG_FLOOR
         elif isinstance(emission, CategoricalEmission):
@@ -212,8 +207,8 @@ class RecursiveMLE:
         y = to_numpy(rows).reshape(len(rows), -1)
         if self._code == tangent.FULL and (part := np.isnan(y).any(1) & ~np.isnan(y).all(1)).any():
             raise InputError(
-                f"observation {first(part)[0]} is only partly missing, which a full covariance cannot "
-                "learn from here; make it all NaN, or use StreamLoss"
+                f"observation {first(part)[0]} is only partly missing, which a full covariance "
+                "cannot learn from here; make it all NaN, or use StreamLoss"
             )
         state, filtered = tangent.State(*map(np.copy, self._state)), np.empty((len(y), self._size))
         if (row := tangent.learn(self._code, y, state, self._schedule, filtered)) >= 0:
