@@ -1,5 +1,6 @@
 """Hidden Markov models and LMS."""
 
+import functools
 import logging
 import pathlib
 import tempfile
@@ -67,8 +68,8 @@ def online_hmm():
 
     200,000 points from a 3-state Gaussian model, from a cold start. The gap is the true model's
     log-likelihood less the estimate's, in nats an observation on fresh data. hmmlearn
-    (`implementation="scaling"`) is given just the iterations that it needs for a gap of 0.001,
-    from the median of three seeds.
+    (`implementation="scaling"`) is given just the iterations that each seed needs for a gap of
+    0.001, or 150 where it stays in a local maximum. Those give only a lower bound on the ratio.
     """
     from hmmlearn.hmm import GaussianHMM
 
@@ -77,8 +78,8 @@ def online_hmm():
     y, fresh = (truth.sample(200_000, seed=seed)[0] for seed in (0, 1))
     best = truth.log_prob(fresh).item()
 
-    def ours():
-        learner = RecursiveMLE(3)
+    def ours(seed):
+        learner = RecursiveMLE(3, seed=seed)
         learner.update(y)
         return learner.estimate()
 
@@ -89,24 +90,22 @@ def online_hmm():
     def gap(peer):
         return (best - peer.score(fresh.numpy()[:, None])) / len(fresh)
 
-    needed = []
-    for seed in range(3):
+    rows = []
+    for seed in range(5):
         peer, iterations = theirs(1, seed), 1
         peer.init_params = ""
         while gap(peer) > 0.001 and iterations < 150:
             peer, iterations = peer.fit(y.numpy()[:, None]), iterations + 1
-        needed.append((iterations, seed))
-    times = seconds(ours, lambda: theirs(*sorted(needed)[1]), repeats=5)
-    rows = [
-        ["torchsa", (best - ours().log_prob(fresh).item()) / len(fresh), times[0], 1.0],
-        [
-            f"hmmlearn, {sorted(needed)[1][0]} iterations",
-            gap(theirs(*sorted(needed)[1])),
-            times[1],
-            times[1] / times[0],
-        ],
-    ]
-    return table(["", "gap", "seconds", "ratio"], rows)
+        pair = functools.partial(ours, seed), functools.partial(theirs, iterations, seed)
+        times, own = (
+            seconds(*pair, repeats=3),
+            (best - ours(seed).log_prob(fresh).item()) / len(fresh),
+        )
+        ratio = f"{'over ' * (gap(peer) > 0.001)}{times[1] / times[0]:.0f}"
+        rows.append([seed, own, times[0], gap(peer), iterations, times[1], ratio])
+    return table(
+        ["seed", "gap", "seconds", "hmmlearn's gap", "iterations", "seconds", "ratio"], rows
+    )
 
 
 def _command(*arguments):

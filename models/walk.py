@@ -3,18 +3,21 @@
 One step must wait for the last one's table look-ups, which leaves the processor mostly idle. So a
 chain is cut into lanes that run interleaved, each from a guessed state. A step's random numbers
 depend only on its position, so a lane is right from the moment it meets the true chain, and only
-its start is walked again. The path is exactly the one that a plain loop would give.
+its start is walked again. The cores share a long chain in the same way. The path is exactly the one
+that a plain loop would give.
 """
 
 import numpy as np
 
 from torchsa._compile import compiled
 from torchsa._random import bits, draw, skip, uniform
+from torchsa._threads import in_parallel
 from torchsa.models.outcomes import Outcomes
 
 _LANES = 16
 _SHORTEST_LANE, _LONGEST_LANE = 32, 200
 _DRAWS = 4
+_COST = 4
 
 Model = tuple[Outcomes, np.ndarray, np.ndarray, np.ndarray, float]
 """Outcomes; alias tables of the moves, the start and the policy; the discount, or -1."""
@@ -22,27 +25,66 @@ Record = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """States (with one more step), actions and costs; with a discount, targets and both end flags."""
 
 
-@compiled
 def walk(model: Model, record: Record, streams: np.ndarray, last_states: np.ndarray) -> None:
     """Fill `record`, and advance each chain's stream and state. A state of -1 is not drawn yet."""
-    starts, states, steps = model[2], record[0], record[1].shape[1]
+    states, (chains, steps) = record[0], record[1].shape
+    _begin(model[2], streams, last_states)
+    states[:, 0], cost = last_states, _COST * chains * steps
+
+    def some_chains(piece: slice) -> None:
+        _stretch(model, record, streams, piece.start, piece.stop, 0, steps)
+
+    def some_steps(piece: slice) -> slice:
+        """Its last step is left out, since that writes the state at which the next piece begins."""
+        states[:, piece.start] = last_states
+        _stretch(model, record, streams, 0, chains, piece.start, piece.stop - 1)
+        return piece
+
+    if chains >= _LANES:
+        in_parallel(some_chains, chains, cost)
+    else:
+        pieces = in_parallel(some_steps, steps, cost)
+        _join(model, record, streams, np.array([piece.stop - 1 for piece in pieces] + [steps]))
+    last_states[:] = states[:, steps]
+    streams += np.uint64(skip(np.uint64(0), _DRAWS * steps))
+
+
+@compiled
+def _begin(starts: np.ndarray, streams: np.ndarray, states: np.ndarray) -> None:
     for chain in range(len(streams)):
-        if last_states[chain] < 0:
+        if states[chain] < 0:
             streams[chain], random = bits(streams[chain])
-            last_states[chain] = draw(starts, 0, len(starts), random)
-        stream, states[chain, 0], done = streams[chain], last_states[chain], 0
-        while steps - done >= _LANES * _SHORTEST_LANE:
-            lane = min((steps - done) // _LANES, _LONGEST_LANE)
+            states[chain] = draw(starts, 0, len(starts), random)
+
+
+@compiled
+def _stretch(
+    model: Model, record: Record, streams: np.ndarray, low: int, high: int, first: int, stop: int
+) -> None:
+    """Walk the chains from `low` up to `high`, from their states at step `first`."""
+    states = record[0]
+    for chain in range(low, high):
+        stream, done = streams[chain], first
+        while stop - done >= _LANES * _SHORTEST_LANE:
+            lane = min((stop - done) // _LANES, _LONGEST_LANE)
             end = done + _LANES * lane
             # Filling in order brings the block into the cache faster than scattered writes do.
             states[chain, done + 1 : end] = states[chain, done]
             record[1][chain, done:end], record[2][chain, done:end] = 0, 0.0
             _advance(model, record, chain, stream, done, lane, _LANES, False)
-            for first in range(done + lane, end, lane):
-                _advance(model, record, chain, stream, first, lane, 1, True)
+            for start in range(done + lane, end, lane):
+                _advance(model, record, chain, stream, start, lane, 1, True)
             done = end
-        _advance(model, record, chain, stream, done, steps - done, 1, False)
-        streams[chain], last_states[chain] = skip(stream, _DRAWS * steps), states[chain, steps]
+        _advance(model, record, chain, stream, done, stop - done, 1, False)
+
+
+@compiled
+def _join(model: Model, record: Record, streams: np.ndarray, seams: np.ndarray) -> None:
+    """Take each step that was left out, and go on until the piece after it is right."""
+    for chain in range(len(streams)):
+        for k in range(len(seams) - 1):
+            length = seams[k + 1] - seams[k]
+            _advance(model, record, chain, streams[chain], seams[k], length, 1, length > 1)
 
 
 @compiled

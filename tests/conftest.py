@@ -47,3 +47,17 @@ class Command:
 def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Command()
+
+
+@pytest.fixture
+def many_pieces(monkeypatch):
+    """Inside, even small jobs are shared among three threads."""
+
+    @contextlib.contextmanager
+    def inside():
+        with monkeypatch.context() as patch:
+            patch.setattr("torchsa._threads._LEAST_WORK", 1)
+            patch.setattr("torch.get_num_threads", lambda: 3)
+            yield
+
+    return inside

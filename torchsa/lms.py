@@ -11,6 +11,7 @@ from torchsa._bounds import read_bounds
 from torchsa._checks import as_floats, check_finite, check_size, integer, number, positive, to_numpy
 from torchsa._compile import vectorised
 from torchsa._errors import InputError
+from torchsa._threads import in_parallel
 
 
 class Adapted(NamedTuple):
@@ -72,8 +73,12 @@ class LMS(nn.Module):
         flat = len(weights), y.shape[-1]
         errors, trace = np.empty(flat), np.empty((*flat, size) if history else (0, 0, 0))
         box = self._box.numpy() if self._box.isfinite().any() else np.empty((0, 0))
-        inputs = to_numpy(x).reshape(*flat, size), to_numpy(y).reshape(flat)
-        if not _adapt(weights, *inputs, self.step_size, self.normalized, box, errors, trace):
+        arrays = weights, to_numpy(x).reshape(*flat, size), to_numpy(y).reshape(flat), errors, trace
+
+        def adapt(piece: slice) -> bool:
+            return _adapt(*(a[piece] for a in arrays), self.step_size, self.normalized, box)
+
+        if not all(in_parallel(adapt, len(weights), x.numel())):
             check_finite(x, "regressors")
             check_finite(y.where(~y.isnan(), 0), "targets")
             raise InputError(
@@ -110,11 +115,11 @@ def _adapt(
     weights: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
+    errors: np.ndarray,
+    trace: np.ndarray,
     step: float,
     normalized: bool,
     box: np.ndarray,
-    errors: np.ndarray,
-    trace: np.ndarray,
 ) -> bool:
     """Returns False once an error is not finite, or has outgrown every target 10^12 times."""
     size = weights.shape[1]

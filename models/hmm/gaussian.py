@@ -12,6 +12,7 @@ from torchsa._compile import vectorised
 from torchsa._errors import InputError
 from torchsa._parameters import assign
 from torchsa._surrogate import first_order
+from torchsa._threads import in_parallel
 from torchsa.models.hmm.emissions import LEAST_WEIGHT, Emission
 
 _LOG_ROOT_TAU = math.log(math.tau) / 2
@@ -105,9 +106,7 @@ class GaussianEmission(Emission):
         rows, mean = y.reshape(len(y), -1), self.mean.detach().reshape(self.num_states, -1)
         if self.lower is not None:
             return self._maximise_full(rows, weights, floor)
-        total, first, second = (
-            torch.from_numpy(m).T for m in _moments(*map(to_numpy, (rows, mean.T, weights)))
-        )
+        total, first, second = _moments(rows, mean, weights)
         known = total > LEAST_WEIGHT
         shift = (first / total).where(known, 0)
         squares = second - shift * first
@@ -199,14 +198,14 @@ def _correlated(rows: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
 
 def _independent(rows: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
     """One compiled pass each way: autograd's own would make five tables of ``[rows, states]``."""
-    y, centre = to_numpy(rows), to_numpy(mean.T)
+    y, centre, spread = map(to_numpy, (rows, mean.T, log_std.T))
     result = np.empty((len(y), len(mean)))
-    _densities(y, centre, to_numpy(log_std.T), result)
+    in_parallel(
+        lambda at: _densities(y[at], centre, spread, result[at]), len(y), y.size * len(mean)
+    )
 
     def gradients(upstream: Tensor) -> list[Tensor]:
-        total, first, second = (
-            torch.from_numpy(m).T.to(mean) for m in _moments(y, centre, to_numpy(upstream))
-        )
+        total, first, second = _moments(rows, mean, upstream)
         precision = (-2 * log_std.detach()).exp()
         return [first * precision, second * precision - total]
 
@@ -225,9 +224,15 @@ def _densities(y: np.ndarray, mean: np.ndarray, log_std: np.ndarray, out: np.nda
                 out[t, k] = (out[t, k] if d else 0.0) - term
 
 
+def _moments(rows: Tensor, mean: Tensor, weights: Tensor) -> Tensor:
+    """``[3, states, size]``: weighted sums of 1, y - mean and its square, over what is not NaN."""
+    y, centre, w = map(to_numpy, (rows, mean.T, weights))
+    parts = in_parallel(lambda at: _sums(y[at], centre, w[at]), len(y), y.size * len(mean))
+    return torch.from_numpy(np.sum(parts, 0)).mT.to(mean)
+
+
 @vectorised
-def _moments(y: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """``[3, size, states]``: weighted sums of 1, y - mean and its square, over what is not NaN."""
+def _sums(y: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
     sums = np.zeros((3, *mean.shape))
     for d in range(y.shape[1]):
         total, first, second = sums[0, d], sums[1, d], sums[2, d]

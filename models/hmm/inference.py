@@ -1,5 +1,8 @@
 """Filtering and smoothing from log-densities, and the log-likelihood for autograd."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +10,7 @@ from torch import Tensor
 from torchsa._checks import first, to_numpy
 from torchsa._errors import InputError
 from torchsa._surrogate import first_order
+from torchsa._threads import in_parallel
 from torchsa.models.hmm import recursions
 
 _UNROLLED = 8
@@ -18,16 +22,23 @@ class Pass:
 
     def __init__(self, initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> None:
         start, self._moves, logs = to_numpy(initial), to_numpy(moves), to_numpy(log_b)
-        self._starts, self._b, self._filtered = starts, np.empty_like(logs), np.empty_like(logs)
+        self._starts = starts
+        self._b, self._filtered = np.empty((2, *logs.shape))  # one block gets large pages sooner
         # Each unrolled size compiles anew.
         unrolled = len(start) <= _UNROLLED and len(logs) >= _WORTH_UNROLLING
         self._shape = (0,) * len(start) * unrolled
-        shift = recursions.shift_rows(logs, self._b, self._shape)
-        np.exp(self._b, out=self._b)
+
+        def exponentiate(rows: slice) -> float:
+            shift = recursions.shift_rows(logs[rows], self._b[rows], self._shape)
+            np.exp(self._b[rows], out=self._b[rows])
+            return shift
+
+        def forward(own: np.ndarray) -> float:
+            return recursions.forward(start, self._moves, self._b, own, self._filtered, self._shape)
+
         self.impossible = -1
-        self.value = shift + recursions.forward(
-            start, self._moves, self._b, starts, self._filtered, self._shape
-        )
+        self.value = sum(in_parallel(exponentiate, len(logs), logs.size))
+        self.value += sum(self._by_sequence(forward))
         self._in_logs = not np.isfinite(self.value)
         if self._in_logs:
             if (bad := ~(logs < np.inf)).any():
@@ -40,6 +51,12 @@ class Pass:
                 _log(start), self._moves, self._b, starts, self._filtered
             )
 
+    def _by_sequence(self, work: Callable[[np.ndarray], Any]) -> list[Any]:
+        starts = self._starts
+        return in_parallel(
+            lambda own: work(starts[own.start : own.stop + 1]), len(starts) - 1, 2 * self._b.size
+        )
+
     def check(self) -> "Pass":
         if self.impossible >= 0:
             raise InputError(
@@ -50,19 +67,21 @@ class Pass:
 
     def filtered(self) -> Tensor:
         self.check()
-        return torch.from_numpy(np.exp(self._filtered) if self._in_logs else self._filtered)
+        return torch.from_numpy(np.exp(self._filtered) if self._in_logs else self._filtered.copy())
 
     def backward(self) -> list[Tensor]:
         """The derivatives in the start, the moves and `log_b`. The last is the smoother."""
         self.check()
         smoothed = np.empty_like(self._b)
-        arguments = self._moves, self._b, self._starts, self._filtered, smoothed
-        parts = (
-            recursions.log_backward(*arguments)
-            if self._in_logs
-            else recursions.backward(*arguments, self._shape)
-        )
-        return [torch.from_numpy(part) for part in (*parts, smoothed)]
+
+        def run(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            arguments = self._moves, self._b, own, self._filtered, smoothed
+            if self._in_logs:
+                return recursions.log_backward(*arguments)
+            return recursions.backward(*arguments, self._shape)
+
+        d_initial, d_moves = map(sum, zip(*self._by_sequence(run), strict=True))
+        return [torch.from_numpy(part) for part in (d_initial, d_moves, smoothed)]
 
 
 def log_likelihood(initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> Tensor:

@@ -4,13 +4,30 @@ Sequence s is the rows ``starts[s]`` to ``starts[s + 1]``. The scaled passes are
 probability that matters underflows. They notice that, and the passes in logarithms take over.
 """
 
+from typing import Any
+
 import numpy as np
+from numba import carray, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from torchsa._compile import compiled, vectorised
 from torchsa._random import cumulate, invert, uniform
 
 _LEAST_EVIDENCE, _LEAST_PREDICTION = 1e-100, 1e-150
 _LARGEST_LOG = 600.0
+
+
+@intrinsic
+def _stack(_: Any, shape: Any) -> Any:
+    """Room for len(shape)² numbers on the caller's stack, which the compiler moves to registers."""
+
+    def build(context: Any, builder: Any, *_: Any) -> Any:
+        return cgutils.alloca_once(
+            builder, context.get_data_type(types.float64), 1 + len(shape) ** 2
+        )
+
+    return types.CPointer(types.float64)(shape), build
 
 
 @compiled
@@ -41,24 +58,29 @@ def forward(
     A small number of states is given as the length of `shape`, so that the loops are unrolled.
     """
     size = len(shape) if len(shape) else len(initial)
-    predicted, total, product = np.empty(size), 0.0, 1.0
+    predicted = carray(_stack(shape), size) if len(shape) else np.empty(size)
+    now = carray(_stack(shape), size) if len(shape) else np.empty(size)
+    total, product = 0.0, 1.0
     for s in range(len(starts) - 1):
-        predicted[:] = initial
+        for j in range(size):
+            predicted[j] = initial[j]
         for row in range(starts[s], starts[s + 1]):
             t, evidence = np.uint64(row), 0.0
             for j in range(size):
-                evidence += predicted[j] * b[t, j]
+                now[j] = predicted[j] * b[t, j]
+                evidence += now[j]
             scale = 1 / evidence
             for j in range(size):
                 b[t, j] *= scale
-                filtered[t, j] = predicted[j] * b[t, j]
+                filtered[t, j] = now[j] * scale
                 predicted[j] = 0.0
             for i in range(size):
-                share = filtered[t, i]
+                share = now[i]
                 for j in range(size):
                     predicted[j] += share * moves[i, j]
             small = 0
             for j in range(size):
+                predicted[j] *= scale  # only now, so that the products need not wait for it
                 small += predicted[j] < _LEAST_PREDICTION
             if small or not evidence > _LEAST_EVIDENCE:
                 return np.nan
@@ -79,10 +101,16 @@ def backward(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fill `smoothed`, and return the log-likelihood's derivatives in the start and the moves."""
     size = len(shape) if len(shape) else len(moves)
-    d_initial, d_moves, reverse = np.zeros(size), np.zeros((size, size)), moves.T.copy()
-    beta, ahead = np.empty(size), np.empty(size)
+    d_initial, reverse, square = np.zeros(size), moves.T.copy(), (size, size)
+    d_moves = carray(_stack(shape), square) if len(shape) else np.empty(square)
+    beta = carray(_stack(shape), size) if len(shape) else np.empty(size)
+    ahead = carray(_stack(shape), size) if len(shape) else np.empty(size)
+    for i in range(size):
+        for j in range(size):
+            d_moves[i, j] = 0.0
     for s in range(len(starts) - 1):
-        beta[:] = 1.0
+        for j in range(size):
+            beta[j] = 1.0
         for row in range(starts[s + 1] - 1, starts[s] - 1, -1):
             t = np.uint64(row)
             for j in range(size):
@@ -90,14 +118,18 @@ def backward(
                 ahead[j] = b[t, j] * beta[j]
                 beta[j] = 0.0
             if row == starts[s]:
-                d_initial += ahead
+                for j in range(size):
+                    d_initial[j] += ahead[j]
                 break
             for i in range(size):
                 share, weight = filtered[t - np.uint64(1), i], ahead[i]
                 for j in range(size):
                     d_moves[i, j] += share * ahead[j]
                     beta[j] += weight * reverse[i, j]
-    return d_initial, d_moves
+    for i in range(size):  # nothing on the stack may be returned
+        for j in range(size):
+            reverse[i, j] = d_moves[i, j]
+    return d_initial, reverse
 
 
 @compiled

@@ -48,3 +48,11 @@ def test_zero_regressor_gap_complex_and_divergence():
     with pytest.raises(InputError, match="diverged"):
         (plain := LMS(1, 3)).track(torch.ones(100))
     assert not plain.weight.any()
+
+
+def test_cores_share_the_streams(many_pieces):
+    x = torch.randn(5, 40, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    expected = LMS(2, 0.1, streams=5).update(x, x.sum(2), history=True)
+    with many_pieces():
+        found = LMS(2, 0.1, streams=5).update(x, x.sum(2), history=True)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)

@@ -202,3 +202,19 @@ def test_statas_probabilities():
     hmm = HMM.from_probabilities(None, moves, GaussianEmission([3.70877, 9.556793], 2.107562))
     assert hmm.filter(y)[:, 0].numpy() == pytest.approx(filtered, abs=1e-5)
     assert hmm.smooth(y)[:, 0].numpy() == pytest.approx(smoothed, abs=1e-5)
+
+
+@pytest.mark.parametrize("outlier", [0.0, 200.0])
+def test_cores_and_unrolled_loops_agree_with_the_plain_pass(many_pieces, monkeypatch, outlier):
+    hmm = tiny_hmm("scalar")
+    y = [hmm.sample(steps, seed=steps)[0] for steps in (1, 40, 7, 300, 2)]
+    y[3][5] += outlier
+
+    def results():
+        value = hmm.log_prob(y)
+        return value, torch.autograd.grad(value, list(hmm.parameters())), hmm.smooth(y)
+
+    expected = results()
+    monkeypatch.setattr("torchsa.models.hmm.inference._WORTH_UNROLLING", 0)
+    with many_pieces():
+        torch.testing.assert_close(results(), expected, rtol=1e-10, atol=1e-10)

@@ -52,6 +52,21 @@ def test_oversized_path_is_refused_before_allocating():
         problems.two_state().sampler(TabularPolicy(2, 3)).sample(10**12)
 
 
+@pytest.mark.parametrize("chains", [1, 3, 20])
+@pytest.mark.parametrize("discount", [None, 0.9])
+def test_cores_give_the_same_path_as_one_loop(many_pieces, chains, discount):
+    ring = FiniteMDP([np.roll(np.eye(7), 1, 1)], np.arange(7)[:, None], discount=discount)
+    for mdp in problems.queue(discount=discount), ring:
+        policy = TabularPolicy(mdp.num_states, mdp.num_actions)
+        plain, shared = (mdp.sampler(policy, seed=0, chains=chains) for _ in range(2))
+        for steps in 9000, 17:
+            expected = plain.sample(steps)
+            with many_pieces():
+                path = shared.sample(steps)
+            for name in "observations", "actions", "costs", "next_observations", "ends":
+                assert torch.equal(getattr(path, name), getattr(expected, name))
+
+
 def test_lanes_that_never_meet_still_give_the_true_path():
     ring = FiniteMDP([np.roll(np.eye(101), 1, 1)], np.zeros((101, 1)), initial=np.eye(101)[0])
     path = ring.sampler(TabularPolicy(101, 1)).sample(5000)
