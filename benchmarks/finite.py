@@ -3,11 +3,15 @@
 import functools
 
 import numpy as np
-import scipy.sparse as sp
-from harness import in_new_process, seconds, table
+from harness import seconds, table
 
-import torchsa
-from torchsa.models import FiniteMDP, QFactors, TabularPolicy, from_gymnasium, problems
+from torchsa.models import (
+    FiniteMDP,
+    QFactors,
+    TabularPolicy,
+    from_gymnasium,
+    problems,
+)
 from torchsa.models.problems.finite import PAPER_POLICY
 from torchsa.trainers import QLearning, compare, train
 
@@ -22,6 +26,7 @@ def sampling():
 
     One chain on a dense random model with 100 states. torchsa draws an action, a move and a cost
     at each step; quantecon's `MarkovChain.simulate_indices` draws only the move of the same chain.
+    From a million steps on torchsa uses both cores, and quantecon always uses one.
     """
     from quantecon import MarkovChain
 
@@ -37,37 +42,6 @@ def sampling():
         )
         rows.append([actions, steps, steps / ours / 1e6, steps / peer / 1e6, peer / ours])
     return table(["actions", "steps", "million steps/s", "quantecon", "ratio"], rows)
-
-
-def _gradient_step(shape, states, actions, steps):
-    if shape == "ring":
-        place = np.arange(states)
-        moves = [(place + 1 - u) % states for u in range(actions)]
-        matrices = [sp.csr_array((np.ones(states), (place, target))) for target in moves]
-        mdp = FiniteMDP(matrices, np.random.default_rng(0).random((states, actions)))
-    else:
-        mdp = problems.random_mdp(states, actions)
-    policy = TabularPolicy(states, actions)
-    sampler, estimator = mdp.sampler(policy, seed=0), torchsa.WeakDerivative()
-    return seconds(lambda: estimator(policy, sampler.sample(steps)).backward(), repeats=3)[0]
-
-
-def scaling():
-    """Size.
-
-    One batch, its pooled estimate and the backward pass, on sparse models: a ring, and a random
-    graph with 5 successors a pair. Memory is the peak of a new process, imports included.
-    """
-    cases = [
-        ("random", 1000, 4, 100_000),
-        ("random", 10_000, 4, 100_000),
-        ("random", 1000, 40, 100_000),
-        ("random", 1000, 4, 1_000_000),
-        ("random", 100_000, 4, 1_000_000),
-        ("ring", 100_000, 4, 1_000_000),
-    ]
-    rows = [[*case, *in_new_process(_gradient_step, *case)] for case in cases]
-    return table(["model", "states", "actions", "steps", "seconds", "peak MB"], rows)
 
 
 def estimators():
@@ -145,4 +119,4 @@ def monotone():
     return table(["steps", "plain", "monotone", "gain in points"], rows)
 
 
-BENCHMARKS = [estimators, tabular_tasks, sampling, scaling, q_updates, monotone]
+BENCHMARKS = [estimators, tabular_tasks, sampling, q_updates, monotone]

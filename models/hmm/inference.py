@@ -22,8 +22,7 @@ class Pass:
 
     def __init__(self, initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> None:
         start, self._moves, logs = to_numpy(initial), to_numpy(moves), to_numpy(log_b)
-        self._starts = starts
-        self._b, self._filtered = np.empty((2, *logs.shape))  # one block gets large pages sooner
+        self._starts, self._b, self._filtered = starts, np.empty_like(logs), np.empty_like(logs)
         # Each unrolled size compiles anew.
         unrolled = len(start) <= _UNROLLED and len(logs) >= _WORTH_UNROLLING
         self._shape = (0,) * len(start) * unrolled
@@ -67,34 +66,37 @@ class Pass:
 
     def filtered(self) -> Tensor:
         self.check()
-        return torch.from_numpy(np.exp(self._filtered) if self._in_logs else self._filtered.copy())
+        return torch.from_numpy(np.exp(self._filtered) if self._in_logs else self._filtered)
 
     def backward(self) -> list[Tensor]:
-        """The derivatives in the start, the moves and `log_b`. The last is the smoother."""
+        """The derivatives in the start, the moves and `log_b`. The last is the smoother.
+
+        It runs only once: fresh memory for the smoother would cost as much as the arithmetic.
+        """
         self.check()
-        smoothed = np.empty_like(self._b)
 
         def run(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            arguments = self._moves, self._b, own, self._filtered, smoothed
+            arguments = self._moves, self._b, own, self._filtered
             if self._in_logs:
                 return recursions.log_backward(*arguments)
             return recursions.backward(*arguments, self._shape)
 
         d_initial, d_moves = map(sum, zip(*self._by_sequence(run), strict=True))
-        return [torch.from_numpy(part) for part in (d_initial, d_moves, smoothed)]
+        return [torch.from_numpy(part) for part in (d_initial, d_moves, self._b)]
 
 
 def log_likelihood(initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> Tensor:
     """In float64. The backward pass runs only if a gradient is asked for."""
-    inputs, done = [initial, moves, log_b], Pass(initial, moves, log_b, starts)
+    inputs, unused = [initial, moves, log_b], [Pass(initial, moves, log_b, starts)]
 
     def gradients(upstream: Tensor) -> list[Tensor]:
+        done = unused.pop() if unused else Pass(initial, moves, log_b, starts)
         parts = zip(done.backward(), inputs, strict=True)
         return [
             (part if upstream == 1 else part.mul_(upstream.item())).to(like) for part, like in parts
         ]
 
-    return first_order(log_b.new_tensor(done.value, dtype=torch.float64), inputs, gradients)
+    return first_order(log_b.new_tensor(unused[0].value, dtype=torch.float64), inputs, gradients)
 
 
 def likeliest(initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> Tensor:

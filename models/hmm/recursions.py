@@ -96,10 +96,9 @@ def backward(
     b: np.ndarray,
     starts: np.ndarray,
     filtered: np.ndarray,
-    smoothed: np.ndarray,
     shape: tuple,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fill `smoothed`, and return the log-likelihood's derivatives in the start and the moves."""
+    """Overwrite `b` with the smoother, and return the derivatives in the start and the moves."""
     size = len(shape) if len(shape) else len(moves)
     d_initial, reverse, square = np.zeros(size), moves.T.copy(), (size, size)
     d_moves = carray(_stack(shape), square) if len(shape) else np.empty(square)
@@ -114,8 +113,8 @@ def backward(
         for row in range(starts[s + 1] - 1, starts[s] - 1, -1):
             t = np.uint64(row)
             for j in range(size):
-                smoothed[t, j] = filtered[t, j] * beta[j]
                 ahead[j] = b[t, j] * beta[j]
+                b[t, j] = filtered[t, j] * beta[j]
                 beta[j] = 0.0
             if row == starts[s]:
                 for j in range(size):
@@ -167,7 +166,7 @@ def log_forward(
 
 @compiled
 def log_backward(
-    moves: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray, smoothed: np.ndarray
+    moves: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `backward`, from logarithms. The results are plain numbers."""
     size = len(moves)
@@ -179,7 +178,7 @@ def log_backward(
         beta[:] = 0.0
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
             for j in range(size):
-                smoothed[t, j], ahead[j] = np.exp(filtered[t, j] + beta[j]), b[t, j] + beta[j]
+                b[t, j], ahead[j] = np.exp(filtered[t, j] + beta[j]), b[t, j] + beta[j]
             for i in range(size):
                 beta[i] = _log_sum(moves[i], ahead)
                 if t == starts[s]:

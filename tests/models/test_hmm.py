@@ -218,3 +218,10 @@ def test_cores_and_unrolled_loops_agree_with_the_plain_pass(many_pieces, monkeyp
     monkeypatch.setattr("torchsa.models.hmm.inference._WORTH_UNROLLING", 0)
     with many_pieces():
         torch.testing.assert_close(results(), expected, rtol=1e-10, atol=1e-10)
+
+
+def test_a_retained_graph_gives_the_same_gradient_twice():
+    hmm = tiny_hmm("scalar")
+    loss, params = -3 * hmm.log_prob([0.0, 1.0, 4.0]), list(hmm.parameters())
+    first = torch.autograd.grad(loss, params, retain_graph=True)
+    torch.testing.assert_close(torch.autograd.grad(loss, params), first)
