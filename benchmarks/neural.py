@@ -3,6 +3,7 @@
 import statistics
 import time
 
+import numpy as np
 import torch
 from harness import table
 
@@ -63,11 +64,12 @@ def _ppo(seed):
 def cart_pole():
     """Time to balance the pole.
 
-    Until the policy's own random actions score a mean return of 475 over 100 episodes of
-    Gymnasium's CartPole-v1: the median of seeds 0 to 4, on one thread, without the time of that
-    scoring. torchsa uses its defaults, and is scored after each batch. stable-baselines3's PPO has
-    settings tuned for the task (8 environments, 32 steps, 20 epochs, γ 0.98, λ 0.8, fading rate
-    and clip), and is scored every 1,024 steps. Steps include the phantoms'.
+    Seconds until the policy's own random actions score a mean return of 475 over 100 episodes of
+    Gymnasium's CartPole-v1, on one thread, without the time of that scoring. torchsa uses its
+    defaults, and is scored after each batch. stable-baselines3's PPO has settings tuned for the
+    task (8 environments, 32 steps, 20 epochs, γ 0.98, λ 0.8, fading rate and clip), and is scored
+    every 1,024 steps. Steps are medians, and include the phantoms'. Seeds differ widely, so the
+    medians of both 5 and 15 are given.
     """
     torch.set_num_threads(1)
     for warm in problems.CartPole(), "CartPole-v1":
@@ -77,14 +79,13 @@ def cart_pole():
         "a critic on the live environment": lambda seed: _ours("CartPole-v1", seed),
         "PPO": _ppo,
     }
+    runs = np.array([[route(seed) for route in routes.values()] for seed in range(15)])
     rows = []
-    for name, route in routes.items():
-        times, steps = zip(*map(route, range(5)), strict=True)
-        rows.append([name, statistics.median(times), max(times), statistics.median(steps)])
-    return table(
-        ["route", "seconds", "slowest seed", "steps", "PPO's time over this"],
-        [[*row, rows[-1][1] / row[1]] for row in rows],
-    )
+    for count in 5, 15:
+        medians, slowest = np.median(runs[:count], 0), runs[:count, :, 0].max(0)
+        for name, (median, steps), worst in zip(routes, medians, slowest, strict=True):
+            rows.append([name, count, median, worst, int(steps), medians[-1, 0] / median])
+    return table(["route", "seeds", "median", "slowest", "steps", "PPO's time over this"], rows)
 
 
 def classic_control():

@@ -70,7 +70,9 @@ class MLPPolicy(nn.Module):
         if isinstance(self.head, Exponential):
             if self.mask is not None:
                 free = free.masked_fill(~self.mask[observations], -torch.inf)
-            return Categorical(probs=free.softmax(-1), validate_args=False)
+            # On a short last axis torch's softmax is several times slower.
+            chances = free.movedim(-1, 0).softmax(0).movedim(0, -1)
+            return Categorical(probs=chances, validate_args=False)
         chances = self.head(free + self.uniform) + 1e-12  # a mask may leave only the tiny ones
         if self.mask is not None:
             chances = chances * self.mask[observations]

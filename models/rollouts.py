@@ -84,7 +84,7 @@ class SimulationSampler:
             self._ages[over] = 0
         return state, action, cost, reached, ended, cut & ~ended
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _branch(
         self, states: Tensor, seed: int, steps: Tensor, actions: Tensor, horizon: int | None
     ) -> Phantoms:

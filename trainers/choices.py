@@ -86,7 +86,7 @@ def pick_estimator(problem: Problem, algorithm: str, seed: int) -> Estimator:
 
 def _branching(problem: Simulation) -> WeakDerivative:
     """Phantoms look ahead until the discount leaves 5%. On small states more cost little more."""
-    phantoms = min(max(2**14 // problem.observation_size, 512), 2048)
+    phantoms = 1024 if problem.observation_size <= 16 else 512
     width = problem.num_actions or 4 * (problem.action_size or 1)
     longest = _AVERAGE_HORIZON if problem.discount is None else _LONGEST_HORIZON
     horizon = int(min(problem.steps_until(0.05), problem.time_limit or longest, longest))

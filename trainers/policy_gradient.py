@@ -24,6 +24,7 @@ from torchsa.trainers.natural import NaturalGradient
 from torchsa.trainers.trust_region import TrustRegion
 
 _DIRECTIONS = 4
+_HORIZON_GROWTH = 25
 
 
 class PolicyGradient:
@@ -52,6 +53,8 @@ class PolicyGradient:
         else:
             given = algorithm if isinstance(algorithm, Estimator) else None
             self._use(given or pick_estimator(problem, str(algorithm), derive_seed(seed, 1)))
+        picked = self._estimator is not algorithm
+        self._full_horizon = getattr(self._estimator, "horizon", None) if picked else None
         self.state: dict[str, Any] = {"policy": policy, "sampler": self._sampler}
         self.state |= {"estimator": self._estimator, "optimizer": self._optimizer}
         self.state |= {"scheduler": self._scheduler, "stepper": self._stepper or {}}
@@ -110,6 +113,10 @@ class PolicyGradient:
         return [part.detach() for part in (*parts, prices)]
 
     def step(self) -> dict[str, float]:
+        if self._full_horizon and isinstance(self._estimator, WeakDerivative):
+            # A poor policy's faults show soon, so the first batches need not look far.
+            growing = _HORIZON_GROWTH * (1 + self._scheduler.last_epoch)
+            self._estimator.horizon = min(growing, self._full_horizon)
         loss, path = self._estimate()
         scalars = {"train/cost": loss.flatten()[0].item(), **path_scalars(self._sampler)}
         if self._dual is not None:
