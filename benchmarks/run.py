@@ -1,7 +1,8 @@
-"""Run every benchmark, or those named, and rewrite their sections of docs/benchmarks.md.
+"""Run every benchmark, or those named, and rewrite their sections of the docs.
 
 A benchmark is a function in one of the MODULES' `BENCHMARKS`. Its docstring is its title and its
-method, and it returns a table.
+method, and it returns a table. Its section starts at the comment that names it, and runs to the
+next such comment or the end of the page. A new one is added to docs/benchmarks.md.
 """
 
 import importlib
@@ -26,25 +27,32 @@ def preamble():
         "# Benchmarks\n\n"
         "`make bench` measures everything here, each peer in the same run, and rewrites this page. "
         "It needs Linux.\n`.venv/bin/python benchmarks/run.py NAME` reruns one section. Times "
-        "exclude imports and compiling.\n\n"
+        "exclude imports and compiling. The estimators' variances are in\n"
+        "[Which estimator?](estimators.md).\n\n"
         f"Hardware: {processor[1] if processor else platform.machine()}, {os.cpu_count()} cores, "
         f"no GPU used. Python {platform.python_version()}, torch {version('torch')}, and the other "
         f"versions in `{pins}`.\n"
     )
 
 
+def write(name, section):
+    marker = f"\n<!-- {name} -->\n"
+    page = next((p for p in PAGE.parent.glob("*.md") if marker in p.read_text("utf-8")), PAGE)
+    head, *parts = re.split(r"(\n<!-- \w+ -->\n)", page.read_text("utf-8"))
+    sections = dict(zip(parts[::2], parts[1::2], strict=True)) | {marker: section}
+    text = "".join(key + value for key, value in sections.items())
+    page.write_text((preamble() if page == PAGE else head) + text, "utf-8")
+
+
 def main(names):
     benchmarks = {f.__name__: f for m in MODULES for f in importlib.import_module(m).BENCHMARKS}
     if unknown := set(names) - set(benchmarks):
         sys.exit(f"unknown benchmark {unknown.pop()}; choose from {', '.join(benchmarks)}")
-    parts = re.split(r"\n<!-- (\w+) -->\n", PAGE.read_text() if PAGE.exists() else "")
-    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
     for name in names or benchmarks:
         result, _ = in_new_process(benchmarks[name])
-        sections[name] = f"## {inspect.getdoc(benchmarks[name]).replace('.', '', 1)}\n\n{result}\n"
-        print(sections[name], flush=True)
-        kept = (f"\n<!-- {key} -->\n{sections[key]}" for key in benchmarks if key in sections)
-        PAGE.write_text(preamble() + "".join(kept))
+        section = f"## {inspect.getdoc(benchmarks[name]).replace('.', '', 1)}\n\n{result}\n"
+        print(section, flush=True)
+        write(name, section)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ from torchsa.models.stepping import Copies, Stepper
 if TYPE_CHECKING:
     from torchsa.models.environment import Environment
 
+_MOST_STEPS = 5_000_000
+
 
 class LiveSampler:
     """Carries on from batch to batch. All of an episode's steps weigh alike in the gradient.
@@ -37,6 +39,7 @@ class LiveSampler:
         problem, chains = self._problem, len(self._running)
         width = 1 if problem.num_states else problem.observation_size
         check_size(integer(steps, "steps") * chains * width, "the path", "Use shorter batches.")
+        check_size(steps * chains, "a live path", "Use shorter batches.", _MOST_STEPS)
         rows: list[list[tuple[Any, ...]]] = [[] for _ in range(chains)]
         self.returns = []
         while min(map(len, rows)) < steps:

@@ -15,6 +15,7 @@ from torchsa._sampling import new_generator, next_seed
 if TYPE_CHECKING:
     from torchsa.models.simulation import Simulation
 
+_MOST_STEPS = 1_000_000
 _HORIZON = 1000
 _NEGLIGIBLE = 1e-3
 _MET = 1e-6
@@ -43,6 +44,7 @@ class SimulationSampler:
         check_size(
             integer(steps, "steps") * self._states.numel(), "the path", "Use shorter batches."
         )
+        check_size(steps, "each chain's path", "Use more chains, or shorter batches.", _MOST_STEPS)
         columns = zip(*(self._step() for _ in range(steps)), strict=True)
         states, actions, costs, reached, ended, cut = (torch.stack(part, 1) for part in columns)
         check_finite(reached, "the simulator's states")

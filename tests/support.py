@@ -78,8 +78,10 @@ def assert_same_state(a, b):
     elif isinstance(a, list | tuple):
         for x, y in zip(a, b, strict=True):
             assert_same_state(x, y)
+    elif isinstance(a, torch.Tensor):
+        torch.testing.assert_close(a, b, rtol=0, atol=0, equal_nan=True)
     else:
-        assert torch.equal(a, b) if isinstance(a, torch.Tensor) else a == b
+        assert a == b
 
 
 def checkpoint(folder):

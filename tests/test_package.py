@@ -78,3 +78,8 @@ def test_wheel_works_beside_a_users_own_models(tmp_path):
     output = subprocess.check_output(command, cwd=project, env=environment)
     assert json.loads(output)["value"] == pytest.approx(-361.538, rel=0.01)
     assert list(site.rglob("*.nbi")), "the installed copy was not the one that ran"
+
+
+def test_api_reference_is_current():
+    reference = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    assert reference["PAGE"].read_text("utf-8") == reference["page"](), "run docs/reference.py"

@@ -95,7 +95,7 @@ class Run:
         """Time spent so far, over every resumption."""
         return time.perf_counter() - self._began
 
-    def steps(self, total: int | None, until: Callable[[], bool] = lambda: False) -> Iterator[int]:
+    def steps(self, total: int | None, until: Callable[[], bool] | None = None) -> Iterator[int]:
         """Count from `step` up to `total`, or until `until()`, saving between steps.
 
         Ctrl-C lets the step finish, saves, and then raises `KeyboardInterrupt`. A second one
@@ -111,7 +111,8 @@ class Run:
                 stack.enter_context(caught)
             interrupted = False
             while total is None or self.step < total:
-                wishes = [bool(caught.signals), until(), time.perf_counter() >= self._next_save]
+                finished = until is not None and bool(until())
+                wishes = [bool(caught.signals), finished, time.perf_counter() >= self._next_save]
                 if self._ranks.size > 1:  # what one rank wishes, all do
                     wishes = (self._ranks.total(torch.tensor(wishes).int()) > 0).tolist()
                 interrupted, finished, due = wishes
@@ -197,7 +198,7 @@ class Run:
             raise InputError(f"{file} does not fit this run ({error!r}); start a new run") from None
 
     def _matching(self, file: pathlib.Path) -> dict[str, Any]:
-        saved = storage.load(file, "checkpoint")
+        saved = _load(file)
         for name, value in self._settings.items():
             if name != "iterations" and saved["settings"].get(name) != value:
                 raise InputError(
@@ -208,9 +209,13 @@ class Run:
 
 
 def saved_settings(folder: storage.File | None) -> dict[str, Any]:
-    return Ranks().lead(
-        lambda: storage.load(_checkpoint_in(folder), "checkpoint").get("settings", {})
-    )
+    return Ranks().lead(lambda: _load(_checkpoint_in(folder))["settings"])
+
+
+def _load(file: pathlib.Path) -> dict[str, Any]:
+    if not isinstance((saved := storage.load(file, "checkpoint")).get("settings"), dict):
+        raise InputError(f"{file} is damaged; restore it from a copy, or start again")
+    return saved
 
 
 def _checkpoint_in(folder: storage.File | None) -> pathlib.Path:

@@ -22,7 +22,8 @@ from torchsa.models.mdp import FiniteMDP
 from torchsa.models.problem import Problem, Score
 from torchsa.models.q_factors import QFactors
 from torchsa.trainers.choices import ALGORITHMS, as_problem, pick_policy
-from torchsa.trainers.learner import Learner
+from torchsa.trainers.fallback import Fallback
+from torchsa.trainers.learner import Learner, is_compiled
 from torchsa.trainers.policy_gradient import PolicyGradient
 from torchsa.trainers.q_learner import QLearner
 from torchsa.trainers.run import Run
@@ -119,8 +120,10 @@ def train(
         "batch_steps": batch_steps,
         "seed": seed,
     }
+    fallback, guarded = Fallback(), problem.limits is None and not is_compiled(problem)
+    state = learner.state | {"fallback": fallback.state}
     with (
-        Run(logdir, learner.state, settings, resume=resume, distributed=distributed) as run,
+        Run(logdir, state, settings, resume=resume, distributed=distributed) as run,
         warnings.catch_warnings(),
     ):
         if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
@@ -130,11 +133,15 @@ def train(
             scalars = learner.step()
             speed = ranks.size * learner.batch_steps / (time.perf_counter() - began)
             run.log(scalars | {"train/steps_per_second": speed})
+            if guarded:
+                fallback.note(scalars["train/cost"], learner.learned)
             if run.logdir and (
                 step % max(1, iterations // _REPORTS) == 0 or step == iterations - 1
             ):
                 _report(run, problem, learner, optimum)
         seconds, learned = run.seconds, learner.learned()
+        if run.step >= iterations:  # otherwise it is the one that `until` accepted
+            learned = fallback.better(learned, problem, derive_seed(seed, 3))
         if run.logdir and not ranks.rank and saving.can_save(learned):
             saving.save(learned, run.logdir / POLICY_FILE)
     module.load_state_dict(learned.state_dict())

@@ -77,6 +77,7 @@ def test_fit_write_beside_the_rows_and_apply(cli, monkeypatch):
     header, *rows = csv.reader(pathlib.Path("a/states.csv").read_text().splitlines(), delimiter=";")
     assert header[:4] == ["note", "y", "state", "p_state_0"] and rows[0][0] == "'=1+0"
     assert np.mean([int(row[2]) for row in rows] == states.numpy()) > 0.9
+    assert "states 3, not 2" in cli.error("hmm", "f.csv", "--states=2", "--logdir=a", "--resume")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
     again = cli.json("hmm", "-", "--column", "y", "--model", "a/model.pt")
     assert again["log_likelihood"] == data["log_likelihood"]

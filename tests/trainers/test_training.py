@@ -5,8 +5,17 @@ import pytest
 import scipy.linalg
 
 from support import assert_same_state, checkpoint, dense_model, events
-from torchsa.models import Environment, FiniteMDP, from_gymnasium, load, problems
+from torchsa.models import (
+    Environment,
+    FiniteMDP,
+    Simulation,
+    ThresholdPolicy,
+    from_gymnasium,
+    load,
+    problems,
+)
 from torchsa.trainers import train
+from torchsa.trainers.fallback import Fallback
 
 
 @pytest.mark.parametrize(
@@ -100,3 +109,12 @@ def test_a_users_simulator_by_name(cli, tmp_path, monkeypatch):
     assert data["value"] == pytest.approx(2 * square * (1 + 0.8 * 5 * 0.09), rel=0.1)
     assert data["standard_error"] > 0 and "GaussianPolicy" in data["method"]
     assert "no object named 'Nothing'" in cli.error("train", "my_plant:Nothing")
+
+
+@pytest.mark.parametrize(("early", "late"), [(0.1, 0.9), (0.9, 0.1)])
+def test_a_late_collapse_is_undone_only_if_fresh_runs_confirm_it(early, late):
+    problem, fallback = Simulation(problems.AdaptiveModulation(), discount=0.9), Fallback()
+    for threshold, cost in [(early, 1.0)] * 8 + [(late, 2.0)] * 3:
+        policy = ThresholdPolicy(threshold, 0.01)
+        fallback.note(cost, lambda policy=policy: policy)
+    assert fallback.better(policy, problem, 0).thresholds.item() == pytest.approx(0.1)

@@ -25,7 +25,7 @@ def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
             type=click.Choice([".", ","]),
             help="The decimal mark, where the file leaves it in doubt.",
         ),
-        click.option("--states", type=click.IntRange(1), metavar="K", help="[default: 2]"),
+        click.option("--states", type=click.IntRange(1, 2000), metavar="K", help="[default: 2]"),
     ]
     for option in reversed(options):
         command = option(command)

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa._checks import integer
+from torchsa._checks import integer, to_numpy
 from torchsa._parameters import assign
 from torchsa._sampling import new_generator
 from torchsa._storage import File
@@ -87,6 +88,7 @@ def fit_hmm(
         seed,
     )
     settings = {"emission": emission, "stationary": stationary, "restarts": restarts, "seed": seed}
+    settings |= {"states": getattr(model, "num_states", model), "data": climbs.fingerprint()}
     with Run(logdir, {}, settings, resume=resume) as run:
         for _, value in zip(run.steps(None), climbs.run(), strict=False):
             run.log({"hmm/log_likelihood": value})
@@ -207,6 +209,10 @@ class Restarts:
         self._climbs = [_Climb(hmm, floor) for hmm in starts]
         self.tolerance = max(1e-5, 1e-8 * len(self._data.rows))
         self.screening = _SCREENING_ITERATIONS
+
+    def fingerprint(self) -> str:
+        rows = to_numpy(self._data.rows)
+        return f"{len(rows):,} rows, checksum {zlib.crc32(rows.data):08x}"
 
     def run(self) -> Iterator[float]:
         data, climbs = self._data, self._climbs

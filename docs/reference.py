@@ -1,0 +1,110 @@
+"""Write api.md from the public names and their docstrings. A test keeps it current."""
+
+import dataclasses
+import importlib
+import inspect
+import pathlib
+import re
+
+from torchsa.analysis.chains import Bounds
+from torchsa.analysis.recursion import Asymptotics
+from torchsa.lms import Adapted
+from torchsa.models.histories import Histories
+from torchsa.models.problem import Score
+from torchsa.trainers.black_box import Found
+from torchsa.trainers.comparison import Comparison
+from torchsa.trainers.hmm.batch import Fit
+from torchsa.trainers.searching import Searched
+
+PAGE = pathlib.Path(__file__).with_name("api.md")
+MODULES = ["", ".optim", ".discrete", ".analysis", ".models", ".models.problems", ".trainers"]
+RETURNED = [Adapted, Asymptotics, Bounds, Comparison, Fit, Found, Histories, Score, Searched]
+INTERNAL = {
+    "Adoption": "linear_form",
+    "CategoricalEmission": "check free_parameters levels maximise",
+    "Critic": "advantages learn prepare returns values",
+    "Environment": "actions observation",
+    "Exponential": "fisher",
+    "GaussianEmission": "check free_parameters levels maximise",
+    "POMDP": "noise observe reset step steps_until",
+    "Path": "all_costs clock duration ends stopped",
+    "PoissonEmission": "check free_parameters levels maximise",
+    "Population": "advance matrices",
+    "Simulation": "noise observe reset step steps_until",
+    "Spherical": "fisher",
+}
+"""Members that only other parts of the library call."""
+
+
+def public():
+    """Each section's title, and its objects by name."""
+    for name in (f"torchsa{suffix}" for suffix in MODULES):
+        module = importlib.import_module(name)
+        found = {key: getattr(module, key) for key in sorted(module.__all__)}
+        yield name, {key: item for key, item in found.items() if not inspect.ismodule(item)}
+    yield "Returned objects", {kind.__name__: kind for kind in RETURNED}
+
+
+def members(kind):
+    own = [base for base in inspect.getmro(kind) if base.__module__.startswith("torchsa")]
+    found = {name: item for base in reversed(own) for name, item in vars(base).items()}
+    hidden = ["get_lr", "in_own_sign", "kinds", *INTERNAL.get(kind.__name__, "").split()]
+    for name, item in sorted(found.items()):
+        if (name[0] != "_" or name == "__call__") and name not in hidden:
+            if isinstance(item, property):
+                yield name, item
+            elif inspect.isroutine(item) and callable(getattr(kind, name)):
+                yield name, getattr(kind, name)
+
+
+def signature(name, item):
+    if isinstance(item, property) or item is Histories or name == "InputError":
+        return name
+    plain = [
+        parameter.replace(annotation=inspect.Parameter.empty)
+        for parameter in inspect.signature(item).parameters.values()
+        if parameter.name != "self"
+    ]
+    return f"{name}{inspect.Signature(plain)}"
+
+
+def prose(item):
+    text = inspect.cleandoc(item.__doc__ or "").split("\n>>> ")[0].strip().replace("``", "`")
+    lines, listing = [], False
+    for line in text.splitlines():
+        listing = line in ("Args:", "Attributes:") or (listing and line.startswith(" "))
+        if listing and not line.startswith(" "):
+            line = f"{line.replace('Args', 'Arguments')}\n"
+        elif listing:
+            line = re.sub(r"^    (\w+):", r"- `\1`:", line).replace(" " * 8, "  ")
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def notes_on_fields(kind):
+    pattern = r'^    (\w+): .*\n    """(.*)"""$'
+    notes = dict(re.findall(pattern, inspect.getsource(kind), re.MULTILINE))
+    return [f"- `{name}`: {note.replace('``', '`')}" for name, note in notes.items()]
+
+
+def page():
+    parts = [
+        "# API reference",
+        "Only what is listed here is public. `docs/reference.py` writes this page.",
+    ]
+    for title, items in public():
+        parts.append(f"## {title}")
+        for name, item in items.items():
+            parts += [f"### {name}", f"`{signature(name, item)}`", prose(item)]
+            if inspect.isclass(item):
+                record = dataclasses.is_dataclass(item) or issubclass(item, tuple)
+                lines = notes_on_fields(item) if record else []
+                for key, member in members(item):
+                    about = " ".join(prose(member).split())
+                    lines.append(f"- `{signature(f'.{key}', member)}` {about}".rstrip())
+                parts.append("\n".join(lines))
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

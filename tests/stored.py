@@ -1,0 +1,97 @@
+"""One run and one model of each kind. Run this once for each new format, to store its fixtures."""
+
+import math
+import pathlib
+import shutil
+import tempfile
+
+import torch
+
+from torchsa import InputError, models, trainers
+from torchsa._storage import FORMAT
+from torchsa.models import problems
+from torchsa.trainers.cli import main
+
+FIXTURES = pathlib.Path(__file__).parent / "fixtures"
+
+
+def training(problem, **options):
+    return lambda n, **run: trainers.train(
+        problem(), iterations=n, batch_steps=64, **options, **run
+    )
+
+
+def stream(command, *flags):
+    def run(n, logdir, resume=False):
+        file = logdir.with_suffix(".csv")
+        file.write_text("".join(f"{k // 20 % 2 * 5 + k * k % 7 / 4}\n" for k in range(100 * n)))
+        try:
+            main([command, str(file), *flags, "--logdir", str(logdir), *["--resume"] * resume])
+        except SystemExit as stop:
+            if stop.code:
+                raise InputError(f"status {stop.code}") from None
+
+    return run
+
+
+def rough_bowl(x):
+    return (x - 3).square().sum() + math.sin(1e4 * x.sum()) / 10
+
+
+RUNS = {
+    "table": training(problems.two_state),
+    "score-function": training(problems.two_state, algorithm="score-function", policy="spherical"),
+    "spsa": training(problems.two_state, algorithm="spsa"),
+    "limits": training(lambda: problems.two_state(limit=0.9), policy="mlp"),
+    "q-learning": training(problems.two_state, algorithm="q-learning", monotone="increasing"),
+    "simulator": training(problems.CartPole),
+    "live": training(lambda: "CartPole-v1"),
+    "minimize": lambda n, **run: trainers.minimize(rough_bowl, [0.0, 0.0], 20 * n, **run),
+    "root": lambda n, **run: trainers.find_root(lambda x: x.exp() - 2, 0.0, 150 + n, **run),
+    "search": lambda n, **run: trainers.search(abs, [3, -1, 2], 40 * n, algorithm="ucb", **run),
+    "hmm": stream("hmm", "--online"),
+    "track": stream("track"),
+}
+LENGTH = 3
+
+
+def modules():
+    """Each module, with something to call it on."""
+    states, vectors = torch.tensor([0, 1]), torch.tensor([[0.5, -1.0], [2.0, 0.0]])
+    table, mask = [[0.25, 0.75], [0.0, 1.0]], [[True, True], [False, True]]
+    q = models.QFactors(2, 2, mask=mask)
+    q.values[0, 0] = 1
+    yield "table", models.TabularPolicy.from_probabilities(table, "spherical", mask=mask), states
+    yield "mlp", models.MLPPolicy(2, 3, hidden=[4], seed=0), vectors
+    yield "gaussian", models.GaussianPolicy(2, 1, bounds=(0, 4), hidden=[4], seed=0), vectors
+    yield "threshold", models.ThresholdPolicy([0.0, 1.0], 0.5), vectors
+    yield "q", q, states
+    for name, emission, y in [
+        ("scalar", models.GaussianEmission([0, 3], 2, shared=True), states),
+        ("full", models.GaussianEmission(vectors, covariance=[[[2, 1], [1, 2]]] * 2), vectors),
+        ("poisson", models.PoissonEmission([1, 4]), states),
+        ("labels", models.CategoricalEmission(table, ["rain", "sun"]), states),
+    ]:
+        moves, start = [[0.9, 0.1], [0.2, 0.8]], None if name == "full" else [0.3, 0.7]
+        yield f"hmm-{name}", models.HMM.from_probabilities(start, moves, emission), y
+
+
+def behaviour(module, given):
+    result = module(given)
+    if isinstance(result, torch.distributions.Independent):
+        return torch.stack([result.mean, result.stddev]).detach()
+    return getattr(result, "probs", result).detach()
+
+
+if __name__ == "__main__":
+    (folder := FIXTURES / f"format-{FORMAT}").mkdir()
+    for name, job in RUNS.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            job(LENGTH, logdir=pathlib.Path(scratch, "run"))
+            unwanted = shutil.ignore_patterns(".*", "events*", "*.png", "policy.pt", "model.pt")
+            shutil.copytree(pathlib.Path(scratch, "run"), folder / name, ignore=unwanted)
+    expected = {}
+    for name, module, given in modules():
+        models.save(module, folder / f"{name}.pt")
+        expected[name] = given, behaviour(module, given)
+    torch.save(expected, folder / "expected.pt")

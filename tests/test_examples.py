@@ -1,0 +1,24 @@
+import runpy
+
+from support import ROOT
+
+
+def run(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_modulation_ends_within_one_percent_of_a_grid():
+    example = run("modulation")
+    grid = [example["radio"].throughput(k / 50, 1, links=2000, steps=200) for k in range(1, 12)]
+    assert example["throughput"] >= 0.99 * max(grid)
+
+
+def test_own_network_shortens_the_queues():
+    example = run("own_network")
+    assert example["after"].value < 0.6 * example["before"].value
+    assert len((ROOT / "examples" / "own_network.py").read_text().splitlines()) < 60
+
+
+def test_every_sensor_learns_what_it_cannot_see():
+    example = run("sensor_network")
+    assert (example["estimates"] - example["truth"]).abs().max() < 0.1

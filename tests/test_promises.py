@@ -1,0 +1,88 @@
+"""Programs keep working, and stored data keeps opening."""
+
+import itertools
+import random
+import runpy
+import shutil
+
+import pytest
+import torch
+from stored import FIXTURES, LENGTH, RUNS, behaviour, modules
+
+from support import ROOT, assert_same_state, checkpoint
+from torchsa import InputError, models
+from torchsa._storage import FORMAT
+from torchsa.trainers import Run
+from torchsa.trainers.cli import _commands
+
+FORMATS = [FIXTURES / f"format-{number}" for number in range(1, FORMAT + 1)]
+pytestmark = pytest.mark.filterwarnings("ignore:constraint 0")
+
+
+def surface():
+    reference = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    for title, items in reference["public"]():
+        for name, item in items.items():
+            yield f"{title}: {reference['signature'](name, item)}"
+            for key, member in reference["members"](item) if isinstance(item, type) else ():
+                yield f"{title}: {reference['signature'](f'{name}.{key}', member)}"
+    for name, command in _commands.commands.items():
+        yield f"command: {name} {' '.join(param.opts[0] for param in command.params)}"
+
+
+def test_public_names_arguments_and_flags_are_those_listed():
+    assert list(surface()) == (FIXTURES / "public.txt").read_text("utf-8").splitlines()
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_stored_models_behave_as_they_did(folder):
+    for name, (given, expected) in torch.load(folder / "expected.pt").items():
+        torch.testing.assert_close(behaviour(models.load(folder / f"{name}.pt"), given), expected)
+    assert models.load(folder / "hmm-labels.pt").emission.labels == ["rain", "sun"]
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", RUNS)
+def test_stored_checkpoint_opens_whole_and_carries_on(folder, name, tmp_path):
+    run, stored = shutil.copytree(folder / name, tmp_path / "run"), checkpoint(folder / name)
+    RUNS[name](LENGTH, logdir=run, resume=True)
+    if name == "live":  # its episodes are replayed, which another machine may round differently
+        stored["state"]["sampler"] = checkpoint(run)["state"]["sampler"]
+    assert_same_state(checkpoint(run)["state"], stored["state"])
+    RUNS[name](LENGTH + 1, logdir=run, resume=True)
+    assert checkpoint(run)["step"] > stored["step"]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_run_that_crashes_at_random_ends_as_an_unbroken_one(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchsa.trainers.cli.series.CHUNK", 100)
+    RUNS[name](5, logdir=tmp_path / "unbroken")
+    moment, calls = random.Random(name).randrange(2, 5), itertools.count()
+
+    def log(run, values):
+        if next(calls) == moment:
+            raise SystemError("crash")
+
+    with monkeypatch.context() as patch, pytest.raises(SystemError):
+        patch.setattr("torchsa.trainers.run._SAVE_SECONDS", 0)
+        patch.setattr("torchsa.trainers.run._SAVE_SHARE", 1e9)
+        patch.setattr(Run, "log", log)
+        RUNS[name](5, logdir=tmp_path / "run")
+    assert 0 < checkpoint(tmp_path / "run")["step"] < checkpoint(tmp_path / "unbroken")["step"]
+    RUNS[name](5, logdir=tmp_path / "run", resume=True)
+    assert_same_state(*(checkpoint(tmp_path / run)["state"] for run in ("run", "unbroken")))
+
+
+def test_damaged_model_is_refused_or_unharmed(tmp_path):
+    _, module, given = next(modules())
+    models.save(module, file := tmp_path / "model.pt")
+    content, chance, refused = file.read_bytes(), random.Random(0), 0
+    for _ in range(500):
+        damaged = bytearray(content)
+        damaged[chance.randrange(len(content))] = chance.randrange(256)
+        file.write_bytes(damaged[: chance.choice([None, None, chance.randrange(len(content))])])
+        try:
+            assert torch.equal(behaviour(models.load(file), given), behaviour(module, given))
+        except InputError:
+            refused += 1
+    assert refused > 250
