@@ -23,8 +23,8 @@ class Board:
 
         self._event, self._summary = event_pb2.Event, summary
         name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchsa"
-        self._file = folder / name
-        self._records = RecordWriter(open(self._file, "xb"))  # noqa: SIM115
+        self.file = folder / name
+        self._records = RecordWriter(open(self.file, "xb"))  # noqa: SIM115
         self._write(0, file_version="brain.Event:2")
         # This hides whatever a killed run logged after its last checkpoint.
         self._write(first_step, session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
@@ -50,13 +50,13 @@ class Board:
 
     def _write(self, step: int, **content: Any) -> None:
         event = self._event(wall_time=time.time(), step=step, **content)
-        with naming(self._file):
+        with naming(self.file):
             self._records.write(event.SerializeToString())
 
     def flush(self) -> None:
-        with naming(self._file):
+        with naming(self.file):
             self._records.flush()
 
     def close(self) -> None:
-        with naming(self._file):
+        with naming(self.file):
             self._records.close()

@@ -10,20 +10,26 @@ from torch import nn
 
 from torchsa.models.problem import Problem
 
-_WINDOW = 6
+_HALF = 5
 
 
 class Fallback:
     """Keeps the policy from the best stretch of batches, in case the last one is clearly worse."""
 
     def __init__(self) -> None:
-        self.state: dict[str, Any] = {"costs": [], "best": math.inf, "error": 0.0, "policy": None}
+        self.state: dict[str, Any] = {"costs": [], "best": math.inf, "error": 0.0}
+        self.state |= {"policy": None, "candidate": None}
 
     def note(self, cost: float, learned: Callable[[], nn.Module]) -> None:
-        costs = self.state["costs"] = [*self.state["costs"], cost][-_WINDOW:]
-        if len(costs) == _WINDOW and (mean := statistics.fmean(costs)) <= self.state["best"]:
-            error = max(statistics.stdev(costs) / _WINDOW**0.5, 1e-9 * abs(mean))
-            self.state.update(best=mean, error=error, policy=dict(learned().state_dict()))
+        """A candidate is judged by the batches on both sides of it, since faults show late."""
+        state = self.state
+        state["costs"].append(cost)
+        if len(costs := state["costs"]) % _HALF:
+            return
+        if state["candidate"] is not None and (mean := statistics.fmean(costs)) <= state["best"]:
+            error = max(statistics.stdev(costs) / _HALF**0.5, 1e-9 * abs(mean))
+            state.update(best=mean, error=error, policy=state["candidate"])
+        state.update(costs=costs[-_HALF:], candidate=dict(learned().state_dict()))
 
     def better(self, last: nn.Module, problem: Problem, seed: int) -> nn.Module:
         """Batches can flatter a policy, as while a queue fills, so fresh runs decide."""

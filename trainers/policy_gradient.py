@@ -17,10 +17,11 @@ from torchsa.estimators.finite_difference import SPSA
 from torchsa.estimators.weak_derivative import WeakDerivative
 from torchsa.models.problem import Problem
 from torchsa.models.tabular import TabularPolicy
-from torchsa.optim import IterateAverage, PrimalDual, SearchThenConvergeLR
+from torchsa.optim import IterateAverage, SearchThenConvergeLR
 from torchsa.trainers.choices import pick_estimator
 from torchsa.trainers.learner import batch_shape, is_compiled, path_scalars
 from torchsa.trainers.natural import NaturalGradient
+from torchsa.trainers.pricing import Pricing
 from torchsa.trainers.trust_region import TrustRegion
 
 _DIRECTIONS = 4
@@ -58,15 +59,13 @@ class PolicyGradient:
         self.state: dict[str, Any] = {"policy": policy, "sampler": self._sampler}
         self.state |= {"estimator": self._estimator, "optimizer": self._optimizer}
         self.state |= {"scheduler": self._scheduler, "stepper": self._stepper or {}}
-        self._dual: PrimalDual | None = None
-        self._spreads = torch.zeros(problem.kinds, dtype=torch.float64)
-        if problem.limits is not None:
-            self._dual = PrimalDual(problem.limits, penalty=5, step_size=0.2, smoothing=1)
-            self.state |= {"dual": self._dual, "spreads": self._spreads}
+        self._pricing = None if problem.limits is None else Pricing(problem.limits, ranks)
+        if self._pricing:
+            self.state |= self._pricing.state
             self.method += ", primal-dual"
         # Under limits the best policy is random and the iterates circle it, so more are averaged.
         self._watched = [part.clone() for part in self._iterate()]
-        self._average = IterateAverage(self._watched, power=10 if self._dual is None else 3)
+        self._average = IterateAverage(self._watched, power=3 if self._pricing else 10)
         self.state["average"] = self._average
         self._last_gradient: Tensor | None = None
 
@@ -109,7 +108,7 @@ class PolicyGradient:
         """What is averaged: a table's probabilities or a network's weights, and the multipliers."""
         policy = self._policy
         parts = [policy.probabilities()] if isinstance(policy, TabularPolicy) else self._params
-        prices = torch.zeros(0) if self._dual is None else self._dual.multipliers
+        prices = self._pricing.dual.multipliers if self._pricing else torch.zeros(0)
         return [part.detach() for part in (*parts, prices)]
 
     def step(self) -> dict[str, float]:
@@ -119,10 +118,9 @@ class PolicyGradient:
             self._estimator.horizon = min(growing, self._full_horizon)
         loss, path = self._estimate()
         scalars = {"train/cost": loss.flatten()[0].item(), **path_scalars(self._sampler)}
-        if self._dual is not None:
-            self._rescale(self._dual, path)
-            scalars |= self._constraint_scalars(self._dual, loss)
-            loss = self._dual(loss)
+        if self._pricing:
+            scalars |= self._pricing.scalars(loss)
+            loss = self._pricing(loss, path)
         self._optimizer.zero_grad()
         loss.backward()
         if self._ranks.size > 1 and isinstance(self._estimator, Estimator):
@@ -163,14 +161,6 @@ class PolicyGradient:
                     module.update(path.observations)
                     self._ranks.follow_leader(module.buffers())
 
-    def _rescale(self, dual: PrimalDual, path: Path) -> None:
-        """The units are the largest spreads of a step's costs so far, over an episode's length."""
-        costs = path.all_costs.flatten(1)
-        spreads = costs.std(1, correction=0).maximum(costs.mean(1).abs() * 1e-6)
-        spreads = spreads * costs.shape[1] / path.duration
-        self._spreads.copy_(self._spreads.maximum(self._ranks.mean(spreads)))
-        dual.scales.copy_(self._spreads.where(self._spreads > 0, 1))
-
     @property
     def multipliers(self) -> list[float]:
         return self._average.values[-1].tolist()
@@ -179,21 +169,12 @@ class PolicyGradient:
         policy = copy.deepcopy(self._policy)
         if isinstance(policy, TabularPolicy):
             table = self._average.values[0]
-            if self._dual is None and isinstance(self._stepper, NaturalGradient):
+            if not self._pricing and isinstance(self._stepper, NaturalGradient):
                 table = self._stepper.without_floor()
             policy.set_probabilities(table)
         else:
             assign((p for p in policy.parameters() if p.requires_grad), self._average.values[:-1])
         return policy
-
-    @staticmethod
-    def _constraint_scalars(dual: PrimalDual, loss: Tensor) -> dict[str, float]:
-        columns = {"value": loss[1:], "limit": dual.limits, "multiplier": dual.multipliers}
-        return {
-            f"constraint_{index}/{name}": value
-            for name, column in columns.items()
-            for index, value in enumerate(column.tolist())
-        }
 
     def _diagnostics(self) -> dict[str, float]:
         grads = [param.grad.flatten() for param in self._params if param.grad is not None]

@@ -86,9 +86,13 @@ class Run:
             self._exit = stack.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._board = None
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        board, self._board = self._board, None
         self._exit.close()
+        if board and isinstance(error, InputError) and not (self.step or self._resume):
+            # Refused before its first step, it leaves the folder free for another try.
+            for name in board.file.name, CHECKPOINT, _LOCK:
+                board.file.with_name(name).unlink(missing_ok=True)
 
     @property
     def seconds(self) -> float:

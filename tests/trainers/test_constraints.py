@@ -67,6 +67,28 @@ def test_network_meets_a_limit_on_continuous_states():
     assert result.value < 0.7 * idle
 
 
+class Shop:
+    """Lost sales are rare at the limit. The optimum mixes stocks of 4 and 5, and costs 0.506."""
+
+    num_actions, limits = 6, (0.05,)
+
+    def reset(self, n, generator):
+        return torch.zeros(n, 1)
+
+    def noise(self, n, generator):
+        return torch.poisson(torch.full((n, 1), 2.0), generator)
+
+    def step(self, stock, order, demand):
+        left = stock + order[:, None] - demand
+        return left.clamp(min=0), torch.cat([0.2 * left.clamp(min=0), -left.clamp(max=0)], 1)
+
+
+def test_network_meets_a_limit_on_a_rare_event():
+    result = train(Shop())
+    assert result.constraints == pytest.approx([0.05], abs=0.008)
+    assert result.value == pytest.approx(0.506, rel=0.07)
+
+
 def test_infeasible_limits_do_not_pass(cli):
     with pytest.raises(InputError, match="infeasible.*at least 0"):
         train(problems.two_state(limit=-0.1))

@@ -101,3 +101,8 @@ def test_text_stays_text(tmp_path):
     count(tmp_path, 1, settings={"name": "a\n<b>[c](d)"})
     text = events(tmp_path).Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
     assert text.startswith(b"    name: a\n    <b>[c](d)\n")
+
+
+def test_run_refused_at_its_first_step_frees_its_folder(cli):
+    assert "limit" in cli.error("train", "queue", "--batch-steps", 10**11, "--logdir", "a")
+    assert cli.json("train", "queue", "--iterations", 1, "--logdir", "a")["iterations"] == 1

@@ -114,7 +114,7 @@ def test_a_users_simulator_by_name(cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("early", "late"), [(0.1, 0.9), (0.9, 0.1)])
 def test_a_late_collapse_is_undone_only_if_fresh_runs_confirm_it(early, late):
     problem, fallback = Simulation(problems.AdaptiveModulation(), discount=0.9), Fallback()
-    for threshold, cost in [(early, 1.0)] * 8 + [(late, 2.0)] * 3:
+    for threshold, cost in [(early, 1.0)] * 10 + [(late, 2.0)] * 3:
         policy = ThresholdPolicy(threshold, 0.01)
         fallback.note(cost, lambda policy=policy: policy)
     assert fallback.better(policy, problem, 0).thresholds.item() == pytest.approx(0.1)

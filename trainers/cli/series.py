@@ -1,6 +1,7 @@
 """Reading columns of a CSV file in chunks, and writing results beside its rows."""
 
 import csv
+import gc
 import io
 import itertools
 import math
@@ -50,6 +51,8 @@ class Series:
             except (InputError, csv.Error) as error:
                 raise InputError(f"{self.name}: {error}") from None
             self._reader = layout.reader(itertools.chain(sample, lines), self.layout.separator)
+            gc.freeze()  # or each chunk's new lists would have all of torch's objects scanned again
+            stack.callback(gc.unfreeze)
             self._stack = stack.pop_all()
         self.columns = [self.layout.header[k] for k in self.layout.columns]
         self._data, self._found = itertools.islice(self._rows(), self.layout.skipped, None), False

@@ -21,6 +21,7 @@ from torchsa.trainers.hmm.batch import Restarts
 
 _DECREASING = 0.01, 1000.0, 0.6
 _LOG_FLOOR = np.log(1e-3)
+_MOST_STATES = 64
 _MOST_TANGENT = 10_000_000
 
 
@@ -65,9 +66,12 @@ class RecursiveMLE:
         self._held: list[Tensor] = []
         self._waiting = 0
         self._hmm: HMM | None = None
-        self._size = (
-            model.num_states if isinstance(model, HMM) else integer(model, "states", most=200)
-        )
+        self._size = integer(getattr(model, "num_states", model), "states")
+        if self._size > _MOST_STATES:
+            raise InputError(
+                f"an online update costs states⁴ operations, so the limit is {_MOST_STATES}; "
+                "use a batch fit, or StreamLoss"
+            )
         if isinstance(model, HMM):
             self._begin(copy.deepcopy(model).cpu().double())
 
