@@ -41,6 +41,7 @@ def is_number(cell: str) -> bool:
 
 
 def reader(lines: Iterable[str], separator: str) -> Any:
+    lines = ("\n" if line.isspace() else line for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
 
 

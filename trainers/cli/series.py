@@ -7,6 +7,7 @@ import itertools
 import math
 import os
 import pathlib
+import re
 import sys
 import warnings
 import zlib
@@ -23,6 +24,7 @@ from torchsa.trainers.cli import layout
 
 CHUNK = 5000
 _SAMPLE_LINES = 200
+_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
 
 class Chunk(NamedTuple):
@@ -68,6 +70,7 @@ class Series:
             chunk, self._found = Chunk(*map(list, zip(*batch, strict=True))), True
             if set(map(len, chunk.rows)) != {len(self.layout.header)}:
                 self._even_out(chunk)
+            self._refuse_total(chunk)
             yield chunk
         if most is None and not self._found:
             raise InputError(f"{self.name}: it has no rows of data")
@@ -102,6 +105,15 @@ class Series:
                     "columns; mend or remove it"
                 )
             row[:] = row[:width] + [""] * (width - len(row))
+
+    def _refuse_total(self, chunk: Chunk) -> None:
+        for column, cell in enumerate(chunk.rows[-1] if len(chunk.rows) > 1 else ()):
+            if _TOTAL.fullmatch(cell.strip()) and all(
+                row[column] != cell for row in chunk.rows[:-1]
+            ):
+                raise self.bad_cell(
+                    chunk, -1, "marks a total, not an observation; remove the row", column
+                )
 
     def labels(self, chunk: Chunk, column: int | None = None) -> list[str | None]:
         """The cells as text, with None at the gaps."""
