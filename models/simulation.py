@@ -1,6 +1,7 @@
 """A user's batched torch simulator, as a problem."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -48,6 +49,10 @@ class Simulation(Problem):
             return getattr(simulator, name, default)
 
         self.simulator, self._name = simulator, type(simulator).__name__
+        if isinstance(simulator, type):
+            raise InputError(f"pass an instance, {simulator.__name__}(), not the class")
+        if own("maximise") is not None:
+            raise InputError(f"{self._name} has maximise; spell it maximize")
         if missing := [name for name in _METHODS if not callable(own(name))]:
             raise InputError(
                 f"{self._name} is no simulator: it lacks {', '.join(missing)}. It needs "
@@ -71,6 +76,13 @@ class Simulation(Problem):
         self.observation_size = self.num_states or self.observe(state)[0].numel()
         idle = torch.zeros(3, self.action_size) if self.action_size else torch.zeros(3).long()
         noise = self.noise(3, generator)
+        twin = new_generator(0)
+        if not (self.reset(3, twin).equal(state) and self.noise(3, twin).equal(noise)):
+            warnings.warn(
+                f"{self._name} draws random numbers without the generator that it is given, so "
+                "seeds and resumed runs will not repeat; pass generator= to each draw",
+                stacklevel=2,
+            )
         first, again = (self.step(state, idle, noise) for _ in range(2))
         check_finite(first[1], f"the cost from {self._name}.step")
         if not all(torch.equal(a, b) for a, b in zip(first[:2], again[:2], strict=True)):
@@ -159,7 +171,8 @@ class Simulation(Problem):
         if cost.numel() != count * self.kinds:
             raise InputError(
                 f"{self._name}.step returned costs of shape {list(cost.shape)}; return one for "
-                f"each of {count} systems, and one more column for each of {self.kinds - 1} limits"
+                f"each of {count} systems, and one more column for each entry of `limits`, of "
+                f"which it has {self.kinds - 1}"
             )
         cost = cost.reshape(count, -1).double()
         if self.maximize:

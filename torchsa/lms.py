@@ -15,6 +15,8 @@ from torchsa._threads import in_parallel
 
 
 class Adapted(NamedTuple):
+    """What `LMS.update` saw."""
+
     errors: Tensor
     """Each target less its prediction from the weights before it. NaN at a gap."""
     weights: Tensor | None

@@ -57,7 +57,7 @@ def pick_policy(
     if isinstance(policy, nn.Module):
         if not any(param.requires_grad for param in policy.parameters()):
             raise InputError("the policy has no parameter that requires a gradient")
-        return policy
+        return policy.eval()  # with dropout, one policy would act and another be differentiated
     name = choice(policy or ("exponential" if states and actions else "mlp"), "policy", POLICIES)
     if name != "mlp" and states and actions:
         return TabularPolicy(states, actions, name, mask=problem.mask)

@@ -70,7 +70,8 @@ def train(
     Args:
         problem: a `FiniteMDP`, a `POMDP`, a simulator, or a Gymnasium environment or its ID.
         policy: ``"exponential"`` or ``"spherical"`` for a table, ``"mlp"`` for a network, or any
-            module, which is trained in place. The default is a table if states are numbered.
+            module, which is trained in place, in ``eval()`` mode. The default is a table if states
+            are numbered.
         algorithm: ``"weak-derivative"``, ``"score-function"``, ``"spsa"``, ``"q-learning"``, or an
             estimator.
         iterations: how many batches. No schedule depends on it, so a finished run can be resumed
@@ -78,8 +79,8 @@ def train(
         batch_steps: steps in a batch.
         monotone: for Q-learning, as in `QLearning`.
         until: gets a copy of the policy before each batch, and returns True to stop.
-        logdir: a new folder for TensorBoard, checkpoints and the learned policy. With None,
-            nothing is written.
+        logdir: a new folder for TensorBoard, checkpoints, and the learned policy if it is one of
+            the library's modules. With None, nothing is written.
         resume: carry on the run in `logdir`, to the same result as if it had never stopped.
         distributed: under torchrun, each rank simulates its own batches, and they learn together.
 

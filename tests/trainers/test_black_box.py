@@ -77,7 +77,7 @@ def test_resumes_identically_and_logs(tmp_path):
         (lambda x: np.nan, {}, "NaN"),
         (lambda x: x, {}, "one number"),
         (torch.sum, {"bounds": (2, 3)}, "outside its bounds"),
-        (torch.sum, {"bounds": [(0, 2)] * 3}, "list of pairs"),
+        (torch.sum, {"bounds": [(0, 2)] * 7}, "for each coordinate"),
         (torch.sum, {"evaluations": 2}, "at least 4"),
     ],
 )
@@ -98,3 +98,12 @@ def test_root_finds_a_quantile_from_yes_or_no():
     random = np.random.default_rng(0)
     result = find_root(lambda x: float(random.normal(50, 10) <= x) - 0.9, np.array(0.0), 8000)
     assert result.x == pytest.approx(62.8155, abs=1.0)  # 4.5 standard errors
+
+
+def test_bounds_may_be_scipys_pairs_unless_that_is_ambiguous():
+    for bounds in [(0, 1), (0, 1)], [[0, 0], [1, 1]], [(0, 1)] * 3:
+        start = [0.5] * len(bounds)
+        found = minimize(lambda x: (x - 3).square().sum(), start, 300, bounds=bounds)
+        assert found.x.tolist() == pytest.approx([1] * len(bounds), abs=0.01)
+    with pytest.raises(InputError, match="one pair for each coordinate"):
+        minimize(sum, [50, 1000], bounds=[(10, 300), (500, 5000)])

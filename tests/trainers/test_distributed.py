@@ -25,7 +25,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def torchrun(folder, *arguments):
+def torchrun(folder, *arguments, check=True):
     command = [
         sys.executable,
         "-m",
@@ -34,7 +34,8 @@ def torchrun(folder, *arguments):
         "--master-addr=127.0.0.1",
     ]
     command += [f"--master-port={free_port()}", *map(str, arguments)]
-    return subprocess.check_output(command, cwd=folder, env=os.environ | LOOPBACK, timeout=200)
+    options = {"cwd": folder, "env": os.environ | LOOPBACK, "timeout": 200}
+    return subprocess.run(command, stdout=subprocess.PIPE, check=check, **options).stdout
 
 
 def test_two_ranks_equal_one_process_given_both_paths(tmp_path):
@@ -98,8 +99,9 @@ def test_killed_rank_stops_the_other_and_the_run_resumes(cli, tmp_path):
     assert ranks[0].returncode == 2 and "lost contact" in message and "Traceback" not in message
     assert "ranks 2, not 1" in cli.error("train", "transmission", "--logdir=a", "--resume")
     total = f"--iterations={checkpoint('a')['step'] + 10}"
-    resumed = json.loads(torchrun(tmp_path, *command, total, "--logdir=a", "--resume"))
-    assert (
-        resumed["policy"] == json.loads(torchrun(tmp_path, *command, total, "--logdir=b"))["policy"]
+    resumed, unbroken = (  # so short a run may still be over its limit, and exit with 1
+        json.loads(torchrun(tmp_path, *command, total, *flags, check=False))
+        for flags in (["--logdir=a", "--resume"], ["--logdir=b"])
     )
+    assert resumed["policy"] == unbroken["policy"]
     assert_same_state(checkpoint("a")["other_ranks"], checkpoint("b")["other_ranks"])

@@ -58,6 +58,8 @@ def test_files_as_people_save_them(cli, text, column, encoding):
         (CLEAN, "", "choose a column"),
         (CLEAN, "--column 2 --emission poisson", "row 2.*not a count"),
         ("x\ty\n1\t1,234\n2\t5,678\n", "--column y", "--decimal"),
+        ("x;y\n1;2.345\n2;1.250\n", "--column y", "--decimal"),
+        ("y\n873\n1.250\n", "--column y", "--decimal"),
         ("1,5\n2,5\n3,25\n", "--column 1", "--decimal"),
         ("x\n" + "3\n" * 10, "", "do not vary"),
         ("x,y\n", "--column x", "no rows"),
@@ -68,6 +70,11 @@ def test_files_as_people_save_them(cli, text, column, encoding):
 def test_doubtful_files_get_a_message(cli, text, flags, message):
     pathlib.Path("f.csv").write_text(text)
     assert re.search(message, cli.error("hmm", "f.csv", *flags.split()))
+
+
+@pytest.mark.parametrize(("price", "expected"), [("2,50", 1250), ("2.50", 1.25)])
+def test_other_columns_settle_the_decimal_mark(cli, price, expected):
+    assert values(f"price;n\n{price};873\n3;1.250\n", "n").tolist() == [873, expected]
 
 
 def test_fit_write_beside_the_rows_and_apply(cli, monkeypatch):
@@ -82,7 +89,9 @@ def test_fit_write_beside_the_rows_and_apply(cli, monkeypatch):
     assert "states 3, not 2" in cli.error("hmm", "f.csv", "--states=2", "--logdir=a", "--resume")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
     again = cli.json("hmm", "-", "--column", "y", "--model", "a/model.pt")
-    assert again["log_likelihood"] == data["log_likelihood"]
+    assert again["transition"] == data["transition"] and again["emission"] == data["emission"]
+    assert max(data["initial"]) > 0.99 and again["initial"] == pytest.approx([1 / 3] * 3)
+    assert 0 < data["log_likelihood"] - again["log_likelihood"] < np.log(3) + 0.01
     assert "to 2" in cli("hmm", "f.csv", "--model", "a/model.pt").out
 
 

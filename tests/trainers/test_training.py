@@ -3,8 +3,10 @@ import sys
 import numpy as np
 import pytest
 import scipy.linalg
+import torch
 
 from support import assert_same_state, checkpoint, dense_model, events
+from torchsa import InputError
 from torchsa.models import (
     Environment,
     FiniteMDP,
@@ -113,8 +115,32 @@ def test_a_users_simulator_by_name(cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("early", "late"), [(0.1, 0.9), (0.9, 0.1)])
 def test_a_late_collapse_is_undone_only_if_fresh_runs_confirm_it(early, late):
-    problem, fallback = Simulation(problems.AdaptiveModulation(), discount=0.9), Fallback()
+    problem, fallback = Simulation(problems.AdaptiveModulation(), discount=0.5), Fallback()
     for threshold, cost in [(early, 1.0)] * 10 + [(late, 2.0)] * 3:
         policy = ThresholdPolicy(threshold, 0.01)
         fallback.note(cost, lambda policy=policy: policy)
-    assert fallback.better(policy, problem, 0).thresholds.item() == pytest.approx(0.1)
+    assert fallback.better(policy, problem, 0).thresholds.item() == 0.9  # haste pays at 0.5
+
+
+def test_dropout_is_off_while_training():
+    class Network(torch.nn.Sequential):
+        def forward(self, states):
+            return torch.distributions.Categorical(logits=super().forward(states))
+
+    torch.manual_seed(0)
+    network = Network(torch.nn.Embedding(2, 3), torch.nn.Dropout(0.5))
+    result = train(problems.two_state(), network, iterations=60, batch_steps=1000)
+    assert result.value == pytest.approx(result.optimum, rel=0.02)
+
+
+def test_slips_in_a_simulator_are_named():
+    class Loose(problems.CartPole):
+        def noise(self, n, generator):
+            return torch.rand(n)
+
+    with pytest.warns(UserWarning, match="without the generator"):
+        Simulation(Loose())
+    with pytest.raises(InputError, match="not the class"):
+        train(Loose)
+    with pytest.raises(InputError, match="spell it maximize"):
+        train(type("British", (Loose,), {"maximise": True})())

@@ -5,11 +5,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsa._checks import check_size
+from torchsa._errors import InputError
 from torchsa._path import Path, Phantoms
 from torchsa._policy import Policy, action_probabilities
 from torchsa._sampling import new_generator, unwrapped
 from torchsa.estimators.base import distribution_at, weigh
-from torchsa.estimators.triplets import triplets
+from torchsa.estimators.triplets import rule_for, triplets
 
 
 def couple(
@@ -43,7 +44,13 @@ def phantom_actions(
         check_size(chances.numel(), "the phantoms", "Use fewer branches.")
         possible = chances.detach().cpu() > 0
         return torch.arange(chances.shape[1]).where(possible, taken[:, None]), chances
-    family = unwrapped(distribution)
+    try:
+        rule_for(family := unwrapped(distribution))
+    except InputError:
+        raise InputError(
+            f"no weak derivative is registered for {type(unwrapped(distribution)).__name__} "
+            "actions; use ScoreFunction(), or algorithm='score-function'"
+        ) from None
     x, width = taken.to(family.mean).reshape(1, *family.batch_shape), taken[0].numel()
     check_size(4 * x.numel() * width, "the phantoms", "Use fewer branches, or ScoreFunction().")
     one_coordinate = torch.eye(width, dtype=torch.bool, device=x.device)

@@ -123,9 +123,10 @@ class WeakDerivative(Estimator):
 
     def _report(self, started: int, unmet: int) -> None:
         self.started, self.unmet = started, unmet
-        if unmet > started / 2 and not self._warned:
-            self._warned = True
-            longer = "horizon" if self.phantoms == "coupled" else "path"
+        due, coupled = unmet > started / 2 and not self._warned, self.phantoms == "coupled"
+        self._warned |= due or not coupled  # later, a good policy stops trying bad actions
+        if due:
+            longer = "horizon" if coupled else "path"
             warnings.warn(
                 f"{unmet:,} of {started:,} {self.phantoms} phantoms never met the path, so the "
                 f"gradient is biased; use a longer {longer}",

@@ -18,7 +18,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Layout(NamedTuple):
@@ -50,23 +50,33 @@ def is_empty(row: list[str]) -> bool:
     return row != [""] and not "".join(row).strip()
 
 
-def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
-    """None if no cell shows one."""
+def decimal_mark(cells: Sequence[str], rows: list[list[str]], separator: str) -> str | None:
+    """From a column's cells, or failing that from the whole rows. None if no cell needs one."""
+    if mark := _plain_mark(cells):
+        return mark
+    if not (doubtful := next(filter(_MAYBE_THOUSANDS.fullmatch, cells), None)):
+        return None
+    if mark := _plain_mark([cell.strip() for row in rows for cell in row]):
+        return mark
+    if "," in doubtful:
+        sure = separator == ";"
+    elif separator == ";" and len(rows[0]) > 1:  # spreadsheets with decimal commas save so
+        sure = False
+    else:  # 873 beside 1.250 looks like thousands
+        sure = separator == "," or not any(len(c) == 3 and c.isdecimal() for c in cells)
+    if not sure:
+        raise InputError(f"{doubtful!r} may hold decimals or thousands; say which with --decimal")
+    return doubtful[-4]
+
+
+def _plain_mark(cells: Sequence[str]) -> str | None:
     only = Counter(
         mark
         for cell in cells
         for mark, other in (".,", ",.")
         if to_number(cell, mark) is not None and to_number(cell, other) is None
     )
-    if only:
-        return only.most_common(1)[0][0]
-    if (doubtful := next(filter(_MAYBE_THOUSANDS.fullmatch, cells), None)) and separator != ";":
-        raise InputError(
-            f"{doubtful!r} may hold a decimal comma or thousands; say which with --decimal"
-        )
-    if doubtful:
-        return ","
-    return "." if any("." in cell and is_number(cell) for cell in cells) else None
+    return only.most_common(1)[0][0] if only else None
 
 
 def find_layout(lines: list[str], wanted: Sequence[str], decimal: str | None) -> Layout:

@@ -47,8 +47,9 @@ def reporting(command: Callable[..., Report]) -> Callable[..., int]:
             )
         with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
             report = command(**options)
-        if os.environ.get("RANK", "0") == "0":
-            click.echo(json.dumps(report.data, allow_nan=False) if as_json else report.text)
+        if os.environ.get("RANK", "0") != "0":
+            return 0  # or torchrun might stop rank 0 before it has reported
+        click.echo(json.dumps(report.data, allow_nan=False) if as_json else report.text)
         return report.status
 
     return run

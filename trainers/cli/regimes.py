@@ -146,6 +146,11 @@ class Regimes:
         if (size := int(np.prod(emission.event_shape))) != len(self._series.columns):
             raise InputError(f"{file} models {size} columns; give --column as many times")
         self._family, self._states = family, hmm.num_states
+        if self._flags["stationary"]:
+            return HMM.from_probabilities(None, hmm.transition, emission)
+        if hmm.initial_weight is not None:  # a fitted start says only where the old data began
+            anywhere = torch.full_like(hmm.initial, 1 / hmm.num_states)
+            hmm.initial_weight.data = hmm.parametrization.right_inverse(anywhere)
         return hmm
 
     def _learn_alphabet(self, chunks: list[Chunk]) -> bool:

@@ -131,7 +131,9 @@ class Series:
     def _column(self, chunk: Chunk, column: int) -> np.ndarray:
         cells = [row[column].strip() for row in chunk.rows]
         try:
-            self.decimal = self.decimal or layout.decimal_mark(cells, self.layout.separator)
+            self.decimal = self.decimal or layout.decimal_mark(
+                cells, chunk.rows, self.layout.separator
+            )
         except InputError as error:
             raise InputError(
                 f"{self.name}, column {self.layout.header[column]!r}: {error}"
@@ -148,7 +150,7 @@ class Series:
         for index, cell in enumerate(cells):
             if cell.casefold() not in layout.GAPS:
                 if (value := layout.to_number(cell, mark)) is None or math.isinf(value):
-                    problem = f"is not a number with the decimal mark {mark!r}"
+                    problem = f"is not a plain number (with no unit, and the decimal mark {mark!r})"
                     fix = "mend it, or write NA for a gap"
                     raise self.bad_cell(chunk, index, f"{problem}; {fix}", column)
                 values[index] = value

@@ -59,6 +59,8 @@ def open_problem(
         problem = models.read_cassandra(name, discount=discount)
     elif re.fullmatch(r"[\w.]+:[\w.]+", name):
         return _imported(name, options)
+    elif suffix == ".py":
+        raise InputError(f"name the object in it too, as in {pathlib.Path(name).stem}:MySimulator")
     else:
         raise InputError(
             f"unknown problem {name!r}; give one of {', '.join([*FINITE, *SIMULATORS])}, or "
