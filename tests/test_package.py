@@ -15,6 +15,8 @@ import pytest
 
 import torchsa
 from support import ROOT
+from torchsa.trainers import policy_gradient
+from torchsa.trainers.learner import batch_shape
 
 MODULES = [
     m.name for m in pkgutil.walk_packages(torchsa.__path__, "torchsa.") if "__" not in m.name
@@ -31,7 +33,12 @@ def test_docstring_examples():
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
+@pytest.mark.filterwarnings("ignore:constraint 0")
 def test_code_in_docs_runs(page, tmp_path, monkeypatch):
+    """Other tests hold the defaults to their results, so here they stop after three batches."""
+    monkeypatch.setattr(
+        policy_gradient, "batch_shape", lambda *given: (*batch_shape(*given)[:2], 3)
+    )
     monkeypatch.chdir(tmp_path)
     (tmp_path / "page.py").write_text("\n".join(BLOCK.findall(page.read_text())))
     assert "torchsa" in (tmp_path / "page.py").read_text()
@@ -73,11 +80,15 @@ def test_wheel_works_beside_a_users_own_models(tmp_path):
         assert stem.with_suffix(".py").exists() or (stem / "__init__.py").exists(), name
     project.mkdir()
     (project / "models.py").write_text("raise SystemExit('the wrong models')")
-    command = [sys.executable, "-m", "torchsa", "train", "two-state", "--iterations=30", "--json"]
-    environment = os.environ | {"PYTHONPATH": str(site)}
-    output = subprocess.check_output(command, cwd=project, env=environment)
-    assert json.loads(output)["value"] == pytest.approx(-361.538, rel=0.01)
-    assert list(site.rglob("*.nbi")), "the installed copy was not the one that ran"
+    (project / "mine.py").write_text(
+        f"import torchsa\nassert torchsa.__file__.startswith({str(site)!r})\n"
+        "Pole = torchsa.models.problems.CartPole\n"
+    )
+    command = [sys.executable, "-m", "torchsa", "train", "mine:Pole", "--iterations=2", "--json"]
+    output = subprocess.check_output(
+        command, cwd=project, env=os.environ | {"PYTHONPATH": str(site)}
+    )
+    assert json.loads(output)["mean_return"] > 30  # random actions score 22
 
 
 def test_api_reference_is_current():

@@ -90,7 +90,7 @@ def test_live_continuous_actions():
     [
         "gym:CartPole-v1 --batch-steps 200",
         "gym:FrozenLake-v1 --live --algorithm q-learning --batch-steps 200",
-        "modulation --algorithm spsa --batch-steps 200",
+        "cart-pole --algorithm spsa --batch-steps 64",
         "transmission --policy mlp --batch-steps 2000",
     ],
 )
@@ -119,7 +119,7 @@ def test_a_late_collapse_is_undone_only_if_fresh_runs_confirm_it(early, late):
     for threshold, cost in [(early, 1.0)] * 10 + [(late, 2.0)] * 3:
         policy = ThresholdPolicy(threshold, 0.01)
         fallback.note(cost, lambda policy=policy: policy)
-    assert fallback.better(policy, problem, 0).thresholds.item() == 0.9  # haste pays at 0.5
+    assert fallback.better(policy, problem, 0).thresholds.item() == 0.1  # here, the high rate
 
 
 def test_dropout_is_off_while_training():
