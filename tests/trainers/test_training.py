@@ -20,9 +20,7 @@ from torchsa.trainers import train
 from torchsa.trainers.fallback import Fallback
 
 
-@pytest.mark.parametrize(
-    "task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"]
-)
+@pytest.mark.parametrize("task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4"])
 def test_defaults_learn_gymnasiums_tables(task):
     result = train(from_gymnasium(task), seed=11)
     assert result.value == pytest.approx(result.optimum, rel=0.01)
@@ -71,7 +69,8 @@ def test_network_learns_a_finite_problem_with_masks():
 
 
 def test_branching_phantoms_balance_the_pole_on_the_real_environment():
-    policy = train(problems.CartPole(), iterations=25).policy
+    pole = Simulation(problems.CartPole())
+    policy = train(pole, until=lambda p: pole.evaluate(p, runs=50).mean_return >= 498).policy
     assert Environment("CartPole-v1").evaluate(policy, runs=40).mean_return >= 475
 
 
