@@ -89,8 +89,9 @@ class Run:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         board, self._board = self._board, None
         self._exit.close()
-        if board and isinstance(error, InputError) and not (self.step or self._resume):
-            # Refused before its first step, it leaves the folder free for another try.
+        in_first_step = (self.step, self._logging_at) == (0, 1) and not self._resume
+        if board and in_first_step and isinstance(error, InputError):
+            # Nothing has been learned, so the folder is left free for another try.
             for name in board.file.name, CHECKPOINT, _LOCK:
                 board.file.with_name(name).unlink(missing_ok=True)
 

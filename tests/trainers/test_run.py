@@ -106,3 +106,12 @@ def test_text_stays_text(tmp_path):
 def test_run_refused_at_its_first_step_frees_its_folder(cli):
     assert "limit" in cli.error("train", "queue", "--batch-steps", 10**11, "--logdir", "a")
     assert cli.json("train", "queue", "--iterations", 1, "--logdir", "a")["iterations"] == 1
+
+
+def test_refusal_keeps_what_a_loop_without_steps_has_saved(tmp_path):
+    state = {"sum": 0}
+    with pytest.raises(InputError), Run(tmp_path, {"state": state}) as run:
+        state["sum"] = 7
+        run.save()
+        raise InputError("a later mistake")
+    assert checkpoint(tmp_path)["state"]["state"] == {"sum": 7}
