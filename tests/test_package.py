@@ -80,15 +80,11 @@ def test_wheel_works_beside_a_users_own_models(tmp_path):
         assert stem.with_suffix(".py").exists() or (stem / "__init__.py").exists(), name
     project.mkdir()
     (project / "models.py").write_text("raise SystemExit('the wrong models')")
-    (project / "mine.py").write_text(
-        f"import torchsa\nassert torchsa.__file__.startswith({str(site)!r})\n"
-        "Pole = torchsa.models.problems.CartPole\n"
-    )
-    command = [sys.executable, "-m", "torchsa", "train", "mine:Pole", "--iterations=2", "--json"]
-    output = subprocess.check_output(
-        command, cwd=project, env=os.environ | {"PYTHONPATH": str(site)}
-    )
-    assert json.loads(output)["mean_return"] > 30  # random actions score 22
+    command = [sys.executable, "-m", "torchsa", "train", "two-state", "--iterations=30", "--json"]
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    output = subprocess.check_output(command, cwd=project, env=environment)
+    assert json.loads(output)["value"] == pytest.approx(-361.538, rel=0.01)
+    assert list(site.rglob("*.nbi")), "the installed copy was not the one that ran"
 
 
 def test_api_reference_is_current():

@@ -20,7 +20,9 @@ from torchsa.trainers import train
 from torchsa.trainers.fallback import Fallback
 
 
-@pytest.mark.parametrize("task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4"])
+@pytest.mark.parametrize(
+    "task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"]
+)
 def test_defaults_learn_gymnasiums_tables(task):
     result = train(from_gymnasium(task), seed=11)
     assert result.value == pytest.approx(result.optimum, rel=0.01)
