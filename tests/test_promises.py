@@ -16,6 +16,7 @@ from torchsa.trainers import Run
 from torchsa.trainers.cli import _commands
 
 FORMATS = [FIXTURES / f"format-{number}" for number in range(1, FORMAT + 1)]
+PICKLED = FIXTURES / "format-1" / "pickled"
 pytestmark = pytest.mark.filterwarnings("ignore:constraint 0")
 
 
@@ -39,6 +40,16 @@ def test_stored_models_behave_as_they_did(folder):
     for name, (given, expected) in torch.load(folder / "expected.pt").items():
         torch.testing.assert_close(behaviour(models.load(folder / f"{name}.pt"), given), expected)
     assert models.load(folder / "hmm-labels.pt").emission.labels == ["rain", "sun"]
+
+
+@pytest.mark.parametrize("name", torch.load(PICKLED / "expected.pt"))
+def test_modules_pickled_whole_load_and_can_be_saved(name, tmp_path):
+    """The first release wrote these with torch.save(module), which names each class's module."""
+    given, expected = torch.load(PICKLED / "expected.pt")[name]
+    module = torch.load(PICKLED / f"{name}.pt", weights_only=False)
+    torch.testing.assert_close(behaviour(module, given), expected)
+    models.save(module, tmp_path / "model.pt")
+    torch.testing.assert_close(behaviour(models.load(tmp_path / "model.pt"), given), expected)
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
