@@ -9,16 +9,17 @@ import re
 from torchsa.analysis.chains import Bounds
 from torchsa.analysis.recursion import Asymptotics
 from torchsa.lms import Adapted
-from torchsa.models.histories import Histories
 from torchsa.models.problem import Score
-from torchsa.trainers.black_box import Found
-from torchsa.trainers.comparison import Comparison
+from torchsa.models.simulators.histories import Histories
+from torchsa.trainers.blackbox.objective import Found
+from torchsa.trainers.blackbox.searching import Searched
+from torchsa.trainers.control.comparison import Comparison
 from torchsa.trainers.hmm.batch import Fit
-from torchsa.trainers.searching import Searched
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 MODULES = ["", ".optim", ".discrete", ".analysis", ".models", ".models.problems", ".trainers"]
 RETURNED = [Adapted, Asymptotics, Bounds, Comparison, Fit, Found, Histories, Score, Searched]
+EVERYWHERE = "fingerprint get_lr in_own_sign init_arguments invert kinds options"
 INTERNAL = {
     "Adoption": "linear_form",
     "CategoricalEmission": "check free_parameters levels maximise",
@@ -48,7 +49,7 @@ def public():
 def members(kind):
     own = [base for base in inspect.getmro(kind) if base.__module__.startswith("torchsa")]
     found = {name: item for base in reversed(own) for name, item in vars(base).items()}
-    hidden = ["get_lr", "in_own_sign", "kinds", *INTERNAL.get(kind.__name__, "").split()]
+    hidden = [*EVERYWHERE.split(), *INTERNAL.get(kind.__name__, "").split()]
     for name, item in sorted(found.items()):
         if (name[0] != "_" or name == "__call__") and name not in hidden:
             if isinstance(item, property):

@@ -7,10 +7,10 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from torch import Tensor
 
-from torchsa._checks import as_floats, check_finite, number
-from torchsa._errors import InputError
-from torchsa._path import Path
-from torchsa._policy import Policy
+from torchsa.core.checks import as_floats, check_finite, number
+from torchsa.core.errors import InputError
+from torchsa.core.path import Path
+from torchsa.core.policy import Policy
 
 EPISODIC_DISCOUNT = 0.99
 Value = TypeVar("Value", float, Tensor, np.ndarray)
@@ -103,13 +103,13 @@ class Problem(ABC):
         """A cost as the problem reports it: negated, if the problem came in rewards."""
         return 0.0 - cost if self.maximize else cost
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         """The choices made in opening it, which a resumed run makes again."""
         return {
             "discount": self.discount,
             "limits": None if self.limits is None else self.limits.tolist(),
         }
 
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
         """Differs between problems whose checkpoints must not be mixed."""
         return repr(self)

@@ -56,7 +56,7 @@ def many_pieces(monkeypatch):
     @contextlib.contextmanager
     def inside():
         with monkeypatch.context() as patch:
-            patch.setattr("torchsa._threads._LEAST_WORK", 1)
+            patch.setattr("torchsa.numerics.threads._LEAST_WORK", 1)
             patch.setattr("torch.get_num_threads", lambda: 3)
             yield
 

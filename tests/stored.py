@@ -8,7 +8,7 @@ import tempfile
 import torch
 
 from torchsa import InputError, models, trainers
-from torchsa._storage import FORMAT
+from torchsa.io.storage import FORMAT
 from torchsa.models import problems
 from torchsa.trainers.cli import main
 

@@ -15,8 +15,8 @@ import pytest
 
 import torchsa
 from support import ROOT
-from torchsa.trainers import policy_gradient
-from torchsa.trainers.learner import batch_shape
+from torchsa.trainers.control import policy_gradient
+from torchsa.trainers.control.learner import batch_shape
 
 MODULES = [
     m.name for m in pkgutil.walk_packages(torchsa.__path__, "torchsa.") if "__" not in m.name

@@ -1,7 +1,9 @@
 """Programs keep working, and stored data keeps opening."""
 
+import importlib
 import itertools
 import random
+import re
 import runpy
 import shutil
 
@@ -11,7 +13,8 @@ from stored import FIXTURES, LENGTH, RUNS, behaviour, modules
 
 from support import ROOT, assert_same_state, checkpoint
 from torchsa import InputError, models
-from torchsa._storage import FORMAT
+from torchsa.io.storage import FORMAT
+from torchsa.moved import MOVED
 from torchsa.trainers import Run
 from torchsa.trainers.cli import _commands
 
@@ -31,8 +34,37 @@ def surface():
         yield f"command: {name} {' '.join(param.opts[0] for param in command.params)}"
 
 
-def test_public_names_arguments_and_flags_are_those_listed():
-    assert list(surface()) == (FIXTURES / "public.txt").read_text("utf-8").splitlines()
+def parts(line):
+    """A line of the surface as its name, what is passed by position, and what by name."""
+    if line.startswith("command: "):
+        _, name, *flags = line.split()
+        return name, [], set(flags)
+    name, bracket, arguments = line.partition("(")
+    if not bracket:
+        return name, [], set()
+    listed = re.split(r", (?![^()]*\))", arguments[:-1]) if arguments != ")" else []
+    cut = listed.index("*") if "*" in listed else len(listed)
+    return name, listed[:cut], set(listed[cut + 1 :])
+
+
+def test_released_names_arguments_and_flags_remain():
+    """An argument may be added after the released ones, if it has a default."""
+    today = {name: rest for name, *rest in map(parts, surface())}
+    for line in (FIXTURES / "public.txt").read_text("utf-8").splitlines():
+        name, positional, named = parts(line)
+        now_positional, now_named = today[name]
+        assert now_positional[: len(positional)] == positional and named <= now_named, line
+        added = {*now_positional, *now_named} - {*positional, *named}
+        assert all("=" in argument or argument.startswith("--") for argument in added), line
+
+
+def test_released_module_paths_import():
+    for name in (FIXTURES / "format-1" / "modules.txt").read_text().split():
+        module = importlib.import_module(name)
+        assert module is importlib.import_module(MOVED.get(name, name))
+    from torchsa.models.mdp import FiniteMDP
+
+    assert FiniteMDP is models.FiniteMDP
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
@@ -66,7 +98,7 @@ def test_stored_checkpoint_opens_whole_and_carries_on(folder, name, tmp_path):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_run_that_crashes_at_random_ends_as_an_unbroken_one(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsa.trainers.cli.series.CHUNK", 100)
+    monkeypatch.setattr("torchsa.models.formats.csv_series.CHUNK", 100)
     RUNS[name](5, logdir=tmp_path / "unbroken")
     moment, calls = random.Random(name).randrange(2, 5), itertools.count()
 
@@ -75,8 +107,8 @@ def test_run_that_crashes_at_random_ends_as_an_unbroken_one(name, tmp_path, monk
             raise SystemError("crash")
 
     with monkeypatch.context() as patch, pytest.raises(SystemError):
-        patch.setattr("torchsa.trainers.run._SAVE_SECONDS", 0)
-        patch.setattr("torchsa.trainers.run._SAVE_SHARE", 1e9)
+        patch.setattr("torchsa.trainers.running.run._SAVE_SECONDS", 0)
+        patch.setattr("torchsa.trainers.running.run._SAVE_SHARE", 1e9)
         patch.setattr(Run, "log", log)
         RUNS[name](5, logdir=tmp_path / "run")
     assert 0 < checkpoint(tmp_path / "run")["step"] < checkpoint(tmp_path / "unbroken")["step"]

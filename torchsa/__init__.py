@@ -5,6 +5,12 @@ gradient is the estimated gradient. The public names are listed in ``__init__.py
 imported on first use.
 """
 
+import sys
+
 import lazy_loader
+
+from torchsa.moved import Redirect
+
+sys.meta_path.append(Redirect())  # type: ignore[arg-type]
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,9 +3,9 @@ from . import discrete as discrete
 from . import models as models
 from . import optim as optim
 from . import trainers as trainers
-from ._errors import InputError as InputError
-from ._path import Path as Path
-from ._surrogate import surrogate as surrogate
+from .core.errors import InputError as InputError
+from .core.path import Path as Path
+from .core.surrogate import surrogate as surrogate
 from .estimators.critic import Critic as Critic
 from .estimators.expectation import expectation as expectation
 from .estimators.finite_difference import SPSA as SPSA

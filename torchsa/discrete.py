@@ -9,9 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import as_floats, check_finite, check_size, integer, number, positive, to_numpy
-from torchsa._errors import InputError
-from torchsa._random import resolve_seed
+from torchsa.core.checks import (
+    as_floats,
+    check_finite,
+    check_size,
+    integer,
+    number,
+    positive,
+    to_numpy,
+)
+from torchsa.core.errors import InputError
+from torchsa.numerics.random import resolve_seed
 
 __all__ = ["UCB", "AdaptiveSearch", "RandomSearch", "SequentialHalving"]
 

@@ -7,11 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa._bounds import read_bounds
-from torchsa._checks import as_floats, check_finite, check_size, integer, number, positive, to_numpy
-from torchsa._compile import vectorised
-from torchsa._errors import InputError
-from torchsa._threads import in_parallel
+from torchsa.core.bounds import read_bounds
+from torchsa.core.checks import (
+    as_floats,
+    check_finite,
+    check_size,
+    integer,
+    number,
+    positive,
+    to_numpy,
+)
+from torchsa.core.errors import InputError
+from torchsa.numerics.compiling import vectorised
+from torchsa.numerics.threads import in_parallel
 
 
 class Adapted(NamedTuple):

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from torchsa import discrete
-from torchsa._checks import integer
-from torchsa._random import derive_seed
+from torchsa.core.checks import integer
 from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.weak_derivative import WeakDerivative
+from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problems.finite import PAPER_POLICY, two_state
-from torchsa.models.tabular import TabularPolicy
-from torchsa.trainers.comparison import cost_gradient
+from torchsa.numerics.random import derive_seed
+from torchsa.trainers.control.comparison import cost_gradient
 
 GRADIENT = (-9.010, 18.680, -9.670, -45.947, 68.323, -22.377)
 VARIANCES = {

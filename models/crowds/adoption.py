@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa._checks import as_floats, check_size, number
-from torchsa._errors import InputError
-from torchsa._storage import File
-from torchsa._text import line_blocks
+from torchsa.core.checks import as_floats, check_size, number
+from torchsa.core.errors import InputError
+from torchsa.io.storage import File
+from torchsa.io.text import line_blocks
 
 _MOST_CLASSES = 1000
 _HEADINGS = re.compile(

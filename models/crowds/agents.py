@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import to_numpy
-from torchsa._compile import compiled
-from torchsa._random import skip, uniform
+from torchsa.core.checks import to_numpy
+from torchsa.numerics.compiling import compiled
+from torchsa.numerics.random import skip, uniform
 
 
 @compiled

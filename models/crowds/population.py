@@ -8,11 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa._batching import over_batch
-from torchsa._checks import as_distributions, as_tensor, check_shape, check_size, integer, to_numpy
-from torchsa._errors import InputError
-from torchsa._random import streams
+from torchsa.core.checks import (
+    as_distributions,
+    as_tensor,
+    check_shape,
+    check_size,
+    integer,
+    to_numpy,
+)
+from torchsa.core.errors import InputError
 from torchsa.models.crowds import agents as loops
+from torchsa.numerics.batching import over_batch
+from torchsa.numerics.random import streams
 
 _SUBSTEPS = 3
 _MOST_STATES = 2000

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa._checks import (
+from torchsa.core.checks import (
     as_distributions,
     as_floats,
     check_finite,
@@ -14,7 +14,7 @@ from torchsa._checks import (
     number,
     positive,
 )
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 from torchsa.models.crowds.population import Population
 
 

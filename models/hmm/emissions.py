@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa._checks import as_distributions, as_floats, check_finite, first
-from torchsa._errors import InputError
-from torchsa._parameters import assign
-from torchsa.models.parametrizations import Exponential
+from torchsa.core.checks import as_distributions, as_floats, check_finite, first
+from torchsa.core.errors import InputError
+from torchsa.core.parameters import assign
+from torchsa.models.policies.parametrizations import Exponential
 
 LEAST_WEIGHT = 1e-10
 """A state with less than this many observations keeps its parameters."""
@@ -57,7 +57,10 @@ class PoissonEmission(Emission):
         if rates.ndim != 1 or not len(rates) or (rates <= 0).any():
             raise InputError("rate must hold one positive number for each state")
         self.num_states, self.log_rate = len(rates), nn.Parameter(rates.log())
-        self._arguments = {"rate": [1.0] * len(rates)}
+
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
+        return {"rate": [1.0] * self.num_states}
 
     @property
     def rate(self) -> Tensor:
@@ -99,8 +102,8 @@ class CategoricalEmission(Emission):
         self.num_states, self.labels = len(rows), None if labels is None else list(labels)
         self.logits = nn.Parameter(Exponential().right_inverse(rows))
 
-    @property
-    def _arguments(self) -> dict[str, Any]:
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
         return {"probabilities": self.probabilities.detach(), "labels": self.labels}
 
     @property
@@ -126,7 +129,7 @@ class CategoricalEmission(Emission):
 
     def maximise(self, y: Tensor, weights: Tensor, floor: Tensor) -> bool:
         counts = weights.new_zeros(self.logits.shape[::-1]).index_add_(0, y.long(), weights).T
-        assign([self.logits], [Exponential()._invert(normalised(counts, self.probabilities))])
+        assign([self.logits], [Exponential().invert(normalised(counts, self.probabilities))])
         return False
 
     def describe(self) -> dict[str, Any]:

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa._checks import as_floats, check_finite, check_shape, to_numpy
-from torchsa._compile import vectorised
-from torchsa._errors import InputError
-from torchsa._parameters import assign
-from torchsa._surrogate import first_order
-from torchsa._threads import in_parallel
+from torchsa.core.checks import as_floats, check_finite, check_shape, to_numpy
+from torchsa.core.errors import InputError
+from torchsa.core.parameters import assign
+from torchsa.core.surrogate import first_order
 from torchsa.models.hmm.emissions import LEAST_WEIGHT, Emission
+from torchsa.numerics.compiling import vectorised
+from torchsa.numerics.threads import in_parallel
 
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 
@@ -52,8 +52,8 @@ class GaussianEmission(Emission):
             log_std, lower = _split(_factor(covariance, centre))
             self.log_std, self.lower = nn.Parameter(log_std), nn.Parameter(lower)
 
-    @property
-    def _arguments(self) -> dict[str, Any]:
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
         spread = (
             {"std": 1.0}
             if self.lower is None

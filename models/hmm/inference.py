@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import first, to_numpy
-from torchsa._errors import InputError
-from torchsa._surrogate import first_order
-from torchsa._threads import in_parallel
+from torchsa.core.checks import first, to_numpy
+from torchsa.core.errors import InputError
+from torchsa.core.surrogate import first_order
 from torchsa.models.hmm import recursions
+from torchsa.numerics.threads import in_parallel
 
 _UNROLLED = 8
 _WORTH_UNROLLING = 20_000

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa._checks import as_distributions, check_shape, check_size, integer, to_numpy
-from torchsa._errors import InputError
-from torchsa._parameters import assign
-from torchsa._random import streams
-from torchsa._sampling import new_generator
+from torchsa.core.checks import as_distributions, check_shape, check_size, integer, to_numpy
+from torchsa.core.errors import InputError
+from torchsa.core.parameters import assign
 from torchsa.models.hmm import inference, recursions
 from torchsa.models.hmm.emissions import Emission
 from torchsa.models.hmm.sequences import Sequences
-from torchsa.models.parametrizations import by_name
+from torchsa.models.policies.parametrizations import by_name
+from torchsa.numerics.generators import new_generator
+from torchsa.numerics.random import streams
 
 MAX_STATES = 2000
 
@@ -86,11 +86,11 @@ class HMM(nn.Module):
         if self.initial_weight is not None:
             start = as_distributions(initial, "initial").detach().double()
             check_shape(start, "initial", states=size)
-            assign([self.initial_weight], [self.parametrization._invert(start)])
-        assign([self.transition_weight], [self.parametrization._invert(moves)])
+            assign([self.initial_weight], [self.parametrization.invert(start)])
+        assign([self.transition_weight], [self.parametrization.invert(moves)])
 
-    @property
-    def _arguments(self) -> dict[str, Any]:
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
         return {"num_states": self.num_states, "emission": self.emission, **self._options}
 
     @property

@@ -11,8 +11,8 @@ from numba import carray, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchsa._compile import compiled, vectorised
-from torchsa._random import cumulate, invert, uniform
+from torchsa.numerics.compiling import compiled, vectorised
+from torchsa.numerics.random import cumulate, invert, uniform
 
 _LEAST_EVIDENCE, _LEAST_PREDICTION = 1e-100, 1e-150
 _LARGEST_LOG = 600.0

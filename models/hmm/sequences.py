@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import as_tensor, check_finite
-from torchsa._errors import InputError
+from torchsa.core.checks import as_tensor, check_finite
+from torchsa.core.errors import InputError
 
 
 class Sequences:

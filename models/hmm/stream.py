@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._errors import InputError
-from torchsa._surrogate import first_order
+from torchsa.core.errors import InputError
+from torchsa.core.surrogate import first_order
 from torchsa.models.hmm.inference import Pass
 from torchsa.models.hmm.model import HMM
 

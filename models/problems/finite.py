@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from torchsa._checks import check_size, integer, number, positive
-from torchsa._errors import InputError
-from torchsa._random import resolve_seed
-from torchsa.models.mdp import FiniteMDP
-from torchsa.models.outcomes import Entries, check_pairs
+from torchsa.core.checks import check_size, integer, number, positive
+from torchsa.core.errors import InputError
+from torchsa.models.finite.mdp import FiniteMDP
+from torchsa.models.finite.outcomes import Entries, check_pairs
+from torchsa.numerics.random import resolve_seed
 
 PAPER_POLICY = ((0.2, 0.6, 0.2), (0.4, 0.4, 0.2))
 """The policy at which the paper compares its estimators on `two_state`."""

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsa._checks import as_floats, integer, number, positive
-from torchsa._errors import InputError
-from torchsa._sampling import new_generator
+from torchsa.core.checks import as_floats, integer, number, positive
+from torchsa.core.errors import InputError
+from torchsa.numerics.generators import new_generator
 
 
 class CartPole:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsa._checks import (
+from torchsa.core.checks import (
     as_distributions,
     as_floats,
     check_finite,
@@ -16,7 +16,7 @@ from torchsa._checks import (
     number,
     positive,
 )
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 
 _MOST_STATES = 2000
 _LONGEST_POWER = 2**30

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa._checks import as_floats, check_finite, check_size
-from torchsa._errors import InputError
+from torchsa.core.checks import as_floats, check_finite, check_size
+from torchsa.core.errors import InputError
 
 
 def standard_error(path: Any) -> Tensor:

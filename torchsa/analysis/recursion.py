@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._batching import over_batch
-from torchsa._checks import as_floats, check_finite, check_size, integer, positive
-from torchsa._errors import InputError
-from torchsa._sampling import new_generator
 from torchsa.analysis.correlation import long_run_covariance
+from torchsa.core.checks import as_floats, check_finite, check_size, integer, positive
+from torchsa.core.errors import InputError
+from torchsa.numerics.batching import over_batch
+from torchsa.numerics.generators import new_generator
 from torchsa.optim.consensus import mixing_weights
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
-from torchsa._checks import check_finite, first
-from torchsa._errors import InputError
-from torchsa._path import Path
-from torchsa._policy import Policy, act, action_probabilities, policy_table
-from torchsa._sampling import parameters_of
-from torchsa._surrogate import surrogate
+from torchsa.core.checks import check_finite, first
+from torchsa.core.errors import InputError
+from torchsa.core.path import Path
+from torchsa.core.policy import Policy, act, action_probabilities, policy_table
+from torchsa.core.surrogate import surrogate
 from torchsa.estimators.critic import Critic
+from torchsa.numerics.generators import parameters_of
 
 
 class Estimate(NamedTuple):

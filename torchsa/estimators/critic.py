@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa._checks import integer, number, positive
-from torchsa._errors import InputError
-from torchsa._networks import Normalizer, Perceptron
-from torchsa._path import Path
-from torchsa._sampling import new_generator
+from torchsa.core.checks import integer, number, positive
+from torchsa.core.errors import InputError
+from torchsa.core.networks import Normalizer, Perceptron
+from torchsa.core.path import Path
 from torchsa.estimators.returns import sums_ahead
+from torchsa.numerics.generators import new_generator
 
 _AVERAGE_DISCOUNT = 0.99
 _MINIBATCH = 256

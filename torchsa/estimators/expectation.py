@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsa._checks import as_floats, check_finite, check_size, choice, integer
-from torchsa._errors import InputError
-from torchsa._sampling import drawing, parameters_of, unwrapped
-from torchsa._surrogate import surrogate
+from torchsa.core.checks import as_floats, check_finite, check_size, choice, integer
+from torchsa.core.errors import InputError
+from torchsa.core.surrogate import surrogate
 from torchsa.estimators.triplets import rule_for, triplets
+from torchsa.numerics.generators import drawing, parameters_of, unwrapped
 
 _BATCH_ENTRIES = 2**20
 

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa._bounds import check_inside, read_bounds
-from torchsa._checks import as_floats, check_size, choice, integer, number, positive
-from torchsa._errors import InputError
-from torchsa._parameters import Params, parameter_list, restored
-from torchsa._random import derive_seed, resolve_seed
-from torchsa._ranks import Ranks
-from torchsa._sampling import new_generator
-from torchsa._surrogate import first_order
+from torchsa.core.bounds import check_inside, read_bounds
+from torchsa.core.checks import as_floats, check_size, choice, integer, number, positive
+from torchsa.core.errors import InputError
+from torchsa.core.parameters import Params, parameter_list, restored
+from torchsa.core.surrogate import first_order
+from torchsa.io.ranks import Ranks
+from torchsa.numerics.generators import new_generator
+from torchsa.numerics.random import derive_seed, resolve_seed
 
 _BLOCK = 2**15
 Block = tuple[int, slice, Tensor]

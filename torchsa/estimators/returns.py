@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import to_numpy
-from torchsa._compile import compiled
+from torchsa.core.checks import to_numpy
+from torchsa.numerics.compiling import compiled
 
 
 def sums_ahead(series: Tensor, ends: Tensor, decay: float) -> Tensor:

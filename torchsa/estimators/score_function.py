@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsa._checks import number
-from torchsa._errors import InputError
-from torchsa._path import Path
-from torchsa._policy import Policy
+from torchsa.core.checks import number
+from torchsa.core.errors import InputError
+from torchsa.core.path import Path
+from torchsa.core.policy import Policy
 from torchsa.estimators.base import Estimator, log_probabilities, weigh
 from torchsa.estimators.critic import Critic
 from torchsa.estimators.returns import sums_ahead

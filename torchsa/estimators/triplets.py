@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch import distributions as d
 
-from torchsa._checks import as_floats, check_finite, first
-from torchsa._errors import InputError
-from torchsa._sampling import drawing
+from torchsa.core.checks import as_floats, check_finite, first
+from torchsa.core.errors import InputError
+from torchsa.numerics.generators import drawing
 
 
 class Triplet(NamedTuple):

@@ -5,11 +5,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchsa._checks import choice, integer, number
-from torchsa._errors import InputError
-from torchsa._path import Path
-from torchsa._policy import Policy
-from torchsa._sampling import new_generator
+from torchsa.core.checks import choice, integer, number
+from torchsa.core.errors import InputError
+from torchsa.core.path import Path
+from torchsa.core.policy import Policy
 from torchsa.estimators.base import (
     Estimator,
     checked_table,
@@ -17,10 +16,11 @@ from torchsa.estimators.base import (
     log_probabilities,
     weigh,
 )
-from torchsa.estimators.coupled import couple, phantom_actions
 from torchsa.estimators.critic import Critic
-from torchsa.estimators.pasted import paste
-from torchsa.estimators.pooled import Counts, pool
+from torchsa.estimators.phantoms.coupled import couple, phantom_actions
+from torchsa.estimators.phantoms.pasted import paste
+from torchsa.estimators.phantoms.pooled import Counts, pool
+from torchsa.numerics.generators import new_generator
 
 
 class WeakDerivative(Estimator):

@@ -1,6 +1,6 @@
 """Step sizes and averaging for stock torch optimizers."""
 
-from torchsa._ranks import average_gradients
+from torchsa.io.ranks import average_gradients
 from torchsa.optim.averaging import IterateAverage
 from torchsa.optim.consensus import add_consensus, mixing_weights
 from torchsa.optim.primal_dual import PrimalDual

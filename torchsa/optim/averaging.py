@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from torchsa._checks import integer, number
-from torchsa._parameters import Params, assign, parameter_list, restored
+from torchsa.core.checks import integer, number
+from torchsa.core.parameters import Params, assign, parameter_list, restored
 
 
 class IterateAverage:

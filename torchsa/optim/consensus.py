@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchsa._checks import as_distributions, check_shape
-from torchsa._errors import InputError
-from torchsa._ranks import Ranks
+from torchsa.core.checks import as_distributions, check_shape
+from torchsa.core.errors import InputError
+from torchsa.io.ranks import Ranks
 
 
 def mixing_weights(network: Any) -> Tensor:

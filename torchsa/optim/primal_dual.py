@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa._checks import as_floats, check_finite, number, positive
-from torchsa._errors import InputError
+from torchsa.core.checks import as_floats, check_finite, number, positive
+from torchsa.core.errors import InputError
 
 
 class PrimalDual(nn.Module):

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from torchsa._bounds import read_bounds
-from torchsa._errors import InputError
-from torchsa._parameters import Params, parameter_list
+from torchsa.core.bounds import read_bounds
+from torchsa.core.errors import InputError
+from torchsa.core.parameters import Params, parameter_list
 
 
 def project_on_box(

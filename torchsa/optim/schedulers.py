@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torchsa._checks import number, positive
+from torchsa.core.checks import number, positive
 
 
 class _ClosedForm(LRScheduler, ABC):

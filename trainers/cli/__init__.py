@@ -7,7 +7,7 @@ import warnings
 
 import click
 
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 from torchsa.trainers.cli import crowds, decisions, reproducing, streams
 
 _MISTAKE, _INTERRUPTED = 2, 130

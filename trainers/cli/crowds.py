@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
 
@@ -31,10 +31,10 @@ def population(logdir: str | None, **flags: Any) -> Report:
     """Simulate adoption agent by agent, and plot it against the mean field."""
     import torch
 
-    from torchsa._checks import integer
+    from torchsa.core.checks import integer
     from torchsa.models import Adoption, Population
-    from torchsa.trainers import plots
-    from torchsa.trainers.run import Run
+    from torchsa.trainers.running import plots
+    from torchsa.trainers.running.run import Run
 
     periods, shock = integer(flags["periods"], "--periods", most=1_000_000), flags["shock"]
     if shock and not 0 <= shock[0] < periods:
@@ -77,9 +77,9 @@ def population(logdir: str | None, **flags: Any) -> Report:
 def _sense(crowd: Any, adopted: Any, agents: int, flags: dict[str, Any]) -> tuple[Any, int | None]:
     import torch
 
-    from torchsa._checks import number
-    from torchsa._sampling import new_generator
+    from torchsa.core.checks import number
     from torchsa.models import SocialSensor
+    from torchsa.numerics.generators import new_generator
 
     noise, rate = number(flags["noise"], "--noise", 0), 1 / (1 + len(adopted))
     sentiment = adopted[1:] + noise * torch.randn(

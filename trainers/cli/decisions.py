@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
 
 if TYPE_CHECKING:
     from torchsa.models.problem import Problem
-    from torchsa.trainers.training import Trained
+    from torchsa.trainers.control.training import Trained
 
 _PROBLEM = """\b
 PROBLEM is one of:
@@ -70,8 +70,8 @@ _discount = click.option(
 def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Learn a policy from experience. The status is 1 if it breaks a limit."""
     from torchsa.models import POMDP
-    from torchsa.trainers import training
     from torchsa.trainers.cli.sources import open_problem
+    from torchsa.trainers.control import training
 
     flags = output.with_saved({**flags, "limits": list(flags["limits"]) or None}, logdir, resume)
     problem = open_problem(name, flags.pop("discount"), flags.pop("limits"), flags.pop("live"))
@@ -87,8 +87,8 @@ def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 
 def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Report:
     from torchsa import models
-    from torchsa._policy import policy_table
-    from torchsa.trainers.training import POLICY_FILE
+    from torchsa.core.policy import policy_table
+    from torchsa.trainers.control.training import POLICY_FILE
 
     data = vars(result) | {"problem": name, "criterion": problem.criterion, "policy": None}
     data["logdir"] = str(result.logdir)
@@ -174,10 +174,11 @@ def compare(
 
     The gradient is taken at the uniform policy, or for two-state at the policy in the paper.
     """
+    from torchsa.models.policies.tabular import TabularPolicy
     from torchsa.models.problems.finite import PAPER_POLICY
-    from torchsa.models.tabular import TabularPolicy
-    from torchsa.trainers import comparison, plots
     from torchsa.trainers.cli.sources import built_in_name, open_finite
+    from torchsa.trainers.control import comparison
+    from torchsa.trainers.running import plots
 
     problem = open_finite(name, discount)
     module = TabularPolicy(problem.num_states, problem.num_actions, policy, mask=problem.mask)

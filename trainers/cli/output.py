@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 
 logdir_option = click.option(
     "--logdir", metavar="DIR", help="The run's own folder.  [default: a new one under runs/]"
@@ -57,7 +57,7 @@ def reporting(command: Callable[..., Report]) -> Callable[..., int]:
 
 def with_saved(flags: dict[str, Any], logdir: str | None, resume: bool) -> dict[str, Any]:
     """On resuming, flags that are left out take the run's own values."""
-    from torchsa.trainers.run import saved_settings
+    from torchsa.trainers.running.run import saved_settings
 
     saved = saved_settings(logdir) if resume else {}
     return {
@@ -101,7 +101,7 @@ def run_folder(logdir: str | None, label: str) -> Iterator[pathlib.Path]:
     if logdir is not None:
         yield pathlib.Path(logdir)
         return
-    from torchsa._ranks import Ranks
+    from torchsa.io.ranks import Ranks
 
     ranks = Ranks()
     folder = pathlib.Path(ranks.lead(lambda: _new_folder(label)))

@@ -7,17 +7,18 @@ import numpy as np
 import torch
 
 from torchsa import models
-from torchsa._checks import check_size
-from torchsa._errors import InputError
+from torchsa.core.checks import check_size
+from torchsa.core.errors import InputError
+from torchsa.models.formats import csv_layout as layout
+from torchsa.models.formats.csv_series import Annotated, Chunk, Series
 from torchsa.models.hmm.emissions import CategoricalEmission, PoissonEmission
 from torchsa.models.hmm.model import HMM
-from torchsa.trainers import plots
-from torchsa.trainers.cli import layout, output
+from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
-from torchsa.trainers.cli.series import Annotated, Chunk, Series
 from torchsa.trainers.hmm.batch import fit_hmm
 from torchsa.trainers.hmm.recursive import RecursiveMLE
-from torchsa.trainers.run import Run
+from torchsa.trainers.running import plots
+from torchsa.trainers.running.run import Run
 
 _MOST_LABELS = 1000
 _MOST_CELLS = 50_000_000

@@ -35,8 +35,9 @@ Here UCB overtakes it, because n^-0.2 still leaves adaptive search a high temper
 @output.reporting
 def reproduce(runs: int, repeats: int, seed: int, logdir: str | None) -> Report:
     """Rerun the paper's numerical results, and print ours beside them. It takes a minute or two."""
-    from torchsa.trainers import paper, plots
-    from torchsa.trainers.run import Run
+    from torchsa.trainers import paper
+    from torchsa.trainers.running import plots
+    from torchsa.trainers.running.run import Run
 
     data: dict[str, Any] = {"gradient": {"ours": paper.gradient(), "paper": paper.GRADIENT}}
     parts = {

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torchsa import models
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 from torchsa.models import problems
-from torchsa.models.mdp import FiniteMDP
+from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.problem import Problem
-from torchsa.trainers.choices import as_problem
+from torchsa.trainers.control.defaults import as_problem
 
 FINITE: dict[str, Callable[..., FiniteMDP]] = {
     "two-state": problems.two_state,
@@ -47,7 +47,7 @@ def open_problem(
     if key in FINITE:
         problem = FINITE[key](**({} if discount is None else {"discount": discount}))
     elif name.startswith("gym:"):
-        from torchsa.models.gym_table import has_table, make_env
+        from torchsa.models.gym.tables import has_table, make_env
 
         with make_env(name.removeprefix("gym:")) as env:
             if live or limits or not has_table(env):

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from torchsa._errors import InputError
+from torchsa.core.errors import InputError
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
 
@@ -52,8 +52,8 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 
     Repeat --column for Gaussian vectors.
     """
+    from torchsa.models.formats.csv_series import Series
     from torchsa.trainers.cli import regimes
-    from torchsa.trainers.cli.series import Series
 
     flags = output.with_saved(flags | {"columns": list(flags["columns"]) or None}, logdir, resume)
     if flags["step_size"] is not None and not flags["online"]:
@@ -82,8 +82,8 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 @output.reporting
 def track(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Follow a level that jumps now and then, by LMS, in a CSV FILE or standard input for -."""
+    from torchsa.models.formats.csv_series import Series
     from torchsa.trainers.cli import tracking
-    from torchsa.trainers.cli.series import Series
 
     lists = {name: list(flags[name]) or None for name in ("columns", "levels")}
     flags = output.with_saved(flags | lists, logdir, resume)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from torchsa._checks import as_floats, check_finite, number
-from torchsa._errors import InputError
+from torchsa.core.checks import as_floats, check_finite, number
+from torchsa.core.errors import InputError
 from torchsa.lms import LMS
-from torchsa.trainers import plots
+from torchsa.models.formats.csv_series import Annotated, Series
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
-from torchsa.trainers.cli.series import Annotated, Series
-from torchsa.trainers.run import Run
+from torchsa.trainers.running import plots
+from torchsa.trainers.running.run import Run
 
 
 def track(series: Series, flags: dict[str, Any], folder: pathlib.Path, resume: bool) -> Report:

@@ -11,16 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa._checks import integer, to_numpy
-from torchsa._parameters import assign
-from torchsa._sampling import new_generator
-from torchsa._storage import File
+from torchsa.core.checks import integer, to_numpy
+from torchsa.core.parameters import assign
+from torchsa.io.storage import File
 from torchsa.models.hmm.emissions import Emission, normalised
 from torchsa.models.hmm.inference import Pass
 from torchsa.models.hmm.model import HMM, MAX_STATES
 from torchsa.models.hmm.sequences import Sequences
-from torchsa.trainers.hmm import guesses
-from torchsa.trainers.run import Run
+from torchsa.numerics.generators import new_generator
+from torchsa.trainers.hmm import initialization as guesses
+from torchsa.trainers.running.run import Run
 
 _SCREENING_ITERATIONS = 25
 _SCREENING_ROWS = 20_000
@@ -131,7 +131,7 @@ class _Climb:
             d_initial, d_moves, weights = done.backward()
             rows = [normalised(moves * d_moves, moves), normalised(initial * d_initial, initial)]
             targets = [w for w in (hmm.transition_weight, hmm.initial_weight) if w is not None]
-            assign(targets, map(hmm.parametrization._invert, rows[: len(targets)]))
+            assign(targets, map(hmm.parametrization.invert, rows[: len(targets)]))
             weights = weights if data.seen is None else weights[data.seen]
             self.floored = hmm.emission.maximise(data.observed, weights, self._floor)
             self.iterations += 1

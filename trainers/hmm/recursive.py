@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa._checks import check_size, choice, first, integer, number, to_numpy
-from torchsa._errors import InputError
-from torchsa._parameters import assign
-from torchsa.models import saving
+from torchsa.core.checks import check_size, choice, first, integer, number, to_numpy
+from torchsa.core.errors import InputError
+from torchsa.core.parameters import assign
+from torchsa.models.formats import saving
 from torchsa.models.hmm.emissions import CategoricalEmission, PoissonEmission
 from torchsa.models.hmm.gaussian import GaussianEmission
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences
-from torchsa.trainers.hmm import guesses, tangent
+from torchsa.trainers.hmm import initialization as guesses
+from torchsa.trainers.hmm import tangent
 from torchsa.trainers.hmm.batch import Restarts
 
 _DECREASING = 0.01, 1000.0, 0.6

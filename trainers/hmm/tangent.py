@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa._compile import vectorised
+from torchsa.numerics.compiling import vectorised
 
 GAUSSIAN, SHARED, FULL, POISSON, CATEGORICAL = range(5)
 ZERO = -1e3

@@ -1,0 +1,1 @@
+"""Finite MDPs: their storage, planning, exact evaluation and sampling."""

@@ -1,0 +1,201 @@
+"""Markov decision processes with finitely many states and actions."""
+
+import zlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchsa.core import checks
+from torchsa.core.checks import to_numpy
+from torchsa.core.errors import InputError
+from torchsa.core.policy import Policy, policy_table
+from torchsa.core.surrogate import surrogate
+from torchsa.estimators.base import weigh
+from torchsa.models.finite import evaluation, planning
+from torchsa.models.finite.outcomes import (
+    Entries,
+    PerEntry,
+    build_outcomes,
+    check_pairs,
+    read_entries,
+)
+from torchsa.models.finite.sampler import FiniteSampler
+from torchsa.models.problem import Problem, Score
+
+
+class FiniteMDP(Problem):
+    """A finite model: it samples paths, and gives exact answers to check them against.
+
+    Args:
+        transitions: ``[action, state, next state]``, dense or sparse, or one matrix an action.
+        costs: ``[state, action]``, or ``[action, state, next state]``. They are minimised.
+        rewards: in place of `costs`. They are negated, and results are reported in their sign.
+        discount: None for the long-run average cost, or 0.99 if there is a `terminal`. A discount
+            of 1 asks for an episode's total cost.
+        initial: the distribution of the first state; uniform if absent.
+        terminal: True for each state that ends the episode when it is entered, or for each
+            transition that does, as ``[action, state, next state]``.
+        mask: ``[state, action]``, False where an action is not allowed.
+        constraint_costs: ``[limit, state, action]``, judged by the same criterion as the cost.
+        limits: the most that each constraint's cost may be.
+
+    >>> mdp = FiniteMDP([[[1.0]]], [[1.0]], discount=0.99)
+    >>> round(mdp.solve().value, 9)
+    100.0
+    """
+
+    num_states: int
+    num_actions: int
+    mask: Tensor
+    can_branch = True
+
+    def __init__(
+        self,
+        transitions: Any,
+        costs: Any = None,
+        *,
+        rewards: Any = None,
+        discount: float | None = None,
+        initial: Any = None,
+        terminal: Any = None,
+        mask: Any = None,
+        constraint_costs: Any = None,
+        limits: Any = None,
+    ) -> None:
+        if (costs is None) == (rewards is None):
+            raise InputError("give either costs or rewards: one of them, not both")
+        entries = read_entries(transitions)
+        self.num_actions, self.num_states = entries.shape[:2]
+        self.observation_size = self.num_states
+        check_pairs(self.num_states, self.num_actions)
+        if mask is None:
+            mask = torch.ones(self.num_states, self.num_actions, dtype=torch.bool)
+        self.mask = checks.action_mask(mask, self.num_states, self.num_actions).cpu()
+        self.initial = self._read_initial(initial)
+        stops = self._read_terminal(terminal, entries)
+        super().__init__(discount, bool(stops.any()), rewards is not None, limits)
+        name, given = ("rewards", rewards) if self.maximize else ("costs", costs)
+        cost = self.in_own_sign(self._read_costs(given, name, entries))
+        self.outcomes = build_outcomes(entries, cost, stops, self.mask.numpy())
+        expected = self.outcomes.expected(self.outcomes.cost)
+        self.costs = torch.from_numpy(expected).view(self.mask.shape)
+        self.constraint_costs = self._read_constraints(constraint_costs)
+
+    def sampler(self, policy: Policy, *, seed: int | None = None, chains: int = 1) -> FiniteSampler:
+        """A simulator whose ``sample(steps)`` follows the policy as it is at each call."""
+        return FiniteSampler(self, policy, seed, chains)
+
+    def cost(self, policy: Any) -> Tensor:
+        """The exact cost of a policy, or of a table of probabilities, with its exact gradient.
+
+        With constraints it is a vector, as an estimator's is: the cost, then each constraint.
+        """
+        table = self.table(policy)
+        exact = evaluation.evaluate(self, to_numpy(table))
+        result = surrogate(
+            torch.from_numpy(exact.value), weigh(table, torch.from_numpy(exact.derivative))
+        )
+        return result[0] if self.constraint_costs is None else result
+
+    @torch.no_grad()
+    def evaluate(self, policy: Any, *, seed: int | None = 0, runs: int | None = None) -> Score:
+        return self._score(self.cost(policy).double().view(1, -1))
+
+    def stationary_distribution(self, policy: Any) -> Tensor:
+        """The long-run share of time in each state. An episode that ends starts again."""
+        table = self.table(policy)
+        return torch.from_numpy(evaluation.stationary(self, to_numpy(table))).to(table)
+
+    def solve(self, method: str | None = None) -> planning.Solution:
+        """The optimum, by ``"dp"`` (policy iteration) or ``"lp"``, the default with limits."""
+        return planning.solve(self, method)
+
+    def table(self, policy: Any) -> Tensor:
+        """A policy's probabilities as ``[states, actions]``, checked against this problem."""
+        if callable(policy):
+            table = policy_table(policy, self.num_states)
+        else:
+            table = checks.as_distributions(policy, "policy")
+        checks.check_shape(table, "the policy", states=self.num_states, actions=self.num_actions)
+        if (forbidden := (table.detach().cpu() > 0) & ~self.mask).any():
+            state, action = checks.first(forbidden)
+            raise InputError(
+                f"the policy takes action {action} in state {state}, where it is masked; "
+                "build the policy with mask=mdp.mask"
+            )
+        return table
+
+    def __repr__(self) -> str:
+        return (
+            f"FiniteMDP({self.num_states:,} states, {self.num_actions} actions, {self.criterion})"
+        )
+
+    def fingerprint(self) -> str:
+        total = 0
+        for array in (*self.outcomes, self.all_costs, self.initial.numpy()):
+            total = zlib.crc32(np.ascontiguousarray(array).data, total)
+        return f"{self!r}, checksum {total:08x}"
+
+    @cached_property
+    def moves(self) -> sp.csr_array:
+        """``[pairs, states]``: the transitions that do not end an episode."""
+        outcomes = self.outcomes
+        parts = outcomes.probability * ~outcomes.stops, outcomes.target, outcomes.offsets
+        return sp.csr_array(parts, shape=(self.mask.numel(), self.num_states), copy=True)
+
+    @cached_property
+    def stops(self) -> np.ndarray:
+        """``[states, actions]``: the chance that the episode ends."""
+        return self.outcomes.expected(self.outcomes.stops).reshape(self.mask.shape)
+
+    @cached_property
+    def all_costs(self) -> np.ndarray:
+        """``[kinds, states, actions]``: the expected cost, then each constraint's."""
+        extra = [] if self.constraint_costs is None else [self.constraint_costs]
+        return torch.cat([self.costs[None], *extra]).numpy()
+
+    def _read_initial(self, initial: Any) -> Tensor:
+        if initial is None:
+            return torch.full((self.num_states,), 1 / self.num_states, dtype=torch.float64)
+        start = checks.as_floats(initial, "initial").detach().cpu().double()
+        checks.check_shape(start, "initial", states=self.num_states)
+        return checks.as_distributions(start, "initial")
+
+    def _read_terminal(self, terminal: Any, entries: Entries) -> np.ndarray:
+        if terminal is None:
+            return np.zeros(len(entries.target), bool)
+        if isinstance(terminal, PerEntry):
+            return terminal.values
+        flags = checks.as_mask(terminal, "terminal")
+        if flags.shape == entries.shape:
+            return to_numpy(flags)[entries.action, entries.state, entries.target]
+        checks.check_shape(flags, "terminal", states=self.num_states)
+        return to_numpy(flags)[entries.target]
+
+    def _read_costs(self, given: Any, name: str, entries: Entries) -> np.ndarray:
+        if isinstance(given, PerEntry):
+            checks.check_finite(torch.from_numpy(given.values), name)
+            return given.values
+        values = checks.as_floats(given, name).detach().cpu().double()
+        if values.shape == entries.shape:
+            checks.check_finite(values.where(self.mask.T[..., None], 0), name)
+            return values.numpy()[entries.action, entries.state, entries.target]
+        checks.check_shape(values, name, states=self.num_states, actions=self.num_actions)
+        checks.check_finite(values.where(self.mask, 0), name)
+        return values.numpy()[entries.state, entries.action]
+
+    def _read_constraints(self, given: Any) -> Tensor | None:
+        if (given is None) != (self.limits is None):
+            raise InputError("constraint_costs and limits go together; give both or neither")
+        if self.limits is None:
+            return None
+        values = checks.as_floats(given, "constraint_costs").detach().cpu().double()
+        sizes = {"limits": len(self.limits), "states": self.num_states, "actions": self.num_actions}
+        checks.check_shape(values, "constraint_costs", **sizes)
+        values = values.where(self.mask, 0)
+        checks.check_finite(values, "constraint_costs")
+        return values

@@ -1,0 +1,1 @@
+"""Files: .pomdp and .npz models, saved modules, and series in CSV."""

@@ -1,0 +1,67 @@
+"""Reading a finite MDP from NumPy's ``.npz`` format."""
+
+import math
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from torchsa.core.checks import check_size
+from torchsa.core.errors import InputError
+from torchsa.models.finite.mdp import FiniteMDP
+
+_OPTIONAL = ("discount", "initial", "terminal", "mask", "constraint_costs", "limits")
+_KEYS = ("transitions", "costs", "rewards", *_OPTIONAL)
+_HOW = "write it with numpy.savez(file, transitions=..., costs=...)"
+
+
+def read_npz(file: str | os.PathLike[str], *, discount: float | None = None) -> FiniteMDP:
+    """A problem whose arrays are named as `FiniteMDP`'s arguments. Nothing is ever unpickled.
+
+    `discount` overrides the file's own.
+    """
+    try:
+        arrays = _read_arrays(file)
+        if "transitions" not in arrays:
+            raise InputError(f"it has no array named transitions; {_HOW}")
+        if discount is None and "discount" in arrays:
+            if arrays["discount"].size != 1:
+                raise InputError("discount must be a single number")
+            discount = arrays["discount"].item()
+        return FiniteMDP(**arrays | {"discount": discount})
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _read_arrays(file: str | os.PathLike[str]) -> dict[str, Any]:
+    arrays = {}
+    try:
+        with zipfile.ZipFile(file) as archive:
+            for member in archive.namelist():
+                name = member.removesuffix(".npy")
+                key = name.strip().lower()
+                if key not in _KEYS:
+                    raise InputError(f"unknown array {name!r}; the names are {', '.join(_KEYS)}")
+                if key in arrays:
+                    raise InputError(f"it holds {key} twice; keep one")
+                _check_header(archive, member, name)
+                with archive.open(member) as stream:
+                    arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
+        raise InputError(f"it is damaged or is not an .npz file ({error}); {_HOW}") from None
+    return arrays
+
+
+def _check_header(archive: zipfile.ZipFile, member: str, name: str) -> None:
+    with archive.open(member) as stream:
+        if np.lib.format.read_magic(stream) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {dtype} values; save it as a plain array of numbers")
+    check_size(math.prod(shape), name, "Build the problem in Python, from sparse matrices.")

@@ -1,0 +1,66 @@
+"""Saving the library's own modules, so that they load without the code that built them."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsa import models
+from torchsa.core.errors import InputError
+from torchsa.io import storage
+
+_CLASSES = {"TabularPolicy", "MLPPolicy", "GaussianPolicy", "ThresholdPolicy", "QFactors"}
+_CLASSES |= {"HMM", "GaussianEmission", "PoissonEmission", "CategoricalEmission"}
+
+
+def can_save(module: nn.Module) -> bool:
+    name = type(module).__name__
+    return name in _CLASSES and type(module) is getattr(models, name)
+
+
+def save(module: nn.Module, file: storage.File) -> None:
+    """Write one of the library's modules to `file`, atomically."""
+    storage.save(file, "model", describe(module))
+
+
+def load(file: storage.File) -> Any:
+    """The module that `save` wrote, on the CPU. No code in the file is ever run."""
+    content = storage.load(file, "model")
+    try:
+        return rebuild(content)
+    except (KeyError, TypeError, RuntimeError, AttributeError, InputError) as error:
+        raise InputError(f"{file} is damaged ({error!r}); restore it from a copy") from None
+
+
+def describe(module: nn.Module) -> dict[str, Any]:
+    return _describe(module) | {"state": dict(module.state_dict())}
+
+
+def rebuild(description: dict[str, Any]) -> Any:
+    with torch.random.fork_rng([]):  # first weights are drawn, only to be replaced
+        module = _build(description)
+    module.load_state_dict(description["state"], assign=True)
+    return module
+
+
+def _describe(module: Any) -> dict[str, Any]:
+    if not can_save(module):
+        raise InputError(
+            f"{type(module).__name__} is not one of the library's modules; "
+            "save its state_dict() with torch.save"
+        )
+    arguments = {
+        name: _describe(value) if isinstance(value, nn.Module) else value
+        for name, value in module.init_arguments().items()
+    }
+    return {"class": type(module).__name__, "arguments": arguments}
+
+
+def _build(description: dict[str, Any]) -> nn.Module:
+    if description["class"] not in _CLASSES:
+        raise KeyError(description["class"])
+    arguments = {
+        name: _build(value) if isinstance(value, dict) else value
+        for name, value in description["arguments"].items()
+    }
+    return getattr(models, description["class"])(**arguments)

@@ -1,0 +1,1 @@
+"""Gymnasium: live environments, and the tables that some of them publish."""

@@ -1,0 +1,1 @@
+"""Policies: tables, networks and Q-factors, and the parametrizations of their probabilities."""

@@ -1,0 +1,174 @@
+"""Ready-made policies for observations that a table cannot hold."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Categorical, Independent, Normal
+
+from torchsa.core.bounds import read_bounds
+from torchsa.core.checks import action_mask, as_floats, check_finite, integer, positive
+from torchsa.core.errors import InputError
+from torchsa.core.networks import Normalizer, Perceptron
+from torchsa.models.policies.parametrizations import Exponential, by_name
+from torchsa.numerics.generators import new_generator
+
+__all__ = ["GaussianPolicy", "MLPPolicy", "Normalizer", "ThresholdPolicy"]
+
+
+class MLPPolicy(nn.Module):
+    """A network that chooses among finitely many actions, almost uniformly at first.
+
+    Args:
+        observation_size: the numbers in an observation, or how many states there are if an
+            observation is a state's number.
+        parametrization: the head, ``"exponential"`` or ``"spherical"``.
+        mask: for numbered states, ``[states, actions]``: False where an action is not allowed.
+        normalize: begin with a `Normalizer`.
+        seed: for the first weights. With None they come from torch's default generator.
+
+    >>> MLPPolicy(4, 3)(torch.zeros(5, 4)).probs.shape
+    torch.Size([5, 3])
+    """
+
+    mask: Tensor | None
+    uniform: Tensor
+
+    def __init__(
+        self,
+        observation_size: int,
+        num_actions: int,
+        parametrization: str = "exponential",
+        *,
+        hidden: Sequence[int] = (32, 32),
+        mask: Any = None,
+        normalize: bool = True,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        actions = integer(num_actions, "num_actions")
+        if mask is not None:
+            mask = action_mask(mask, observation_size, actions)
+        self._arguments = {
+            "observation_size": observation_size,
+            "num_actions": actions,
+            "parametrization": parametrization,
+            "hidden": list(hidden),
+            "mask": mask,
+            "normalize": normalize,
+        }
+        self.head = by_name(parametrization)
+        self.register_buffer("mask", mask)
+        self.register_buffer("uniform", self.head.right_inverse(torch.ones(actions) / actions))
+        generator = None if seed is None else new_generator(seed)
+        self.network = Perceptron(observation_size, hidden, len(self.uniform), generator, normalize)
+
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
+        return self._arguments
+
+    def forward(self, observations: Tensor) -> Categorical:
+        free = self.network(observations)
+        if isinstance(self.head, Exponential):
+            if self.mask is not None:
+                free = free.masked_fill(~self.mask[observations], -torch.inf)
+            # On a short last axis torch's softmax is several times slower.
+            chances = free.movedim(-1, 0).softmax(0).movedim(0, -1)
+            return Categorical(probs=chances, validate_args=False)
+        chances = self.head(free + self.uniform) + 1e-12  # a mask may leave only the tiny ones
+        if self.mask is not None:
+            chances = chances * self.mask[observations]
+        return Categorical(probs=chances, validate_args=False)
+
+
+class GaussianPolicy(nn.Module):
+    """Independent normal actions, whose mean is a network and whose deviation is learned.
+
+    Args:
+        bounds: ``(lower, upper)`` of the actions. They set the units: the mean starts at their
+            middle, and the deviation at a quarter of their width. The problem does the clipping.
+    """
+
+    middle: Tensor
+    unit: Tensor
+
+    def __init__(
+        self,
+        observation_size: int,
+        action_size: int,
+        *,
+        bounds: Any = None,
+        hidden: Sequence[int] = (32, 32),
+        normalize: bool = True,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        size = integer(action_size, "action_size", most=10**6)
+        self._arguments = {
+            "observation_size": observation_size,
+            "action_size": size,
+            "hidden": list(hidden),
+            "normalize": normalize,
+        }
+        generator = None if seed is None else new_generator(seed)
+        self.network = Perceptron(observation_size, hidden, size, generator, normalize)
+        self.log_std = nn.Parameter(torch.full((size,), math.log(0.5)))
+        lower, upper = read_bounds(bounds, self.log_std)
+        boxed = (upper > lower) & (upper - lower).isfinite()
+        middle = ((lower + upper) / 2).where(boxed, torch.zeros(size).clamp(lower, upper))
+        self.register_buffer("middle", middle)
+        self.register_buffer("unit", ((upper - lower) / 2).where(boxed, 1))
+
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
+        return self._arguments
+
+    def forward(self, observations: Tensor) -> Independent:
+        mean = torch.addcmul(self.middle, self.unit, self.network(observations))
+        normal = Normal(mean, self.unit * self.log_std.exp(), validate_args=False)
+        return Independent(normal, 1, validate_args=False)
+
+
+class ThresholdPolicy(nn.Module):
+    """Takes action k when one feature has passed k thresholds, blurred so that it has a gradient.
+
+    P(action > k) = sigmoid((x - threshold_k) / width). The thresholds and the width are learned.
+
+    Args:
+        feature: which entry of a vector observation is x.
+        increasing: if False, the actions are in the reverse order.
+
+    >>> ThresholdPolicy([2.5, 4.5], width=0.01)(torch.arange(7)).mode.tolist()
+    [0, 0, 0, 1, 1, 2, 2]
+    """
+
+    def __init__(
+        self, thresholds: Any, width: float = 1.0, *, feature: int = 0, increasing: bool = True
+    ) -> None:
+        super().__init__()
+        start = as_floats(thresholds, "thresholds").detach().flatten().clone()
+        check_finite(start, "thresholds")
+        if not len(start) or (start.diff() < 0).any():
+            raise InputError("thresholds must be one or more numbers in increasing order")
+        self.feature, self.increasing = integer(feature, "feature", least=0), increasing
+        self._arguments = {
+            "thresholds": start.tolist(),
+            "feature": feature,
+            "increasing": increasing,
+        }
+        self.thresholds = nn.Parameter(start)
+        self.log_width = nn.Parameter(start.new_tensor(positive(width, "width")).log())
+
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
+        return self._arguments
+
+    def forward(self, observations: Tensor) -> Categorical:
+        x = observations if observations.ndim <= 1 else observations[..., self.feature]
+        past = ((x[..., None] - self.thresholds.sort().values) / self.log_width.exp()).sigmoid()
+        chances = nn.functional.pad(past, (1, 0), value=1.0) - nn.functional.pad(past, (0, 1))
+        return Categorical(
+            probs=chances if self.increasing else chances.flip(-1), validate_args=False
+        )

@@ -1,0 +1,99 @@
+"""Maps from free parameters to rows of probabilities."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchsa.core.checks import as_distributions, as_mask, choice, first
+from torchsa.core.errors import InputError
+
+_LOG_OF_ZERO = -1e4  # its exponential is exactly 0, yet unlike -inf it survives weight decay
+
+
+class Parametrization(nn.Module, ABC):
+    """Makes the last axis a distribution. `mask` is False where the probability must stay 0."""
+
+    mask: Tensor | None
+
+    def __init__(self, mask: Any = None) -> None:
+        super().__init__()
+        if mask is not None:
+            mask = as_mask(mask, "mask").clone()
+            if (empty := ~mask.any(-1)).any():
+                raise InputError(f"mask{first(empty) or ''} allows nothing; allow at least one")
+        self.register_buffer("mask", mask)
+
+    def right_inverse(self, probabilities: Any) -> Tensor:
+        """Parameters that give these probabilities."""
+        rows = as_distributions(probabilities, "probabilities")
+        if self.mask is not None and (forbidden := (rows > 0) & ~self.mask).any():
+            raise InputError(f"probabilities{first(forbidden)} is masked, so it must be 0")
+        return self.invert(rows)
+
+    @abstractmethod
+    def invert(self, probabilities: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def fisher(self, weight: Tensor) -> Tensor:
+        """The diagonal that divides a gradient to make it the natural gradient."""
+
+
+class Exponential(Parametrization):
+    """θ_a = exp(ψ_a) / Σ_u exp(ψ_u): one parameter for each probability.
+
+    >>> layer = nn.Linear(3, 2)
+    >>> layer.weight.data = torch.tensor([[0.2, 0.6, 0.2], [0.5, 0.5, 0.0]])
+    >>> _ = nn.utils.parametrize.register_parametrization(layer, "weight", Exponential())
+    >>> layer.weight[1].tolist()
+    [0.5, 0.5, 0.0]
+    """
+
+    def forward(self, weight: Tensor) -> Tensor:
+        if self.mask is not None:
+            weight = weight.masked_fill(~self.mask, -torch.inf)
+        return weight.softmax(-1)
+
+    def invert(self, probabilities: Tensor) -> Tensor:
+        return probabilities.log().clamp(min=_LOG_OF_ZERO)
+
+    def fisher(self, weight: Tensor) -> Tensor:
+        return self(weight)
+
+
+class Spherical(Parametrization):
+    """θ_a = cos²(ψ_a) Π_(p<a) sin²(ψ_p), and the last takes the rest: one angle fewer a row.
+
+    It reaches the edge of the simplex at finite angles. The inverse gives angles in [0, π/2].
+
+    >>> Spherical()(torch.tensor([0.0, 1.0])).tolist()
+    [1.0, 0.0, 0.0]
+    """
+
+    def forward(self, weight: Tensor) -> Tensor:
+        taken, left = self._sticks(weight)
+        return taken * left
+
+    def _sticks(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The share that each entry takes of what earlier entries left, and what they left."""
+        taken = functional.pad(weight.cos().square(), (0, 1), value=1.0)
+        passed = functional.pad(weight.sin().square(), (0, 1), value=0.0)
+        if self.mask is not None:
+            last = self.mask & (self.mask.cumsum(-1) == self.mask.sum(-1, keepdim=True))
+            taken = taken.masked_fill(~self.mask, 0.0).masked_fill(last, 1.0)
+            passed = passed.masked_fill(~self.mask, 1.0).masked_fill(last, 0.0)
+        return taken, functional.pad(passed[..., :-1], (1, 0), value=1.0).cumprod(-1)
+
+    def invert(self, probabilities: Tensor) -> Tensor:
+        later = probabilities.flip(-1).cumsum(-1).flip(-1)[..., 1:]
+        return torch.atan2(later.sqrt(), probabilities[..., :-1].sqrt())
+
+    def fisher(self, weight: Tensor) -> Tensor:
+        return 4 * self._sticks(weight)[1][..., :-1]
+
+
+def by_name(name: str, mask: Any = None) -> Parametrization:
+    kind = choice(name, "parametrization", ("exponential", "spherical"))
+    return Exponential(mask) if kind == "exponential" else Spherical(mask)

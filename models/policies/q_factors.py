@@ -1,0 +1,50 @@
+"""A table of Q-factors, which is also the policy that is greedy in them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Categorical
+
+from torchsa.core.checks import action_mask, check_size, integer, number
+
+
+class QFactors(nn.Module):
+    """``values[state, action]``: the cost of taking an action and acting well from then on.
+
+    As a policy it shares a chance `exploration` among all the allowed actions, and the rest among
+    those of least cost.
+
+    >>> q = QFactors(1, 2, exploration=0.5)
+    >>> q.values[0, 0] = 1
+    >>> q(torch.tensor([0])).probs.tolist()
+    [[0.25, 0.75]]
+    """
+
+    values: Tensor
+    mask: Tensor
+
+    def __init__(
+        self, num_states: int, num_actions: int, *, mask: Any = None, exploration: float = 0.3
+    ) -> None:
+        super().__init__()
+        shape = integer(num_states, "num_states"), integer(num_actions, "num_actions")
+        check_size(shape[0] * shape[1], "the table", "Use a neural policy.")
+        self.exploration = number(exploration, "exploration", 0, 1)
+        self.register_buffer("values", torch.zeros(shape, dtype=torch.float64))
+        allowed = torch.ones(shape, dtype=torch.bool) if mask is None else action_mask(mask, *shape)
+        self.register_buffer("mask", allowed)
+
+    def init_arguments(self) -> dict[str, Any]:
+        """What builds a module of this shape, for a saved state to be loaded into."""
+        states, actions = self.values.shape
+        return {"num_states": states, "num_actions": actions, "exploration": self.exploration}
+
+    def forward(self, states: Tensor) -> Categorical:
+        allowed = self.mask[states]
+        values = self.values[states].masked_fill(~allowed, torch.inf)
+        best, anything = (values == values.amin(-1, keepdim=True)).to(values), allowed.to(values)
+        chances = (best / best.sum(-1, keepdim=True)).lerp(
+            anything / anything.sum(-1, keepdim=True), self.exploration
+        )
+        return Categorical(probs=chances, validate_args=False)

@@ -1,0 +1,1 @@
+"""Systems that can be restarted from any state: users' simulators, and POMDPs."""

@@ -1,0 +1,36 @@
+"""Handling a list of parameters."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torchsa.core.errors import InputError
+
+Params = Tensor | Iterable[Tensor]
+
+
+def parameter_list(params: Params) -> list[Tensor]:
+    if isinstance(params, torch.nn.Module):
+        raise InputError("params must be tensors, not a module; pass module.parameters()")
+    tensors = [params] if isinstance(params, Tensor) else list(params)
+    if not tensors or not all(isinstance(t, Tensor) and t.is_floating_point() for t in tensors):
+        raise InputError("params must be one or more floating-point tensors")
+    return tensors
+
+
+def assign(params: Iterable[Tensor], values: Iterable[Tensor]) -> None:
+    """Overwrite parameters in place, unseen by autograd, so that graphs built earlier still run."""
+    for param, value in zip(params, values, strict=True):
+        param.data.copy_(value)
+
+
+@contextmanager
+def restored(params: list[Tensor]) -> Iterator[list[Tensor]]:
+    """Yield copies of the parameters, and put them back bit for bit however the block ends."""
+    copies = [param.detach().clone() for param in params]
+    try:
+        yield copies
+    finally:
+        assign(params, copies)

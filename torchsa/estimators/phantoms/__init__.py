@@ -1,0 +1,1 @@
+"""Where the futures of a weak derivative's phantoms come from."""

@@ -1,0 +1,1 @@
+"""What leaves the process: saved state, text files, and messages between ranks."""

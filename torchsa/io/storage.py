@@ -1,0 +1,101 @@
+"""The one file format: tensors and built-in values, versioned, and written atomically."""
+
+import contextlib
+import io
+import os
+import pathlib
+import pickle
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsa.core.errors import InputError
+
+FORMAT = 1
+File = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def naming(file: File) -> Iterator[None]:
+    """A failed write, as on a full disk, does not say which file it was."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(file)) from None
+
+
+def write_atomically(file: File, content: bytes | memoryview) -> None:
+    """After a crash or a full disk, `file` holds either all that it held or all of `content`."""
+    partial = pathlib.Path(f"{os.fspath(file)}.partial")
+    try:
+        with naming(file):
+            with open(partial, "wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(partial, file)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def save(file: File, kind: str, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"torchsa": FORMAT, "kind": kind, **plain(content)}, buffer)
+    write_atomically(file, buffer.getbuffer())
+
+
+def load(file: File, kind: str) -> dict[str, Any]:
+    """Read what `save` wrote. Only tensors and built-in values are ever constructed."""
+    with open(file, "rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:  # torch.load skips the checksums
+                if any(item.compress_type != zipfile.ZIP_STORED for item in archive.infolist()):
+                    raise zipfile.BadZipFile("compressed, so its size in memory is unbounded")
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile("wrong checksum")
+            stream.seek(0)
+            content = torch.load(stream, map_location="cpu", weights_only=True)
+        except (
+            zipfile.BadZipFile,
+            pickle.PickleError,
+            RuntimeError,
+            EOFError,
+            ValueError,
+            OSError,
+        ):
+            content = None
+    if not isinstance(content, dict) or not isinstance(content.get("torchsa"), int):
+        raise InputError(
+            f"{file} is damaged or is not a torchsa {kind}; restore it from a copy, or start again"
+        )
+    if content["torchsa"] > FORMAT:
+        raise InputError(
+            f"{file} has format {content['torchsa']}, and this torchsa reads up to {FORMAT}; "
+            "upgrade torchsa"
+        )
+    if content.get("kind") != kind:
+        raise InputError(f"{file} holds a {content.get('kind')}, but a {kind} is needed here")
+    return content
+
+
+def plain(value: Any) -> Any:
+    """The same state in types that load with ``weights_only=True``."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value)
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [plain(item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    if value is None or isinstance(value, torch.Tensor | bool | int | float | str):
+        return value
+    raise InputError(
+        f"a {type(value).__name__} cannot be saved; keep state in tensors, numbers, strings, "
+        "lists and dictionaries"
+    )

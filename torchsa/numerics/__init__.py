@@ -1,0 +1,1 @@
+"""Compiled loops, random numbers, threads, and the linear algebra of Markov chains."""

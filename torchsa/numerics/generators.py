@@ -1,0 +1,52 @@
+"""Drawing from torch distributions with a generator, which they do not take themselves."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from torchsa.numerics.random import derive_seed, resolve_seed
+
+
+def new_generator(seed: int | None, *keys: int) -> torch.Generator:
+    """Seeds that are close together, or differ only in their high bits, give unrelated streams."""
+    return torch.Generator().manual_seed(derive_seed(resolve_seed(seed), *keys))
+
+
+def next_seed(generator: torch.Generator | None) -> int:
+    device = None if generator is None else generator.device
+    return int(torch.randint(2**62, (), generator=generator, device=device))
+
+
+@contextmanager
+def drawing(generator: torch.Generator | None, distribution: Distribution) -> Iterator[None]:
+    """Inside, torch's default generator is seeded from `generator`. Afterwards it is as it was."""
+    if generator is None:
+        yield
+        return
+    seed, tensors = next_seed(generator), parameters_of(distribution)
+    devices = list({tensor.device for tensor in tensors if tensor.device.type != "cpu"})
+    with torch.random.fork_rng(devices, device_type=devices[0].type if devices else "cuda"):
+        torch.default_generator.manual_seed(seed)
+        for device in devices:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        yield
+
+
+def parameters_of(distribution: Distribution) -> list[Tensor]:
+    found = []
+    for value in vars(distribution).values():
+        if isinstance(value, Distribution):
+            found += parameters_of(value)
+        elif isinstance(value, Tensor):
+            found.append(value)
+    return found
+
+
+def unwrapped(distribution: Distribution) -> Distribution:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution

@@ -1,0 +1,1 @@
+"""Learning a policy: `train`, its recipes, and their steppers."""

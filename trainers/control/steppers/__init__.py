@@ -1,0 +1,1 @@
+"""From a surrogate loss to a step of the policy."""

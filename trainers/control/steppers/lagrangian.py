@@ -1,0 +1,51 @@
+"""How `train` prices its limits, with no step size or unit to choose."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.core.path import Path
+from torchsa.io.ranks import Ranks
+from torchsa.optim import PrimalDual
+
+_FADE = 0.2
+_LEAST_SHARE = 1e-3
+
+
+class Pricing:
+    """`PrimalDual`, in units of the recent spreads of a step's costs, over an episode's length.
+
+    A first policy may be wild, and the constraint may later become a rare event. So the units rise
+    at once, but fade.
+    """
+
+    def __init__(self, limits: Tensor, ranks: Ranks) -> None:
+        self._ranks = ranks
+        self.dual = PrimalDual(limits, penalty=5, step_size=0.2, smoothing=1)
+        self._largest = torch.zeros(1 + len(limits), dtype=torch.float64)
+        self._recent = torch.zeros_like(self._largest)
+        self.state: dict[str, Any] = {"dual": self.dual, "spreads": self._largest}
+        self.state["recent"] = self._recent
+
+    def __call__(self, surrogates: Tensor, path: Path) -> Tensor:
+        dual, costs = self.dual, path.all_costs.flatten(1)
+        spreads = costs.std(1, correction=0).maximum(costs.mean(1).abs() * 1e-6)
+        spreads = self._ranks.mean(spreads * costs.shape[1] / path.duration)
+        self._largest.copy_(self._largest.maximum(spreads))
+        spreads = spreads.maximum(_LEAST_SHARE * self._largest)
+        spreads[1:] = spreads[1:].maximum((surrogates[1:].detach().to(spreads) - dual.limits).abs())
+        # A price that has overshot may leave the cost constant, and must still be able to fall.
+        spreads[0] = spreads[0].maximum((dual.multipliers @ spreads[1:]).minimum(self._largest[0]))
+        self._recent.copy_(self._recent.lerp(spreads, _FADE).maximum(spreads))
+        dual.scales.copy_(self._recent.where(self._recent > 0, 1))
+        return dual(surrogates)
+
+    def scalars(self, surrogates: Tensor) -> dict[str, float]:
+        dual = self.dual
+        columns = {"value": surrogates[1:], "limit": dual.limits, "multiplier": dual.multipliers}
+        return {
+            f"constraint_{index}/{name}": value
+            for name, column in columns.items()
+            for index, value in enumerate(column.tolist())
+        }

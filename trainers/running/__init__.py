@@ -1,0 +1,1 @@
+"""What every training loop shares: the `Run`, TensorBoard, the terminal and plots."""

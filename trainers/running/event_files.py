@@ -1,0 +1,62 @@
+"""Writing TensorBoard's event files."""
+
+import pathlib
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.io.storage import naming
+
+_PICTURE_SIDE = 480
+
+
+class Board:
+    """Writes in the caller's thread, so that a full disk raises where it can be reported."""
+
+    def __init__(self, folder: pathlib.Path, first_step: int) -> None:
+        from tensorboard.compat.proto import event_pb2
+        from tensorboard.summary.writer.record_writer import RecordWriter
+        from torch.utils.tensorboard import summary
+
+        self._event, self._summary = event_pb2.Event, summary
+        name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchsa"
+        self.file = folder / name
+        self._records = RecordWriter(open(self.file, "xb"))  # noqa: SIM115
+        self._write(0, file_version="brain.Event:2")
+        # This hides whatever a killed run logged after its last checkpoint.
+        self._write(first_step, session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
+
+    def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        entries = [{"tag": tag, "simple_value": float(value)} for tag, value in values.items()]
+        self._write(step, summary={"value": entries})
+
+    def text(self, step: int, tag: str, text: str) -> None:
+        """Indented as a code block, so that Markdown and HTML in it stay text."""
+        block = "\n".join(f"    {line}" for line in text.splitlines())
+        self._write(step, summary=self._summary.text(tag, block))
+
+    def picture(self, step: int, tag: str, table: Tensor) -> None:
+        """A matrix of numbers from 0 (white) to 1 (dark blue), resized to be legible."""
+        shades = table.detach().cpu().float()[None]
+        size = [
+            min(_PICTURE_SIDE * 2, n * max(1, min(40, _PICTURE_SIDE // n))) for n in table.shape
+        ]
+        shades = torch.nn.functional.adaptive_avg_pool2d(shades, (size[0], size[1])).clamp(0, 1)
+        ink = torch.tensor([0.97, 0.81, 0.58])[:, None, None]
+        self._write(step, summary=self._summary.image(tag, 1 - ink * shades, dataformats="CHW"))
+
+    def _write(self, step: int, **content: Any) -> None:
+        event = self._event(wall_time=time.time(), step=step, **content)
+        with naming(self.file):
+            self._records.write(event.SerializeToString())
+
+    def flush(self) -> None:
+        with naming(self.file):
+            self._records.flush()
+
+    def close(self) -> None:
+        with naming(self.file):
+            self._records.close()

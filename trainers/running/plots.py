@@ -1,0 +1,118 @@
+"""The figures that commands write."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchsa.io.storage import File, write_atomically
+from torchsa.trainers.control.comparison import Comparison
+
+BLUE = "#2a6fb0"
+_POINTS = 4000
+
+
+def save_png(figure: Figure, file: File) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    write_atomically(file, buffer.getbuffer())
+
+
+def comparison_figure(rows: Sequence[Comparison], title: str) -> Figure:
+    figure = Figure(figsize=(10, 1.5 + 0.35 * len(rows)), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    names = [row.estimator for row in rows]
+    panels = {
+        "bias (grey: sampling noise)": [row.bias for row in rows],
+        "variance": [row.variance for row in rows],
+        "milliseconds an estimate": [1000 * row.seconds for row in rows],
+    }
+    axes = figure.subplots(1, len(panels), sharey=True)
+    axes[0].plot([row.noise for row in rows], names, "|", color="grey", markersize=14, mew=2)
+    for axis, (label, values) in zip(axes, panels.items(), strict=True):
+        axis.plot(values, names, "o", color=BLUE)
+        axis.set_xlabel(label)
+        axis.grid(alpha=0.3)
+        if 0 < 10 * min(values) < max(values):
+            axis.set_xscale("log")
+        else:
+            axis.set_xlim(0, 1.1 * axis.get_xlim()[1])
+    axes[0].set_ylim(len(rows) - 0.5, -0.5)
+    return figure
+
+
+class Sketch:
+    """A series of any length, thinned evenly to a few thousand points."""
+
+    def __init__(self) -> None:
+        self._points, self._rows, self._stride = np.empty((0, 4)), 0, 1
+
+    def add(self, values: np.ndarray, states: np.ndarray, line: np.ndarray | None = None) -> None:
+        rows = np.arange(self._rows, self._rows + len(values))
+        new = np.column_stack([rows, values, states, np.nan * rows if line is None else line])
+        self._points, self._rows = np.vstack([self._points, new]), self._rows + len(values)
+        while self._rows > _POINTS * self._stride:
+            self._stride *= 2
+        self._points = self._points[self._points[:, 0] % self._stride == 0]
+
+    def figure(self, name: str, states: int, labels: Sequence[str] | None = None) -> Figure:
+        figure = Figure(figsize=(10, 3.6), layout="constrained")
+        axis, (rows, values, state, line) = figure.subplots(), self._points.T
+        if len(rows) <= 500:
+            axis.plot(rows + 1, values, color="0.8", linewidth=0.8)
+        for k in range(states):
+            size = 7 if len(rows) <= 500 else 2.5
+            axis.plot(
+                rows[state == k] + 1, values[state == k], ".", markersize=size, label=f"state {k}"
+            )
+        if not np.isnan(line).all():
+            axis.plot(rows + 1, line, color="black", linewidth=0.8, label="estimate")
+        if labels and len(labels) <= 20:
+            axis.set_yticks(range(len(labels)), [label[:30] for label in labels], parse_math=False)
+        axis.set_xlabel("row" if self._stride == 1 else f"row (one in {self._stride:,} is shown)")
+        axis.set_ylabel(name[:60], parse_math=False)
+        if states <= 10:
+            figure.legend(loc="outside upper center", ncols=6, frameon=False, markerscale=12 / size)
+        return figure
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"points": self._points, "rows": self._rows, "stride": self._stride}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._points = state["points"].numpy()
+        self._rows = state["rows"]
+        self._stride = state["stride"]
+
+
+def population_figure(curves: Mapping[str, Any], agents: int) -> Figure:
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axis = figure.subplots()
+    styles = (
+        {"color": "0.35", "marker": ".", "linewidth": 0.7},
+        {"color": BLUE},
+        {"color": "C1", "linestyle": "--"},
+    )
+    for (name, curve), style in zip(curves.items(), styles, strict=False):
+        axis.plot(curve, label=f"{agents:,} agents" if name == "agents" else name, **style)  # type: ignore[arg-type]
+    axis.set(xlabel="period", ylabel="share who have adopted", ylim=(-0.02, 1.02))
+    axis.legend()
+    return figure
+
+
+def effort_figure(curves: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axis = figure.subplots()
+    for name, curve in curves.items():
+        at = curve["evaluations"]
+        wasted = np.array(curve["wasted"])
+        margin = 1.96 * np.array(curve["error"])
+        axis.plot(at, wasted, label=name)
+        axis.fill_between(at, wasted - margin, wasted + margin, alpha=0.25)
+    axis.set(
+        xscale="log", xlabel="evaluations", ylabel="share spent off the optima", ylim=(0, 1.02)
+    )
+    axis.set_title("λ = 1, S = 100, with 95% intervals")
+    axis.legend()
+    return figure

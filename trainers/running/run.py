@@ -1,0 +1,250 @@
+"""What every trainer shares: a folder, TensorBoard, a progress bar, checkpoints and Ctrl-C."""
+
+import pathlib
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import filelock
+import torch
+from torch import Tensor
+
+from torchsa.core.checks import integer
+from torchsa.core.errors import InputError
+from torchsa.io import storage
+from torchsa.io.ranks import Ranks
+from torchsa.trainers.running.event_files import Board
+from torchsa.trainers.running.terminal import Interrupts, progress_bar
+
+CHECKPOINT = "checkpoint.pt"
+_LOCK = ".lock"
+_SAVE_SECONDS = 2.0
+_SAVE_SHARE = 0.1
+
+
+class Run:
+    """A loop that logs to TensorBoard, saves itself every few seconds, and resumes exactly.
+
+    Args:
+        logdir: the run's own folder, new or empty. With None, nothing is written.
+        state: what to save, by name: objects with ``state_dict``, generators, tensors, and
+            dictionaries of plain values. On resuming, each is restored in place.
+        settings: shown in TensorBoard. A run resumes only under the same settings, except for
+            ``"iterations"``, which may grow.
+        resume: carry on from the checkpoint in `logdir`.
+        distributed: under torchrun, all the ranks share this run. Rank 0 alone writes, and its
+            checkpoint holds every rank's state.
+
+    Attributes:
+        step: how many steps are complete.
+
+    >>> totals = {"sum": 0}
+    >>> with Run(None, {"totals": totals}) as run:
+    ...     for step in run.steps(4):
+    ...         totals["sum"] += step
+    ...         run.log({"sum": totals["sum"]})
+    >>> totals
+    {'sum': 6}
+    """
+
+    def __init__(
+        self,
+        logdir: storage.File | None,
+        state: Mapping[str, Any],
+        settings: Mapping[str, Any] | None = None,
+        *,
+        resume: bool = False,
+        distributed: bool = False,
+    ) -> None:
+        self._ranks = Ranks(distributed)
+        if resume:
+            self._ranks.lead(lambda: str(_checkpoint_in(logdir)))
+        self.logdir = None if logdir is None else pathlib.Path(logdir)
+        self.step = 0
+        self._state, self._settings = dict(state), storage.plain(dict(settings or {}))
+        self._settings["ranks"], self._resume = self._ranks.size, resume
+        self._board: Board | None = None
+        self._exit = ExitStack()
+        self._headline, self._logging_at = "", 0
+        self._began = self._next_save = time.perf_counter()
+
+    def __enter__(self) -> "Run":
+        if (folder := self.logdir) is None:
+            return self
+        with ExitStack() as stack:
+            self._ranks.lead(lambda: stack.enter_context(self._claim(folder)))
+            if self._resume:
+                self._restore(folder / CHECKPOINT)
+            else:
+                self.save()
+            if not self._ranks.rank:
+                self._board = Board(folder, self.step + 1 if self.step else 0)
+                stack.callback(self._board.close)
+            self._logging_at = self.step
+            self.text("settings", "\n".join(f"{k}: {v}" for k, v in self._settings.items()))
+            self._exit = stack.pop_all()
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        board, self._board = self._board, None
+        self._exit.close()
+        in_first_step = (self.step, self._logging_at) == (0, 1) and not self._resume
+        if board and in_first_step and isinstance(error, InputError):
+            # Nothing has been learned, so the folder is left free for another try.
+            for name in board.file.name, CHECKPOINT, _LOCK:
+                board.file.with_name(name).unlink(missing_ok=True)
+
+    @property
+    def seconds(self) -> float:
+        """Time spent so far, over every resumption."""
+        return time.perf_counter() - self._began
+
+    def steps(self, total: int | None, until: Callable[[], bool] | None = None) -> Iterator[int]:
+        """Count from `step` up to `total`, or until `until()`, saving between steps.
+
+        Ctrl-C lets the step finish, saves, and then raises `KeyboardInterrupt`. A second one
+        stops at once, and the last checkpoint stands.
+        """
+        if total is not None:
+            integer(total, "iterations", least=0)
+        caught = Interrupts()
+        stack = self._exit.enter_context(ExitStack())  # closed too if the caller's loop raises
+        with stack:
+            show = stack.enter_context(progress_bar(total, hidden=self._ranks.rank > 0))
+            if self.logdir is not None:
+                stack.enter_context(caught)
+            interrupted = False
+            while total is None or self.step < total:
+                finished = until is not None and bool(until())
+                wishes = [bool(caught.signals), finished, time.perf_counter() >= self._next_save]
+                if self._ranks.size > 1:  # what one rank wishes, all do
+                    wishes = (self._ranks.total(torch.tensor(wishes).int()) > 0).tolist()
+                interrupted, finished, due = wishes
+                if interrupted or finished:
+                    break
+                if due:
+                    self.save()
+                self._logging_at = self.step + 1
+                yield self.step
+                self.step += 1
+                show(self.step, self._headline)
+            self.save()
+        if interrupted:
+            raise KeyboardInterrupt(f"stopped after step {self.step} and saved in {self.logdir}")
+
+    def log(self, values: Mapping[str, float]) -> None:
+        """Scalars for the present step. The progress bar shows the first."""
+        for tag, value in values.items():
+            self._headline = f"{tag} {float(value):.5g}"
+            break
+        if self._board:
+            self._board.scalars(self._logging_at, values)
+
+    def picture(self, tag: str, table: Tensor) -> None:
+        """A matrix of numbers from 0 (white) to 1 (dark blue)."""
+        if self._board:
+            self._board.picture(self._logging_at, tag, table)
+
+    def text(self, tag: str, text: str) -> None:
+        if self._board:
+            self._board.text(self._logging_at, tag, text)
+
+    def save(self) -> None:
+        """Write the checkpoint now."""
+        began = time.perf_counter()
+        if self.logdir is not None:
+            state = storage.plain({name: _get_state(part) for name, part in self._state.items()})
+            content = {"step": self.step, "seconds": self.seconds, "settings": self._settings}
+            content |= {"state": state, "other_ranks": self._ranks.collect(state)}
+            if not self._ranks.rank:
+                storage.save(self.logdir / CHECKPOINT, "checkpoint", content)
+        if self._board:
+            self._board.flush()
+        ended = time.perf_counter()
+        self._next_save = ended + max(_SAVE_SECONDS, (ended - began) / _SAVE_SHARE)
+
+    @contextmanager
+    def _claim(self, folder: pathlib.Path) -> Iterator[None]:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file; logdir must be a folder")
+        self._check_contents(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = filelock.FileLock(folder / _LOCK).acquire(timeout=0)
+        except filelock.Timeout:
+            raise InputError(f"another process is running in {folder}; stop it first") from None
+        with lock:
+            self._check_contents(folder)
+            yield
+
+    def _check_contents(self, folder: pathlib.Path) -> None:
+        names = {item.name for item in folder.glob("*")} - {_LOCK, f"{CHECKPOINT}.partial"}
+        if self._resume:
+            return
+        if CHECKPOINT in names:
+            raise InputError(
+                f"{folder} already holds a run; carry it on with --resume (resume=True), "
+                "or choose another folder"
+            )
+        if names:
+            raise InputError(f"{folder} is not empty; give the run a new folder of its own")
+
+    def _restore(self, file: pathlib.Path) -> None:
+        def own(saved: dict[str, Any], rank: int) -> tuple[Any, ...]:
+            return saved["step"], saved["seconds"], [saved["state"], *saved["other_ranks"]][rank]
+
+        try:
+            self.step, seconds, state = self._ranks.lead(lambda: self._matching(file), own)
+            for name, part in self._state.items():
+                _set_state(part, state[name])
+            self._began = time.perf_counter() - seconds
+        except (LookupError, RuntimeError, TypeError, AttributeError) as error:
+            raise InputError(f"{file} does not fit this run ({error!r}); start a new run") from None
+
+    def _matching(self, file: pathlib.Path) -> dict[str, Any]:
+        saved = _load(file)
+        for name, value in self._settings.items():
+            if name != "iterations" and saved["settings"].get(name) != value:
+                raise InputError(
+                    f"the run in {self.logdir} has {name} {saved['settings'].get(name)!r}, not "
+                    f"{value!r}; resume with the same settings, or start a new run"
+                )
+        return saved
+
+
+def saved_settings(folder: storage.File | None) -> dict[str, Any]:
+    return Ranks().lead(lambda: _load(_checkpoint_in(folder))["settings"])
+
+
+def _load(file: pathlib.Path) -> dict[str, Any]:
+    if not isinstance((saved := storage.load(file, "checkpoint")).get("settings"), dict):
+        raise InputError(f"{file} is damaged; restore it from a copy, or start again")
+    return saved
+
+
+def _checkpoint_in(folder: storage.File | None) -> pathlib.Path:
+    if folder is None:
+        raise InputError("to resume, name the run's folder with --logdir (logdir=)")
+    if not (file := pathlib.Path(folder) / CHECKPOINT).is_file():
+        raise InputError(f"there is no run to resume in {folder}; check the name, or start a run")
+    return file
+
+
+def _get_state(part: Any) -> Any:
+    if isinstance(part, torch.Generator):
+        return part.get_state()
+    if isinstance(part, Tensor):
+        return part.detach()
+    return part if isinstance(part, dict) else part.state_dict()
+
+
+def _set_state(part: Any, state: Any) -> None:
+    if isinstance(part, torch.Generator):
+        part.set_state(state)
+    elif isinstance(part, Tensor):
+        part.data.copy_(state)
+    elif isinstance(part, dict):
+        part.update(state)
+    else:
+        part.load_state_dict(state)
