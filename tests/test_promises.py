@@ -13,12 +13,11 @@ from stored import FIXTURES, LENGTH, RUNS, behaviour, modules
 
 from support import ROOT, assert_same_state, checkpoint
 from torchsa import InputError, models
-from torchsa.io.storage import FORMAT
 from torchsa.moved import MOVED
 from torchsa.trainers import Run
 from torchsa.trainers.cli import _commands
 
-FORMATS = [FIXTURES / f"format-{number}" for number in range(1, FORMAT + 1)]
+FORMATS = sorted(FIXTURES.glob("format-*"))
 PICKLED = FIXTURES / "format-1" / "pickled"
 pytestmark = pytest.mark.filterwarnings("ignore:constraint 0")
 

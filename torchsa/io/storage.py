@@ -13,8 +13,9 @@ import numpy as np
 import torch
 
 from torchsa.core.errors import InputError
+from torchsa.io.migrations import MIGRATIONS
 
-FORMAT = 1
+FORMAT = 2
 File = str | os.PathLike[str]
 
 
@@ -79,6 +80,9 @@ def load(file: File, kind: str) -> dict[str, Any]:
         )
     if content.get("kind") != kind:
         raise InputError(f"{file} holds a {content.get('kind')}, but a {kind} is needed here")
+    for number, migrate in MIGRATIONS.items():
+        if content["torchsa"] <= number:
+            migrate(content)
     return content
 
 

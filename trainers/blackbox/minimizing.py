@@ -11,6 +11,8 @@ from torchsa.trainers.blackbox.adaptive_spsa import CalibratedSPSA
 from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.running.run import Run
 
+RECIPE = "adaptive-spsa-1"
+
 
 def minimize(
     objective: Callable[..., Any],
@@ -49,6 +51,7 @@ def minimize(
         box, ranks.lead(lambda: resolve_seed(seed)), common_random_numbers, ranks
     )
     settings = box.settings() | {"seed": seed, "common_random_numbers": common_random_numbers}
+    settings["recipe"] = RECIPE
     with Run(
         logdir,
         {"budget": box.state, **search.state},

@@ -12,6 +12,7 @@ from torchsa.io.storage import File
 from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.running.run import Run
 
+RECIPE = "robbins-monro-1"
 _REPEATS = 8
 _CLEAR = 4.0
 
@@ -47,7 +48,7 @@ def find_root(
     last = torch.zeros_like(x)
     state = {"budget": box.state, "clock": clock, "inverse": inverse, "probe": probe}
     state |= {"x": x, "mean": mean, "value": value, "last": last}
-    with Run(logdir, state, box.settings(), resume=resume) as run:
+    with Run(logdir, state, box.settings() | {"recipe": RECIPE}, resume=resume) as run:
         for _ in run.steps(None, until=lambda: not box.left):
             if clock["due"] <= box.state["calls"] <= box.budget / 2:
                 inverse.copy_(torch.linalg.pinv(_jacobian(box, mean, probe)))

@@ -14,7 +14,8 @@ from torchsa.core.errors import InputError
 from torchsa.io.storage import File
 from torchsa.trainers.running.run import Run
 
-_ALGORITHMS = ("halving", "adaptive", "random", "ucb")
+_RECIPES = {"halving": "halving-1", "adaptive": "adaptive-1", "random": "random-1", "ucb": "ucb-1"}
+"""For each algorithm, the versioned name that a checkpoint stores."""
 _REPORTS = 100
 
 
@@ -57,7 +58,7 @@ def search(
     >>> search(lambda word: len(word), ["three", "of", "them"]).best
     'of'
     """
-    options, algorithm = list(candidates), choice(algorithm or "halving", "algorithm", _ALGORITHMS)
+    options, algorithm = list(candidates), choice(algorithm or "halving", "algorithm", _RECIPES)
     if not options:
         raise InputError("candidates is empty; give at least one")
     size = len(options)
@@ -79,6 +80,7 @@ def search(
     settings |= {
         "evaluations": budget if algorithm == "halving" else pilot,
         "cost_range": cost_range,
+        "recipe": _RECIPES[algorithm],
     }
     with Run(
         logdir,
