@@ -19,7 +19,10 @@ from torchsa.trainers.hmm.batch import Fit
 PAGE = pathlib.Path(__file__).with_name("api.md")
 MODULES = ["", ".optim", ".discrete", ".analysis", ".models", ".models.problems", ".trainers"]
 RETURNED = [Adapted, Asymptotics, Bounds, Comparison, Fit, Found, Histories, Score, Searched]
-EVERYWHERE = "fingerprint get_lr in_own_sign init_arguments invert kinds options"
+EVERYWHERE = """
+    advance fingerprint get_lr in_own_sign init_arguments invert kinds objective options
+    pairs tabular
+"""
 INTERNAL = {
     "Adoption": "linear_form",
     "CategoricalEmission": "check free_parameters levels maximise",

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from torchsa.actions import ActionSpace, declared_space
 from torchsa.core.checks import as_floats, check_finite, number
 from torchsa.core.errors import InputError
+from torchsa.core.objective import Objective
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 
@@ -38,22 +41,46 @@ class Score:
 
 
 class Problem(ABC):
-    """A system to control. Inside, everything is a cost; `maximize` says it came as a reward."""
+    """A system to control. Inside, everything is a cost; `maximize` says it came as a reward.
+
+    A subclass sets `observation_size`, and `num_actions` or `action_size`, and writes `sampler`
+    and `evaluate`. `train` then accepts it. It picks a recipe from the attributes below alone.
+
+    Args:
+        discount: None for the long-run average, or for 0.99 if the problem is `episodic`.
+        limits: the most that each constraint's cost may be, or None.
+
+    Attributes:
+        num_states: set when observations are whole numbers below it.
+        markov: whether an observation tells all that matters for the future.
+        can_branch: whether its paths can restart phantoms from their steps.
+        cheap_steps: whether a step takes only nanoseconds, so that batches can be long.
+        exact: whether `evaluate` has no error.
+        unit_observations: whether observations are already of size 1, and need no scaling.
+        fixed_chains: set when its sampler can run only so many chains.
+    """
 
     observation_size: int
-    """The numbers in an observation, or `num_states`."""
     num_states: int | None = None
-    """Set when observations are whole numbers below it."""
     num_actions: int | None = None
     action_size: int | None = None
-    """Set, in place of `num_actions`, when an action is so many real numbers."""
     action_bounds: tuple[Tensor, Tensor] | None = None
+    time_limit: int | None = None
     mask: Tensor | None = None
     markov = True
     can_branch = False
+    cheap_steps = False
+    exact = False
+    unit_observations = False
     fixed_chains: int | None = None
 
-    def __init__(self, discount: float | None, episodic: bool, maximize: bool, limits: Any) -> None:
+    def __init__(
+        self,
+        discount: float | None = None,
+        episodic: bool = False,
+        maximize: bool = False,
+        limits: Any = None,
+    ) -> None:
         if discount is None:
             self.discount = EPISODIC_DISCOUNT if episodic else None
         else:
@@ -78,13 +105,36 @@ class Problem(ABC):
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """The policy's value: exact for a finite model, and otherwise the mean of `runs` runs."""
 
-    def _score(self, runs: Tensor, totals: Tensor | None = None) -> Score:
-        """From ``[runs, kinds]``, where a single run is exact."""
-        means, errors = runs.mean(0).tolist(), [0.0] * self.kinds
+    def optimum(self) -> float | None:
+        """The best value of any policy, if it is known or quick to find."""
+        return None
+
+    def score(self, runs: Tensor, totals: Tensor | None = None) -> Score:
+        """From the costs ``[runs, kinds]``, where a single run is exact, and episodes' `totals`."""
+        means = runs.mean(0).tolist()
+        errors = [0.0] * self.kinds
         if len(runs) > 1:
             errors = (runs.std(0) / len(runs) ** 0.5).tolist()
         total = None if totals is None else self.in_own_sign(totals.mean().item())
         return Score(self.in_own_sign(means[0]), errors[0], means[1:], errors[1:], total)
+
+    @cached_property
+    def action_space(self) -> ActionSpace:
+        return declared_space(self.num_actions, self.action_size, self.action_bounds)
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.discount, self.time_limit)
+
+    @property
+    def pairs(self) -> int:
+        """How many pairs of a state and an action a table would hold; 0 if none can."""
+        return (self.num_states or 0) * (self.num_actions or 0)
+
+    @property
+    def tabular(self) -> bool:
+        """Whether states and actions are both numbered."""
+        return self.pairs > 0
 
     @property
     def kinds(self) -> int:
@@ -94,10 +144,7 @@ class Problem(ABC):
     @property
     def criterion(self) -> str:
         """In words, such as "reward discounted by 0.99"."""
-        noun = "reward" if self.maximize else "cost"
-        if self.discount is None:
-            return f"average {noun}"
-        return f"total {noun}" if self.discount == 1 else f"{noun} discounted by {self.discount:g}"
+        return self.objective.describe("reward" if self.maximize else "cost")
 
     def in_own_sign(self, cost: Value) -> Value:
         """A cost as the problem reports it: negated, if the problem came in rewards."""

@@ -16,6 +16,7 @@ from torchsa import InputError, models
 from torchsa.moved import MOVED
 from torchsa.trainers import Run
 from torchsa.trainers.cli import _commands
+from torchsa.trainers.control.recipes import RECIPES, Recipe, gradient
 
 FORMATS = sorted(FIXTURES.glob("format-*"))
 PICKLED = FIXTURES / "format-1" / "pickled"
@@ -88,9 +89,13 @@ def test_modules_pickled_whole_load_and_can_be_saved(name, tmp_path):
 def test_stored_checkpoint_opens_whole_and_carries_on(folder, name, tmp_path):
     run, stored = shutil.copytree(folder / name, tmp_path / "run"), checkpoint(folder / name)
     RUNS[name](LENGTH, logdir=run, resume=True)
+    resumed = checkpoint(run)["state"]
     if name == "live":  # its episodes are replayed, which another machine may round differently
-        stored["state"]["sampler"] = checkpoint(run)["state"]["sampler"]
-    assert_same_state(checkpoint(run)["state"], stored["state"])
+        seen = (
+            state["sampler"]["environments"].pop("seen") for state in (resumed, stored["state"])
+        )
+        torch.testing.assert_close(*seen, rtol=0, atol=1e-5)
+    assert_same_state(resumed, stored["state"])
     RUNS[name](LENGTH + 1, logdir=run, resume=True)
     assert checkpoint(run)["step"] > stored["step"]
 
@@ -113,6 +118,19 @@ def test_run_that_crashes_at_random_ends_as_an_unbroken_one(name, tmp_path, monk
     assert 0 < checkpoint(tmp_path / "run")["step"] < checkpoint(tmp_path / "unbroken")["step"]
     RUNS[name](5, logdir=tmp_path / "run", resume=True)
     assert_same_state(*(checkpoint(tmp_path / run)["state"] for run in ("run", "unbroken")))
+
+
+def test_stored_run_keeps_its_recipe_when_the_default_changes(tmp_path, monkeypatch):
+    newer = Recipe("newer-1", gradient.score_function)
+    monkeypatch.setitem(RECIPES, "weak-derivative", [newer, *RECIPES["weak-derivative"]])
+    old = shutil.copytree(FIXTURES / "format-1" / "table", tmp_path / "old")
+    assert "pooled" in RUNS["table"](LENGTH + 1, logdir=old, resume=True).method
+    assert checkpoint(old)["settings"]["recipe"] == "pooled-phantoms-1"
+    RUNS["table"](1, logdir=tmp_path / "new")
+    assert checkpoint(tmp_path / "new")["settings"]["recipe"] == "newer-1"
+    monkeypatch.undo()
+    with pytest.raises(InputError, match="recipe 'newer-1'"):
+        RUNS["table"](2, logdir=tmp_path / "new", resume=True)
 
 
 def test_damaged_model_is_refused_or_unharmed(tmp_path):

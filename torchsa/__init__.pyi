@@ -6,6 +6,7 @@ from . import trainers as trainers
 from .core.errors import InputError as InputError
 from .core.path import Path as Path
 from .core.surrogate import surrogate as surrogate
+from .estimators.base import Estimator as Estimator
 from .estimators.critic import Critic as Critic
 from .estimators.expectation import expectation as expectation
 from .estimators.finite_difference import SPSA as SPSA

@@ -37,7 +37,7 @@ MOVED = {
     "torchsa.trainers.black_box": "torchsa.trainers.blackbox.objective",
     "torchsa.trainers.board": "torchsa.trainers.running.event_files",
     "torchsa.trainers.calibrated": "torchsa.trainers.blackbox.adaptive_spsa",
-    "torchsa.trainers.choices": "torchsa.trainers.control.defaults",
+    "torchsa.trainers.choices": "torchsa.models.adapting",
     "torchsa.trainers.cli.layout": "torchsa.models.formats.csv_layout",
     "torchsa.trainers.cli.series": "torchsa.models.formats.csv_series",
     "torchsa.trainers.comparison": "torchsa.trainers.control.comparison",

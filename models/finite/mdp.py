@@ -26,6 +26,9 @@ from torchsa.models.finite.outcomes import (
 from torchsa.models.finite.sampler import FiniteSampler
 from torchsa.models.problem import Problem, Score
 
+_SOLVABLE_PAIRS = 20_000
+"""Up to this size an exact solution takes a small share of the time to train."""
+
 
 class FiniteMDP(Problem):
     """A finite model: it samples paths, and gives exact answers to check them against.
@@ -52,6 +55,8 @@ class FiniteMDP(Problem):
     num_actions: int
     mask: Tensor
     can_branch = True
+    cheap_steps = True
+    exact = True
 
     def __init__(
         self,
@@ -103,7 +108,7 @@ class FiniteMDP(Problem):
 
     @torch.no_grad()
     def evaluate(self, policy: Any, *, seed: int | None = 0, runs: int | None = None) -> Score:
-        return self._score(self.cost(policy).double().view(1, -1))
+        return self.score(self.cost(policy).double().view(1, -1))
 
     def stationary_distribution(self, policy: Any) -> Tensor:
         """The long-run share of time in each state. An episode that ends starts again."""
@@ -113,6 +118,9 @@ class FiniteMDP(Problem):
     def solve(self, method: str | None = None) -> planning.Solution:
         """The optimum, by ``"dp"`` (policy iteration) or ``"lp"``, the default with limits."""
         return planning.solve(self, method)
+
+    def optimum(self) -> float | None:
+        return self.solve().value if self.pairs <= _SOLVABLE_PAIRS else None
 
     def table(self, policy: Any) -> Tensor:
         """A policy's probabilities as ``[states, actions]``, checked against this problem."""

@@ -109,7 +109,7 @@ class Environment(Problem):
         totals = sampler.episodes(-(-runs // chains), _LONGEST_EPISODE)[:runs]
         sampler.close()
         check_finite(totals, "the environment's rewards")
-        return self._score(totals[:, 1:], totals[:, 0])
+        return self.score(totals[:, 1:], totals[:, 0])
 
     def observation(self, raw: Any) -> np.ndarray:
         """What the policy sees of the environment's observation, as a copy."""

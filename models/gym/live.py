@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size, integer
 from torchsa.core.path import Path
-from torchsa.core.policy import Policy, act, draw_actions
+from torchsa.core.policy import Policy, call_policy
 from torchsa.models.gym.stepping import Copies, Stepper
 from torchsa.numerics.generators import new_generator, next_seed
 
@@ -61,9 +62,10 @@ class LiveSampler:
             constraint_costs=None if problem.limits is None else costs[..., 1:],
             masks=None if allowed is None else allowed.unflatten(0, (chains, steps)),
             discount=problem.discount,
-            num_states=problem.num_states if problem.num_actions else None,
+            num_states=problem.num_states if problem.tabular else None,
             markov=problem.markov,
             seed=next_seed(self._generator),
+            action_space=problem.action_space,
         )
 
     def episodes(self, each: int, longest: int) -> Tensor:
@@ -93,8 +95,11 @@ class LiveSampler:
         observations = torch.from_numpy(np.array(seen))
         if not observations.sum().isfinite():
             check_finite(observations, "the environment's observations")
-        distribution = act(self._policy, observations, self._masks(masks))
-        chosen = draw_actions(distribution, problem, self._generator).cpu()
+        distribution = call_policy(self._policy, observations)
+        allowed = self._masks(masks)
+        if allowed is not None:
+            distribution = problem.action_space.restrict(distribution, allowed)
+        chosen = problem.action_space.draw(distribution, Randomness(self._generator)).cpu()
         steps, actions = self._stepper.step(problem.actions(chosen)), chosen.numpy()
         for chain, step in enumerate(steps):
             if step is not None:

@@ -33,6 +33,8 @@ class Histories(Problem):
     num_actions: int
     markov = False
     can_branch = True
+    cheap_steps = True
+    exact = True
 
     def __init__(self, mdp: FiniteMDP, observations: np.ndarray, length: int | None) -> None:
         super().__init__(mdp.discount, False, mdp.maximize, mdp.limits)
@@ -78,7 +80,7 @@ class Histories(Problem):
 
     @torch.no_grad()
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
-        return self._score(self.cost(policy).double().view(1, -1))
+        return self.score(self.cost(policy).double().view(1, -1))
 
     def _lifted(self, policy: Policy) -> Policy:
         return lambda states: Categorical(

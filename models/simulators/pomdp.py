@@ -35,6 +35,8 @@ class POMDP(Simulation):
     [0.25, 0.75]
     """
 
+    unit_observations = True
+
     def __init__(
         self, transitions: Any, observations: Any, costs: Any = None, **options: Any
     ) -> None:

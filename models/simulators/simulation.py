@@ -1,16 +1,16 @@
 """A user's batched torch simulator, as a problem."""
 
-import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsa.actions import ActionSpace, Randomness
 from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Policy, act, draw_actions
+from torchsa.core.policy import Policy, call_policy
 from torchsa.models.problem import Problem, Score
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
@@ -19,6 +19,17 @@ _METHODS = ("reset", "noise", "step")
 _LONGEST_EPISODE = 20_000
 _STEADY_STEPS = 2_000
 _EFFORT = 30_000_000
+
+
+class Step(NamedTuple):
+    """What one step did to a batch of systems."""
+
+    actions: Tensor
+    reached: Tensor
+    costs: Tensor
+    """``[rows, kinds]``, in float64."""
+    ended: Tensor | None
+    """None if the simulator's episodes never terminate."""
 
 
 class Simulation(Problem):
@@ -58,11 +69,12 @@ class Simulation(Problem):
                 f"{self._name} is no simulator: it lacks {', '.join(missing)}. It needs "
                 "reset(n, generator), noise(n, generator) and step(state, action, noise)"
             )
-        if (own("num_actions") is None) == (own("action_size") is None):
+        if isinstance(own("action_space"), ActionSpace):
+            self.action_space = own("action_space")
+        elif (own("num_actions") is None) == (own("action_size") is None):
             raise InputError(
                 f"{self._name} must have either num_actions, or action_size for continuous ones"
             )
-        self.time_limit: int | None = None
         for name in "num_actions", "action_size", "num_states", "time_limit":
             setattr(self, name, None if own(name) is None else integer(own(name), name))
         if self.action_size and own("action_bounds") is not None:
@@ -74,7 +86,7 @@ class Simulation(Problem):
         generator = new_generator(0)
         state = self.reset(3, generator)
         self.observation_size = self.num_states or self.observe(state)[0].numel()
-        idle = torch.zeros(3, self.action_size) if self.action_size else torch.zeros(3).long()
+        idle = self.action_space.example(3)
         noise = self.noise(3, generator)
         twin = new_generator(0)
         if not (self.reset(3, twin).equal(state) and self.noise(3, twin).equal(noise)):
@@ -110,8 +122,7 @@ class Simulation(Problem):
         totals = torch.zeros(runs, self.kinds, dtype=torch.float64)
         plain = torch.zeros(runs, dtype=torch.float64)
         for weight in weights:
-            action = draw_actions(act(policy, self.observe(state)), self, generator)
-            state, cost, ended = self.step(state, action, self.noise(len(state), generator))
+            _, state, cost, ended = self.advance(policy, state, Randomness(generator))
             totals.index_add_(0, alive, cost.cpu().double(), alpha=weight)
             plain.index_add_(0, alive, cost[:, 0].cpu().double())
             if ended is not None and ended.any():
@@ -119,20 +130,25 @@ class Simulation(Problem):
                 if not len(alive):
                     break
         check_finite(totals, f"the cost from {self._name}.step")
-        return self._score(totals, plain if self.time_limit else None)
+        return self.score(totals, plain if self.time_limit else None)
 
     def _weights(self) -> list[float]:
         if self.discount is None:
             burn_in, counted = _STEADY_STEPS // 5, _STEADY_STEPS * 4 // 5
             return [0.0] * burn_in + [1 / counted] * counted
-        steps = self.time_limit or min(self.steps_until(1e-4), _LONGEST_EPISODE)
+        steps = self.time_limit or min(self.objective.steps_until(1e-4), _LONGEST_EPISODE)
         return [self.discount**t for t in range(int(steps))]
 
-    def steps_until(self, weight: float) -> float:
-        """How many steps it takes the discount to fall to `weight`."""
-        if self.discount is None or self.discount == 1:
-            return math.inf
-        return math.ceil(math.log(weight) / math.log(self.discount)) if self.discount else 1
+    def advance(
+        self, policy: Policy, states: Tensor, randomness: Randomness, actions: Tensor | None = None
+    ) -> Step:
+        """The one step that paths, phantoms and scores all take. `actions` overrides the policy."""
+        if actions is None:
+            distribution = call_policy(policy, self.observe(states))
+            actions = self.action_space.draw(distribution, randomness)
+        noise = randomness.shared(lambda rows: self.noise(rows, randomness.generator), len(states))
+        reached, costs, ended = self.step(states, actions, noise)
+        return Step(actions, reached, costs.cpu(), None if ended is None else ended.cpu())
 
     def reset(self, count: int, generator: torch.Generator) -> Tensor:
         return self._batch(self.simulator.reset(count, generator), count, "reset")
@@ -149,13 +165,8 @@ class Simulation(Problem):
         self, state: Tensor, action: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The next state, the costs as ``[n, kinds]``, and which episodes ended, if any can."""
-        count, action = len(state), action.to(state.device)
-        if self.action_size:
-            action = action.view(count, -1).to(
-                state.dtype if state.is_floating_point() else action.dtype
-            )
-            if self.action_bounds is not None:
-                action = action.clamp(*(side.to(action) for side in self.action_bounds))
+        count = len(state)
+        action = self.action_space.for_simulator(action, state)
         result = self.simulator.step(state.clone(), action, noise)  # it may write to the state
         if not isinstance(result, tuple) or len(result) not in (2, 3):
             raise InputError(

@@ -7,7 +7,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchsa.actions import ActionSpace, logged_space
 from torchsa.core.errors import InputError
+from torchsa.core.objective import Objective
 
 
 class Phantoms(NamedTuple):
@@ -62,6 +64,8 @@ class Path:
     branch: Brancher | None = None
     seed: int = 0
     """For an estimator's own random choices."""
+    action_space: ActionSpace | None = None
+    """Set by a sampler. Without it, floats are real actions and integers are numbered ones."""
 
     def __post_init__(self) -> None:
         shape = self.costs.shape
@@ -73,6 +77,14 @@ class Path:
                     f"a path's {name} must start with the axes [chains, steps] = {list(shape)}, "
                     f"but has shape {list(value.shape)}"
                 )
+
+    @cached_property
+    def space(self) -> ActionSpace:
+        return self.action_space or logged_space(self.actions)
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective(self.discount)
 
     @cached_property
     def all_costs(self) -> Tensor:
@@ -96,14 +108,8 @@ class Path:
 
     @cached_property
     def clock(self) -> Tensor:
-        """What costs are divided by, so that every criterion is total cost over total clock.
-
-        For the average cost each step counts 1. Otherwise it counts the chance that it ends its
-        episode, a discount being a chance of 1 - discount to stop.
-        """
-        if self.discount is None:
-            return torch.ones_like(self.costs, dtype=torch.float64)
-        return self.stopped.double().clamp_(min=1 - self.discount)
+        """What costs are divided by, so that every criterion is total cost over total clock."""
+        return self.objective.clock(self.stopped)
 
     @cached_property
     def duration(self) -> float:

@@ -3,33 +3,19 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Protocol
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Bernoulli, Categorical, Distribution, Normal
+from torch.distributions import Bernoulli, Categorical, Distribution
 
 from torchsa.core.errors import InputError
-from torchsa.numerics.generators import drawing, unwrapped
 
 Policy = Callable[[Tensor], Distribution]
 
 
-class Actions(Protocol):
-    num_actions: int | None
-    action_size: int | None
-
-
-def act(policy: Policy, observations: Tensor, masks: Tensor | None = None) -> Distribution:
-    """The policy's distribution for a batch of observations, moved to its device and precision.
-
-    With `masks` it is conditioned on the allowed actions.
-    """
-    if isinstance(policy, nn.Module):
-        tensors = itertools.chain(policy.parameters(), policy.buffers())
-        if (like := next((t for t in tensors if t.is_floating_point()), None)) is not None:
-            floating = observations.is_floating_point()
-            observations = observations.to(like if floating else like.device)
+def call_policy(policy: Policy, observations: Tensor) -> Distribution:
+    """The policy's distribution for a batch of observations, moved to its device and precision."""
+    observations = _moved_to(policy, observations)
     try:
         distribution = policy(observations)
     except (IndexError, RuntimeError, ValueError) as error:
@@ -44,63 +30,20 @@ def act(policy: Policy, observations: Tensor, masks: Tensor | None = None) -> Di
             f"a policy must return a torch distribution, not {type(distribution).__name__}; "
             "for example, return torch.distributions.Categorical(logits=...)"
         )
-    if masks is None:
-        return distribution
-    chances = action_probabilities(distribution)
-    if masks.shape != chances.shape or not masks.any(-1).all():
-        raise InputError(
-            f"an action mask must have one entry for each of the policy's {chances.shape[-1]} "
-            "actions, and allow at least one"
-        )
-    # If the policy gives all the allowed actions no chance at all, they share alike.
-    return Categorical(probs=(chances + 1e-30) * masks.to(chances.device), validate_args=False)
+    return distribution
 
 
-def draw_actions(
-    distribution: Distribution,
-    space: Actions,
-    generator: torch.Generator,
-    shared: tuple[Tensor, int] | None = None,
-) -> Tensor:
-    """One action a row. `shared` puts the rows in numbered groups, with common random numbers."""
-
-    def random(source: Callable[..., Tensor], like: Tensor) -> Tensor:
-        if shared is None:
-            return source(like.shape, generator=generator).to(like)
-        return (
-            source(shared[1], *like.shape[1:], generator=generator)
-            .index_select(0, shared[0])
-            .to(like)
-        )
-
-    if space.num_actions:
-        sums = action_probabilities(distribution).cumsum(-1)
-        if sums.shape[1:] != (space.num_actions,):
-            raise InputError(
-                f"the problem has {space.num_actions} actions, but the policy's probabilities have "
-                f"shape {list(sums.shape)}"
-            )
-        _check_numbers(sums)
-        return (sums <= random(torch.rand, sums[:, -1:]) * sums[:, -1:]).sum(1)
-    if isinstance(family := unwrapped(distribution), Normal):
-        actions = torch.addcmul(family.loc, family.scale, random(torch.randn, family.loc))
-    else:
-        with drawing(generator, distribution):
-            actions = distribution.sample()
-    if (
-        not actions.is_floating_point()
-        or actions.ndim == 0
-        or actions[0].numel() != space.action_size
-    ):
-        raise InputError(
-            f"the problem takes {space.action_size} real numbers an action, but the policy's "
-            f"{type(family).__name__} gives shape {list(actions.shape)}; use a GaussianPolicy"
-        )
-    _check_numbers(actions)
-    return actions
+def _moved_to(policy: Policy, observations: Tensor) -> Tensor:
+    if not isinstance(policy, nn.Module):
+        return observations
+    for tensor in itertools.chain(policy.parameters(), policy.buffers()):
+        if tensor.is_floating_point():
+            dtype = tensor.dtype if observations.is_floating_point() else None
+            return observations.to(tensor.device, dtype)
+    return observations
 
 
-def _check_numbers(values: Tensor) -> None:
+def check_output(values: Tensor) -> None:
     if not math.isfinite(values.sum().item()):
         raise InputError(
             "the policy's output holds NaN or infinity; check that the states stay finite, or "
@@ -113,9 +56,9 @@ def action_probabilities(distribution: Distribution) -> Tensor:
     if isinstance(distribution, Categorical):
         return distribution.probs
     if isinstance(distribution, Bernoulli):
-        chance = (
-            distribution.probs.squeeze(-1) if distribution.probs.ndim == 2 else distribution.probs
-        )
+        chance = distribution.probs
+        if chance.ndim == 2:
+            chance = chance.squeeze(-1)
         return torch.stack([1 - chance, chance], -1)
     raise InputError(
         "for a finite set of actions the policy must return Categorical or Bernoulli, "
@@ -125,11 +68,11 @@ def action_probabilities(distribution: Distribution) -> Tensor:
 
 def policy_table(policy: Policy, num_states: int) -> Tensor:
     """``[states, actions]``: the policy evaluated once on every state, differentiably."""
-    table = action_probabilities(act(policy, torch.arange(num_states)))
+    table = action_probabilities(call_policy(policy, torch.arange(num_states)))
     if table.shape[:-1] != (num_states,):
         raise InputError(
             f"given the {num_states} state numbers, the policy must return one distribution for "
             f"each, but its batch shape is {list(table.shape[:-1])}"
         )
-    _check_numbers(table)
+    check_output(table)
     return table

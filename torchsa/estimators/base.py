@@ -10,10 +10,9 @@ from torch.distributions import Categorical, Distribution
 from torchsa.core.checks import check_finite, first
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
-from torchsa.core.policy import Policy, act, action_probabilities, policy_table
+from torchsa.core.policy import Policy, call_policy, policy_table
 from torchsa.core.surrogate import surrogate
 from torchsa.estimators.critic import Critic
-from torchsa.numerics.generators import parameters_of
 
 
 class Estimate(NamedTuple):
@@ -28,13 +27,20 @@ class Estimate(NamedTuple):
 
 
 class Estimator(ABC):
-    """Turns a policy, and a path that it produced, into a surrogate loss."""
+    """Turns a policy, and a path that it produced, into a surrogate loss.
+
+    A subclass writes `estimate`. The base class checks the path, adds a cost's own dependence on
+    the parameters, and saves `state`. `train` and `compare` then accept it.
+
+    Attributes:
+        state: a dictionary of what it remembers of earlier batches: tensors and built-in values.
+    """
 
     def __init__(self, critic: Critic | None = None) -> None:
         if critic is not None and not isinstance(critic, Critic):
             raise InputError(f"critic must be a torchsa.Critic(), not {critic!r}")
         self.critic = critic
-        self._state: dict[str, Any] = {}
+        self.state: dict[str, Any] = {}
 
     def __call__(self, policy: Policy, path: Path) -> Tensor:
         """A scalar; with constraint costs, a vector of the cost and then each constraint."""
@@ -46,15 +52,22 @@ class Estimator(ABC):
         if not path.all_costs.sum().isfinite():
             check_finite(path.costs, "the path's costs")
             check_finite(path.all_costs[1:], "the path's constraint costs")
-        value, linear = self._estimate(policy, path)
+        value, linear = self.estimate(policy, path)
         if path.all_costs.requires_grad:  # the cost's own dependence on the parameters
             linear = linear + path.mean_costs().to(linear)
         loss = surrogate(value, linear)
         return loss[0] if path.constraint_costs is None else loss
 
     @abstractmethod
-    def _estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
-        """The estimated costs, and a tensor with their estimated gradients: ``[kinds]`` each."""
+    def estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
+        """The estimated costs, and a tensor that has their estimated gradients.
+
+        Each is a vector: the cost, then each constraint.
+        """
+
+    def diagnostics(self) -> dict[str, float]:
+        """Numbers about the last estimate, which `train` logs under ``gradient/``."""
+        return {}
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name, None) for name in signature(type(self)).parameters}
@@ -63,12 +76,15 @@ class Estimator(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """What the estimator remembers of earlier batches."""
-        return self._state | ({"critic": self.critic.state_dict()} if self.critic else {})
+        state = dict(self.state)
+        if self.critic:
+            state["critic"] = self.critic.state_dict()
+        return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._state = dict(state)
+        self.state = dict(state)
         if self.critic:
-            self.critic.load_state_dict(self._state.pop("critic"))
+            self.critic.load_state_dict(self.state.pop("critic"))
 
 
 def checked_table(policy: Policy, path: Path) -> Tensor:
@@ -80,6 +96,7 @@ def checked_table(policy: Policy, path: Path) -> Tensor:
 
 
 def check_numbered(path: Path, states: int, actions: int) -> None:
+    """Compiled loops check no index, so a path is checked before it reaches one."""
     for name, size in ("observations", states), ("next_observations", states), ("actions", actions):
         values = getattr(path, name)
         if values.is_floating_point() or values.ndim != 2:
@@ -95,14 +112,16 @@ def check_numbered(path: Path, states: int, actions: int) -> None:
 def distribution_at(
     policy: Policy, path: Path, steps: Tensor | slice = slice(None)
 ) -> Distribution:
-    """The policy's distribution at some steps of the flattened path."""
+    """The policy's distribution over the allowed actions, at some steps of the flattened path."""
     observations = path.observations.flatten(0, 1)[steps]
-    masks = None if path.masks is None else path.masks.flatten(0, 1)[steps]
     if path.num_states is None:
-        return act(policy, observations, masks)
-    table = checked_table(policy, path)
-    rows = table[observations.long()]
-    return act(lambda _: Categorical(probs=rows, validate_args=False), observations, masks)
+        distribution = call_policy(policy, observations)
+    else:
+        rows = checked_table(policy, path)[observations.long()]
+        distribution = Categorical(probs=rows, validate_args=False)
+    if path.masks is None:
+        return distribution
+    return path.space.restrict(distribution, path.masks.flatten(0, 1)[steps])
 
 
 def log_probabilities(policy: Policy, path: Path) -> Tensor:
@@ -112,14 +131,10 @@ def log_probabilities(policy: Policy, path: Path) -> Tensor:
         table = checked_table(policy, path)
         pairs = (path.observations.flatten().long() * table.shape[1] + actions).to(table.device)
         result = table.double().flatten().gather(0, pairs).log().to(table.dtype)
-    elif actions.is_floating_point():
-        distribution = distribution_at(policy, path)
-        like = parameters_of(distribution)[0]
-        result = distribution.log_prob(actions.to(like)).reshape(len(actions), -1).sum(1)
     else:
-        chances = action_probabilities(distribution_at(policy, path))
-        result = chances.gather(1, actions[:, None].long().to(chances.device))[:, 0].log()
-    if not (finite := result.isfinite()).all():
+        result = path.space.log_prob(distribution_at(policy, path), actions)
+    finite = result.isfinite()
+    if not finite.all():
         raise InputError(
             f"the action at step {first(~finite)[0]} is impossible under this policy; "
             "pass the policy that sampled the path"

@@ -48,16 +48,19 @@ class Critic:
     def __repr__(self) -> str:
         return f"Critic({self.hidden}, trace={self.trace})"
 
-    def prepare(self, path: Path, action_features: int = 0) -> None:
-        """Build the networks and give them a first lesson, unless that is done."""
+    def prepare(self, path: Path, actions: Tensor | None = None) -> None:
+        """Build the networks and give them a first lesson, unless that is done.
+
+        With `actions`, the features of each step's action, it also learns what an action adds.
+        """
         sizes = [
             path.num_states or path.observations[0, 0].numel(),
             len(path.all_costs),
-            action_features,
+            0 if actions is None else actions.shape[1],
         ]
         if not self._sizes:
             self._build(sizes)
-            self.learn(path, self.returns(path))
+            self.learn(path, self.returns(path), actions)
         elif sizes != self._sizes:
             raise InputError("this critic has learned another problem; make a new one")
 
@@ -69,9 +72,9 @@ class Critic:
 
     @torch.no_grad()
     def advantages(self, path: Path, actions: Tensor) -> Tensor:
-        """``[kinds, steps, phantoms]``, for ``actions[step, phantom]`` on the flattened path."""
+        """``[kinds, steps, phantoms]``, for the features ``actions[step, phantom]``."""
         hidden = self._advantage[0](path.observations.flatten(0, 1).cpu())
-        return (self._gain(hidden[:, None], actions, 2).double() * self._spread).movedim(2, 0)
+        return (self._gain(hidden[:, None], actions).double() * self._spread).movedim(2, 0)
 
     def returns(self, path: Path) -> Tensor:
         """``[kinds, chains, steps]``: the λ-returns. A truncated episode goes on in the critic."""
@@ -82,33 +85,29 @@ class Critic:
         errors = costs + discount * self.values(path.next_observations) * ~path.stopped - values
         return values + sums_ahead(errors, path.ends, discount * self.trace)
 
-    def learn(self, path: Path, returns: Tensor) -> None:
+    def learn(self, path: Path, returns: Tensor, actions: Tensor | None = None) -> None:
         observations = path.observations.flatten(0, 1).cpu()
-        actions = path.actions.flatten(0, 1).cpu()
         excess = (returns - self.values(path.observations)).flatten(1).T
         targets = self._rescale(returns.flatten(1).T, excess)
         excess = (excess / self._spread).float()
         if path.num_states is None:
             self._value.normalizer.update(observations)  # type: ignore[union-attr]
-        if self._sizes[2] and actions.is_floating_point():
+        if actions is not None and path.space.continuous:
             self._actions.update(actions)
         size = max(_MINIBATCH, len(targets) // 16)
         with torch.enable_grad():
             for _ in range(self.epochs):
                 for rows in torch.randperm(len(targets), generator=self._generator).split(size):
                     loss = (self._value(observations[rows]) - targets[rows]).square().mean()
-                    if self._sizes[2]:
-                        gain = self._gain(self._advantage[0](observations[rows]), actions[rows], 1)
+                    if actions is not None:
+                        gain = self._gain(self._advantage[0](observations[rows]), actions[rows])
                         loss = loss + (gain - excess[rows]).square().mean()
                     self._optimizer.zero_grad()
                     loss.backward()
                     self._optimizer.step()
 
-    def _gain(self, hidden: Tensor, actions: Tensor, axes: int) -> Tensor:
-        if actions.is_floating_point():
-            features = self._actions(actions.reshape(*actions.shape[:axes], -1).float())
-        else:
-            features = nn.functional.one_hot(actions.long(), self._sizes[2]).float()
+    def _gain(self, hidden: Tensor, actions: Tensor) -> Tensor:
+        features = self._actions(actions.cpu())
         return self._advantage[2](nn.functional.silu(hidden + self._advantage[1](features)))
 
     @torch.no_grad()

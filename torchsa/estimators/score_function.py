@@ -52,7 +52,7 @@ class ScoreFunction(Estimator):
         self.forgetting = None if forgetting is None else number(forgetting, "forgetting", 0, 1)
         self.baseline = baseline
 
-    def _estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
+    def estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
         credit = self._credit(path) / path.duration
         return path.mean_costs(), weigh(log_probabilities(policy, path), credit)
 
@@ -70,12 +70,12 @@ class ScoreFunction(Estimator):
             return ahead[:-1]
         by_chain = series.sum(2, keepdim=True)
         totals = by_chain.sum(1, keepdim=True)
-        earlier = self._state.get("totals", torch.zeros_like(totals))
+        earlier = self.state.get("totals", torch.zeros_like(totals))
         if earlier.shape != totals.shape:
             raise InputError(
                 "this estimator has seen another number of constraints; make a new one"
             )
-        self._state["totals"] = _BASELINE_MEMORY * earlier + totals
+        self.state["totals"] = _BASELINE_MEMORY * earlier + totals
         known = (series.cumsum(2) - series) + (earlier + (totals - by_chain))
         # With nothing to compare it with, as at the very first step, an action gets no credit.
         return torch.where(known[-1] > 0, ahead[:-1] - known[:-1] / known[-1] * ahead[-1], 0.0)

@@ -17,7 +17,7 @@ from torchsa.estimators.base import (
     weigh,
 )
 from torchsa.estimators.critic import Critic
-from torchsa.estimators.phantoms.coupled import couple, phantom_actions
+from torchsa.estimators.phantoms.coupled import couple
 from torchsa.estimators.phantoms.pasted import paste
 from torchsa.estimators.phantoms.pooled import Counts, pool
 from torchsa.numerics.generators import new_generator
@@ -79,7 +79,7 @@ class WeakDerivative(Estimator):
         self.started = self.unmet = 0
         self._warned = False
 
-    def _estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
+    def estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
         self._check(path)
         if self.critic:
             return path.mean_costs(), _criticise(policy, path, self.critic)
@@ -94,6 +94,9 @@ class WeakDerivative(Estimator):
             estimate = paste(table, path)
         self._report(estimate.started, estimate.unmet)
         return estimate.value, weigh(table, estimate.weights)
+
+    def diagnostics(self) -> dict[str, float]:
+        return {"unmet_phantoms": self.unmet / self.started} if self.started else {}
 
     def _check(self, path: Path) -> None:
         if self.phantoms == "coupled":
@@ -116,9 +119,9 @@ class WeakDerivative(Estimator):
     def _counts(self, path: Path, table: Tensor) -> Counts:
         counts = Counts.of(path, table.shape[1])
         if self.memory:
-            if self._state:
-                counts = counts.plus(Counts.from_state(self._state), self.memory)
-            self._state = counts.state()
+            if self.state:
+                counts = counts.plus(Counts.from_state(self.state), self.memory)
+            self.state = counts.state()
         return counts
 
     def _report(self, started: int, unmet: int) -> None:
@@ -150,12 +153,13 @@ def _criticise(policy: Policy, path: Path, critic: Critic) -> Tensor:
     """The critic's error enters only through a score-function term, which cancels its bias."""
     taken = path.actions.flatten(0, 1)
     distribution = distribution_at(policy, path)
-    actions, weights = phantom_actions(distribution, taken, new_generator(path.seed))
-    critic.prepare(path, taken[0].numel() if taken.is_floating_point() else actions.shape[1])
-    returns, phantoms = critic.returns(path), critic.advantages(path, actions)
+    actions, weights = path.space.phantoms(distribution, taken, new_generator(path.seed))
+    taken_features = path.space.features(distribution, taken[:, None])
+    critic.prepare(path, taken_features[:, 0])
+    returns = critic.returns(path)
+    advantages = critic.advantages(path, path.space.features(distribution, actions))
     excess = (returns - critic.values(path.observations)).flatten(1)
-    error = excess - critic.advantages(path, taken[:, None])[..., 0]
-    critic.learn(path, returns)
-    return (
-        weigh(weights, phantoms) + weigh(log_probabilities(policy, path), error)
-    ) / path.duration
+    error = excess - critic.advantages(path, taken_features)[..., 0]
+    critic.learn(path, returns, taken_features[:, 0])
+    correction = weigh(log_probabilities(policy, path), error)
+    return (weigh(weights, advantages) + correction) / path.duration

@@ -12,9 +12,9 @@ from typing import Any
 from torchsa import models
 from torchsa.core.errors import InputError
 from torchsa.models import problems
+from torchsa.models.adapting import as_problem
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.problem import Problem
-from torchsa.trainers.control.defaults import as_problem
 
 FINITE: dict[str, Callable[..., FiniteMDP]] = {
     "two-state": problems.two_state,

@@ -1,54 +1,93 @@
-"""What `train` asks of a learning algorithm, and what its algorithms share."""
+"""What `train` asks of a learning algorithm, and what it hands one."""
 
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from torch import nn
 
+from torchsa.io.ranks import Ranks
 from torchsa.models.problem import Problem, Sampler
-from torchsa.models.simulators.simulation import Simulation
 
 
-class Learner(Protocol):
+@dataclass(frozen=True)
+class Job:
+    """One call of `train`, from which a recipe builds its learner."""
+
+    problem: Problem
+    policy: nn.Module
+    batch_steps: int | None
+    monotone: str | None
+    seed: int
+    ranks: Ranks
+
+    @property
+    def parameters(self) -> list[nn.Parameter]:
+        """Those of the policy that are learned."""
+        return [param for param in self.policy.parameters() if param.requires_grad]
+
+
+class Learner(ABC):
     state: dict[str, Any]
     """Everything that a checkpoint must hold."""
     method: str
-    """What was picked, in words."""
+    """What was picked, in words. It is only shown, so it may change from release to release."""
     batch_steps: int
     """Steps of the path in one iteration."""
     iterations: int
     """How many iterations it runs unless it is told."""
 
-    @property
-    def multipliers(self) -> list[float]: ...
-
+    @abstractmethod
     def step(self) -> dict[str, float]:
         """One iteration, and its scalars for TensorBoard."""
 
+    @abstractmethod
     def learned(self) -> nn.Module:
         """A copy of the best guess so far, without exploration. Training is not disturbed."""
 
+    @property
+    def multipliers(self) -> list[float]:
+        """The price of each limit."""
+        return []
 
-def is_compiled(problem: Problem) -> bool:
-    """Whether its sampler is the compiled one, whose steps cost next to nothing."""
-    return problem.can_branch and not isinstance(problem, Simulation)
+    @property
+    def constraint_scales(self) -> list[float]:
+        """How much each constraint's cost varies, which is the unit of its tolerance."""
+        return []
 
 
-def batch_shape(problem: Problem, batch_steps: int | None) -> tuple[int, int, int]:
-    """The chains and the steps of a batch, and the usual number of batches."""
-    pairs = (problem.num_states or 0) * (problem.num_actions or 0)
-    if is_compiled(problem):
-        chains, size, iterations = 1, min(max(20 * pairs, 50_000), 2_000_000), 500
-    elif problem.can_branch:
-        chains, size, iterations = 64, max(2048, min(pairs, 100_000)), 120
+class Batches(NamedTuple):
+    """How a learner samples."""
+
+    chains: int
+    steps: int
+    """Of each chain, in one batch."""
+    iterations: int
+
+
+def usual_batches(problem: Problem, batch_steps: int | None) -> Batches:
+    """Batches that take some tens of milliseconds to sample, and enough of them to converge."""
+    pairs = problem.pairs
+    if problem.cheap_steps:  # one long chain, which tries each pair many times
+        chains = 1
+        size = min(max(20 * pairs, 50_000), 2_000_000)
+        iterations = 500
+    elif problem.can_branch:  # phantoms do most of the work
+        chains = 64
+        size = max(2048, min(pairs, 100_000))
+        iterations = 120
     else:
-        chains, size, iterations = problem.fixed_chains or 16, 4096, 60
-    if problem.limits is not None:
+        chains = 16
+        size = 4096
+        iterations = 60
+    if problem.limits is not None:  # the multipliers must settle too
         iterations *= 2
     size = batch_steps or size
     chains = problem.fixed_chains or max(1, min(chains, size // 8))
-    return chains, max(1, size // chains), iterations
+    return Batches(chains, max(1, size // chains), iterations)
 
 
 def path_scalars(sampler: Sampler) -> dict[str, float]:
+    """The mean return of the live episodes that ended in the last batch, if any did."""
     returns = getattr(sampler, "returns", None)
     return {"train/episode_return": sum(returns) / len(returns)} if returns else {}

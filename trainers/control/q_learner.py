@@ -14,38 +14,53 @@ from torchsa.estimators.base import check_numbered
 from torchsa.models.policies.q_factors import QFactors
 from torchsa.models.problem import Problem
 from torchsa.numerics.generators import new_generator
-from torchsa.trainers.control.learner import batch_shape, path_scalars
+from torchsa.trainers.control.learner import Job, Learner, path_scalars, usual_batches
 from torchsa.trainers.control.q_learning import QLearning
 
 _LEAST_EXPLORATION = 0.2
 _FADE_STEPS = 20
 
 
-class QLearner:
-    def __init__(
-        self,
-        problem: Problem,
-        q: QFactors,
-        monotone: str | None,
-        batch_steps: int | None,
-        seed: int,
-    ) -> None:
+def q_factors(problem: Problem, policy: str | nn.Module | None, seed: int) -> nn.Module:
+    """The table that Q-learning starts from."""
+    if not problem.tabular:
+        raise InputError("Q-learning needs numbered states and actions; use the weak derivative")
+    if policy is None:
+        states = problem.observation_size
+        return QFactors(states, problem.pairs // states, mask=problem.mask)
+    if not isinstance(policy, QFactors):
+        raise InputError("Q-learning learns a table of QFactors; leave the policy out")
+    return policy
+
+
+class QLearner(Learner):
+    """Sample a batch with the ε-greedy policy, and learn from it. ε fades as 1/n, to a floor."""
+
+    def __init__(self, job: Job) -> None:
+        problem = job.problem
+        if job.ranks.size > 1:
+            raise InputError("Q-learning runs in one process; start it without torchrun")
         if problem.limits is not None:
             raise InputError("Q-learning cannot keep to limits; use the weak derivative")
-        chains, self._steps, self.iterations = batch_shape(problem, batch_steps)
+        chains, self._steps, self.iterations = usual_batches(problem, job.batch_steps)
         self.batch_steps = chains * self._steps
-        self._q, self._learning = q, QLearning(q, monotone=monotone)
-        self._sampler, self._clock = problem.sampler(q, seed=seed, chains=chains), {"batches": 0}
-        form = "relative " * (problem.discount is None) + f"{monotone} " * bool(monotone)
-        self.method = f"{form}Q-learning"
-        self.multipliers: list[float] = []
-        self.state: dict[str, Any] = {"q": q, "learning": self._learning}
-        self.state |= {"sampler": self._sampler, "clock": self._clock}
+        assert isinstance(job.policy, QFactors)
+        self._q = job.policy
+        self._learning = QLearning(self._q, monotone=job.monotone)
+        self._sampler = problem.sampler(self._q, seed=job.seed, chains=chains)
+        self._clock = {"batches": 0}
+        form = "relative" if problem.discount is None else None
+        self.method = " ".join(filter(None, [form, job.monotone, "Q-learning"]))
+        self.state = {
+            "q": self._q,
+            "learning": self._learning,
+            "sampler": self._sampler,
+            "clock": self._clock,
+        }
 
     def step(self) -> dict[str, float]:
-        self._q.exploration = max(
-            _LEAST_EXPLORATION, 1 / (1 + self._clock["batches"] / _FADE_STEPS)
-        )
+        fading = 1 / (1 + self._clock["batches"] / _FADE_STEPS)
+        self._q.exploration = max(_LEAST_EXPLORATION, fading)
         path = self._sampler.sample(self._steps)
         error = self._learning.update(path)
         self._clock["batches"] += 1

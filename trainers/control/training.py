@@ -10,26 +10,23 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchsa.core.checks import choice, integer
+from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import policy_table
 from torchsa.estimators.base import Estimator
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
-from torchsa.models.finite.mdp import FiniteMDP
+from torchsa.models.adapting import as_problem
 from torchsa.models.formats import saving
 from torchsa.models.policies.q_factors import QFactors
 from torchsa.models.problem import Problem, Score
 from torchsa.numerics.random import derive_seed
-from torchsa.trainers.control.defaults import ALGORITHMS, as_problem, pick_policy
 from torchsa.trainers.control.fallback import Fallback
-from torchsa.trainers.control.learner import Learner, is_compiled
-from torchsa.trainers.control.policy_gradient import PolicyGradient
-from torchsa.trainers.control.q_learner import QLearner
-from torchsa.trainers.running.run import Run
+from torchsa.trainers.control.learner import Job, Learner
+from torchsa.trainers.control.recipes import Recipe, pick_recipe
+from torchsa.trainers.running.run import Run, saved_settings
 
 POLICY_FILE = "policy.pt"
-_SOLVABLE_PAIRS = 20_000
 _REPORTS = 40
 
 
@@ -55,7 +52,7 @@ def train(
     problem: Any,
     policy: str | nn.Module | None = None,
     *,
-    algorithm: str | Estimator | None = None,
+    algorithm: str | Estimator | Recipe | None = None,
     iterations: int | None = None,
     batch_steps: int | None = None,
     monotone: str | None = None,
@@ -89,44 +86,42 @@ def train(
     >>> round(result.value, 3), round(result.optimum, 3)
     (-361.538, -361.538)
     """
-    problem, algorithm = as_problem(problem), algorithm or "weak-derivative"
-    if not isinstance(algorithm, Estimator):
-        choice(algorithm, "algorithm", ALGORITHMS)
+    problem = as_problem(problem)
+    algorithm = algorithm or "weak-derivative"
+    recipe = pick_recipe(
+        problem, algorithm, saved_settings(logdir).get("recipe") if resume else None
+    )
     if batch_steps is not None:
         batch_steps = integer(batch_steps, "batch_steps")
-    module = pick_policy(problem, policy, algorithm == "q-learning", derive_seed(seed, 0))
-    learner: Learner
-    ranks = Ranks(distributed)
-    if isinstance(module, QFactors):
-        if ranks.size > 1:
-            raise InputError("Q-learning runs in one process; start it without torchrun")
-        learner = QLearner(problem, module, monotone, batch_steps, derive_seed(seed, 1))
-    elif monotone is not None:
+    if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")
-    else:
-        learner = PolicyGradient(
-            problem, module, algorithm, batch_steps, derive_seed(seed, 1), ranks
-        )
+    module = recipe.policy(problem, policy, derive_seed(seed, 0))
+    ranks = Ranks(distributed)
+    ranks.follow_leader(module.state_dict().values())
+    learner = recipe.learner(
+        Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), ranks)
+    )
     iterations = learner.iterations if iterations is None else integer(iterations, "iterations")
-    solvable = isinstance(problem, FiniteMDP) and problem.mask.numel() <= _SOLVABLE_PAIRS
-    optimum = problem.solve().value if solvable else None
+    optimum = problem.optimum()
     settings = {
         "problem": problem.fingerprint(),
         **problem.options(),
         "policy": type(policy).__name__ if isinstance(policy, nn.Module) else policy,
-        "algorithm": str(algorithm),
+        "algorithm": recipe.name if algorithm is recipe else str(algorithm),
         "monotone": monotone,
-        "method": learner.method,
+        "recipe": recipe.name,
         "iterations": iterations,
         "batch_steps": batch_steps,
         "seed": seed,
     }
-    fallback, guarded = Fallback(), problem.limits is None and not is_compiled(problem)
+    fallback = Fallback()
+    guarded = problem.limits is None and not problem.exact
     state = learner.state | {"fallback": fallback.state}
     with (
         Run(logdir, state, settings, resume=resume, distributed=distributed) as run,
         warnings.catch_warnings(),
     ):
+        run.text("method", learner.method)
         if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
             warnings.filterwarnings("ignore", ".*never met")
         for step in run.steps(iterations, lambda: until is not None and until(learner.learned())):
@@ -165,7 +160,7 @@ def train(
 
 def _feasible(problem: Problem, score: Score, learner: Learner) -> bool:
     for index, limit in enumerate([] if problem.limits is None else problem.limits.tolist()):
-        value, spread = score.constraints[index], learner.state["spreads"][1 + index].item()
+        value, spread = score.constraints[index], learner.constraint_scales[index]
         if (
             value
             > limit + 0.01 * max(spread, 1e-6 * abs(limit)) + 3 * score.constraint_errors[index]

@@ -1,0 +1,25 @@
+"""What an action is. Each kind has one file, and this one picks among them."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchsa.actions.base import ActionSpace, Randomness
+from torchsa.actions.numbered import Numbered
+from torchsa.actions.real import Real
+
+__all__ = ["ActionSpace", "Randomness", "declared_space", "logged_space"]
+
+
+def declared_space(num_actions: Any, action_size: Any, action_bounds: Any) -> ActionSpace:
+    """The space that a problem describes with these members."""
+    if num_actions is None:
+        return Real(action_size, action_bounds)
+    return Numbered(num_actions)
+
+
+def logged_space(actions: Tensor) -> ActionSpace:
+    """The space of ``actions[chain, step]`` from a log, which describes none."""
+    if actions.is_floating_point():
+        return Real(actions[0, 0].numel())
+    return Numbered(None)

@@ -1,0 +1,41 @@
+"""The table of recipes, and how `train` picks one."""
+
+from functools import partial
+
+from torchsa.core.checks import choice
+from torchsa.estimators.base import Estimator
+from torchsa.models.problem import Problem
+from torchsa.trainers.control import q_learner
+from torchsa.trainers.control.recipes import gradient
+from torchsa.trainers.control.recipes.base import Recipe
+
+RECIPES = {
+    "weak-derivative": [
+        Recipe("pooled-phantoms-1", gradient.pooled_phantoms, lambda p: p.markov and p.tabular),
+        Recipe("coupled-phantoms-1", gradient.coupled_phantoms, lambda p: p.can_branch),
+        Recipe("critic-phantoms-1", gradient.critic_phantoms),
+    ],
+    "score-function": [
+        # Where steps are cheap, more of them remove noise sooner than a critic does.
+        Recipe("actor-critic-1", gradient.actor_critic, lambda p: p.markov and not p.cheap_steps),
+        Recipe("score-function-1", gradient.score_function),
+    ],
+    "spsa": [Recipe("spsa-1", gradient.spsa)],
+    "q-learning": [Recipe("q-learning-1", q_learner.QLearner, policy=q_learner.q_factors)],
+}
+"""For each algorithm, its recipes. The default is the earliest that suits the problem."""
+
+
+def pick_recipe(
+    problem: Problem, algorithm: str | Estimator | Recipe, stored: str | None
+) -> Recipe:
+    """`stored` names the recipe of a run that is being resumed."""
+    if isinstance(algorithm, Recipe):
+        return algorithm
+    if isinstance(algorithm, Estimator):
+        return Recipe("given-estimator-1", partial(gradient.with_estimator, algorithm))
+    recipes = RECIPES[choice(algorithm, "algorithm", RECIPES)]
+    for recipe in recipes:
+        if recipe.name == stored:
+            return recipe
+    return next(recipe for recipe in recipes if recipe.suits(problem))

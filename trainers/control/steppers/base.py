@@ -1,0 +1,101 @@
+"""A stepper: an optimizer, its schedule, and whatever reshapes the gradient before each step."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsa.core.parameters import assign
+from torchsa.core.path import Path
+from torchsa.models.policies.tabular import TabularPolicy
+from torchsa.optim import SearchThenConvergeLR
+from torchsa.trainers.control.learner import Job
+from torchsa.trainers.control.steppers.natural_gradient import NaturalGradient
+from torchsa.trainers.control.steppers.trust_region import TrustRegion
+
+
+class Stepper:
+    """The plain steps of any optimizer, at the rate ε / (1 + n / `search_steps`).
+
+    It also says what to average over the iterations: here, the parameters.
+    """
+
+    def __init__(self, job: Job, optimizer: torch.optim.Optimizer, search_steps: float) -> None:
+        self.job = job
+        self.optimizer = optimizer
+        self.scheduler = SearchThenConvergeLR(optimizer, search_steps)
+        self.description = type(optimizer).__name__
+        self.state: dict[str, Any] = {
+            "optimizer": optimizer,
+            "scheduler": self.scheduler,
+            "stepper": {},
+        }
+
+    def step(self, path: Path) -> dict[str, float]:
+        """Follow the gradient that `path` gave, and return any scalars for TensorBoard."""
+        self.optimizer.step()
+        return {}
+
+    def iterate(self) -> list[Tensor]:
+        return [param.detach() for param in self.job.parameters]
+
+    def set_learned(self, policy: Any, average: list[Tensor]) -> None:
+        """Make a copy of the policy the result, given the average of the iterates."""
+        assign((param for param in policy.parameters() if param.requires_grad), average)
+
+
+class TableStepper(Stepper):
+    """A table's probabilities are averaged, since its parameters run off to infinity."""
+
+    def iterate(self) -> list[Tensor]:
+        policy: Any = self.job.policy
+        return [policy.probabilities().detach()]
+
+    def set_learned(self, policy: TabularPolicy, average: list[Tensor]) -> None:
+        policy.set_probabilities(average[0])
+
+
+class NaturalStepper(TableStepper):
+    """`NaturalGradient` steps, in which a log-probability changes by about `rate`."""
+
+    def __init__(self, job: Job, rate: float) -> None:
+        super().__init__(job, torch.optim.SGD(job.parameters, lr=rate), search_steps=100)
+        policy: Any = job.policy
+        self.state["stepper"] = self._natural = NaturalGradient(policy, self.optimizer)
+        self.description = "natural-gradient steps"
+
+    def step(self, path: Path) -> dict[str, float]:
+        self._natural.step()
+        return {}
+
+    def set_learned(self, policy: TabularPolicy, average: list[Tensor]) -> None:
+        """Without limits the best policy is not random, so the last table is the best guess."""
+        if self.job.problem.limits is None:
+            average = [self._natural.without_floor()]
+        super().set_learned(policy, average)
+
+
+class TrustRegionStepper(Stepper):
+    """`TrustRegion` steps, which at first move the policy by a divergence of about 0.08."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job, torch.optim.SGD(job.parameters, lr=0.4), search_steps=30)
+        self.state["stepper"] = self._region = TrustRegion(job.policy, self.optimizer)
+        self.description = "trust-region steps"
+
+    def step(self, path: Path) -> dict[str, float]:
+        self._region.step(path)
+        # Each rank measured the curvature on its own path.
+        self.job.ranks.follow_leader(self.job.parameters)
+        return {"train/divergence": self._region.divergence}
+
+
+def is_table(policy: nn.Module) -> bool:
+    return isinstance(policy, TabularPolicy)
+
+
+def natural_stepper(job: Job, table_rate: float) -> Stepper:
+    """Natural-gradient steps: exact for a table, and by conjugate gradients for a network."""
+    if is_table(job.policy):
+        return NaturalStepper(job, table_rate)
+    return TrustRegionStepper(job)
