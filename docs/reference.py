@@ -20,16 +20,23 @@ PAGE = pathlib.Path(__file__).with_name("api.md")
 MODULES = ["", ".optim", ".discrete", ".analysis", ".models", ".models.problems", ".trainers"]
 RETURNED = [Adapted, Asymptotics, Bounds, Comparison, Fit, Found, Histories, Score, Searched]
 EVERYWHERE = "fingerprint get_lr in_own_sign init_arguments invert kinds options"
+EMISSION = (
+    "floor floored_parameters has_m_step has_online_form keep_possible online_form "
+    "parameter_rows set_parameter_rows table"
+)
+BUILT_IN_EMISSION = f"{EMISSION} check first_guess free_parameters levels maximise reorder units"
 INTERNAL = {
     "Adoption": "linear_form",
-    "CategoricalEmission": "check free_parameters levels maximise",
+    "CategoricalEmission": BUILT_IN_EMISSION,
     "Critic": "advantages learn prepare returns values",
+    "Emission": EMISSION,
     "Environment": "actions observation",
     "Exponential": "fisher",
-    "GaussianEmission": "check free_parameters levels maximise",
+    "GaussianEmission": BUILT_IN_EMISSION,
+    "HMM": "filter_inputs free_parameters is_stationary log_densities read sort_states",
     "POMDP": "noise observe reset step steps_until",
     "Path": "all_costs clock duration ends stopped",
-    "PoissonEmission": "check free_parameters levels maximise",
+    "PoissonEmission": BUILT_IN_EMISSION,
     "Population": "advance matrices",
     "Simulation": "noise observe reset step steps_until",
     "Spherical": "fisher",

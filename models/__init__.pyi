@@ -12,8 +12,9 @@ from .formats.saving import save as save
 from .gym.environment import Environment as Environment
 from .gym.tables import from_gymnasium as from_gymnasium
 from .hmm.emissions import CategoricalEmission as CategoricalEmission
+from .hmm.emissions import Emission as Emission
+from .hmm.emissions import GaussianEmission as GaussianEmission
 from .hmm.emissions import PoissonEmission as PoissonEmission
-from .hmm.gaussian import GaussianEmission as GaussianEmission
 from .hmm.model import HMM as HMM
 from .hmm.stream import StreamLoss as StreamLoss
 from .policies.networks import GaussianPolicy as GaussianPolicy

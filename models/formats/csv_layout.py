@@ -1,4 +1,4 @@
-"""Working out how a spreadsheet saved a table: its separator, its header and its decimal mark."""
+"""Working out how a spreadsheet saved a table: its separator, its header and its columns."""
 
 import csv
 import re
@@ -7,18 +7,22 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torchsa.core.errors import InputError
+from torchsa.models.formats.csv_numbers import GAPS, is_number, to_number
 
-GAPS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", ".", "?"})
+Rows = list[list[str]]
+
 _SEPARATORS = "\t;|, "
-_GROUPS = "[ \u00a0\u202f'’{}]"
-_NUMBER = {
-    mark: re.compile(
-        rf"[+-]?(([1-9]\d{{0,2}}({_GROUPS.format(other)}\d{{3}})+|\d+)({re.escape(mark)}\d*)?|{re.escape(mark)}\d+)([eE][+-]?\d+)?",
-        re.ASCII,
-    )
-    for mark, other in (".,", ",.")
-}
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""In the order in which they are tried: those first that are least likely to lie within a cell."""
+_ONE_COLUMN_SEPARATOR = ";"
+"""For a single column, whose commas must be left alone."""
+_STATED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+"""Excel's way to name the separator, on the first line."""
+_HEADER_ROWS = 30
+"""A header is sought below at most this many rows of titles and notes."""
+
+# What fits in a message.
+_MOST_NAMES_SHOWN = 20
+_LONGEST_NAME_SHOWN = 40
 
 
 class Layout(NamedTuple):
@@ -27,20 +31,11 @@ class Layout(NamedTuple):
     """Rows above the data, not counting empty ones."""
     header: list[str]
     columns: list[int]
-
-
-def to_number(cell: str, decimal: str) -> float | None:
-    cell = cell.replace("−", "-")
-    if not _NUMBER[decimal].fullmatch(cell):
-        return None
-    return float(re.sub(_GROUPS.format(",."[decimal == ","]), "", cell).replace(",", "."))
-
-
-def is_number(cell: str) -> bool:
-    return any(to_number(cell.strip(), mark) is not None for mark in ".,")
+    """The positions of the chosen columns."""
 
 
 def reader(lines: Iterable[str], separator: str) -> Any:
+    """A `csv.reader` to which a line of only spaces is a blank one."""
     lines = ("\n" if line.isspace() else line for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
 
@@ -50,150 +45,168 @@ def is_empty(row: list[str]) -> bool:
     return row != [""] and not "".join(row).strip()
 
 
-def decimal_mark(cells: Sequence[str], rows: list[list[str]], separator: str) -> str | None:
-    """From a column's cells, or failing that from the whole rows. None if no cell needs one."""
-    if mark := _plain_mark(cells):
-        return mark
-    if not (doubtful := next(filter(_MAYBE_THOUSANDS.fullmatch, cells), None)):
-        return None
-    if mark := _plain_mark([cell.strip() for row in rows for cell in row]):
-        return mark
-    if "," in doubtful:
-        sure = separator == ";"
-    elif separator == ";" and len(rows[0]) > 1:  # spreadsheets with decimal commas save so
-        sure = False
-    else:  # 873 beside 1.250 looks like thousands
-        sure = separator == "," or not any(len(c) == 3 and c.isdecimal() for c in cells)
-    if not sure:
-        raise InputError(f"{doubtful!r} may hold decimals or thousands; say which with --decimal")
-    return doubtful[-4]
-
-
-def _plain_mark(cells: Sequence[str]) -> str | None:
-    only = Counter(
-        mark
-        for cell in cells
-        for mark, other in (".,", ",.")
-        if to_number(cell, mark) is not None and to_number(cell, other) is None
-    )
-    return only.most_common(1)[0][0] if only else None
-
-
 def find_layout(lines: list[str], wanted: Sequence[str], decimal: str | None) -> Layout:
     """From the first lines of a file. Columns are named in any case, or numbered from 1."""
-    stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
-    options = {
-        s: [row for row in reader(lines, s) if not is_empty(row)]
-        for s in ([stated[1]] if stated else _SEPARATORS)
-    }
-    if not any(options.values()):
+    readings = _readings(lines)
+    if not any(readings.values()):
         raise InputError("it is empty")
     names = [_key(name) for name in wanted if not name.isdecimal()]
-    if names:
-        found = [
-            (len(rows[at]), s, at)
-            for s, rows in options.items()
-            if (at := _named_header(rows, names)) is not None
-        ]
-        # Spaces separate only if nothing else does, since names hold them.
-        for _, separator, at in sorted(found, key=lambda item: (item[1] == " ", -item[0]))[:1]:
-            return _choose(separator, at + 1, options[separator][at], wanted, [])
-    separator = _separator(options, decimal)
-    rows = options[separator]
+    if names and (found := _find_named_header(readings, names)):
+        separator, position = found
+        return _layout(separator, position + 1, readings[separator][position], wanted, [])
+    separator = _guess_separator(readings, decimal)
+    rows = readings[separator]
+    if not rows:  # it holds nothing but separators
+        raise InputError("it is empty")
     width = _width(rows)
     skipped = _rows_above_data(rows, width)
-    header = rows[skipped - 1] if skipped and len(rows[skipped - 1]) >= width else [""] * width
-    return _choose(separator, skipped, header, wanted, rows[skipped:])
+    has_header = skipped > 0 and len(rows[skipped - 1]) >= width
+    header = rows[skipped - 1] if has_header else [""] * width
+    return _layout(separator, skipped, header, wanted, rows[skipped:])
+
+
+def _readings(lines: list[str]) -> dict[str, Rows]:
+    """The rows that are not empty, under each separator that the file may have."""
+    separators = _SEPARATORS
+    if lines and (stated := _STATED_SEPARATOR.fullmatch(lines[0])):
+        separators = stated[1]
+    return {
+        separator: [row for row in reader(lines, separator) if not is_empty(row)]
+        for separator in separators
+    }
 
 
 def _key(name: str) -> str:
+    """Names are compared without regard to case or spacing."""
     return " ".join(name.split()).casefold()
 
 
-def _width(rows: list[list[str]]) -> int:
-    return Counter(map(len, rows[::-1])).most_common(1)[0][0]
+def _width(rows: Rows) -> int:
+    """The commonest number of cells. Later rows settle a tie, since titles come first."""
+    [(width, _)] = Counter(map(len, reversed(rows))).most_common(1)
+    return width
 
 
-def _named_header(rows: list[list[str]], names: list[str]) -> int | None:
-    """The last row near the top that holds the names, if the rows below it fit."""
+def _find_named_header(readings: dict[str, Rows], names: list[str]) -> tuple[str, int] | None:
+    """The separator that gives the widest header with these names, and that header's position."""
+    positions = {}
+    for separator, rows in readings.items():
+        position = _header_position(rows, names)
+        if position is not None:
+            positions[separator] = position
+    if not positions:
+        return None
+    if len(positions) > 1:  # spaces separate only if nothing else does, since names hold them
+        positions.pop(" ", None)
+    widths = {separator: len(readings[separator][at]) for separator, at in positions.items()}
+    widest = max(widths, key=lambda separator: widths[separator])
+    return widest, positions[widest]
+
+
+def _header_position(rows: Rows, names: list[str]) -> int | None:
+    """The last row near the top that holds the names, if most of the rows below it fit."""
     found = None
-    for at, row in enumerate(rows[:30]):
-        if set(names) <= set(map(_key, row)) and (
-            found is None or not (row == rows[found] or any(map(is_number, row)))
-        ):
-            found = at
+    for position, row in enumerate(rows[:_HEADER_ROWS]):
+        if not set(names) <= set(map(_key, row)):
+            continue
+        if found is None or (row != rows[found] and not any(map(is_number, row))):
+            found = position
     if found is None:
         return None
-    wide = [row for row in rows[found + 1 :] if "".join(row[len(rows[found]) :]).strip()]
-    return found if 2 * len(wide) <= len(rows) - found - 1 else None
+    width = len(rows[found])
+    below = rows[found + 1 :]
+    too_wide = [row for row in below if "".join(row[width:]).strip()]
+    return found if 2 * len(too_wide) <= len(below) else None
 
 
-def _separator(options: dict[str, list[list[str]]], decimal: str | None) -> str:
-    for separator, rows in options.items():
-        if not rows or (_width(rows) == 1 and len(options) > 1):
+def _guess_separator(readings: dict[str, Rows], decimal: str | None) -> str:
+    """The first that the file states, or that gives several columns."""
+    is_stated = len(readings) == 1
+    for separator, rows in readings.items():
+        if not rows or (_width(rows) == 1 and not is_stated):
             continue
-        if separator == " " and not all(map(is_number, filter(None, rows[-1]))):
+        if separator == " " and not all(is_number(cell) for cell in rows[-1] if cell):
             continue
-        pairs = [",".join(row) for row in rows if len(row) == 2]
-        if (
-            separator == ","
-            and _width(rows) == 2
-            and all(to_number(p, ",") is not None for p in pairs)
-        ):
-            if decimal == ",":
-                break
-            if decimal is None:
-                raise InputError(
-                    f"{pairs[0]!r} may be two columns or a decimal comma; say which with --decimal"
-                )
+        if separator == "," and _commas_are_decimal(rows, decimal):
+            break
         return separator
-    return ";"
+    return _ONE_COLUMN_SEPARATOR
 
 
-def _rows_above_data(rows: list[list[str]], width: int) -> int:
-    """Up to the first full row with a number. Among labels, the header is one that never recurs."""
-    full = [at for at, row in enumerate(rows) if len(row) >= width]
-    for at in full:
-        if any(map(is_number, rows[at])):
-            while at and len(rows[at - 1]) == width and all(_key(c) in GAPS for c in rows[at - 1]):
-                at -= 1
-            return at
-    later = {cell for row in rows[full[0] + 1 :] for cell in row}
-    return full[0] + (not later & set(rows[full[0]]))
-
-
-def _choose(
-    separator: str, skipped: int, header: list[str], wanted: Sequence[str], rows: list[list[str]]
-) -> Layout:
-    keys = list(map(_key, header))
-    listing = ", ".join(repr(name[:40]) for name in header[:20] if name.strip())
-    known = (
-        f"the columns are {listing}"
-        if listing
-        else f"there is no header, so give a number from 1 to {len(header)}"
-    )
-    columns = []
-    for name in wanted:
-        places = (
-            [int(name) - 1]
-            if name.isdecimal()
-            else [k for k, key in enumerate(keys) if key == _key(name)]
+def _commas_are_decimal(rows: Rows, decimal: str | None) -> bool:
+    """Whether what seem to be two columns are one. If it may be so, the caller has to say."""
+    if _width(rows) != 2:
+        return False
+    joined = [",".join(row) for row in rows if len(row) == 2]
+    if any(to_number(cell, ",") is None for cell in joined):
+        return False
+    if decimal is None:
+        raise InputError(
+            f"{joined[0]!r} may be two columns or a decimal comma; say which with --decimal"
         )
-        places = [k for k in places if header[k].strip() == name] if len(places) > 1 else places
-        if len(places) != 1 or not 0 <= places[0] < len(header):
-            count = "more than one" if keys.count(_key(name)) > 1 else "no"
-            raise InputError(f"it has {count} column {name!r}; {known}. A number from 1 also works")
-        columns += places
-    if not wanted:
-        numeric = [
-            k for k in range(len(header)) if any(is_number("".join(row[k : k + 1])) for row in rows)
-        ]
-        columns = [0] if len(header) == 1 else numeric
-        if len(columns) != 1:
-            raise InputError(f"choose a column with --column; {known}")
-    return Layout(
-        separator,
-        skipped,
-        [name.strip() or f"column {k + 1}" for k, name in enumerate(header)],
-        columns,
-    )
+    return decimal == ","
+
+
+def _rows_above_data(rows: Rows, width: int) -> int:
+    """Up to the first full row with a number. Among labels, the header is one that never recurs."""
+    full = [position for position, row in enumerate(rows) if len(row) >= width]
+    for position in full:
+        if any(map(is_number, rows[position])):
+            while position and _is_all_gaps(rows[position - 1], width):  # those are data too
+                position -= 1
+            return position
+    top = full[0]
+    later_cells = {cell for row in rows[top + 1 :] for cell in row}
+    is_header = later_cells.isdisjoint(rows[top])
+    return top + 1 if is_header else top
+
+
+def _is_all_gaps(row: list[str], width: int) -> bool:
+    return len(row) == width and all(_key(cell) in GAPS for cell in row)
+
+
+def _layout(
+    separator: str, skipped: int, header: list[str], wanted: Sequence[str], data: Rows
+) -> Layout:
+    columns = [_find_column(header, name) for name in wanted]
+    if not columns:
+        columns = [_only_column(header, data)]
+    names = [name.strip() or f"column {k + 1}" for k, name in enumerate(header)]
+    return Layout(separator, skipped, names, columns)
+
+
+def _find_column(header: list[str], name: str) -> int:
+    """By number or by name. Among names that differ only in case, the exact one is meant."""
+    alike = [k for k, title in enumerate(header) if _key(title) == _key(name)]
+    if name.isdecimal():
+        places = [int(name) - 1]
+    elif len(alike) > 1:
+        places = [k for k in alike if header[k].strip() == name]
+    else:
+        places = alike
+    if len(places) != 1 or not 0 <= places[0] < len(header):
+        count = "more than one" if len(alike) > 1 else "no"
+        raise InputError(
+            f"it has {count} column {name!r}; {_listing(header)}. A number from 1 also works"
+        )
+    return places[0]
+
+
+def _only_column(header: list[str], data: Rows) -> int:
+    """The only column, or the only one with numbers."""
+    if len(header) == 1:
+        return 0
+    numeric = [
+        k for k in range(len(header)) if any(k < len(row) and is_number(row[k]) for row in data)
+    ]
+    if len(numeric) != 1:
+        raise InputError(f"choose a column with --column; {_listing(header)}")
+    return numeric[0]
+
+
+def _listing(header: list[str]) -> str:
+    """What a message says of the columns that there are."""
+    names = [name[:_LONGEST_NAME_SHOWN] for name in header[:_MOST_NAMES_SHOWN] if name.strip()]
+    if not names:
+        return f"there is no header, so give a number from 1 to {len(header)}"
+    return f"the columns are {', '.join(map(repr, names))}"

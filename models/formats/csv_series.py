@@ -1,105 +1,126 @@
-"""Reading columns of a CSV file in chunks, and writing results beside its rows."""
+"""Reading columns of a CSV file in chunks."""
 
 import csv
 import gc
-import io
 import itertools
 import math
-import os
-import pathlib
 import re
 import sys
 import warnings
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from torchsa.core.errors import InputError
-from torchsa.io.storage import naming
 from torchsa.io.text import line_blocks
-from torchsa.models.formats import csv_layout as layout
+from torchsa.models.formats.csv_layout import find_layout, is_empty, reader
+from torchsa.models.formats.csv_numbers import GAPS, OTHER_MARK, decimal_mark, to_number
 
 CHUNK = 5000
+"""Rows read at once: enough to spread the cost of a call to torch, in little memory."""
 _SAMPLE_LINES = 200
+"""The layout is guessed from so many lines, enough for data to outnumber titles and notes."""
+_MOST_LINES_IN_ROW = 20
+"""A quoted cell may hold line breaks, but more than this is taken for a missing quotation mark."""
+_LONGEST_CELL_SHOWN = 40
+_LABEL_GAPS = GAPS - {"none", "-"}
+"""Among labels, these two are likelier to be values."""
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
 
 class Chunk(NamedTuple):
     rows: list[list[str]]
     lines: list[int]
+    """The line of the file on which each row begins, from 1."""
 
 
 class Series:
-    """A file, or standard input for ``-``. Errors name the file, the row and the column."""
+    """A file, or standard input for ``-``. Errors name the file, the row and the column.
+
+    Args:
+        wanted: the columns, by name or by number from 1.
+        decimal: the decimal mark, or None to take it from the first cells that show one.
+    """
 
     def __init__(self, file: str, wanted: Sequence[str], decimal: str | None) -> None:
-        self.name, self._file = "standard input" if file == "-" else file, file
-        self._wanted, self.decimal, self._stack = wanted, decimal, ExitStack()
+        self.name = "standard input" if file == "-" else file
+        self.decimal = decimal
+        self._file = file
+        self._wanted = wanted
+        self._stack = ExitStack()
 
     def __enter__(self) -> "Series":
         with ExitStack() as stack:
-            stream = (
-                sys.stdin.buffer
-                if self._file == "-"
-                else stack.enter_context(open(self._file, "rb"))
-            )
-            lines = itertools.chain.from_iterable(line_blocks(stream))
-            try:
-                sample = list(itertools.islice(lines, _SAMPLE_LINES))
-                self.layout = layout.find_layout(sample, self._wanted, self.decimal)
-            except (InputError, csv.Error) as error:
-                raise InputError(f"{self.name}: {error}") from None
-            self._reader = layout.reader(itertools.chain(sample, lines), self.layout.separator)
+            if self._file == "-":
+                self._begin(sys.stdin.buffer)
+            else:
+                self._begin(stack.enter_context(open(self._file, "rb")))
             gc.freeze()  # or each chunk's new lists would have all of torch's objects scanned again
             stack.callback(gc.unfreeze)
             self._stack = stack.pop_all()
-        self.columns = [self.layout.header[k] for k in self.layout.columns]
-        self._data, self._found = itertools.islice(self._rows(), self.layout.skipped, None), False
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def _begin(self, stream: BinaryIO) -> None:
+        """Find the layout from the first lines, and then read from the top again."""
+        lines = itertools.chain.from_iterable(line_blocks(stream))
+        try:
+            sample = list(itertools.islice(lines, _SAMPLE_LINES))
+            self.layout = find_layout(sample, self._wanted, self.decimal)
+        except (InputError, csv.Error) as error:
+            raise InputError(f"{self.name}: {error}") from None
+        self.columns = [self.layout.header[k] for k in self.layout.columns]
+        self._reader = reader(itertools.chain(sample, lines), self.layout.separator)
+        self._data = itertools.islice(self._rows(), self.layout.skipped, None)
+        self._has_data = False
+
     def chunks(self, most: int | None = None) -> Iterator[Chunk]:
         """The next `most` rows, or all that are left."""
-        rows = itertools.islice(self._data, most)
-        while batch := list(itertools.islice(rows, CHUNK)):
-            chunk, self._found = Chunk(*map(list, zip(*batch, strict=True))), True
+        numbered_rows = itertools.islice(self._data, most)
+        while batch := list(itertools.islice(numbered_rows, CHUNK)):
+            rows, lines = zip(*batch, strict=True)
+            chunk = Chunk(list(rows), list(lines))
+            self._has_data = True
             if set(map(len, chunk.rows)) != {len(self.layout.header)}:
                 self._even_out(chunk)
             self._refuse_total(chunk)
             yield chunk
-        if most is None and not self._found:
+        if most is None and not self._has_data:
             raise InputError(f"{self.name}: it has no rows of data")
 
     def _rows(self) -> Iterator[tuple[list[str], int]]:
-        blank, count, line = 0, 0, 1
+        """Each row that is not empty, with its line."""
+        line = 1
+        count = 0
+        first_empty_line = None
+        may_warn = len(self.layout.header) == 1  # only then might an empty row be meant as a gap
         try:
             for row in self._reader:
-                if self._reader.line_num > line + 20:
+                if self._reader.line_num > line + _MOST_LINES_IN_ROW:
                     raise InputError(f"row {line} opens a quotation that runs on; close it")
-                if layout.is_empty(row):
-                    blank = blank or (line if count > self.layout.skipped else 0)
-                else:
-                    if blank > 0 and len(self.layout.header) == 1:
-                        warnings.warn(
-                            f"empty rows are skipped, from row {blank}; write NA for a gap",
-                            stacklevel=1,
-                        )
-                        blank = -1
+                if not is_empty(row):
+                    if first_empty_line and may_warn:
+                        _warn_of_empty_rows(first_empty_line)
+                        may_warn = False
                     count += 1
                     yield row, line
+                elif first_empty_line is None and count > self.layout.skipped:
+                    first_empty_line = line
                 line = self._reader.line_num + 1
         except (InputError, csv.Error) as error:
             raise InputError(f"{self.name}, near row {line}: {error}") from None
 
     def _even_out(self, chunk: Chunk) -> None:
+        """Pad or trim rows to the header's width, where that invents and loses nothing."""
         width = len(self.layout.header)
-        for row, line in zip(*chunk, strict=True):
-            if len(row) <= max(self.layout.columns) or "".join(row[width:]).strip():
+        for row, line in zip(chunk.rows, chunk.lines, strict=True):
+            lacks_chosen_cell = len(row) <= max(self.layout.columns)
+            surplus = "".join(row[width:]).strip()
+            if lacks_chosen_cell or surplus:
                 raise InputError(
                     f"{self.name}: row {line} has {len(row)} cells, but the table has {width} "
                     "columns; mend or remove it"
@@ -107,121 +128,85 @@ class Series:
             row[:] = row[:width] + [""] * (width - len(row))
 
     def _refuse_total(self, chunk: Chunk) -> None:
-        for column, cell in enumerate(chunk.rows[-1] if len(chunk.rows) > 1 else ()):
-            if _TOTAL.fullmatch(cell.strip()) and all(
-                row[column] != cell for row in chunk.rows[:-1]
-            ):
-                raise self.bad_cell(
-                    chunk, -1, "marks a total, not an observation; remove the row", column
-                )
+        """A last row with a word such as "Total", which no row above has in that column."""
+        *earlier, last = chunk.rows
+        if not earlier:
+            return
+        for column, cell in enumerate(last):
+            if _TOTAL.fullmatch(cell.strip()) and all(row[column] != cell for row in earlier):
+                problem = "marks a total, not an observation; remove the row"
+                raise self.bad_cell(chunk, -1, problem, column)
 
     def labels(self, chunk: Chunk, column: int | None = None) -> list[str | None]:
         """The cells as text, with None at the gaps."""
-        column = self.layout.columns[0] if column is None else column
+        if column is None:
+            column = self.layout.columns[0]
         cells = (row[column].strip() for row in chunk.rows)
-        return [None if cell.casefold() in layout.GAPS - {"none", "-"} else cell for cell in cells]
+        return [None if cell.casefold() in _LABEL_GAPS else cell for cell in cells]
 
     def numbers(self, chunk: Chunk, counts: bool = False) -> np.ndarray:
         """``[rows]`` for one column, or ``[rows, columns]``, with NaN at the gaps."""
         values = np.stack([self._column(chunk, k) for k in self.layout.columns], 1)
-        if counts and (bad := (values[:, 0] < 0) | (values[:, 0] % 1 > 0)).any():
-            raise self.bad_cell(chunk, int(bad.argmax()), "is not a count; use --emission gaussian")
-        return values[:, 0] if values.shape[1] == 1 else values
+        first_column = values[:, 0]
+        if counts:
+            bad = (first_column < 0) | (first_column % 1 > 0)
+            if bad.any():
+                problem = "is not a count; use --emission gaussian"
+                raise self.bad_cell(chunk, int(bad.argmax()), problem)
+        return first_column if values.shape[1] == 1 else values
 
     def _column(self, chunk: Chunk, column: int) -> np.ndarray:
         cells = [row[column].strip() for row in chunk.rows]
-        try:
-            self.decimal = self.decimal or layout.decimal_mark(
-                cells, chunk.rows, self.layout.separator
-            )
-        except InputError as error:
-            raise InputError(
-                f"{self.name}, column {self.layout.header[column]!r}: {error}"
-            ) from None
-        text, mark = "\n".join(cells), self.decimal or "."
-        if text.isascii() and "_" not in text and ",."[mark == ","] not in text:
-            try:  # the usual case, all at once
-                values = np.array(text.replace(",", ".").split("\n"), float)
-                if len(values) == len(cells) and not np.isinf(values).any():
-                    return values
-            except ValueError:
-                pass
+        if not self.decimal:
+            try:
+                self.decimal = decimal_mark(cells, chunk.rows, self.layout.separator)
+            except InputError as error:
+                name = self.layout.header[column]
+                raise InputError(f"{self.name}, column {name!r}: {error}") from None
+        mark = self.decimal or "."
+        values = _plain_numbers(cells, mark)
+        if values is None:
+            values = self._cell_by_cell(chunk, column, cells, mark)
+        return values
+
+    def _cell_by_cell(self, chunk: Chunk, column: int, cells: list[str], mark: str) -> np.ndarray:
         values = np.full(len(cells), np.nan)
         for index, cell in enumerate(cells):
-            if cell.casefold() not in layout.GAPS:
-                if (value := layout.to_number(cell, mark)) is None or math.isinf(value):
-                    problem = f"is not a plain number (with no unit, and the decimal mark {mark!r})"
-                    fix = "mend it, or write NA for a gap"
-                    raise self.bad_cell(chunk, index, f"{problem}; {fix}", column)
-                values[index] = value
+            if cell.casefold() in GAPS:
+                continue
+            value = to_number(cell, mark)
+            if value is None or math.isinf(value):
+                problem = f"is not a plain number (with no unit, and the decimal mark {mark!r})"
+                fix = "mend it, or write NA for a gap"
+                raise self.bad_cell(chunk, index, f"{problem}; {fix}", column)
+            values[index] = value
         return values
 
     def bad_cell(
         self, chunk: Chunk, index: int, problem: str, column: int | None = None
     ) -> InputError:
-        column = self.layout.columns[0] if column is None else column
+        """An error to raise, which names the cell's row and column and quotes it."""
+        if column is None:
+            column = self.layout.columns[0]
         where = f"row {chunk.lines[index]}, column {self.layout.header[column]!r}"
-        return InputError(f"{self.name}: {where}: {chunk.rows[index][column][:40]!r} {problem}")
+        cell = chunk.rows[index][column][:_LONGEST_CELL_SHOWN]
+        return InputError(f"{self.name}: {where}: {cell!r} {problem}")
 
 
-class Annotated:
-    """The input's rows with more columns, in its own separator and decimal mark.
-
-    A checkpoint holds the file's length, so that a resumed run writes each row exactly once.
-    """
-
-    def __init__(self, file: pathlib.Path, series: Series, added: Sequence[str]) -> None:
-        self.file, self._series, self._added = file, series, list(added)
-        self._now = {"rows": 0, "length": 0, "checksum": 0}
-
-    def unwritten(self) -> Iterator[Chunk]:
-        """The input after the rows that are written, which it must repeat."""
-        checksum = 0
-        for chunk in self._series.chunks(self._now["rows"]):
-            checksum = _checksum(chunk.rows, checksum)
-        if checksum != self._now["checksum"]:
-            raise InputError(
-                f"{self._series.name} does not begin with the {self._now['rows']:,} rows that the "
-                "run has read; resume on the same data, with any new rows after them, or start a "
-                "new run"
-            )
-        return self._series.chunks()
-
-    def write(self, rows: list[list[str]], results: np.ndarray) -> None:
-        text, series, now = io.StringIO(), self._series, self._now
-        writer = csv.writer(text, delimiter=series.layout.separator, lineterminator="\n")
-        if not now["length"]:
-            writer.writerow(map(_as_text, series.layout.header + self._added))
-        mark, pattern = series.decimal or ".", "\t".join(["%.9g"] * results.shape[1])
-        for row, values in zip(rows, results.tolist(), strict=True):
-            added = (pattern % tuple(values)).replace(".", mark).replace("nan", "")
-            writer.writerow([*map(_as_text, row), *added.split("\t")])
-        with naming(self.file), open(self.file, "r+b" if now["length"] else "wb") as stream:
-            if stream.seek(0, os.SEEK_END) < now["length"]:
-                raise InputError(f"{self.file} has lost rows since the checkpoint; start a new run")
-            stream.seek(now["length"])
-            stream.write(text.getvalue().encode())
-            now["length"] = stream.truncate()
-        now.update(rows=now["rows"] + len(rows), checksum=_checksum(rows, now["checksum"]))
-
-    def state_dict(self) -> dict[str, Any]:
-        return self._now | {"decimal": self._series.decimal}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._now = {name: state[name] for name in self._now}
-        self._series.decimal = state["decimal"]
+def _plain_numbers(cells: list[str], mark: str) -> np.ndarray | None:
+    """The usual case, converted all at once. None if any cell needs a closer look."""
+    text = "\n".join(cells)
+    # NumPy would accept other scripts' digits and 1_000, and misread a mark of thousands.
+    if not text.isascii() or "_" in text or OTHER_MARK[mark] in text:
+        return None
+    try:
+        values = np.array(text.replace(",", ".").split("\n"), float)
+    except ValueError:
+        return None
+    if len(values) != len(cells) or np.isinf(values).any():
+        return None
+    return values
 
 
-def _checksum(rows: list[list[str]], earlier: int) -> int:
-    return zlib.crc32(("\n".join(map("\t".join, rows)) + "\n").encode(), earlier)
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    if (
-        cell.lstrip()[:1] in ("=", "+", "-", "@")
-        and cell.strip() != "-"
-        and not layout.is_number(cell)
-    ):
-        return f"'{cell}"
-    return cell
+def _warn_of_empty_rows(line: int) -> None:
+    warnings.warn(f"empty rows are skipped, from row {line}; write NA for a gap", stacklevel=1)

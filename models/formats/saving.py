@@ -8,9 +8,10 @@ from torch import nn
 from torchsa import models
 from torchsa.core.errors import InputError
 from torchsa.io import storage
+from torchsa.models.hmm.names import EMISSIONS
 
 _CLASSES = {"TabularPolicy", "MLPPolicy", "GaussianPolicy", "ThresholdPolicy", "QFactors"}
-_CLASSES |= {"HMM", "GaussianEmission", "PoissonEmission", "CategoricalEmission"}
+_CLASSES |= {"HMM"} | {class_name for class_name, _ in EMISSIONS.values()}
 
 
 def can_save(module: nn.Module) -> bool:

@@ -1,4 +1,7 @@
-"""Filtering and smoothing from log-densities, and the log-likelihood for autograd."""
+"""Filtering and smoothing from log-densities, and the log-likelihood for autograd.
+
+Nothing here knows an emission. `recursions` has the equations and the compiled loops.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,98 +16,147 @@ from torchsa.core.surrogate import first_order
 from torchsa.models.hmm import recursions
 from torchsa.numerics.threads import in_parallel
 
-_UNROLLED = 8
+_MOST_UNROLLED_STATES = 8
+"""More would not fit in registers."""
 _WORTH_UNROLLING = 20_000
+"""Rows. Each unrolled number of states compiles anew, which short data would not repay."""
 
 
-class Pass:
-    """One forward pass over ``log_b[row, state]``, from which the backward pass can follow."""
+class ForwardPass:
+    """The filter over ``log_densities[row, state]``, from which the backward pass can follow.
 
-    def __init__(self, initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> None:
-        start, self._moves, logs = to_numpy(initial), to_numpy(moves), to_numpy(log_b)
-        self._starts, self._b, self._filtered = starts, np.empty_like(logs), np.empty_like(logs)
-        # Each unrolled size compiles anew.
-        unrolled = len(start) <= _UNROLLED and len(logs) >= _WORTH_UNROLLING
-        self._shape = (0,) * len(start) * unrolled
+    Attributes:
+        value: the log-likelihood.
+    """
 
-        def exponentiate(rows: slice) -> float:
-            shift = recursions.shift_rows(logs[rows], self._b[rows], self._shape)
-            np.exp(self._b[rows], out=self._b[rows])
-            return shift
-
-        def forward(own: np.ndarray) -> float:
-            return recursions.forward(start, self._moves, self._b, own, self._filtered, self._shape)
-
-        self.impossible = -1
-        self.value = sum(in_parallel(exponentiate, len(logs), logs.size))
-        self.value += sum(self._by_sequence(forward))
+    def __init__(
+        self, initial: Tensor, transition: Tensor, log_densities: Tensor, starts: np.ndarray
+    ) -> None:
+        logs = to_numpy(log_densities)
+        self._initial = to_numpy(initial)
+        self._transition = to_numpy(transition)
+        self._starts = starts
+        self._densities = np.empty_like(logs)
+        self._filtered = np.empty_like(logs)
+        self._unrolled = _unrolling(len(logs), len(self._initial))
+        self._impossible_row = -1
+        self.value = self._run_scaled(logs)
         self._in_logs = not np.isfinite(self.value)
         if self._in_logs:
-            if (bad := ~(logs < np.inf)).any():
-                raise InputError(
-                    f"the emission's log-density of observation {first(bad)[0]} is NaN or +inf; "
-                    "check its parameters"
-                )
-            self._b[:], self._moves = logs, _log(self._moves)
-            self.value, self.impossible = recursions.log_forward(
-                _log(start), self._moves, self._b, starts, self._filtered
+            self.value = self._run_in_logs(logs)
+
+    def _run_scaled(self, logs: np.ndarray) -> float:
+        """The quick way, which gives NaN if a probability that matters underflows."""
+        densities = self._densities
+
+        def exponentiate(rows: slice) -> float:
+            shift = recursions.shift_rows(logs[rows], densities[rows], self._unrolled)
+            np.exp(densities[rows], out=densities[rows])
+            return shift
+
+        def forward(starts: np.ndarray) -> float:
+            return recursions.forward(
+                self._initial, self._transition, densities, starts, self._filtered, self._unrolled
             )
+
+        shift = sum(in_parallel(exponentiate, len(logs), logs.size))
+        return shift + sum(self._by_sequence(forward))
+
+    def _run_in_logs(self, logs: np.ndarray) -> float:
+        """The sure way. From here on the transitions, densities and filter hold logarithms."""
+        bad = ~(logs < np.inf)
+        if bad.any():
+            raise InputError(
+                f"the emission's log-density of observation {first(bad)[0]} is NaN or +inf; "
+                "check its parameters"
+            )
+        self._densities[:] = logs
+        self._transition = _log(self._transition)
+        value, self._impossible_row = recursions.log_forward(
+            _log(self._initial), self._transition, self._densities, self._starts, self._filtered
+        )
+        return value
 
     def _by_sequence(self, work: Callable[[np.ndarray], Any]) -> list[Any]:
-        starts = self._starts
-        return in_parallel(
-            lambda own: work(starts[own.start : own.stop + 1]), len(starts) - 1, 2 * self._b.size
-        )
+        """Share the sequences among the cores. `work` is given the starts of its own."""
 
-    def check(self) -> "Pass":
-        if self.impossible >= 0:
+        def run(sequences: slice) -> Any:
+            return work(self._starts[sequences.start : sequences.stop + 1])
+
+        return in_parallel(run, len(self._starts) - 1, 2 * self._densities.size)
+
+    def check_possible(self) -> None:
+        if self._impossible_row >= 0:
             raise InputError(
-                f"observation {self.impossible} is impossible under this model, given those before "
-                "it; allow it a probability above 0"
+                f"observation {self._impossible_row} is impossible under this model, given those "
+                "before it; allow it a probability above 0"
             )
-        return self
 
     def filtered(self) -> Tensor:
-        self.check()
-        return torch.from_numpy(np.exp(self._filtered) if self._in_logs else self._filtered)
+        self.check_possible()
+        probabilities = np.exp(self._filtered) if self._in_logs else self._filtered
+        return torch.from_numpy(probabilities)
 
     def backward(self) -> list[Tensor]:
-        """The derivatives in the start, the moves and `log_b`. The last is the smoother.
+        """The derivatives in the start, the transitions and the log-densities.
 
-        It runs only once: fresh memory for the smoother would cost as much as the arithmetic.
+        The last is the smoother. This runs only once: it overwrites the densities, since fresh
+        memory for the smoother would cost as much as the arithmetic.
         """
-        self.check()
+        self.check_possible()
 
-        def run(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            arguments = self._moves, self._b, own, self._filtered
+        def run(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            arguments = (self._transition, self._densities, starts, self._filtered)
             if self._in_logs:
                 return recursions.log_backward(*arguments)
-            return recursions.backward(*arguments, self._shape)
+            return recursions.backward(*arguments, self._unrolled)
 
-        d_initial, d_moves = map(sum, zip(*self._by_sequence(run), strict=True))
-        return [torch.from_numpy(part) for part in (d_initial, d_moves, self._b)]
+        d_initials, d_transitions = zip(*self._by_sequence(run), strict=True)
+        derivatives = (sum(d_initials), sum(d_transitions), self._densities)
+        return [torch.from_numpy(derivative) for derivative in derivatives]
 
 
-def log_likelihood(initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> Tensor:
+def log_likelihood(
+    initial: Tensor, transition: Tensor, log_densities: Tensor, starts: np.ndarray
+) -> Tensor:
     """In float64. The backward pass runs only if a gradient is asked for."""
-    inputs, unused = [initial, moves, log_b], [Pass(initial, moves, log_b, starts)]
+    inputs = [initial, transition, log_densities]
+    first_pass = ForwardPass(initial, transition, log_densities, starts)
+    value = log_densities.new_tensor(first_pass.value, dtype=torch.float64)
+    unused: ForwardPass | None = first_pass
 
     def gradients(upstream: Tensor) -> list[Tensor]:
-        done = unused.pop() if unused else Pass(initial, moves, log_b, starts)
-        parts = zip(done.backward(), inputs, strict=True)
-        return [
-            (part if upstream == 1 else part.mul_(upstream.item())).to(like) for part, like in parts
-        ]
+        nonlocal unused
+        # A forward pass serves one backward pass, so a retained graph needs another.
+        forward = unused or ForwardPass(initial, transition, log_densities, starts)
+        unused = None
+        derivatives = forward.backward()
+        if upstream != 1:
+            for derivative in derivatives:
+                derivative.mul_(upstream.item())
+        return [derivative.to(like) for derivative, like in zip(derivatives, inputs, strict=True)]
 
-    return first_order(log_b.new_tensor(unused[0].value, dtype=torch.float64), inputs, gradients)
-
-
-def likeliest(initial: Tensor, moves: Tensor, log_b: Tensor, starts: np.ndarray) -> Tensor:
-    Pass(initial, moves, log_b, starts).check()
-    logs = _log(to_numpy(initial)), _log(to_numpy(moves)), to_numpy(log_b)
-    return torch.from_numpy(recursions.viterbi(*logs, starts))
+    return first_order(value, inputs, gradients)
 
 
-def _log(chances: np.ndarray) -> np.ndarray:
+def viterbi(
+    initial: Tensor, transition: Tensor, log_densities: Tensor, starts: np.ndarray
+) -> Tensor:
+    """The likeliest sequence of states."""
+    ForwardPass(initial, transition, log_densities, starts).check_possible()
+    log_initial = _log(to_numpy(initial))
+    log_transition = _log(to_numpy(transition))
+    path = recursions.viterbi(log_initial, log_transition, to_numpy(log_densities), starts)
+    return torch.from_numpy(path)
+
+
+def _unrolling(rows: int, states: int) -> tuple[int, ...]:
+    """The `unrolled` argument of the recursions: a tuple as long as the states, or an empty one."""
+    if states <= _MOST_UNROLLED_STATES and rows >= _WORTH_UNROLLING:
+        return tuple(range(states))
+    return ()
+
+
+def _log(probabilities: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
-        return np.log(chances)
+        return np.log(probabilities)

@@ -10,13 +10,14 @@ from torchsa.core.checks import as_distributions, check_shape, check_size, integ
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
 from torchsa.models.hmm import inference, recursions
-from torchsa.models.hmm.emissions import Emission
+from torchsa.models.hmm.emissions.base import Emission, trained_entries
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.models.policies.parametrizations import by_name
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import streams
 
 MAX_STATES = 2000
+"""Every row costs states² operations, which is four million here."""
 
 
 class HMM(nn.Module):
@@ -26,7 +27,7 @@ class HMM(nn.Module):
     which the chain moves on. A new model starts anywhere, and stays put nine times in ten.
 
     Args:
-        emission: a built-in one, or any module from ``[rows, ...]`` observations to
+        emission: an `Emission`, or any module from ``[rows, ...]`` observations to
             ``[rows, states]`` log-densities.
         parametrization: of the start and the transitions, ``"exponential"`` or ``"spherical"``.
         stationary: the start is the chain's stationary distribution, and no parameter.
@@ -49,22 +50,23 @@ class HMM(nn.Module):
         stationary: bool = False,
     ) -> None:
         super().__init__()
-        self.num_states = size = integer(num_states, "num_states", most=MAX_STATES)
+        states = integer(num_states, "num_states", most=MAX_STATES)
         if not isinstance(emission, nn.Module):
             raise InputError("emission must be a module, such as GaussianEmission(mean, std)")
-        if isinstance(emission, Emission) and emission.num_states != size:
+        if isinstance(emission, Emission) and emission.num_states != states:
             raise InputError(
-                f"the chain has {size} states, but the emission has {emission.num_states}"
+                f"the chain has {states} states, but the emission has {emission.num_states}"
             )
-        self.emission, self.parametrization = emission, by_name(parametrization)
+        self.num_states = states
+        self.emission = emission
+        self.parametrization = by_name(parametrization)
         self._options = {"parametrization": parametrization, "stationary": stationary}
-        uniform = torch.full((size,), 1 / size, dtype=torch.float64)
-        self.transition_weight = nn.Parameter(
-            self.parametrization.right_inverse(0.9 * torch.eye(size) + 0.1 * uniform)
-        )
-        self.initial_weight = (
-            None if stationary else nn.Parameter(self.parametrization.right_inverse(uniform))
-        )
+        uniform = torch.full((states,), 1 / states, dtype=torch.float64)
+        sticky = 0.9 * torch.eye(states) + 0.1 * uniform
+        self.transition_weight = nn.Parameter(self.parametrization.right_inverse(sticky))
+        self.initial_weight: nn.Parameter | None = None
+        if not stationary:
+            self.initial_weight = nn.Parameter(self.parametrization.right_inverse(uniform))
 
     @classmethod
     def from_probabilities(
@@ -81,17 +83,36 @@ class HMM(nn.Module):
         return hmm.to(moves.device)
 
     def set_probabilities(self, initial: Any, transition: Any) -> None:
-        moves, size = as_distributions(transition, "transition").detach().double(), self.num_states
-        check_shape(moves, "transition", states=size, next_states=size)
+        moves = as_distributions(transition, "transition").detach().double()
+        check_shape(moves, "transition", states=self.num_states, next_states=self.num_states)
         if self.initial_weight is not None:
             start = as_distributions(initial, "initial").detach().double()
-            check_shape(start, "initial", states=size)
+            check_shape(start, "initial", states=self.num_states)
             assign([self.initial_weight], [self.parametrization.invert(start)])
         assign([self.transition_weight], [self.parametrization.invert(moves)])
+
+    @torch.no_grad()
+    def sort_states(self) -> None:
+        """Number the states in the order of the emission's `levels`."""
+        order = self.emission.levels().argsort(stable=True)
+        self.set_probabilities(self.initial[order], self.transition[order][:, order])
+        self.emission.reorder(order)
+
+    def free_parameters(self) -> int:
+        """As the AIC and BIC count them: a row of probabilities has one fewer than entries."""
+        rows = self.num_states if self.is_stationary else self.num_states + 1
+        in_chain = rows * (self.num_states - 1)
+        if isinstance(self.emission, Emission):
+            return in_chain + self.emission.free_parameters()
+        return in_chain + trained_entries(self.emission)
 
     def init_arguments(self) -> dict[str, Any]:
         """What builds a module of this shape, for a saved state to be loaded into."""
         return {"num_states": self.num_states, "emission": self.emission, **self._options}
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.initial_weight is None
 
     @property
     def transition(self) -> Tensor:
@@ -101,90 +122,111 @@ class HMM(nn.Module):
     def initial(self) -> Tensor:
         if self.initial_weight is not None:
             return self.parametrization(self.initial_weight)
-        moves = self.transition
-        system = (torch.eye(len(moves)).to(moves) - moves + 1).T
-        share, failed = torch.linalg.solve_ex(system, torch.ones_like(moves[0]))
-        if failed:
-            raise InputError("this chain has several stationary distributions; give it a start")
-        return share.clamp(min=0)
+        return _stationary_distribution(self.transition)
 
     def log_prob(self, y: Any) -> Tensor:
         """The log-likelihood, summed over the sequences, in float64. It has a first derivative."""
-        return inference.log_likelihood(*self._parts(self._read(y)))
+        return inference.log_likelihood(*self.filter_inputs(self.read(y)))
 
     forward = log_prob
 
     @torch.no_grad()
     def filter(self, y: Any) -> Any:
         """``[steps, states]``: each state's probability, given the observations up to then."""
-        data = self._read(y)
-        return data.split(inference.Pass(*self._parts(data)).filtered())
+        data = self.read(y)
+        return data.split(self._forward_pass(data).filtered())
 
     @torch.no_grad()
     def smooth(self, y: Any) -> Any:
         """``[steps, states]``: each state's probability, given the whole sequence."""
-        data = self._read(y)
-        return data.split(inference.Pass(*self._parts(data)).backward()[2])
+        data = self.read(y)
+        _, _, smoothed = self._forward_pass(data).backward()
+        return data.split(smoothed)
 
     @torch.no_grad()
     def viterbi(self, y: Any) -> Any:
         """``[steps]``: the likeliest sequence of states."""
-        data = self._read(y)
-        return data.split(inference.likeliest(*self._parts(data)))
+        data = self.read(y)
+        return data.split(inference.viterbi(*self.filter_inputs(data)))
 
     @torch.no_grad()
     def forecast(self, y: Any, steps: int = 1) -> Any:
         """``[steps, states]``: each state's probability at the steps after the sequence."""
-        data, moves = self._read(y), self.transition.cpu().double()
-        count = len(data.starts) - 1
-        check_size(integer(steps, "steps") * count * self.num_states, "the forecast", "Shorten it.")
-        now = inference.Pass(*self._parts(data)).filtered()[data.starts[1:] - 1]
-        ahead = now.new_empty(count, steps, self.num_states)
+        data = self.read(y)
+        sequences = len(data.starts) - 1
+        entries = integer(steps, "steps") * sequences * self.num_states
+        check_size(entries, "the forecast", "Shorten it.")
+        transition = self.transition.cpu().double()
+        last_rows = data.starts[1:] - 1
+        probabilities = self._forward_pass(data).filtered()[last_rows]
+        ahead = probabilities.new_empty(sequences, steps, self.num_states)
         for step in range(steps):
-            ahead[:, step] = now = now @ moves
-        return data.split(ahead.flatten(0, 1), [steps] * count)
+            probabilities = probabilities @ transition
+            ahead[:, step] = probabilities
+        return data.split(ahead.flatten(0, 1), [steps] * sequences)
 
     @torch.no_grad()
     def sample(self, steps: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
         """Observations and their states. Your own emission needs ``sample(states, generator)``."""
         width = int(np.prod(getattr(self.emission, "event_shape", ())))
         check_size(integer(steps, "steps") * width, "the sample", "Draw it in parts.")
-        if (draw := getattr(self.emission, "sample", None)) is None:
+        draw = getattr(self.emission, "sample", None)
+        if draw is None:
             raise InputError("to be sampled, an emission needs a method sample(states, generator)")
         rows = to_numpy(torch.cat([self.transition, self.initial[None]]))
-        states = torch.from_numpy(recursions.walk(rows, steps, streams(seed, 1)[0]))
+        states = torch.from_numpy(recursions.sample_states(rows, steps, streams(seed, 1)[0]))
         return draw(states, new_generator(seed, 1)), states
 
-    def _read(self, y: Any) -> Sequences:
-        data = (
-            y
-            if isinstance(y, Sequences)
-            else Sequences(y, getattr(self.emission, "event_shape", None))
-        )
+    def read(self, y: Any) -> Sequences:
+        """The caller's observations, checked against the emission."""
+        if isinstance(y, Sequences):
+            data = y
+        else:
+            event_shape = getattr(self.emission, "event_shape", None)
+            data = Sequences(y, event_shape)
         check_size(len(data.rows) * self.num_states, "the data", "Stream them, in blocks.")
         if isinstance(self.emission, Emission):
             self.emission.check(data.rows)
         return data
 
-    def _parts(self, data: Sequences) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
-        return self.initial, self.transition, self._log_densities(data), data.starts
+    def filter_inputs(self, data: Sequences) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
+        """The arguments of the functions in `inference`."""
+        return self.initial, self.transition, self.log_densities(data), data.starts
 
-    def _log_densities(self, data: Sequences) -> Tensor:
-        rows, like = data.observed, next(self.emission.parameters(), self.transition_weight)
-        keep = isinstance(self.emission, Emission) or not rows.is_floating_point()
-        shape = len(rows), self.num_states
-        logs = (
-            self.emission(rows.to(like.device if keep else like))
-            if len(rows)
-            else like.new_zeros(shape)
-        )
+    def _forward_pass(self, data: Sequences) -> inference.ForwardPass:
+        return inference.ForwardPass(*self.filter_inputs(data))
+
+    def log_densities(self, data: Sequences) -> Tensor:
+        """``[rows, states]``, with zeros at the gaps, which favour no state."""
+        logs = self._call_emission(data.observed)
+        if data.seen is None:
+            return logs
+        with_gaps = logs.new_zeros(len(data.rows), self.num_states)
+        return with_gaps.index_put((data.seen.to(logs.device),), logs)
+
+    def _call_emission(self, rows: Tensor) -> Tensor:
+        """An `Emission` is given float64. Any other module is given floats of its own type."""
+        like = next(self.emission.parameters(), self.transition_weight)
+        shape = (len(rows), self.num_states)
+        if not len(rows):
+            return like.new_zeros(shape)
+        if isinstance(self.emission, Emission) or not rows.is_floating_point():
+            logs = self.emission(rows.to(like.device))
+        else:
+            logs = self.emission(rows.to(like))
         if not isinstance(logs, Tensor) or logs.shape != shape:
             found = list(logs.shape) if isinstance(logs, Tensor) else type(logs).__name__
             raise InputError(
                 f"the emission must return log-densities of shape {list(shape)}, not {found}"
             )
-        if data.seen is None:
-            return logs
-        return logs.new_zeros(len(data.rows), shape[1]).index_put(
-            (data.seen.to(logs.device),), logs
-        )
+        return logs
+
+
+def _stationary_distribution(transition: Tensor) -> Tensor:
+    """The π with πA = π and Σπ = 1, from π(I - A + 1) = 1, where each 1 is all ones."""
+    identity = torch.eye(len(transition)).to(transition)
+    system = (identity - transition + 1).T
+    shares, failed = torch.linalg.solve_ex(system, torch.ones_like(transition[0]))
+    if failed:
+        raise InputError("this chain has several stationary distributions; give it a start")
+    return shares.clamp(min=0)

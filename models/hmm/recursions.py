@@ -1,7 +1,21 @@
 """The compiled passes of a hidden Markov model. They take likelihoods, and know no emission.
 
-Sequence s is the rows ``starts[s]`` to ``starts[s + 1]``. The scaled passes are exact unless a
+With the transitions A and the densities b_t of row t, the scaled recursions are
+
+    predicted_t = Aᵀ filtered_(t-1)
+    evidence_t  = Σ_j predicted_t(j) b_t(j)
+    filtered_t  = predicted_t b_t / evidence_t
+    β_(t-1)     = A (b_t β_t) / evidence_t
+    smoothed_t  = filtered_t β_t
+
+and the log-likelihood is Σ log evidence_t. See Rabiner (1989), "A tutorial on hidden Markov
+models and selected applications in speech recognition". The scaled passes are exact unless a
 probability that matters underflows. They notice that, and the passes in logarithms take over.
+
+Sequence s is the rows ``starts[s]`` to ``starts[s + 1]``. The argument `unrolled` is a tuple with
+an entry for each state, or an empty one. numba knows a tuple's length when it compiles, so it can
+then unroll the loops over states and keep their vectors in registers. That is also why `forward`
+and `backward` are each one function. Rows are unsigned, to spare the test for a negative index.
 """
 
 from typing import Any
@@ -14,31 +28,35 @@ from numba.extending import intrinsic
 from torchsa.numerics.compiling import compiled, vectorised
 from torchsa.numerics.random import cumulate, invert, uniform
 
-_LEAST_EVIDENCE, _LEAST_PREDICTION = 1e-100, 1e-150
+# Above these, the product of any two is still clear of underflow.
+_LEAST_EVIDENCE = 1e-100
+_LEAST_PREDICTION = 1e-150
+
 _LARGEST_LOG = 600.0
+"""The derivative in a probability of 0 can overflow. Capped here, sums of it stay finite."""
 
 
 @intrinsic
-def _stack(_: Any, shape: Any) -> Any:
-    """Room for len(shape)² numbers on the caller's stack, which the compiler moves to registers."""
+def _stack(_: Any, unrolled: Any) -> Any:
+    """Room for len(unrolled)² numbers on the caller's stack, and so in registers."""
 
     def build(context: Any, builder: Any, *_: Any) -> Any:
-        return cgutils.alloca_once(
-            builder, context.get_data_type(types.float64), 1 + len(shape) ** 2
-        )
+        entries = 1 + len(unrolled) ** 2  # at least one, for an empty tuple
+        return cgutils.alloca_once(builder, context.get_data_type(types.float64), entries)
 
-    return types.CPointer(types.float64)(shape), build
+    return types.CPointer(types.float64)(unrolled), build
 
 
 @compiled
-def shift_rows(log_b: np.ndarray, out: np.ndarray, shape: tuple) -> float:
+def shift_rows(log_b: np.ndarray, out: np.ndarray, unrolled: tuple) -> float:
     """Subtract each row's largest entry, and return their sum."""
-    size, total = len(shape) if len(shape) else log_b.shape[1], 0.0
+    states = len(unrolled) if len(unrolled) else log_b.shape[1]
+    total = 0.0
     for t in range(len(log_b)):
         top = log_b[t, 0]
-        for k in range(1, size):
+        for k in range(1, states):
             top = log_b[t, k] if log_b[t, k] > top else top
-        for k in range(size):
+        for k in range(states):
             out[t, k] = log_b[t, k] - top
         total += top
     return total
@@ -47,97 +65,106 @@ def shift_rows(log_b: np.ndarray, out: np.ndarray, shape: tuple) -> float:
 @vectorised
 def forward(
     initial: np.ndarray,
-    moves: np.ndarray,
+    transition: np.ndarray,
     b: np.ndarray,
     starts: np.ndarray,
     filtered: np.ndarray,
-    shape: tuple,
+    unrolled: tuple,
 ) -> float:
-    """Fill `filtered`, divide `b`'s rows by their evidence, and return the log-likelihood, or NaN.
+    """Fill `filtered`, and divide `b`'s rows by their evidence.
 
-    A small number of states is given as the length of `shape`, so that the loops are unrolled.
+    Returns the log-likelihood, or NaN if a probability came near to underflow.
     """
-    size = len(shape) if len(shape) else len(initial)
-    predicted = carray(_stack(shape), size) if len(shape) else np.empty(size)
-    now = carray(_stack(shape), size) if len(shape) else np.empty(size)
-    total, product = 0.0, 1.0
+    states = len(unrolled) if len(unrolled) else len(initial)
+    predicted = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
+    joint = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
+    total = 0.0
+    product = 1.0
     for s in range(len(starts) - 1):
-        for j in range(size):
+        for j in range(states):
             predicted[j] = initial[j]
         for row in range(starts[s], starts[s + 1]):
-            t, evidence = np.uint64(row), 0.0
-            for j in range(size):
-                now[j] = predicted[j] * b[t, j]
-                evidence += now[j]
+            t = np.uint64(row)
+            evidence = 0.0
+            for j in range(states):
+                joint[j] = predicted[j] * b[t, j]
+                evidence += joint[j]
             scale = 1 / evidence
-            for j in range(size):
+            for j in range(states):
                 b[t, j] *= scale
-                filtered[t, j] = now[j] * scale
+                filtered[t, j] = joint[j] * scale
                 predicted[j] = 0.0
-            for i in range(size):
-                share = now[i]
-                for j in range(size):
-                    predicted[j] += share * moves[i, j]
+            for i in range(states):
+                share = joint[i]
+                for j in range(states):
+                    predicted[j] += share * transition[i, j]
             small = 0
-            for j in range(size):
+            for j in range(states):
                 predicted[j] *= scale  # only now, so that the products need not wait for it
                 small += predicted[j] < _LEAST_PREDICTION
             if small or not evidence > _LEAST_EVIDENCE:
                 return np.nan
             product *= evidence
             if product < _LEAST_EVIDENCE:  # a logarithm at every step would double the time
-                total, product = total + np.log(product), 1.0
+                total += np.log(product)
+                product = 1.0
     return total + np.log(product)
 
 
 @vectorised
 def backward(
-    moves: np.ndarray,
+    transition: np.ndarray,
     b: np.ndarray,
     starts: np.ndarray,
     filtered: np.ndarray,
-    shape: tuple,
+    unrolled: tuple,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Overwrite `b` with the smoother, and return the derivatives in the start and the moves."""
-    size = len(shape) if len(shape) else len(moves)
-    d_initial, reverse, square = np.zeros(size), moves.T.copy(), (size, size)
-    d_moves = carray(_stack(shape), square) if len(shape) else np.empty(square)
-    beta = carray(_stack(shape), size) if len(shape) else np.empty(size)
-    ahead = carray(_stack(shape), size) if len(shape) else np.empty(size)
-    for i in range(size):
-        for j in range(size):
-            d_moves[i, j] = 0.0
+    """Overwrite `b` with the smoother. Returns the derivatives in the start and the transitions."""
+    states = len(unrolled) if len(unrolled) else len(transition)
+    d_initial = np.zeros(states)
+    transposed = transition.T.copy()
+    square = (states, states)
+    d_transition = carray(_stack(unrolled), square) if len(unrolled) else np.empty(square)
+    beta = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
+    ahead = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
+    for i in range(states):
+        for j in range(states):
+            d_transition[i, j] = 0.0
     for s in range(len(starts) - 1):
-        for j in range(size):
+        for j in range(states):
             beta[j] = 1.0
         for row in range(starts[s + 1] - 1, starts[s] - 1, -1):
             t = np.uint64(row)
-            for j in range(size):
+            for j in range(states):
                 ahead[j] = b[t, j] * beta[j]
                 b[t, j] = filtered[t, j] * beta[j]
                 beta[j] = 0.0
             if row == starts[s]:
-                for j in range(size):
+                for j in range(states):
                     d_initial[j] += ahead[j]
                 break
-            for i in range(size):
-                share, weight = filtered[t - np.uint64(1), i], ahead[i]
-                for j in range(size):
-                    d_moves[i, j] += share * ahead[j]
-                    beta[j] += weight * reverse[i, j]
-    for i in range(size):  # nothing on the stack may be returned
-        for j in range(size):
-            reverse[i, j] = d_moves[i, j]
-    return d_initial, reverse
+            for i in range(states):
+                share = filtered[t - np.uint64(1), i]
+                weight = ahead[i]
+                for j in range(states):
+                    d_transition[i, j] += share * ahead[j]
+                    beta[j] += weight * transposed[i, j]
+    result = transposed  # its memory is free now, and nothing on the stack may be returned
+    for i in range(states):
+        for j in range(states):
+            result[i, j] = d_transition[i, j]
+    return d_initial, result
 
 
 @compiled
 def _log_sum(a: np.ndarray, b: np.ndarray) -> float:
-    top, total = -np.inf, 0.0
+    """log Σ exp(a + b)."""
+    top = -np.inf
     for k in range(len(a)):
         top = max(top, a[k] + b[k])
     if top == -np.inf:
         return top
+    total = 0.0
     for k in range(len(a)):
         total += np.exp(a[k] + b[k] - top)
     return top + np.log(total)
@@ -145,10 +172,15 @@ def _log_sum(a: np.ndarray, b: np.ndarray) -> float:
 
 @compiled
 def log_forward(
-    initial: np.ndarray, moves: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray
+    initial: np.ndarray,
+    transition: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    filtered: np.ndarray,
 ) -> tuple[float, int]:
     """As `forward`, all in logarithms. Also the first impossible row, or -1."""
-    total, predicted = 0.0, initial.copy()
+    total = 0.0
+    predicted = initial.copy()
     for s in range(len(starts) - 1):
         predicted[:] = initial
         for t in range(starts[s], starts[s + 1]):
@@ -156,70 +188,85 @@ def log_forward(
             if evidence == -np.inf:
                 return evidence, t
             total += evidence
-            for j in range(len(moves)):
+            for j in range(len(transition)):
                 b[t, j] -= evidence
                 filtered[t, j] = predicted[j] + b[t, j]
-            for j in range(len(moves)):
-                predicted[j] = _log_sum(filtered[t], moves[:, j])
+            for j in range(len(transition)):
+                predicted[j] = _log_sum(filtered[t], transition[:, j])
     return total, -1
 
 
 @compiled
 def log_backward(
-    moves: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray
+    transition: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `backward`, from logarithms. The results are plain numbers."""
-    size = len(moves)
-    d_initial = np.zeros(size)
-    d_moves = np.zeros((size, size))
-    beta = np.empty(size)
-    ahead = np.empty(size)
+    states = len(transition)
+    d_initial = np.zeros(states)
+    d_transition = np.zeros((states, states))
+    beta = np.empty(states)
+    ahead = np.empty(states)
     for s in range(len(starts) - 1):
         beta[:] = 0.0
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
-            for j in range(size):
-                b[t, j], ahead[j] = np.exp(filtered[t, j] + beta[j]), b[t, j] + beta[j]
-            for i in range(size):
-                beta[i] = _log_sum(moves[i], ahead)
+            for j in range(states):
+                ahead[j] = b[t, j] + beta[j]
+                b[t, j] = np.exp(filtered[t, j] + beta[j])
+            for i in range(states):
+                beta[i] = _log_sum(transition[i], ahead)
                 if t == starts[s]:
                     d_initial[i] += np.exp(min(ahead[i], _LARGEST_LOG))
                     continue
-                for j in range(size):
-                    d_moves[i, j] += np.exp(min(filtered[t - 1, i] + ahead[j], _LARGEST_LOG))
-    return d_initial, d_moves
+                for j in range(states):
+                    log_term = filtered[t - 1, i] + ahead[j]
+                    d_transition[i, j] += np.exp(min(log_term, _LARGEST_LOG))
+    return d_initial, d_transition
 
 
 @compiled
 def viterbi(
-    initial: np.ndarray, moves: np.ndarray, b: np.ndarray, starts: np.ndarray
+    initial: np.ndarray, transition: np.ndarray, b: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
-    """The likeliest states, from logarithms."""
-    size = len(moves)
-    path, came_from = np.empty(len(b), np.int64), np.zeros(b.shape, np.int16)
-    best, before = np.empty(size), np.empty(size)
+    """The likeliest states, from logarithms (Viterbi, 1967).
+
+    best_t(j) = max_i (best_(t-1)(i) + log A_ij) + log b_t(j), and the path retraces the maxima.
+    """
+    states = len(transition)
+    path = np.empty(len(b), np.int64)
+    came_from = np.zeros(b.shape, np.int16)
+    best = np.empty(states)
+    before = np.empty(states)
     for s in range(len(starts) - 1):
         best[:] = initial + b[starts[s]]
         for t in range(starts[s] + 1, starts[s + 1]):
             before[:] = best
-            for j in range(size):
-                top, source = -np.inf, 0
-                for i in range(size):
-                    if before[i] + moves[i, j] > top:
-                        top, source = before[i] + moves[i, j], i
-                best[j], came_from[t, j] = top + b[t, j], source
+            for j in range(states):
+                top = -np.inf
+                source = 0
+                for i in range(states):
+                    if before[i] + transition[i, j] > top:
+                        top = before[i] + transition[i, j]
+                        source = i
+                best[j] = top + b[t, j]
+                came_from[t, j] = source
         state = best.argmax()
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
-            path[t], state = state, came_from[t, state]
+            path[t] = state
+            state = came_from[t, state]
     return path
 
 
 @compiled
-def walk(rows: np.ndarray, steps: int, stream: np.uint64) -> np.ndarray:
-    """States of the chain whose moves are `rows`, with its start as one more row."""
-    size = rows.shape[1]
-    sums = cumulate(np.arange(size + 2) * size, rows.ravel())
-    path, state = np.empty(steps, np.int64), size
+def sample_states(rows: np.ndarray, steps: int, stream: np.uint64) -> np.ndarray:
+    """A path of the chain whose transitions are `rows`, with its start as one more row."""
+    states = rows.shape[1]
+    row_starts = np.arange(states + 2) * states
+    sums = cumulate(row_starts, rows.ravel())
+    path = np.empty(steps, np.int64)
+    state = states  # the row of the start
     for t in range(steps):
         stream, level = uniform(stream)
-        path[t] = state = invert(sums, state * size, (state + 1) * size, level) - state * size
+        row_start = state * states
+        state = invert(sums, row_start, row_start + states, level) - row_start
+        path[t] = state
     return path

@@ -8,8 +8,11 @@ from torch import Tensor
 
 from torchsa.core.errors import InputError
 from torchsa.core.surrogate import first_order
-from torchsa.models.hmm.inference import Pass
+from torchsa.models.hmm.inference import ForwardPass
 from torchsa.models.hmm.model import HMM
+
+_LEAST_PREDICTION = 1e-300
+"""A next state that is less likely counts as impossible, and has no gradient."""
 
 
 class StreamLoss:
@@ -33,7 +36,8 @@ class StreamLoss:
     def __init__(self, hmm: HMM) -> None:
         if not isinstance(hmm, HMM):
             raise InputError(f"StreamLoss needs an HMM, not {type(hmm).__name__}")
-        self._hmm, self._params = hmm, [p for p in hmm.parameters() if p.requires_grad]
+        self._hmm = hmm
+        self._params = [param for param in hmm.parameters() if param.requires_grad]
         self.reset()
 
     def reset(self) -> None:
@@ -43,64 +47,82 @@ class StreamLoss:
         self.filtered = torch.zeros(0, self._hmm.num_states, dtype=torch.float64)
 
     def __call__(self, block: Any) -> Tensor:
-        data = self._hmm._read(block)
+        data = self._hmm.read(block)
         starts = np.array([0, len(data.one())])
         with torch.enable_grad():
             start = self._hmm.initial if self._predicted is None else self._predicted
-            inputs = [start, self._hmm.transition, self._hmm._log_densities(data)]
-        done = Pass(inputs[0], inputs[1], inputs[2], starts)
-        filtered = done.filtered()
-        predicted = filtered[-1] @ inputs[1].detach().cpu().double()
-        # The gradient of log p(block, next state = k), for each k, gives both the score and the
-        # derivative of the next prediction.
-        ends = torch.eye(len(predicted), dtype=torch.float64).log()
-        joint = [
-            self._gradient(inputs, end) if chance > 1e-300 else None
-            for end, chance in zip(ends, predicted, strict=True)
-        ]
-        scores, tangents = [], []
-        for index, param in enumerate(self._params):
-            rows = torch.stack(
-                [torch.zeros_like(param) if g is None else g[index] for g in joint]
-            ).double()
-            weights = predicted.to(rows.device).view(-1, *[1] * param.ndim)
-            scores.append((weights * rows).sum(0))
-            tangents.append(weights * (rows - scores[-1]))
-        self._predicted, self._tangents, self.filtered = predicted, tangents, filtered
-        value = torch.tensor(-done.value, dtype=torch.float64)
-        return first_order(
-            value, self._params, lambda upstream: [-upstream.item() * s for s in scores]
-        )
+            transition = self._hmm.transition
+            log_densities = self._hmm.log_densities(data)
+        forward = ForwardPass(start, transition, log_densities, starts)
+        filtered = forward.filtered()
+        predicted = filtered[-1] @ transition.detach().cpu().double()
+        scores, tangents = self._differentiate([start, transition, log_densities], predicted)
+        self._predicted = predicted
+        self._tangents = tangents
+        self.filtered = filtered
 
-    def _gradient(self, inputs: list[Tensor], end: Tensor) -> list[Tensor]:
-        if not self._params:
-            return []
-        logs = torch.cat([inputs[2].detach().cpu().double(), end[None]])
-        d_start, d_moves, d_logs = Pass(
-            inputs[0], inputs[1], logs, np.array([0, len(logs)])
-        ).backward()
-        pairs = [
-            (x, d.to(x))
-            for x, d in zip(inputs, (d_start, d_moves, d_logs[:-1]), strict=True)
-            if x.requires_grad
-        ]
-        grads = [torch.zeros_like(param) for param in self._params]
-        if pairs:
-            outputs, upstream = zip(*pairs, strict=True)
-            grads = list(
-                torch.autograd.grad(
-                    outputs, self._params, upstream, retain_graph=True, materialize_grads=True
-                )
-            )
-        for index, tangent in enumerate(self._tangents):
+        def gradients(upstream: Tensor) -> list[Tensor]:
+            return [-upstream.item() * score for score in scores]
+
+        value = torch.tensor(-forward.value, dtype=torch.float64)
+        return first_order(value, self._params, gradients)
+
+    def _differentiate(
+        self, inputs: list[Tensor], predicted: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """For each parameter, the block's score and the derivative of the next prediction π.
+
+        With g_k the gradient of log p(block, next state = k), the score is Σ_k π_k g_k, and the
+        derivative of π_k is π_k (g_k - score).
+        """
+        by_state = []
+        for state, probability in enumerate(predicted):
+            if self._params and probability > _LEAST_PREDICTION:
+                by_state.append(self._joint_gradient(inputs, state))
+            else:
+                by_state.append([torch.zeros_like(param) for param in self._params])
+        scores = []
+        tangents = []
+        for index, param in enumerate(self._params):
+            joint = torch.stack([grads[index] for grads in by_state]).double()
+            weights = predicted.to(joint.device).view(-1, *[1] * param.ndim)
+            score = (weights * joint).sum(0)
+            scores.append(score)
+            tangents.append(weights * (joint - score))
+        return scores, tangents
+
+    def _joint_gradient(self, inputs: list[Tensor], next_state: int) -> list[Tensor]:
+        """g_k, from the block with one more row, which only `next_state` can emit."""
+        start, transition, log_densities = inputs
+        last_row = torch.full((1, len(start)), -torch.inf, dtype=torch.float64)
+        last_row[0, next_state] = 0.0
+        logs = torch.cat([log_densities.detach().cpu().double(), last_row])
+        forward = ForwardPass(start, transition, logs, np.array([0, len(logs)]))
+        d_start, d_transition, d_logs = forward.backward()
+        grads = self._backpropagate(inputs, [d_start, d_transition, d_logs[:-1]])
+        for index, tangent in enumerate(self._tangents):  # earlier blocks act through the start
             grads[index] = grads[index] + torch.tensordot(d_start.to(tangent), tangent, 1)
         return grads
+
+    def _backpropagate(self, inputs: list[Tensor], derivatives: list[Tensor]) -> list[Tensor]:
+        """From derivatives in the filter's inputs to those in the parameters."""
+        outputs = []
+        upstream = []
+        for tensor, derivative in zip(inputs, derivatives, strict=True):
+            if tensor.requires_grad:
+                outputs.append(tensor)
+                upstream.append(derivative.to(tensor))
+        if not outputs:
+            return [torch.zeros_like(param) for param in self._params]
+        grads = torch.autograd.grad(
+            outputs, self._params, upstream, retain_graph=True, materialize_grads=True
+        )
+        return list(grads)
 
     def state_dict(self) -> dict[str, Any]:
         return {"predicted": self._predicted, "tangents": list(self._tangents)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._predicted = state["predicted"]
-        self._tangents = [
-            t.to(p.device) for t, p in zip(state["tangents"], self._params, strict=False)
-        ]
+        pairs = zip(state["tangents"], self._params, strict=False)  # none before the first block
+        self._tangents = [tangent.to(param.device) for tangent, param in pairs]

@@ -1,13 +1,20 @@
 """The commands for series in CSV files: hmm and track."""
 
+import pathlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from torchsa.core.errors import InputError
+from torchsa.models.hmm.names import EMISSIONS
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
+
+if TYPE_CHECKING:
+    from torchsa.models.hmm.model import HMM
+    from torchsa.trainers.series.regimes import Regimes
+    from torchsa.trainers.series.tracking import Tracked
 
 
 def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,11 +41,7 @@ def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 @click.command()
 @_series_options
-@click.option(
-    "--emission",
-    type=click.Choice(["gaussian", "gaussian-shared", "gaussian-full", "poisson", "categorical"]),
-    help="[default: gaussian]",
-)
+@click.option("--emission", type=click.Choice(list(EMISSIONS)), help="[default: gaussian]")
 @click.option("--stationary", is_flag=True, help="Start from the stationary distribution.")
 @click.option("--online", is_flag=True, help="One pass in constant memory, never looking ahead.")
 @click.option("--step-size", type=float, help="With --online: a constant step, to follow drift.")
@@ -53,9 +56,10 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     Repeat --column for Gaussian vectors.
     """
     from torchsa.models.formats.csv_series import Series
-    from torchsa.trainers.cli import regimes
+    from torchsa.trainers.series.regimes import find_regimes
 
-    flags = output.with_saved(flags | {"columns": list(flags["columns"]) or None}, logdir, resume)
+    flags["columns"] = list(flags["columns"]) or None
+    flags = output.with_saved(flags, logdir, resume)
     if flags["step_size"] is not None and not flags["online"]:
         raise InputError("--step-size needs --online")
     if flags["stationary"] and flags["online"]:
@@ -64,7 +68,43 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
         Series(file, flags["columns"] or [], flags["decimal"]) as series,
         output.run_folder(logdir, file) as folder,
     ):
-        return regimes.Regimes(series, flags, folder, resume).run()
+        regimes = find_regimes(series, flags, folder, resume)
+    return _regimes_report(regimes, series.columns, folder)
+
+
+def _regimes_report(regimes: "Regimes", columns: list[str], folder: pathlib.Path) -> Report:
+    model = regimes.hmm
+    files = {name: str(file) for name, file in regimes.files.items()}
+    data = regimes.statistics | {
+        "columns": columns,
+        "initial": model.initial.tolist(),
+        "transition": model.transition.tolist(),
+        "emission": model.emission.describe(),
+        "files": files,
+        "logdir": str(folder),
+    }
+    statistics = {name.replace("_", "-"): value for name, value in regimes.statistics.items()}
+    parts = [
+        output.facts({"column": ", ".join(columns)} | statistics),
+        _state_table(model, columns),
+        _where_to_look(files, folder),
+    ]
+    return Report(data, "\n\n".join(parts))
+
+
+def _state_table(model: "HMM", columns: list[str]) -> str:
+    """A row for each state: its emission, its probability at the start, and its transitions."""
+    emission = model.emission.table(columns)
+    initial = model.initial.tolist()
+    transition = model.transition.tolist()
+    states = range(model.num_states)
+    rows = []
+    for state in states:
+        parameters = [values[state] for values in emission.values()]
+        probabilities = [f"{p:.3f}" for p in (initial[state], *transition[state])]
+        rows.append([state, *parameters, *probabilities])
+    header = ["state", *emission, "start", *(f"to {state}" for state in states)]
+    return output.table(header, rows)
 
 
 @click.command()
@@ -83,12 +123,37 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 def track(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Follow a level that jumps now and then, by LMS, in a CSV FILE or standard input for -."""
     from torchsa.models.formats.csv_series import Series
-    from torchsa.trainers.cli import tracking
+    from torchsa.trainers.series.tracking import track_level
 
-    lists = {name: list(flags[name]) or None for name in ("columns", "levels")}
-    flags = output.with_saved(flags | lists, logdir, resume)
+    flags["columns"] = list(flags["columns"]) or None
+    flags["levels"] = list(flags["levels"]) or None
+    flags = output.with_saved(flags, logdir, resume)
     with (
         Series(file, flags["columns"] or [], flags["decimal"]) as series,
         output.run_folder(logdir, file) as folder,
     ):
-        return tracking.track(series, flags, folder, resume)
+        tracked = track_level(series, flags, folder, resume)
+    return _tracking_report(tracked, folder)
+
+
+def _tracking_report(tracked: "Tracked", folder: pathlib.Path) -> Report:
+    files = {name: str(file) for name, file in tracked.files.items()}
+    results = {
+        "observations": tracked.observations,
+        "step_size": tracked.step_size,
+        "levels": tracked.levels,
+        "estimate": tracked.estimate,
+        "prediction_error": tracked.prediction_error,
+    }
+    shown = {name.replace("_", " "): value for name, value in results.items() if name != "levels"}
+    parts = [
+        output.facts(shown),
+        output.table(["state", "level"], enumerate(tracked.levels)),
+        _where_to_look(files, folder),
+    ]
+    data = results | {"files": files, "logdir": str(folder)}
+    return Report(data, "\n\n".join(parts))
+
+
+def _where_to_look(files: dict[str, str], folder: pathlib.Path) -> str:
+    return output.facts(files | {"to view": output.tensorboard_command(folder)})

@@ -1,4 +1,4 @@
-"""Recursive maximum likelihood, one update an observation."""
+"""Recursive maximum likelihood, one update an observation. `tangent` has the equations."""
 
 import copy
 import warnings
@@ -8,22 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import check_size, choice, first, integer, number, to_numpy
+from torchsa.core.checks import check_size, integer, number, to_numpy
 from torchsa.core.errors import InputError
-from torchsa.core.parameters import assign
 from torchsa.models.formats import saving
-from torchsa.models.hmm.emissions import CategoricalEmission, PoissonEmission
-from torchsa.models.hmm.gaussian import GaussianEmission
+from torchsa.models.hmm.emissions import Emission
+from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM
+from torchsa.models.hmm.online import ZERO_LOGIT, OnlineForm, logit_bounds
 from torchsa.models.hmm.sequences import Sequences
-from torchsa.trainers.hmm import initialization as guesses
 from torchsa.trainers.hmm import tangent
-from torchsa.trainers.hmm.batch import Restarts
+from torchsa.trainers.hmm.restarts import Restarts
 
-_DECREASING = 0.01, 1000.0, 0.6
-_LOG_FLOOR = np.log(1e-3)
+_DECREASING = tangent.Schedule(first=0.01, delay=1000.0, decay=0.6)
+"""Averaging is efficient if the decay lies between 1/2 and 1 (Polyak and Juditsky, 1992)."""
+_FIRST_SQUARE = 0.3
+"""Scores without a unit have mean squares of about this size, which stands in at the start."""
 _MOST_STATES = 64
 _MOST_TANGENT = 10_000_000
+"""Entries in the filter's derivative, all of which every observation rewrites."""
+
+# The fit to the warm-up only has to find the right maximum; the stream then refines it.
+_WARM_UP_ITERATIONS = 100
+_WARM_UP_TOLERANCE = 0.1
+_MOST_UNIFORM_SHARE = 0.01
 
 
 class RecursiveMLE:
@@ -40,6 +47,7 @@ class RecursiveMLE:
             steps decrease and the iterates are averaged.
         symbols: the size of a categorical alphabet, if the first data may not show all of it.
 
+    >>> from torchsa.models import PoissonEmission
     >>> truth = HMM.from_probabilities([1, 0], [[0.9, 0.1], [0.2, 0.8]], PoissonEmission([2, 9]))
     >>> learner = RecursiveMLE(2, "poisson")
     >>> for chunk in truth.sample(50_000, seed=0)[0].split(1000):
@@ -51,45 +59,50 @@ class RecursiveMLE:
     def __init__(
         self,
         model: HMM | int,
-        emission: str = "gaussian",
+        emission: str | type[Emission] = "gaussian",
         *,
         step_size: float | None = None,
         warm_up: int = 2000,
         symbols: int | None = None,
         seed: int = 0,
     ) -> None:
-        self._schedule = (
-            _DECREASING if step_size is None else (number(step_size, "step_size", 0, 1), 1.0, 0.0)
-        )
-        self._family = choice(emission, "emission", guesses.FAMILIES)
+        self._schedule = _schedule(step_size)
+        family = Family(emission)
+        self._emission = emission
         self._warm_up = integer(warm_up, "warm_up", 2)
-        self._symbols, self._seed = symbols and integer(symbols, "symbols"), seed
+        self.symbols = integer(symbols, "symbols") if symbols else None
+        self._seed = seed
         self._held: list[Tensor] = []
         self._waiting = 0
         self._hmm: HMM | None = None
-        self._size = integer(getattr(model, "num_states", model), "states")
-        if self._size > _MOST_STATES:
+        self._num_states = integer(getattr(model, "num_states", model), "states")
+        if self._num_states > _MOST_STATES:
             raise InputError(
                 f"an online update costs states⁴ operations, so the limit is {_MOST_STATES}; "
                 "use a batch fit, or StreamLoss"
             )
         if isinstance(model, HMM):
             self._begin(copy.deepcopy(model).cpu().double())
+        else:
+            _check_online_form(family.kind)
 
     @property
     def observations(self) -> int:
         """How many it has learned from, without gaps and those held back."""
-        return 0 if self._hmm is None else int(self._state.totals[0])
+        return int(self._total(tangent.OBSERVATIONS))
 
     @property
     def log_likelihood(self) -> float:
         """Of those observations, each under the parameters at its time."""
-        return 0.0 if self._hmm is None else float(self._state.totals[1])
+        return self._total(tangent.LOG_LIKELIHOOD)
 
     @property
     def floored(self) -> int:
         """Updates at which a deviation was held at its floor, 0.001 of the least at the start."""
-        return 0 if self._hmm is None else int(self._state.totals[2])
+        return int(self._total(tangent.FLOORED))
+
+    def _total(self, entry: int) -> float:
+        return 0.0 if self._hmm is None else float(self._state.totals[entry])
 
     def update(self, chunk: Any) -> Tensor:
         """Learn from the next observations, and return their filtered state probabilities.
@@ -97,26 +110,24 @@ class RecursiveMLE:
         Those held back have theirs returned by the call that ends the warm-up. A chunk that is
         refused leaves everything as it was.
         """
-        if np.size(chunk) == 0 if not isinstance(chunk, Tensor) else not chunk.numel():
-            return torch.zeros(0, self._size, dtype=torch.float64)
+        entries = chunk.numel() if isinstance(chunk, Tensor) else np.size(chunk)
+        if entries == 0:
+            return self._no_rows()
         if self._hmm is not None:
-            return self._learn(self._hmm._read(chunk).one())
-        data = (
-            Sequences(chunk, tuple(self._held[0].shape[1:]))
-            if self._held
-            else guesses.read(chunk, self._family)
-        )
-        guesses.check(data, self._family, self._symbols)
+            return self._learn(self._hmm.read(chunk).one())
+        data = self._read_warm_up(chunk)
         rows = data.one().detach().cpu()
         if self._waiting + len(data.observed) < self._warm_up:
             self._held.append(rows.clone())
             self._waiting += len(data.observed)
-            return torch.zeros(0, self._size, dtype=torch.float64)
-        return self._start(torch.cat([*self._held, rows]))
+            return self._no_rows()
+        return self._end_warm_up(torch.cat([*self._held, rows]))
 
     def flush(self) -> Tensor:
         """End the warm-up now, and return the state probabilities of what was held back."""
-        return self._start(torch.cat(self._held)) if self._held else self.update([])
+        if not self._held:
+            return self._no_rows()
+        return self._end_warm_up(torch.cat(self._held))
 
     @torch.no_grad()
     def estimate(self) -> HMM:
@@ -124,20 +135,39 @@ class RecursiveMLE:
         if self._hmm is None:
             if not self._held:
                 raise InputError("there is no estimate before any data; call update first")
-            return self._first_fit(torch.cat(self._held))
-        hmm, theta = copy.deepcopy(self._hmm), torch.from_numpy(self._state.average)
-        hmm.set_probabilities(hmm.initial, theta[: self._size**2].view(self._size, -1).softmax(1))
-        params = list(hmm.emission.parameters())
-        parts = theta[self._size**2 :].view(self._size, -1).split([p[0].numel() for p in params], 1)
-        assign(
-            params, (part[: len(p)].reshape(p.shape) for part, p in zip(parts, params, strict=True))
-        )
+            return self._fit_warm_up(torch.cat(self._held))
+        states = self._num_states
+        theta = torch.from_numpy(self._state.average)
+        logits = theta[: states**2].view(states, -1)
+        emission_rows = theta[states**2 :].view(states, -1)
+        hmm = copy.deepcopy(self._hmm)
+        hmm.set_probabilities(hmm.initial, logits.softmax(1))
+        hmm.emission.set_parameter_rows(emission_rows)
         return hmm
 
-    def _start(self, rows: Tensor) -> Tensor:
-        self._begin(self._first_fit(rows))
+    def _no_rows(self) -> Tensor:
+        return torch.zeros(0, self._num_states, dtype=torch.float64)
+
+    def _family(self) -> Family:
+        """Made when needed, since a caller may set `symbols` until the warm-up ends."""
+        return Family(self._emission, self.symbols)
+
+    def _read_warm_up(self, chunk: Any) -> Sequences:
+        """The first chunk settles the shape of an observation."""
+        family = self._family()
+        if self._held:
+            event_shape = tuple(self._held[0].shape[1:])
+            data = Sequences(chunk, event_shape)
+        else:
+            data = family.read(chunk)
+        family.check(data)
+        return data
+
+    def _end_warm_up(self, rows: Tensor) -> Tensor:
+        hmm = self._fit_warm_up(rows)
+        self._begin(hmm)
         try:
-            filtered = self._learn(self._hmm._read(rows).one())  # type: ignore[union-attr]
+            filtered = self._learn(hmm.read(rows).one())
         except InputError:
             self._hmm = None
             raise
@@ -145,84 +175,40 @@ class RecursiveMLE:
         return filtered
 
     @torch.no_grad()
-    def _first_fit(self, rows: Tensor) -> HMM:
-        """Whatever the first data happen to lack must stay possible."""
-        seen = (~rows.isnan().reshape(len(rows), -1).all(1)).cumsum(0)
-        data = Sequences(rows[: int((seen <= self._warm_up).sum())], tuple(rows.shape[1:]))
-        restarts = 12 if self._family == "categorical" else 4
-        climbs = Restarts(
-            data, self._size, self._family, False, restarts, 100, self._seed, self._symbols
-        )
-        climbs.tolerance, climbs.screening = 0.1, 2 * restarts
-        for _ in climbs.run():
-            pass
-        hmm, share = climbs.result().hmm, min(0.01, self._size / len(data.observed))
-        mixed = [
-            chances * (1 - share) + share / self._size for chances in (hmm.initial, hmm.transition)
-        ]
-        hmm.set_probabilities(*mixed)
-        if isinstance(hmm.emission, CategoricalEmission):
-            table = hmm.emission.probabilities
-            hmm.emission.logits.copy_((table * (1 - share) + share / table.shape[1]).log())
+    def _fit_warm_up(self, rows: Tensor) -> HMM:
+        """A rough batch fit to the first `warm_up` observations, however many more `rows` holds."""
+        gaps = rows.isnan().reshape(len(rows), -1).all(1)
+        length = int(((~gaps).cumsum(0) <= self._warm_up).sum())
+        data = Sequences(rows[:length], tuple(rows.shape[1:]))
+        hmm = _rough_fit(data, self._num_states, self._family(), self._seed)
+        share = min(_MOST_UNIFORM_SHARE, self._num_states / len(data.observed))
+        _keep_possible(hmm, share)
         return hmm
 
     @torch.no_grad()
     def _begin(self, hmm: HMM) -> None:
-        emission, size = hmm.emission, hmm.num_states
-        if type(emission) not in (GaussianEmission, PoissonEmission, CategoricalEmission):
-            raise InputError("RecursiveMLE needs a built-in emission; for your own, use StreamLoss")
-        rows = to_numpy(
-            torch.cat([p.reshape(len(p), -1).expand(size, -1) for p in emission.parameters()], 1)
-        )
-        lowest, highest = np.full_like(rows, -np.inf), np.full_like(rows, np.inf)
-        if isinstance(emission, GaussianEmission):
-            diagonal = tangent.SHARED if emission.shared else tangent.GAUSSIAN
-            self._code = diagonal if emission.lower is None else tangent.FULL
-            spreads = slice(width := emission.mean[0].numel(), 2 * width)
-            lowest[:, spreads] = rows[:, spreads].min(0) + _LOG_FLOOR
-        elif isinstance(emission, CategoricalEmission):
-            rows = rows - rows.max(1, keepdims=True)
-            self._code, (lowest, highest) = tangent.CATEGORICAL, tangent.box(rows)
-        else:
-            self._code, lowest = tangent.POISSON, np.full_like(rows, -20.0)
-        logits = to_numpy(hmm.transition.log().clamp(min=10 * tangent.ZERO))
-        theta, lowest, highest = map(
-            np.append, (logits, *tangent.box(logits)), (rows, lowest, highest)
-        )
-        check_size(
-            size * len(theta),
-            "the filter's derivative",
-            "Use fewer states, or fit_hmm.",
-            _MOST_TANGENT,
-        )
-        start, slopes = to_numpy(hmm.initial).copy(), np.zeros((size, len(theta)))
-        self._state = tangent.State(
-            theta,
-            theta.copy(),
-            np.full_like(theta, 0.3),
-            lowest,
-            highest,
-            start,
-            slopes,
-            np.zeros(4),
-        )
-        self._hmm, self._size = hmm, size
+        _check_online_form(type(hmm.emission))
+        form = hmm.emission.online_form()
+        self._state = _first_state(hmm, form)
+        self._form = form
+        self._hmm = hmm
+        self._num_states = hmm.num_states
 
     def _learn(self, rows: Tensor) -> Tensor:
+        """The loop works on a copy of the state, which is kept only if all went well."""
         y = to_numpy(rows).reshape(len(rows), -1)
-        if self._code == tangent.FULL and (part := np.isnan(y).any(1) & ~np.isnan(y).all(1)).any():
+        if self._form.check is not None:
+            self._form.check(y)
+        state = tangent.State(*map(np.copy, self._state))
+        filtered = np.empty((len(y), self._num_states))
+        impossible = tangent.learn(self._form, y, state, self._schedule, filtered)
+        if impossible >= 0:
             raise InputError(
-                f"observation {first(part)[0]} is only partly missing, which a full covariance "
-                "cannot learn from here; make it all NaN, or use StreamLoss"
-            )
-        state, filtered = tangent.State(*map(np.copy, self._state)), np.empty((len(y), self._size))
-        if (row := tangent.learn(self._code, y, state, self._schedule, filtered)) >= 0:
-            raise InputError(
-                f"observation {row} is impossible under the model; nothing was learned"
+                f"observation {impossible} is impossible under the model; nothing was learned"
             )
         if not np.isfinite(state.theta).all():
             raise InputError("the chunk holds values too large to learn from; nothing was learned")
-        if state.totals[2] and not self.floored:
+        if state.totals[tangent.FLOORED] and not self.floored:
             warnings.warn("a state's variance has reached its floor: the data repeat", stacklevel=3)
         self._state = state
         return torch.from_numpy(filtered)
@@ -241,3 +227,55 @@ class RecursiveMLE:
             self._begin(saving.rebuild(state["model"]))
             for name, array in self._state._asdict().items():
                 torch.from_numpy(array).copy_(state["arrays"][name])
+
+
+def _schedule(step_size: float | None) -> tangent.Schedule:
+    if step_size is None:
+        return _DECREASING
+    return tangent.Schedule(first=number(step_size, "step_size", 0, 1), delay=1.0, decay=0.0)
+
+
+def _check_online_form(kind: type) -> None:
+    if not (issubclass(kind, Emission) and kind.has_online_form()):
+        raise InputError("RecursiveMLE needs a built-in emission; for your own, use StreamLoss")
+
+
+def _rough_fit(data: Sequences, states: int, family: Family, seed: int) -> HMM:
+    restarts = family.kind.warm_up_restarts
+    search = Restarts.from_guesses(
+        data, states, family, restarts=restarts, iterations=_WARM_UP_ITERATIONS, seed=seed
+    )
+    search.tolerance = _WARM_UP_TOLERANCE
+    search.screening_iterations = 2 * restarts  # a family that needs more guesses is slower too
+    for _ in search.run():
+        pass
+    hmm = search.best().hmm
+    hmm.sort_states()
+    return hmm
+
+
+def _keep_possible(hmm: HMM, share: float) -> None:
+    """Mix in a uniform `share`: a zero, for what the first data happen to lack, would stay one."""
+    uniform = share / hmm.num_states
+    initial = hmm.initial * (1 - share) + uniform
+    transition = hmm.transition * (1 - share) + uniform
+    hmm.set_probabilities(initial, transition)
+    hmm.emission.keep_possible(share)
+
+
+def _first_state(hmm: HMM, form: OnlineForm) -> tangent.State:
+    logits = to_numpy(hmm.transition.log().clamp(min=10 * ZERO_LOGIT))  # finite, and still zeros
+    lowest_logits, highest_logits = logit_bounds(logits)
+    theta = np.append(logits, form.rows)
+    entries = hmm.num_states * len(theta)
+    check_size(entries, "the filter's derivative", "Use fewer states, or fit_hmm.", _MOST_TANGENT)
+    return tangent.State(
+        theta=theta,
+        average=theta.copy(),
+        squares=np.full_like(theta, _FIRST_SQUARE),
+        lowest=np.append(lowest_logits, form.lowest),
+        highest=np.append(highest_logits, form.highest),
+        predicted=to_numpy(hmm.initial).copy(),
+        tangent=np.zeros((hmm.num_states, len(theta))),
+        totals=np.zeros(4),
+    )

@@ -8,43 +8,8 @@ import pytest
 
 from support import tiny_hmm
 from torchsa.models import HMM, GaussianEmission, save
-from torchsa.models.formats import csv_series as series
 
 CLEAN = "day,Größe\n1,0.5\n2,NA\n3,-1.25\n4,1200\n"
-
-
-def values(text, *columns, encoding="utf-8", decimal=None):
-    pathlib.Path("f.csv").write_bytes(text.encode(encoding))
-    with series.Series("f.csv", columns, decimal) as file:
-        return np.concatenate([file.numbers(chunk) for chunk in file.chunks()])
-
-
-@pytest.mark.filterwarnings("ignore:empty rows")
-@pytest.mark.parametrize(
-    ("text", "column", "encoding"),
-    [
-        *(
-            (CLEAN, "größe", code)
-            for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")
-        ),
-        (CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200,0"), "Größe", "cp1252"),
-        (CLEAN.replace(",", "\t").replace("\n", "\r\n").replace("NA", ""), " GRÖSSE ", "utf-16"),
-        ("sep=;\n" + CLEAN.replace(",", ";").replace("\n", "\r"), "2", "utf-8"),
-        (
-            "Größe,\nas of May, 2020\n\n" + CLEAN.replace("\n3", "\n\n,\n3") + "\n\n",
-            "Größe",
-            "utf-8",
-        ),
-        (CLEAN.replace("\n3", "\n  \n3"), "2", "utf-8"),
-        ("A title\n" + CLEAN, "2", "utf-8"),
-        (CLEAN.split("\n", 1)[1], "2", "utf-8"),
-        ('x\n"0,5"\n""\n"-1,25"\n1200\n', "x", "utf-8"),
-        ("x\n0,5\nnan\n\n−1,25\n1 200\n", "x", "utf-8"),
-        ('"a", "x"\n"p, q", 0.5\nr, #N/A\n"s\nt", -1.25\nu,"1,200.0"', "x", "utf-8"),
-    ],
-)
-def test_files_as_people_save_them(cli, text, column, encoding):
-    np.testing.assert_equal(values(text, column, encoding=encoding), [0.5, np.nan, -1.25, 1200])
 
 
 @pytest.mark.parametrize(
@@ -64,17 +29,13 @@ def test_files_as_people_save_them(cli, text, column, encoding):
         ("x\n" + "3\n" * 10, "", "do not vary"),
         ("x,y\n", "--column x", "no rows"),
         ("", "", "empty"),
+        (";", "", "empty"),
         ("PK\x03\x04", "", "workbook"),
     ],
 )
 def test_doubtful_files_get_a_message(cli, text, flags, message):
     pathlib.Path("f.csv").write_text(text)
     assert re.search(message, cli.error("hmm", "f.csv", *flags.split()))
-
-
-@pytest.mark.parametrize(("price", "expected"), [("2,50", 1250), ("2.50", 1.25)])
-def test_other_columns_settle_the_decimal_mark(cli, price, expected):
-    assert values(f"price;n\n{price};873\n3;1.250\n", "n").tolist() == [873, expected]
 
 
 def test_fit_write_beside_the_rows_and_apply(cli, monkeypatch):

@@ -1,0 +1,8 @@
+"""What the states emit: the contract in `base`, and a module for each family."""
+
+from torchsa.models.hmm.emissions.base import Emission
+from torchsa.models.hmm.emissions.categorical import CategoricalEmission
+from torchsa.models.hmm.emissions.gaussian import GaussianEmission
+from torchsa.models.hmm.emissions.poisson import PoissonEmission
+
+__all__ = ["CategoricalEmission", "Emission", "GaussianEmission", "PoissonEmission"]

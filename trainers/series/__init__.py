@@ -1,0 +1,1 @@
+"""Jobs on a series in a CSV file, which write their results beside its rows."""
