@@ -12,8 +12,9 @@ from torch import Tensor
 from torchsa.core.errors import InputError
 
 SUM_TOLERANCE = 1e-5
+"""How far from 1 probabilities may sum: enough for float32, or for six printed decimals."""
 MAX_ENTRIES = 250_000_000
-"""The most numbers that any one table, path or batch may hold."""
+"""The most numbers that any one table, path or batch may hold: 2 GB of float64."""
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -21,7 +22,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if not isinstance(value, Tensor):
         try:
             array = np.array(value)
-            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+            native = array.dtype.newbyteorder("=")  # torch reads no other byte order
+            value = torch.from_numpy(array.astype(native, copy=False))
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{name} must be a rectangular array of numbers ({error})") from None
     if value.is_complex():
@@ -38,7 +40,9 @@ def as_floats(value: Any, name: str) -> Tensor:
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous array for a compiled loop, with floats in float64. It may share memory."""
     tensor = tensor.detach().cpu()
-    return (tensor.double() if tensor.is_floating_point() else tensor).contiguous().numpy()
+    if tensor.is_floating_point():
+        tensor = tensor.double()
+    return tensor.contiguous().numpy()
 
 
 def as_mask(value: Any, name: str) -> Tensor:
@@ -52,7 +56,8 @@ def action_mask(value: Any, states: int, actions: int) -> Tensor:
     """``mask[state, action]``, True where the action is allowed."""
     mask = as_mask(value, "mask")
     check_shape(mask, "mask", states=states, actions=actions)
-    if (stuck := ~mask.any(-1)).any():
+    stuck = ~mask.any(-1)
+    if stuck.any():
         raise InputError(f"mask leaves state {first(stuck)[0]} with no action; allow at least one")
     return mask.clone()
 
@@ -64,15 +69,19 @@ def first(flags: Tensor | np.ndarray) -> list[int]:
 
 
 def check_shape(tensor: Tensor, name: str, **sizes: int) -> None:
-    shape, wanted = list(tensor.shape), list(sizes.values())
+    """Refuse any shape but that of `sizes`, whose keywords name the axes in the message."""
+    shape = list(tensor.shape)
+    wanted = list(sizes.values())
     if shape != wanted:
-        hint = "; transpose it" if len(shape) == 2 and shape[::-1] == wanted else ""
+        is_transposed = len(shape) == 2 and shape[::-1] == wanted
+        hint = "; transpose it" if is_transposed else ""
         layout = ", ".join(sizes)
         raise InputError(f"{name} must have shape [{layout}] = {wanted}, but has {shape}{hint}")
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
-    if not (finite := tensor.isfinite()).all():
+    finite = tensor.isfinite()
+    if not finite.all():
         where = first(~finite)
         label = f"{name}{where}" if where else name
         raise InputError(f"{label} is {tensor[tuple(where)].item()}; it must be finite")
@@ -86,10 +95,12 @@ def check_size(entries: float, what: str, fix: str, limit: int = MAX_ENTRIES) ->
 
 def check_rows(sums: np.ndarray, lowest: np.ndarray, label: Callable[[list[int]], str]) -> None:
     """Refuse the first row that is no distribution, given each row's sum and least entry."""
-    bad = ~(np.abs(sums - 1) <= SUM_TOLERANCE) | (lowest < 0)
+    sums_to_one = np.abs(sums - 1) <= SUM_TOLERANCE  # False for NaN
+    bad = ~sums_to_one | (lowest < 0)
     if bad.any():
         where = first(bad)
-        total, least = sums[tuple(where)], lowest[tuple(where)]
+        total = sums[tuple(where)]
+        least = lowest[tuple(where)]
         negative = f" and holds the negative entry {least:g}" if least < 0 else ""
         raise InputError(
             f"{label(where)} sums to {total:.7g}{negative}; "
@@ -108,7 +119,8 @@ def as_distributions(value: Any, name: str) -> Tensor:
 
 
 def integer(value: Any, name: str, least: int = 1, most: int = 2**63 - 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     if int(value) > most:
         raise InputError(f"{name} must be at most {most:,}, not {value:,}")
@@ -119,16 +131,33 @@ def number(
     value: Any, name: str, least: float = -math.inf, most: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite float from `least` to `most`; with `above`, `least` itself is excluded."""
-    try:
-        result = math.nan if isinstance(value, str | bytes) else float(value)
-    except (TypeError, ValueError):
-        result = math.nan
-    if not (math.isfinite(result) and least <= result <= most) or (above and result == least):
-        limits = [f"{'above' if above else 'at least'} {least:g}"] if least > -math.inf else []
-        limits += [f"at most {most:g}"] if most < math.inf else []
-        wanted = " and ".join(limits) or "that is finite"
+    result = _float_or_nan(value)
+    high_enough = result > least if above else result >= least
+    if not (math.isfinite(result) and high_enough and result <= most):
+        wanted = _range_in_words(least, most, above)
         raise InputError(f"{name} must be a number {wanted}, not {value!r}")
     return result
+
+
+def _float_or_nan(value: Any) -> float:
+    if isinstance(value, str | bytes):  # float() would parse them
+        return math.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _range_in_words(least: float, most: float, above: bool) -> str:
+    limits = []
+    if least > -math.inf:
+        relation = "above" if above else "at least"
+        limits.append(f"{relation} {least:g}")
+    if most < math.inf:
+        limits.append(f"at most {most:g}")
+    if not limits:
+        return "that is finite"
+    return " and ".join(limits)
 
 
 def positive(value: Any, name: str) -> float:

@@ -15,7 +15,8 @@ def parameter_list(params: Params) -> list[Tensor]:
     if isinstance(params, torch.nn.Module):
         raise InputError("params must be tensors, not a module; pass module.parameters()")
     tensors = [params] if isinstance(params, Tensor) else list(params)
-    if not tensors or not all(isinstance(t, Tensor) and t.is_floating_point() for t in tensors):
+    all_floats = all(isinstance(item, Tensor) and item.is_floating_point() for item in tensors)
+    if not tensors or not all_floats:
         raise InputError("params must be one or more floating-point tensors")
     return tensors
 

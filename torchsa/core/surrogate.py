@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 Gradients = Callable[[Tensor], list[Tensor]]
+"""From the gradient with respect to a value, to those with respect to its parameters."""
 
 
 class _NoSecondDerivative(torch.autograd.Function):
+    """Ties a gradient to its parameter in the graph, so that differentiating it raises."""
+
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, linear: Tensor) -> Tensor:
         return gradient.clone()
@@ -22,6 +25,8 @@ class _NoSecondDerivative(torch.autograd.Function):
 
 
 class _FirstOrder(torch.autograd.Function):
+    """Passes a value forward, and asks a function for the gradients on the way back."""
+
     @staticmethod
     def forward(ctx: Any, value: Tensor, gradients: Gradients, *params: Tensor) -> Tensor:
         ctx.gradients = gradients

@@ -16,6 +16,7 @@ from torchsa.core.checks import positive
 from torchsa.core.errors import InputError
 
 _TIMEOUT_SECONDS = "300"
+"""How long to wait for another rank, unless TORCHSA_TIMEOUT says. torch would wait half an hour."""
 
 
 class Ranks:
@@ -25,17 +26,22 @@ class Ranks:
     """
 
     def __init__(self, distributed: bool = True) -> None:
-        self.rank, self.size = 0, 1
+        self.rank = 0
+        self.size = 1
         if not distributed or not dist.is_available():
             return
         if not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
-            text = os.environ.get("TORCHSA_TIMEOUT", _TIMEOUT_SECONDS)
-            seconds = positive(int(text) if text.isdecimal() else text, "TORCHSA_TIMEOUT")
-            with self._talking():
-                dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=seconds))
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            self._join()
         if dist.is_initialized():
-            self.rank, self.size = dist.get_rank(), dist.get_world_size()
+            self.rank = dist.get_rank()
+            self.size = dist.get_world_size()
+
+    def _join(self) -> None:
+        text = os.environ.get("TORCHSA_TIMEOUT", _TIMEOUT_SECONDS)
+        seconds = positive(int(text) if text.isdecimal() else text, "TORCHSA_TIMEOUT")
+        with self._talking():
+            dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=seconds))
+        atexit.register(_leave)
 
     def total(self, values: Tensor) -> Tensor:
         if self.size == 1:
@@ -46,7 +52,9 @@ class Ranks:
         return result
 
     def mean(self, values: Tensor) -> Tensor:
-        return values if self.size == 1 else self.total(values) / self.size
+        if self.size == 1:
+            return values
+        return self.total(values) / self.size
 
     def stack(self, values: Tensor) -> Tensor:
         """Every rank's values, on a new first axis."""
@@ -56,22 +64,26 @@ class Ranks:
 
     def follow_leader(self, tensors: Iterable[Tensor]) -> None:
         """Overwrite the tensors with rank 0's, in one message."""
-        if self.size > 1 and (parts := [tensor.data for tensor in tensors]):
-            flat = torch.cat([part.cpu().double().flatten() for part in parts])
-            with self._talking():
-                dist.broadcast(flat, 0)
-            for part, new in zip(parts, flat.split([p.numel() for p in parts]), strict=True):
-                part.copy_(new.view(part.shape))
+        if self.size == 1:
+            return
+        parts = [tensor.data for tensor in tensors]
+        if not parts:
+            return
+        flat = torch.cat([part.cpu().double().flatten() for part in parts])
+        with self._talking():
+            dist.broadcast(flat, 0)
+        for part, leaders in zip(parts, _unflatten(flat, parts), strict=True):
+            part.copy_(leaders)
 
     def exchange(self, values: Tensor, neighbours: list[int]) -> list[Tensor]:
         """Send to each neighbour, and return what each sent."""
         received = [torch.empty_like(values) for _ in neighbours]
         with self._talking():
-            sends = [dist.isend(values, other) for other in neighbours]
-            for work in sends + [
-                dist.irecv(*pair) for pair in zip(received, neighbours, strict=True)
-            ]:
-                work.wait()  # type: ignore[union-attr]
+            requests = [dist.isend(values, other) for other in neighbours]
+            for buffer, other in zip(received, neighbours, strict=True):
+                requests.append(dist.irecv(buffer, other))
+            for request in requests:
+                request.wait()  # type: ignore[union-attr]
         return received
 
     def collect(self, state: Any) -> list[Any]:
@@ -118,27 +130,40 @@ class Ranks:
             ) from error
 
 
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
 def _send(state: Any, rank: int) -> None:
-    torch.save(state, buffer := io.BytesIO())
+    """Two messages: the length, and then so many bytes."""
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
     dist.send(torch.tensor([buffer.tell()]), rank)
     dist.send(torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8), rank)
 
 
 def _receive(rank: int) -> Any:
-    dist.recv(length := torch.zeros(1, dtype=torch.int64), rank)
-    dist.recv(content := torch.empty(int(length), dtype=torch.uint8), rank)
+    length = torch.zeros(1, dtype=torch.int64)
+    dist.recv(length, rank)
+    content = torch.empty(int(length), dtype=torch.uint8)
+    dist.recv(content, rank)
     return torch.load(io.BytesIO(content.numpy().tobytes()), map_location="cpu", weights_only=True)
+
+
+def _unflatten(flat: Tensor, like: list[Tensor]) -> list[Tensor]:
+    """Consecutive stretches of `flat`, shaped as the tensors of `like`."""
+    pieces = flat.split([tensor.numel() for tensor in like])
+    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, like, strict=True)]
 
 
 def average_gradients(params: Iterable[Tensor]) -> None:
     """After ``backward()``, give every rank of a torchrun job the mean gradient, in one message."""
-    if (ranks := Ranks()).size == 1:
+    ranks = Ranks()
+    if ranks.size == 1:
         return
     learned = [param for param in params if param.requires_grad]
-    flat = torch.cat(
-        [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in learned]
-    )
-    for param, mean in zip(
-        learned, ranks.mean(flat).split([p.numel() for p in learned]), strict=True
-    ):
-        param.grad = mean.view(param.shape).to(param)
+    grads = [torch.zeros_like(param) if param.grad is None else param.grad for param in learned]
+    means = ranks.mean(torch.cat([grad.flatten() for grad in grads]))
+    for param, mean in zip(learned, _unflatten(means, learned), strict=True):
+        param.grad = mean.to(param)

@@ -13,9 +13,10 @@ def over_batch(function: Callable[..., Any], *batches: Tensor) -> Tensor:
         return torch.vmap(function)(*batches)
     except (RuntimeError, ValueError, TypeError):
         results = [function(*items) for items in zip(*batches, strict=True)]
-        return torch.stack(
-            [
-                r if isinstance(r, Tensor) else torch.as_tensor(r, dtype=torch.float64)
-                for r in results
-            ]
-        )
+        return torch.stack([_as_tensor(result) for result in results])
+
+
+def _as_tensor(result: Any) -> Tensor:
+    if isinstance(result, Tensor):
+        return result
+    return torch.as_tensor(result, dtype=torch.float64)

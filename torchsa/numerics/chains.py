@@ -24,7 +24,7 @@ class LongRun(NamedTuple):
 
 
 def under_policy(rows: sp.csr_array, table: np.ndarray) -> sp.csr_array:
-    """The chain that a policy makes of ``rows[state * actions + action, next state]``."""
+    """P(i, j) = Σ_u table[i, u] rows[i * actions + u, j]: the chain that a policy makes."""
     states, actions = table.shape
     parts = _mix(rows.indptr, rows.indices, rows.data, table.ravel(), actions)
     return sp.csr_array(parts, shape=(states, states))
@@ -34,18 +34,23 @@ def under_policy(rows: sp.csr_array, table: np.ndarray) -> sp.csr_array:
 def _mix(
     offsets: np.ndarray, columns: np.ndarray, data: np.ndarray, weights: np.ndarray, actions: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The data, columns and offsets of a CSR matrix: for each state, its rows' weighted sum."""
     states = len(weights) // actions
-    most = min(len(data), states * states)
-    new_data, new_columns = np.zeros(most), np.empty(most, np.int32)
-    new_offsets, place = np.zeros(states + 1, np.int32), np.full(states, -1)
+    capacity = min(len(data), states * states)
+    new_data = np.zeros(capacity)
+    new_columns = np.empty(capacity, np.int32)
+    new_offsets = np.zeros(states + 1, np.int32)
+    place = np.full(states, -1)  # of each column's latest entry
     used = 0
     for state in range(states):
         for pair in range(state * actions, (state + 1) * actions):
             for k in range(offsets[pair], offsets[pair + 1]):
-                column, mass = columns[k], weights[pair] * data[k]
+                column = columns[k]
+                mass = weights[pair] * data[k]
                 if mass > 0:
-                    if place[column] < new_offsets[state]:
-                        place[column], new_columns[used] = used, column
+                    if place[column] < new_offsets[state]:  # not yet in this row
+                        place[column] = used
+                        new_columns[used] = column
                         used += 1
                     new_data[place[column]] += mass
         new_offsets[state + 1] = used
@@ -60,7 +65,8 @@ def classes(chain: sp.csr_array, ends: np.ndarray | None = None) -> tuple[np.nda
     count, label = csgraph.connected_components(chain, connection="strong")
     closed = np.ones(count, bool)
     source = np.repeat(label, np.diff(chain.indptr))
-    closed[source[source != label[chain.indices]]] = False
+    target = label[chain.indices]
+    closed[source[source != target]] = False
     if ends is not None:
         closed[label[ends]] = False
     return label, closed[label]
@@ -81,28 +87,33 @@ def resolvent(chain: sp.csr_array, survival: np.ndarray | float) -> LinearSystem
 def long_run(chain: sp.csr_array, costs: np.ndarray, initial: np.ndarray) -> LongRun:
     """Solve any finite chain: periodic, with transient states, or with several recurrent classes.
 
-    Adding a column of ones for each recurrent class makes I - P invertible, and the solution's
-    entry in that column is the class's gain.
+    The gain g and the relative values h solve g = Pg and g + h = c + Ph (Puterman, "Markov
+    Decision Processes", 1994). Adding a column of ones for each recurrent class, at one of its
+    states, the anchor, makes I - P invertible. The solution's entry there is the class's gain.
     """
     size = chain.shape[0]
     label, recurrent = classes(chain)
     members = np.flatnonzero(recurrent)
     _, firsts, group = np.unique(label[members], return_index=True, return_inverse=True)
     anchors = members[firsts]
-    if len(anchors) == 1:
-        members, group, recurrent = np.arange(size), np.zeros(size, int), np.ones(size, bool)
+    if len(anchors) == 1:  # every state has the same gain, so the transient ones join the class
+        members = np.arange(size)
+        group = np.zeros(size, int)
     ones = sp.csr_array((np.ones(len(members)), (members, anchors[group])), shape=chain.shape)
     system = LinearSystem(sp.eye_array(size, format="csr") - chain + ones)
 
     values = system.solve(costs)
     gain = np.zeros_like(costs)
     gain[members] = values[anchors[group]]
-    absorbed, passing = np.zeros(size), np.zeros(size)
-    absorbed[anchors] = 1.0
-    if len(anchors) > 1:
+    absorbed = np.zeros(size)  # at each anchor, the chance of ending in its class
+    if len(anchors) == 1:
+        absorbed[anchors] = 1.0
+        passing = np.zeros(size)
+    else:
         gain = system.solve(gain)
-        values = system.solve(costs - gain * ~recurrent[:, None])
+        values = system.solve(np.where(recurrent[:, None], costs, costs - gain))
         visits = system.solve(initial, transposed=True)
         absorbed[anchors] = np.bincount(group, visits[members])
-        passing = visits * ~recurrent
-    return LongRun(gain, values, system.solve(absorbed, transposed=True).clip(min=0), passing)
+        passing = np.where(recurrent, 0.0, visits)
+    occupancy = system.solve(absorbed, transposed=True).clip(min=0)
+    return LongRun(gain, values, occupancy, passing)

@@ -16,6 +16,7 @@ def new_generator(seed: int | None, *keys: int) -> torch.Generator:
 
 
 def next_seed(generator: torch.Generator | None) -> int:
+    """One draw from `generator`, or from torch's default one, with which to seed another."""
     device = None if generator is None else generator.device
     return int(torch.randint(2**62, (), generator=generator, device=device))
 
@@ -26,9 +27,11 @@ def drawing(generator: torch.Generator | None, distribution: Distribution) -> It
     if generator is None:
         yield
         return
-    seed, tensors = next_seed(generator), parameters_of(distribution)
+    seed = next_seed(generator)
+    tensors = parameters_of(distribution)
     devices = list({tensor.device for tensor in tensors if tensor.device.type != "cpu"})
-    with torch.random.fork_rng(devices, device_type=devices[0].type if devices else "cuda"):
+    device_type = devices[0].type if devices else "cuda"
+    with torch.random.fork_rng(devices, device_type=device_type):
         torch.default_generator.manual_seed(seed)
         for device in devices:
             state = torch.Generator(device).manual_seed(seed).get_state()
@@ -37,6 +40,7 @@ def drawing(generator: torch.Generator | None, distribution: Distribution) -> It
 
 
 def parameters_of(distribution: Distribution) -> list[Tensor]:
+    """The tensors that a distribution holds, with those of the distributions that it wraps."""
     found = []
     for value in vars(distribution).values():
         if isinstance(value, Distribution):
@@ -47,6 +51,7 @@ def parameters_of(distribution: Distribution) -> list[Tensor]:
 
 
 def unwrapped(distribution: Distribution) -> Distribution:
+    """The distribution inside any `Independent` wrappers."""
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
     return distribution

@@ -11,9 +11,21 @@ from scipy.sparse import csgraph, linalg
 from torchsa.core.errors import InputError
 
 _DENSE_STATES = 200
+"""Up to this size, dense elimination is too quick for sparsity to be worth analysing."""
+_DENSE_ONE_IN = 20
+"""With more than one entry in so many filled, sparse factors would be nearly dense."""
 _CHEAP_WORK_PER_ENTRY = 3_000
+"""Up to so many multiplications for each entry, elimination costs no more than iteration."""
 _AFFORDABLE_WORK = 3e10
+"""The most multiplications that elimination may take when iteration has failed."""
+_TRIAL_ROUNDS = 8
+"""Iteration is given up early if elimination is there to fall back on."""
+_MOST_ROUNDS = 1000
+"""The limit on iteration when nothing else can solve the system."""
 _TOLERANCE = 1e-6
+"""Of each of two passes, since rounding can put one tight tolerance out of reach."""
+_HUB_DEGREE = 10
+"""A state with so many times the mean number of links would spoil any banded ordering."""
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -29,7 +41,7 @@ class LinearSystem:
         self._matrix = matrix
         self._direct: Solve | None = None
         size = matrix.shape[0]
-        if size <= _DENSE_STATES or matrix.nnz > size * size / 20:
+        if size <= _DENSE_STATES or matrix.nnz > size * size / _DENSE_ONE_IN:
             self._direct = _dense_solver(matrix)
             return
         self._work = _elimination_work(matrix)
@@ -43,15 +55,10 @@ class LinearSystem:
             return np.stack([self.solve(column, transposed=transposed) for column in b.T], 1)
         matrix = self._matrix.T if transposed else self._matrix
         affordable = self._work <= _AFFORDABLE_WORK
-        scale = np.abs(b).max() or 1.0
-        rounds = 8 if affordable else 1000
-        iterate = partial(linalg.gcrotmk, matrix, rtol=_TOLERANCE, m=15, k=10, maxiter=rounds)
-        x, failed = iterate(b / scale)
-        if not failed:  # twice, loosely: rounding can put one tight tolerance out of reach
-            correction, failed = iterate(b / scale - matrix @ x)
-            x += correction
-        if not failed:
-            return x * scale
+        rounds = _TRIAL_ROUNDS if affordable else _MOST_ROUNDS
+        x = _solve_by_iteration(matrix, b, rounds)
+        if x is not None:
+            return x
         if not affordable:
             raise InputError(
                 f"this chain of {len(b):,} states mixes too slowly to solve by iteration and is "
@@ -59,6 +66,21 @@ class LinearSystem:
             )
         self._direct = _sparse_solver(self._matrix)
         return self._direct(b, transposed)
+
+
+def _solve_by_iteration(matrix: sp.sparray, b: np.ndarray, rounds: int) -> np.ndarray | None:
+    """The Krylov method GCROT(m, k), and one step of iterative refinement. None if it fails."""
+    scale = np.abs(b).max()
+    if scale == 0:
+        scale = 1.0
+    iterate = partial(linalg.gcrotmk, matrix, rtol=_TOLERANCE, m=15, k=10, maxiter=rounds)
+    x, failed = iterate(b / scale)
+    if failed:
+        return None
+    correction, failed = iterate(b / scale - matrix @ x)
+    if failed:
+        return None
+    return (x + correction) * scale
 
 
 def _dense_solver(matrix: sp.csr_array) -> Solve:
@@ -82,13 +104,15 @@ def _elimination_work(matrix: sp.csr_array) -> float:
     size = matrix.shape[0]
     entries = matrix.tocoo()
     degree = np.bincount(entries.row, minlength=size) + np.bincount(entries.col, minlength=size)
-    hub = degree > 10 * degree.mean()  # eliminated last, where each widens the band by one
+    hub = degree > _HUB_DEGREE * degree.mean()  # eliminated last; each widens the band by one
     keep = ~(hub[entries.row] | hub[entries.col])
     rows = np.concatenate([entries.row[keep], entries.col[keep]])
     columns = np.concatenate([entries.col[keep], entries.row[keep]])
     graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=matrix.shape)
+
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     place = np.empty(size, np.int64)
-    place[csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(size)
+    place[order] = np.arange(size)
     width = np.zeros(size, np.int64)
     np.maximum.at(width, rows, place[rows] - place[columns])
     return float(np.square(width + hub.sum(), dtype=np.float64).sum())

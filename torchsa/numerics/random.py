@@ -8,13 +8,16 @@ from torchsa.core.checks import integer
 from torchsa.numerics.compiling import compiled
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+"""SplitMix64's step: 2^64 over the golden ratio."""
 _HALF = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 
 
 def resolve_seed(seed: int | None) -> int:
     """The caller's seed, checked; None draws a new one from the operating system."""
-    return secrets.randbits(62) if seed is None else integer(seed, "seed", least=0)
+    if seed is None:
+        return secrets.randbits(62)
+    return integer(seed, "seed", least=0)
 
 
 def streams(seed: int | None, count: int) -> np.ndarray:
@@ -25,12 +28,12 @@ def streams(seed: int | None, count: int) -> np.ndarray:
 def derive_seed(seed: int, *keys: int) -> int:
     """A seed that is independent of `seed` and of those derived with other keys."""
     sequence = np.random.SeedSequence(resolve_seed(seed), spawn_key=keys)
-    return int(sequence.generate_state(1, np.uint64)[0]) >> 1
+    return int(sequence.generate_state(1, np.uint64)[0]) >> 1  # to fit a signed 64-bit integer
 
 
 @compiled
 def bits(stream: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """SplitMix64: the advanced stream, and 64 random bits."""
+    """The advanced stream, and 64 random bits, by SplitMix64 (Steele, Lea and Flood, 2014)."""
     stream = np.uint64(stream) + _INCREMENT
     z = (stream ^ (stream >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -47,45 +50,62 @@ def skip(stream: np.uint64, draws: int) -> np.uint64:
 def uniform(stream: np.uint64) -> tuple[np.uint64, float]:
     """The advanced stream, and a number in [0, 1)."""
     stream, z = bits(stream)
-    return stream, np.int64(z >> np.uint64(11)) * 2.0**-53
+    return stream, np.int64(z >> np.uint64(11)) * 2.0**-53  # the 53 bits that a float64 holds
 
 
 @compiled
 def alias_table(offsets: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Walker's alias tables for the distributions ``probabilities[offsets[r]:offsets[r + 1]]``.
 
-    Entry k holds a threshold out of 2^32, and the entry that stands in for k above it.
+    Entry k holds a threshold out of 2^32, and its alias, the entry that stands in for k above it.
+    They are built by Vose's method (1991): each entry with less than the mean mass is topped up
+    from one with more.
     """
     table = np.zeros((len(probabilities), 2), np.uint32)
     widest = np.diff(offsets).max()
-    mass, small, large = np.empty(widest), np.empty(widest, np.int64), np.empty(widest, np.int64)
+    mass = np.empty(widest)
+    small = np.empty(widest, np.int64)  # a stack of the entries with a mass below 1
+    large = np.empty(widest, np.int64)  # and one of the others
     for row in range(len(offsets) - 1):
-        start, size = offsets[row], offsets[row + 1] - offsets[row]
-        smalls = larges = 0
+        start = offsets[row]
+        size = offsets[row + 1] - start
+        num_small = 0
+        num_large = 0
         for k in range(size):
             mass[k] = probabilities[start + k] * size
             table[start + k, 1] = start + k
             if mass[k] < 1:
-                small[smalls], smalls = k, smalls + 1
+                small[num_small] = k
+                num_small += 1
             else:
-                large[larges], larges = k, larges + 1
-        while smalls and larges:
-            smalls -= 1
-            short, tall = small[smalls], large[larges - 1]
-            table[start + short, 0] = np.uint32(mass[short] * 2.0**32)
-            table[start + short, 1] = start + tall
-            mass[tall] -= 1 - mass[short]
-            if mass[tall] < 1:
-                small[smalls], smalls, larges = tall, smalls + 1, larges - 1
+                large[num_large] = k
+                num_large += 1
+        while num_small and num_large:
+            num_small -= 1
+            entry = small[num_small]
+            alias = large[num_large - 1]
+            table[start + entry, 0] = np.uint32(mass[entry] * 2.0**32)
+            table[start + entry, 1] = start + alias
+            mass[alias] -= 1 - mass[entry]
+            if mass[alias] < 1:
+                num_large -= 1
+                small[num_small] = alias
+                num_small += 1
     return table
 
 
 @compiled
 def draw(table: np.ndarray, start: int, size: int, random: np.uint64) -> np.uint64:
-    """An entry of one row of an alias table, in constant time."""
+    """An entry of one row of an alias table, in constant time.
+
+    The high half of `random` picks a slot, and the low half picks between it and its alias.
+    """
     slot = np.uint64(start) + ((random >> _HALF) * np.uint64(size) >> _HALF)
-    keep = np.uint64(0) - np.uint64((random & _LOW_HALF) < np.uint64(table[slot, 0]))
-    return (slot & keep) | (np.uint64(table[slot, 1]) & ~keep)  # a branch would be mispredicted
+    threshold = np.uint64(table[slot, 0])
+    alias = np.uint64(table[slot, 1])
+    # A mask of all ones or all zeros makes the choice, since a branch would be mispredicted.
+    keep = np.uint64(0) - np.uint64((random & _LOW_HALF) < threshold)
+    return (slot & keep) | (alias & ~keep)
 
 
 @compiled

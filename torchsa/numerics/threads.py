@@ -12,6 +12,7 @@ Result = TypeVar("Result")
 _LEAST_WORK = 2_000_000
 """Operations of a few nanoseconds each. A new thread can take milliseconds to reach a core."""
 _MOST_PIECES = 16
+"""Enough to occupy a desktop's cores. Each piece is one more call, even on a single core."""
 
 
 def in_parallel(work: Callable[[slice], Result], items: int, cost: float) -> list[Result]:
@@ -19,18 +20,26 @@ def in_parallel(work: Callable[[slice], Result], items: int, cost: float) -> lis
 
     The pieces do not depend on the number of threads, so neither does any sum of the results.
     """
-    count = 1
-    while 2 * count <= min(items, cost / _LEAST_WORK, _MOST_PIECES):
-        count *= 2
-    edges = (items * k // count for k in range(count + 1))
-    pieces = list(itertools.starmap(slice, itertools.pairwise(edges)))
-    threads = min(count, torch.get_num_threads())
+    pieces = _split(items, cost)
+    threads = min(len(pieces), torch.get_num_threads())
     if threads == 1:
-        return list(map(work, pieces))
+        return [work(piece) for piece in pieces]
 
     def share(thread: int) -> list[Result]:
-        return list(map(work, pieces[count * thread // threads : count * (thread + 1) // threads]))
+        start = len(pieces) * thread // threads
+        stop = len(pieces) * (thread + 1) // threads
+        return [work(piece) for piece in pieces[start:stop]]
 
     with ThreadPoolExecutor(threads - 1) as pool:  # a lasting pool would not survive a fork
         others = pool.map(share, range(1, threads))
         return list(itertools.chain(share(0), *others))
+
+
+def _split(items: int, cost: float) -> list[slice]:
+    """Even pieces, each worth a thread. Their number is a power of two, as cores often are."""
+    most = min(items, cost / _LEAST_WORK, _MOST_PIECES)
+    count = 1
+    while 2 * count <= most:
+        count *= 2
+    edges = [items * k // count for k in range(count + 1)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
