@@ -1,7 +1,7 @@
 """The least mean squares algorithm."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -21,6 +21,13 @@ from torchsa.core.errors import InputError
 from torchsa.numerics.compiling import vectorised
 from torchsa.numerics.threads import in_parallel
 
+_DIVERGED_RATIO = 1e12
+"""An error so many times the largest target is no passing overshoot."""
+_LARGEST_ERROR = 1e150
+"""The square of an error much larger than this would overflow."""
+_LEAST_POWER = 1e-300
+"""Below this |φ|² a normalized step could overflow, so none is taken."""
+
 
 class Adapted(NamedTuple):
     """What `LMS.update` saw."""
@@ -33,6 +40,9 @@ class Adapted(NamedTuple):
 
 class LMS(nn.Module):
     """θ ← Π(θ + μ φ (y - φ'θ)), for one stream or many. It carries on from call to call.
+
+    This is the least mean squares algorithm (Widrow and Hoff, 1960), for regressors φ and targets
+    y, with Π the projection on the bounds.
 
     Args:
         size: the length of θ.
@@ -58,55 +68,67 @@ class LMS(nn.Module):
         streams: int | None = None,
     ) -> None:
         super().__init__()
-        shape = [*([] if streams is None else [integer(streams, "streams")]), integer(size, "size")]
+        leading = [] if streams is None else [integer(streams, "streams")]
+        shape = [*leading, integer(size, "size")]
         check_size(math.prod(shape), "the weights", "Use fewer streams.")
-        self.step_size, self.normalized = positive(step_size, "step_size"), normalized
+        self.step_size = positive(step_size, "step_size")
+        self.normalized = normalized
         self._box = torch.stack(read_bounds(bounds, torch.zeros(size, dtype=torch.float64)))
         self.register_buffer("weight", torch.zeros(shape, dtype=torch.float64).clamp(*self._box))
 
     def forward(self, regressors: Tensor) -> Tensor:
         """Predictions for ``[steps, size]``, without learning."""
-        return (as_floats(regressors, "regressors").to(self.weight) @ self.weight[..., None])[
-            ..., 0
-        ]
+        x = as_floats(regressors, "regressors").to(self.weight)
+        return (x @ self.weight.unsqueeze(-1)).squeeze(-1)
 
     def update(self, regressors: Any, targets: Any, *, history: bool = False) -> Adapted:
         """Learn from ``regressors[step]`` and ``targets[step]``. A target of NaN is a gap."""
-        x, y = as_floats(regressors, "regressors"), as_floats(targets, "targets")
+        x = as_floats(regressors, "regressors")
+        y = as_floats(targets, "targets")
+        self._check_shapes(x, y)
+        size = self.weight.shape[-1]
+        weights = to_numpy(self.weight).reshape(-1, size).copy()
+        streams = len(weights)
+        steps = y.shape[-1]
+        inputs = to_numpy(x).reshape(streams, steps, size)
+        outputs = to_numpy(y).reshape(streams, steps)
+        errors = np.empty((streams, steps))
+        # An empty array tells the compiled loop that there is no history to keep, or no box.
+        trace = np.empty((streams, steps, size) if history else (0, 0, 0))
+        box = self._box.numpy() if self._box.isfinite().any() else np.empty((0, 0))
+
+        def adapt(piece: slice) -> bool:
+            arrays = [array[piece] for array in (weights, inputs, outputs, errors, trace)]
+            return _adapt(*arrays, self.step_size, self.normalized, box)
+
+        if not all(in_parallel(adapt, streams, x.numel())):
+            self._explain_failure(x, y)
+        self.weight.copy_(torch.from_numpy(weights).view_as(self.weight))
+        past_weights = torch.from_numpy(trace).view(x.shape) if history else None
+        return Adapted(torch.from_numpy(errors).view(y.shape), past_weights)
+
+    def _check_shapes(self, x: Tensor, y: Tensor) -> None:
         *streams, size = self.weight.shape
         if list(y.shape[:-1]) != streams or not y.ndim or x.shape != (*y.shape, size):
             raise InputError(
                 f"regressors must have shape {[*streams, 'steps', size]} and targets "
                 f"{[*streams, 'steps']}, not {list(x.shape)} and {list(y.shape)}"
             )
-        weights = to_numpy(self.weight).reshape(-1, size).copy()
-        flat = len(weights), y.shape[-1]
-        errors, trace = np.empty(flat), np.empty((*flat, size) if history else (0, 0, 0))
-        box = self._box.numpy() if self._box.isfinite().any() else np.empty((0, 0))
-        arrays = weights, to_numpy(x).reshape(*flat, size), to_numpy(y).reshape(flat), errors, trace
 
-        def adapt(piece: slice) -> bool:
-            return _adapt(*(a[piece] for a in arrays), self.step_size, self.normalized, box)
-
-        if not all(in_parallel(adapt, len(weights), x.numel())):
-            check_finite(x, "regressors")
-            check_finite(y.where(~y.isnan(), 0), "targets")
-            raise InputError(
-                f"LMS diverged at a step_size of {self.step_size:g}, and is left as it was; "
-                "lower the step, or use normalized=True"
-            )
-        self.weight.copy_(torch.from_numpy(weights).view_as(self.weight))
-        return Adapted(
-            torch.from_numpy(errors).view(y.shape),
-            torch.from_numpy(trace).view(x.shape) if history else None,
+    def _explain_failure(self, x: Tensor, y: Tensor) -> NoReturn:
+        """The data is checked only after a failure, which spares good data a second pass."""
+        check_finite(x, "regressors")
+        check_finite(y.where(~y.isnan(), 0), "targets")
+        raise InputError(
+            f"LMS diverged at a step_size of {self.step_size:g}, and is left as it was; "
+            "lower the step, or use normalized=True"
         )
 
     def track(self, y: Any) -> Tensor:
         """With size 1: the estimates of a level, such as a slow chain's state, seen in noise."""
         targets = as_floats(y, "y")
-        weights = self.update(
-            torch.ones(*targets.shape, 1, dtype=torch.float64), targets, history=True
-        ).weights
+        ones = torch.ones(*targets.shape, 1, dtype=torch.float64)
+        weights = self.update(ones, targets, history=True).weights
         assert weights is not None
         return weights[..., 0]
 
@@ -131,31 +153,40 @@ def _adapt(
     normalized: bool,
     box: np.ndarray,
 ) -> bool:
-    """Returns False once an error is not finite, or has outgrown every target 10^12 times."""
+    """Fill in `weights`, `errors` and `trace`. Returns False once an error has diverged."""
     size = weights.shape[1]
-    for s in range(len(weights)):
-        w, rows, largest = weights[s].copy(), x[s], 0.0
+    for stream in range(len(weights)):
+        theta = weights[stream].copy()
+        rows = x[stream]
+        largest = 0.0
         for t in range(y.shape[1]):
-            target, predicted, power = y[s, t], 0.0, 0.0
+            target = y[stream, t]
+            predicted = 0.0
             for k in range(size):
-                predicted += rows[t, k] * w[k]
-            errors[s, t] = error = target - predicted
-            if target != target:
-                error = 0 * predicted
-            else:
-                largest = max(largest, abs(target)) if largest else max(abs(target), abs(predicted))
-            if not abs(error) <= min(1e12 * largest, 1e150):
+                predicted += rows[t, k] * theta[k]
+            error = target - predicted
+            errors[stream, t] = error
+
+            if math.isnan(target):
+                error = 0 * predicted  # no step at a gap, but NaN if a regressor is not finite
+            elif largest:
+                largest = max(largest, abs(target))
+            else:  # the weights may have been learned from far larger targets
+                largest = max(abs(target), abs(predicted))
+            if not abs(error) <= min(_DIVERGED_RATIO * largest, _LARGEST_ERROR):
                 return False
+
             gain = step * error
             if normalized:
+                power = 0.0
                 for k in range(size):
                     power += rows[t, k] * rows[t, k]
-                gain = gain / power if power > 1e-300 else 0.0
+                gain = gain / power if power > _LEAST_POWER else 0.0
             for k in range(size):
-                w[k] += gain * rows[t, k]
+                theta[k] += gain * rows[t, k]
             for k in range(box.shape[1]):
-                w[k] = min(max(w[k], box[0, k]), box[1, k])
+                theta[k] = min(max(theta[k], box[0, k]), box[1, k])
             for k in range(trace.shape[2]):
-                trace[s, t, k] = w[k]
-        weights[s] = w
+                trace[stream, t, k] = theta[k]
+        weights[stream] = theta
     return np.isfinite(weights).all()

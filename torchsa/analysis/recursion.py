@@ -18,7 +18,22 @@ from torchsa.optim.consensus import mixing_weights
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KNOTS = 40
+_INTERVALS = 40
+"""A band is worked out over so many intervals, each of which takes passes over the whole noise."""
+_LEAST_NOISE_STEPS = 100
+"""Every expectation is a mean over the noise, which a shorter path would leave too rough."""
+_MOST_COORDINATES = 2000
+"""The Jacobian and the covariances are dense, and take size³ operations."""
+_SMALL_STEP = 0.1
+"""The share of the step that contracts fastest, up to which the ODE describes the iterates."""
+_REST_TOLERANCE = 1e-6
+"""At a rest point the mean of H is at most this share of its typical size."""
+_STABILITY_MARGIN = 1e-10
+"""A real part within this share of the largest eigenvalue may be zero but for rounding."""
+_PLOTTED_RUNS = 3
+_PLOTTED_COORDINATES = 4
+_DEVIATIONS_95 = 1.96
+"""A normal variable lies within so many deviations of its mean 95% of the time."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +58,8 @@ class Asymptotics:
                 f"{self.eigenvalues.real.max():.3g}), so the iterates do not settle there; check "
                 "the sign of the update, or start elsewhere"
             )
-        return torch.from_numpy(
-            solve_continuous_lyapunov(self.jacobian.numpy(), -self.noise.numpy())
-        )
+        solution = solve_continuous_lyapunov(self.jacobian.numpy(), -self.noise.numpy())
+        return torch.from_numpy(solution)
 
     def error_bars(self, step_size: float) -> Tensor:
         """The standard deviation of each coordinate of the iterates."""
@@ -55,14 +69,17 @@ class Asymptotics:
     def step_size_for(self, accuracy: float) -> float:
         """The step at which no deviation exceeds `accuracy`, kept small enough for this theory."""
         wanted = positive(accuracy, "accuracy") ** 2 / self.covariance.diagonal().max()
-        return min(
-            wanted.item(),
-            0.1 * (-self.eigenvalues.real / self.eigenvalues.abs().square()).min().item(),
-        )
+        # For an eigenvalue λ, |1 + ελ| is least at ε = -Re λ / |λ|².
+        fastest = -self.eigenvalues.real / self.eigenvalues.abs().square()
+        return min(wanted.item(), _SMALL_STEP * fastest.min().item())
 
 
 class Recursion:
     """Predicts how θ ← θ + ε H(θ, x) behaves for a small constant ε.
+
+    The iterates follow the mean ODE dθ/dt = h(θ) = E[H(θ, x)]. Their error about it, over √ε,
+    follows the diffusion du = J u dt + √R dw, with J the Jacobian of h and R the long-run
+    covariance of H (Kushner and Yin, 2003; Krishnamurthy, 2015).
 
     Args:
         update: H, in torch, for one θ and one x. It returns something shaped like θ.
@@ -74,9 +91,12 @@ class Recursion:
     """
 
     def __init__(self, update: Callable[[Tensor, Tensor], Tensor], noise: Any) -> None:
-        self._update, self._noise = update, as_floats(noise, "noise").detach().cpu().double()
-        if self._noise.ndim == 0 or len(self._noise) < 100:
-            raise InputError("noise must be a path of at least 100 steps, on its first axis")
+        self._update = update
+        self._noise = as_floats(noise, "noise").detach().cpu().double()
+        if self._noise.ndim == 0 or len(self._noise) < _LEAST_NOISE_STEPS:
+            raise InputError(
+                f"noise must be a path of at least {_LEAST_NOISE_STEPS} steps, on its first axis"
+            )
         check_finite(self._noise, "noise")
 
     def with_consensus(self, network: Any, step_size: float) -> "Recursion":
@@ -105,8 +125,10 @@ class Recursion:
         """The ODE dθ/dt = h(θ) at increasing `times` from 0. Step k of the recursion is at kε."""
         from scipy.integrate import solve_ivp
 
-        origin, at = _point(start), as_floats(times, "times").double().flatten().numpy()
-        if not len(at) or not (at[0] >= 0 and at[-1] > 0 and (np.diff(at) > 0).all()):
+        origin = _point(start)
+        at = as_floats(times, "times").double().flatten().numpy()
+        is_increasing = (np.diff(at) > 0).all()
+        if not (len(at) and at[0] >= 0 and at[-1] > 0 and is_increasing):
             raise InputError("times must increase from 0 or later")
 
         def slope(_: float, y: np.ndarray) -> np.ndarray:
@@ -134,15 +156,16 @@ class Recursion:
             jac=lambda y: self.jacobian(shaped(y)).numpy(),
         )
         point = shaped(found.x)
-        jacobian, sizes = self.jacobian(point), self._increments(point).detach().abs().mean(0)
+        jacobian = self.jacobian(point)
+        sizes = self._increments(point).detach().abs().mean(0)
         if not jacobian.any():
             raise InputError("autograd finds no slope in the update; write it smoothly, in torch")
-        if not found.success and (self.drift(point).abs() > 1e-6 * sizes).any():
+        if not found.success and (self.drift(point).abs() > _REST_TOLERANCE * sizes).any():
             raise InputError(
                 "the ODE has no rest point near this guess; try the end of a trajectory"
             )
         eigenvalues = torch.linalg.eigvals(jacobian)
-        stable = bool(eigenvalues.real.max() < -1e-10 * eigenvalues.abs().max())
+        stable = bool(eigenvalues.real.max() < -_STABILITY_MARGIN * eigenvalues.abs().max())
         return Asymptotics(point, jacobian, self.noise_covariance(point), eigenvalues, stable)
 
     @torch.no_grad()
@@ -150,12 +173,10 @@ class Recursion:
         self, start: Any, step_size: float, steps: int, *, replicas: int = 1, seed: int | None = 0
     ) -> Tensor:
         """Real iterates, ``[steps + 1, replicas, ...]``. Each replica enters the noise anywhere."""
-        origin, step = _point(start), positive(step_size, "step_size")
-        check_size(
-            integer(steps, "steps") * integer(replicas, "replicas") * origin.numel(),
-            "the iterates",
-            "Use fewer.",
-        )
+        origin = _point(start)
+        step = positive(step_size, "step_size")
+        entries = integer(steps, "steps") * integer(replicas, "replicas") * origin.numel()
+        check_size(entries, "the iterates", "Use fewer.")
         places = torch.randint(len(self._noise), (replicas,), generator=new_generator(seed))
         path = origin.expand(steps + 1, replicas, *origin.shape).clone()
         for k in range(steps):
@@ -167,47 +188,41 @@ class Recursion:
 
     def band(self, start: Any, step_size: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:
         """Some step numbers, the ODE there, and the iterates' predicted deviation about it."""
-        from scipy.linalg import expm
-
-        at = torch.linspace(0, 1, _KNOTS + 1, dtype=torch.float64).square() * integer(
-            steps, "steps"
-        )
+        # The intervals are shortest at the start, where the ODE moves fastest.
+        shares = torch.linspace(0, 1, _INTERVALS + 1, dtype=torch.float64).square()
+        at = shares * integer(steps, "steps")
         times = at * positive(step_size, "step_size")
         means = self.trajectory(start, times)
+        middles = (means[1:] + means[:-1]) / 2
         size = means[0].numel()
         covariances = [np.zeros((size, size))]
-        for middle, lapse in zip((means[1:] + means[:-1]) / 2, times.diff().tolist(), strict=True):
-            slope, noise = self.jacobian(middle).numpy(), self.noise_covariance(middle).numpy()
-            # Van Loan's formula over a short time, doubled up, so that a stiff ODE cannot overflow.
-            halvings = int(np.ceil(np.log2(1 + lapse * np.abs(slope).sum(1).max())))
-            block = expm(np.block([[-slope, noise], [0 * slope, slope.T]]) * lapse / 2**halvings)
-            flow = block[size:, size:].T
-            added = flow @ block[:size, size:]
-            for _ in range(halvings):
-                added, flow = added + flow @ added @ flow.T, flow @ flow
+        for middle, duration in zip(middles, times.diff().tolist(), strict=True):
+            jacobian = self.jacobian(middle).numpy()
+            noise = self.noise_covariance(middle).numpy()
+            flow, added = _discretize(jacobian, noise, duration)
             covariances.append(flow @ covariances[-1] @ flow.T + added)
         variances = torch.tensor(np.diagonal(covariances, axis1=1, axis2=2))
-        return at, means, (step_size * variances).clamp(min=0).sqrt().view_as(means)
+        deviations = (step_size * variances).clamp(min=0).sqrt()
+        return at, means, deviations.view_as(means)
 
     def plot(self, start: Any, step_size: float, steps: int, *, seed: int | None = 0) -> "Figure":
         """Three real runs over the ODE and its 95% band, for up to four coordinates."""
         from matplotlib.figure import Figure
 
-        at, means, deviations = (
-            x.reshape(_KNOTS + 1, -1) for x in self.band(start, step_size, steps)
-        )
-        runs = self.simulate(start, step_size, steps, replicas=3, seed=seed).reshape(
-            steps + 1, 3, -1
-        )
-        count = min(4, means.shape[1])
+        at, means, deviations = self.band(start, step_size, steps)
+        means = means.reshape(len(at), -1)
+        margins = _DEVIATIONS_95 * deviations.reshape(len(at), -1)
+        runs = self.simulate(start, step_size, steps, replicas=_PLOTTED_RUNS, seed=seed)
+        runs = runs.reshape(steps + 1, _PLOTTED_RUNS, -1)
+        count = min(_PLOTTED_COORDINATES, means.shape[1])
         figure = Figure(figsize=(8, 1 + 2 * count), layout="constrained")
         for k, axis in enumerate(figure.subplots(count, sharex=True, squeeze=False)[:, 0]):
-            low, high = means[:, k] - 1.96 * deviations[:, k], means[:, k] + 1.96 * deviations[:, k]
-            axis.fill_between(
-                at[:, 0], low, high, color="C0", alpha=0.25, label="predicted 95% band"
-            )
-            axis.plot(runs[:, :, k], color="0.35", linewidth=0.5, label=["iterates", "_", "_"])
-            axis.plot(at[:, 0], means[:, k], color="C0", linewidth=2, label="mean ODE")
+            low = means[:, k] - margins[:, k]
+            high = means[:, k] + margins[:, k]
+            axis.fill_between(at, low, high, color="C0", alpha=0.25, label="predicted 95% band")
+            lines = axis.plot(runs[:, :, k], color="0.35", linewidth=0.5)
+            lines[0].set_label("iterates")
+            axis.plot(at, means[:, k], color="C0", linewidth=2, label="mean ODE")
             axis.set_ylabel(f"θ[{k}]")
         figure.axes[0].legend()
         figure.axes[-1].set_xlabel("step")
@@ -228,8 +243,31 @@ class Recursion:
         return values.double()
 
 
+def _discretize(
+    jacobian: np.ndarray, noise: np.ndarray, duration: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """exp(Jt), and the covariance ∫ exp(Js) R exp(J's) ds that the noise adds in that time.
+
+    Van Loan's formula (1978) gives both from one matrix exponential. It is taken over a short
+    time and then doubled up, so that a stiff ODE cannot overflow.
+    """
+    from scipy.linalg import expm
+
+    size = len(jacobian)
+    norm = np.abs(jacobian).sum(1).max()
+    halvings = int(np.ceil(np.log2(1 + duration * norm)))
+    block = np.block([[-jacobian, noise], [np.zeros_like(jacobian), jacobian.T]])
+    exponential = expm(block * duration / 2**halvings)
+    flow = exponential[size:, size:].T
+    added = flow @ exponential[:size, size:]
+    for _ in range(halvings):
+        added = added + flow @ added @ flow.T
+        flow = flow @ flow
+    return flow, added
+
+
 def _point(theta: Any) -> Tensor:
     point = as_floats(theta, "theta").detach().cpu().double().contiguous()
     check_finite(point, "theta")
-    integer(point.numel(), "the size of theta", most=2000)
+    integer(point.numel(), "the size of theta", most=_MOST_COORDINATES)
     return point

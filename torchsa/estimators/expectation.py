@@ -14,6 +14,7 @@ from torchsa.estimators.triplets import rule_for, triplets
 from torchsa.numerics.generators import drawing, parameters_of, unwrapped
 
 _BATCH_ENTRIES = 2**20
+"""The most numbers to give the cost at once: few calls, and a bound on the memory of each."""
 
 
 def expectation(
@@ -29,7 +30,8 @@ def expectation(
     """A surrogate for E[cost(X)], with X drawn from `distribution`.
 
     Its gradient flows to whatever produced the distribution's parameters, and to any parameters
-    that the cost itself uses.
+    that the cost itself uses. Mohamed, Rosca, Figurnov and Mnih compare the three methods in
+    "Monte Carlo Gradient Estimation in Machine Learning" (2020).
 
     Args:
         cost: maps ``[n, *batch_shape, *event_shape]`` to ``[n]``. It is called several times, on
@@ -53,16 +55,25 @@ def expectation(
             f"call expectation(cost, distribution) with a torch distribution, not "
             f"{type(distribution).__name__}"
         )
-    samples = integer(samples, "samples", least=2 if method == "score-function" else 1)
-    job = _Job(cost, distribution, samples, generator, separable)
+    least = 2 if method == "score-function" else 1  # its baseline needs another sample
+    samples = integer(samples, "samples", least=least)
+    sampler = _CostSampler(cost, distribution, samples, generator, separable)
     if method == "pathwise":
-        return _pathwise(job)
-    value, linear = _score(job) if method == "score-function" else _weak(job, coupled)
-    return surrogate(value, (value + linear.to(value)).to(job.dtype)).reshape(job.shape)
+        return _pathwise(sampler)
+    if method == "score-function":
+        value, linear = _score_function(sampler)
+    else:
+        value, linear = _weak_derivative(sampler, coupled)
+    linear = value + linear.to(value)  # the value carries the gradient of the cost's own parameters
+    return surrogate(value, linear.to(sampler.dtype)).reshape(sampler.shape)
 
 
-class _Job:
-    """Inside, a sample is ``[problems, coordinates]``, and its cost ``[problems]``."""
+class _CostSampler:
+    """Draws samples a batch at a time, and evaluates and checks their costs.
+
+    The estimators see a sample as ``[problems, coordinates]``, and its cost as ``[problems]``.
+    There is one problem unless the cost is separable.
+    """
 
     def __init__(
         self,
@@ -72,26 +83,31 @@ class _Job:
         generator: torch.Generator | None,
         separable: bool,
     ) -> None:
-        self.distribution, self.samples, self.generator = distribution, samples, generator
+        self._cost = cost
+        self.distribution = distribution
+        self.samples = samples
+        self.generator = generator
         self.shape = distribution.batch_shape if separable else torch.Size()
-        self.problems, self._cost = self.shape.numel(), cost
+        self.problems = self.shape.numel()
         self.size = (distribution.batch_shape + distribution.event_shape).numel()
         if not self.size:
             raise InputError("the distribution's batch is empty")
         check_size(samples * self.size, "the samples", "Use fewer.")
-        floats = (t.dtype for t in parameters_of(distribution) if t.is_floating_point())
-        self.dtype = next(floats, torch.get_default_dtype())
+        dtypes = (part.dtype for part in parameters_of(distribution) if part.is_floating_point())
+        self.dtype = next(dtypes, torch.get_default_dtype())
 
     def batches(self, draw: Callable[[torch.Size], Tensor]) -> Iterator[Tensor]:
-        most = max(1, _BATCH_ENTRIES // self.size)
-        for start in range(0, self.samples, most):
+        batch_size = max(1, _BATCH_ENTRIES // self.size)
+        for start in range(0, self.samples, batch_size):
+            count = min(batch_size, self.samples - start)
             with drawing(self.generator, self.distribution):
-                batch = draw(torch.Size([min(most, self.samples - start)]))
+                batch = draw(torch.Size([count]))
             yield batch
 
     def costs(self, x: Tensor) -> Tensor:
         result = as_floats(self._cost(x), "the cost")
-        if result.shape != (wanted := (len(x), *self.shape)):
+        wanted = (len(x), *self.shape)
+        if result.shape != wanted:
             raise InputError(
                 f"cost must give one number for each sample: shape {list(wanted)} for samples of "
                 f"shape {list(x.shape)}, not {list(result.shape)}; sum over the other axes"
@@ -100,37 +116,50 @@ class _Job:
         return result.to(x.device, torch.float64).reshape(len(x), -1)
 
 
-def _pathwise(job: _Job) -> Tensor:
-    if not job.distribution.has_rsample:
+def _pathwise(sampler: _CostSampler) -> Tensor:
+    """The mean cost of reparametrized samples, which autograd differentiates as it is."""
+    distribution = sampler.distribution
+    if not distribution.has_rsample:
         raise InputError(
-            f"{type(unwrapped(job.distribution)).__name__} has no pathwise derivative; "
+            f"{type(unwrapped(distribution)).__name__} has no pathwise derivative; "
             "use method='weak-derivative' or 'score-function'"
         )
     sums = []
-    for x in job.batches(job.distribution.rsample):
-        sums.append(job.costs(x).sum(0))
-        if x.requires_grad and not sums[-1].requires_grad:
+    for x in sampler.batches(distribution.rsample):
+        total = sampler.costs(x).sum(0)
+        if x.requires_grad and not total.requires_grad:
             raise InputError(
                 "autograd cannot follow this cost, so it has no pathwise derivative; "
                 "use method='weak-derivative' or 'score-function'"
             )
-    return (torch.stack(sums).sum(0) / job.samples).to(job.dtype).reshape(job.shape)
+        sums.append(total)
+    mean = torch.stack(sums).sum(0) / sampler.samples
+    return mean.to(sampler.dtype).reshape(sampler.shape)
 
 
-def _score(job: _Job) -> tuple[Tensor, Tensor]:
-    family = unwrapped(job.distribution)
+def _score_function(sampler: _CostSampler) -> tuple[Tensor, Tensor]:
+    """The mean cost c̄, and Σ (c_k - c̄) log p(x_k) / (n - 1), whose gradient is the estimate.
+
+    Dividing by n - 1 is the same as leaving each sample's own cost out of its baseline.
+    """
+    distribution = sampler.distribution
+    family = unwrapped(distribution)
     if _support_moves(family):
         raise InputError(
             f"the support of {type(family).__name__} moves with its parameters, which the score "
             "function cannot see; use method='pathwise'"
         )
-    costs, scores = [], []
-    for x in job.batches(job.distribution.sample):
-        scores.append(job.distribution.log_prob(x).reshape(len(x), job.problems, -1).sum(2))
-        costs.append(job.costs(x.clone()))
-    paid = torch.cat(costs)
-    centred = (paid - paid.mean(0)).detach()  # over n - 1, this leaves each sample's own cost out
-    return paid.mean(0), (centred * torch.cat(scores)).sum(0) / (job.samples - 1)
+    cost_batches = []
+    log_prob_batches = []
+    for x in sampler.batches(distribution.sample):
+        by_coordinate = distribution.log_prob(x).reshape(len(x), sampler.problems, -1)
+        log_prob_batches.append(by_coordinate.sum(2))
+        cost_batches.append(sampler.costs(x.clone()))  # the cost may write to its argument
+    costs = torch.cat(cost_batches)
+    log_probs = torch.cat(log_prob_batches)
+    mean = costs.mean(0)
+    centred = (costs - mean).detach()
+    return mean, (centred * log_probs).sum(0) / (sampler.samples - 1)
 
 
 def _support_moves(family: Distribution) -> bool:
@@ -141,33 +170,39 @@ def _support_moves(family: Distribution) -> bool:
     return any(getattr(bound, "requires_grad", False) for bound in vars(support).values())
 
 
-def _weak(job: _Job, coupled: bool) -> tuple[Tensor, Tensor]:
-    family = unwrapped(job.distribution)
-    rule_for(family)
-    value = linear = torch.zeros((), dtype=torch.float64)
-    for x in job.batches(family.sample):
-        paid = job.costs(x.clone())
-        value = value + paid.sum(0)
-        for parameter, weight, plus, minus in triplets(family, x, job.generator, coupled):
-            if parameter.requires_grad:
-                with torch.no_grad():
-                    change = _swapped(job, x, plus, paid) - _swapped(job, x, minus, paid)
-                    slope = (weight * change.reshape(x.shape)).sum(0)
-                linear = linear + (parameter * slope).reshape(job.problems, -1).sum(1)
-    return value / job.samples, linear / job.samples
+def _weak_derivative(sampler: _CostSampler, coupled: bool) -> tuple[Tensor, Tensor]:
+    """The mean cost, and Σ θ g mean(c(x⁺) - c(x⁻)), whose gradient in θ is the estimate."""
+    family = unwrapped(sampler.distribution)
+    rule_for(family)  # refuses a family without a rule before any cost is evaluated
+    value = torch.zeros((), dtype=torch.float64)
+    linear = torch.zeros((), dtype=torch.float64)
+    for x in sampler.batches(family.sample):
+        costs = sampler.costs(x.clone())
+        value = value + costs.sum(0)
+        for parameter, weight, plus, minus in triplets(family, x, sampler.generator, coupled):
+            if not parameter.requires_grad:
+                continue
+            with torch.no_grad():
+                costs_plus = _swapped_costs(sampler, x, plus, costs)
+                costs_minus = _swapped_costs(sampler, x, minus, costs)
+                slope = (weight * (costs_plus - costs_minus).reshape(x.shape)).sum(0)
+            linear = linear + (parameter * slope).reshape(sampler.problems, -1).sum(1)
+    return value / sampler.samples, linear / sampler.samples
 
 
-def _swapped(job: _Job, x: Tensor, other: Tensor, paid: Tensor) -> Tensor:
+def _swapped_costs(sampler: _CostSampler, x: Tensor, other: Tensor, costs: Tensor) -> Tensor:
     """``[n, problems, coordinates]``: the cost of x with one coordinate taken from `other`."""
-    flat = x.reshape(len(x), job.problems, -1)
+    flat = x.reshape(len(x), sampler.problems, -1)
     if other is x:
-        return paid[..., None].expand(flat.shape)
-    other, width = other.expand_as(x).reshape(flat.shape).to(x), flat.shape[2]
-    result, most = paid.new_empty(flat.shape), max(1, _BATCH_ENTRIES // x.numel())
-    for start in range(0, width, most):
-        which = torch.arange(start, min(start + most, width), device=x.device)
-        copies = flat.repeat(len(which), 1, 1, 1)
-        copies[which - start, :, :, which] = other[..., which].movedim(2, 0)
-        costs = job.costs(copies.view(-1, *x.shape[1:]))
-        result[..., which] = costs.view(len(which), *paid.shape).movedim(0, 2)
+        return costs[..., None].expand(flat.shape)
+    other = other.expand_as(x).reshape(flat.shape).to(x)
+    coordinates = flat.shape[2]
+    at_once = max(1, _BATCH_ENTRIES // x.numel())
+    result = costs.new_empty(flat.shape)
+    for start in range(0, coordinates, at_once):
+        swapped = torch.arange(start, min(start + at_once, coordinates), device=x.device)
+        copies = flat.repeat(len(swapped), 1, 1, 1)  # one for each coordinate to swap
+        copies[swapped - start, :, :, swapped] = other[..., swapped].movedim(2, 0)
+        new_costs = sampler.costs(copies.view(-1, *x.shape[1:]))
+        result[..., swapped] = new_costs.view(len(swapped), *costs.shape).movedim(0, 2)
     return result

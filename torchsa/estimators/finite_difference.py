@@ -17,9 +17,16 @@ from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import derive_seed, resolve_seed
 
 _BLOCK = 2**15
+"""Entries of a direction to hold at a time, so that a large model needs no second copy for it."""
+_MOST_DIRECTIONS = 10**7
+"""The values at all the probes are held at once."""
+_FLOAT32_STEP = 2**-24
+"""The spacing of torch's uniform float32 numbers."""
+
 Block = tuple[int, slice, Tensor]
 """A parameter's number, a stretch of its flattened entries, and the direction there."""
 
+# From a uniform level to |d_i|. None has mass near 0, since the estimate divides by d_i.
 _MAGNITUDES: dict[str, Callable[[Tensor], Tensor]] = {
     "bernoulli": torch.ones_like,
     "segmented-uniform": lambda level: 0.4091 + 1.0817 * level,  # a mean square of 1
@@ -35,6 +42,7 @@ class _FiniteDifference(ABC):
     """
 
     _pairs: int
+    """How many pairs of probes an estimate takes, over all the ranks."""
     _independent: int
     """How many of the pairs probe any one coordinate."""
 
@@ -55,29 +63,26 @@ class _FiniteDifference(ABC):
             raise InputError("no parameter requires a gradient; call requires_grad_() on them")
         self.perturbation = positive(perturbation, "perturbation")
         self.exponent = number(exponent, "exponent", 0, 1)
-        self._boxes = None if bounds is None else [read_bounds(bounds, p) for p in self._params]
-        self._common, self._batched = common_random_numbers, batched
+        self._boxes: list[tuple[Tensor, Tensor]] = []
+        if bounds is not None:
+            self._boxes = [read_bounds(bounds, param) for param in self._params]
+        self._common_random_numbers = common_random_numbers
+        self._batched = batched
         self._ranks = Ranks(distributed)
-        self._seed, self._calls = self._ranks.lead(lambda: resolve_seed(seed)), 0
-        self._pairs, self._independent = sum(param.numel() for param in self._params), 1
+        self._seed = self._ranks.lead(lambda: resolve_seed(seed))
+        self._calls = 0
+        self._pairs = sum(param.numel() for param in self._params)
+        self._independent = 1
 
     def __call__(self, closure: Callable[..., Any]) -> Tensor:
         """A surrogate with the shape of the closure's result, and the mean of its values."""
-        for param, box in zip(self._params, self._boxes or [], strict=False):
+        for param, box in zip(self._params, self._boxes, strict=False):
             check_inside(param.detach(), *box, "a parameter", "use optim.project_on_box")
         size = self.perturbation / (self._calls + 1) ** self.exponent
-        key, pairs = derive_seed(self._seed, self._calls), range(self._pairs)
+        key = derive_seed(self._seed, self._calls)
+        pairs = range(self._pairs)
         with torch.no_grad():
-            evaluate = self._all_at_once if self._batched else self._in_turn
-            if len(pairs) < self._ranks.size:
-                raise InputError(
-                    f"{len(pairs)} coordinates cannot occupy {self._ranks.size} ranks; use SPSA"
-                )
-            own = slice(self._ranks.rank, None, self._ranks.size)
-            measured = evaluate(closure, key, pairs[own], size)
-            values = measured.new_zeros(len(pairs), *measured.shape[1:])
-            values[own] = measured
-            values = self._ranks.total(values)
+            values = self._evaluate(closure, key, pairs, size)
         self._calls += 1
         differences = (values[:, 0] - values[:, 1]) / self._independent
 
@@ -87,8 +92,24 @@ class _FiniteDifference(ABC):
 
         return first_order(values.mean((0, 1)).to(self._params[0]), self._params, gradients)
 
+    def _evaluate(self, closure: Callable[..., Any], key: int, pairs: range, size: float) -> Tensor:
+        """``[pairs, 2, ...]``: the closure at every probe. The ranks take the pairs in turn."""
+        if len(pairs) < self._ranks.size:
+            raise InputError(
+                f"{len(pairs)} coordinates cannot occupy {self._ranks.size} ranks; use SPSA"
+            )
+        own = slice(self._ranks.rank, None, self._ranks.size)
+        if self._batched:
+            measured = self._all_at_once(closure, key, pairs[own], size)
+        else:
+            measured = self._in_turn(closure, key, pairs[own], size)
+        values = measured.new_zeros(len(pairs), *measured.shape[1:])
+        values[own] = measured
+        return self._ranks.total(values)
+
     @abstractmethod
-    def _direction(self, key: int, pair: int) -> Iterator[Block]: ...
+    def _direction(self, key: int, pair: int) -> Iterator[Block]:
+        """The direction of one pair, which is the same whenever `key` is. It is 0 elsewhere."""
 
     def _probes(
         self, centres: list[Tensor], key: int, pair: int, size: float
@@ -97,13 +118,15 @@ class _FiniteDifference(ABC):
         for index, where, direction in self._direction(key, pair):
             centre = centres[index][where]
             both = centre + size * torch.stack([direction, -direction]).to(centre)
-            if ((both[0] == both[1]) & (direction.abs().to(centre) > 0.5)).any():
+            should_move = direction.abs().to(centre) > 0.5  # a rare small entry may be lost
+            if ((both[0] == both[1]) & should_move).any():
                 raise InputError(
                     f"a perturbation of {size:.3g} is lost in the rounding of {centre.dtype} "
                     "parameters this large; raise it, or use float64"
                 )
             if self._boxes:
-                both.clamp_(*(side.reshape(-1)[where] for side in self._boxes[index]))
+                lower, upper = self._boxes[index]
+                both.clamp_(lower.reshape(-1)[where], upper.reshape(-1)[where])
             yield index, where, both
 
     def _in_turn(self, closure: Callable[..., Any], key: int, pairs: range, size: float) -> Tensor:
@@ -111,7 +134,7 @@ class _FiniteDifference(ABC):
         with restored(self._params) as copies:
             centres = [copy.reshape(-1) for copy in copies]
             for pair in pairs:
-                shared = [_noise_seed(key, pair)] if self._common else []
+                shared = [_noise_seed(key, pair)] if self._common_random_numbers else []
                 for side in 0, 1:
                     moved = []
                     for index, where, both in self._probes(centres, key, pair, size):
@@ -132,9 +155,13 @@ class _FiniteDifference(ABC):
         for row, pair in enumerate(pairs):
             for index, where, both in self._probes(centres, key, pair, size):
                 stacks[index][row, :, where] = both
-        arguments = [s.view(count, *p.shape) for s, p in zip(stacks, self._params, strict=True)]
-        if self._common:
-            arguments.append(torch.tensor([_noise_seed(key, p) for p in pairs for _ in range(2)]))
+        arguments = [
+            stack.view(count, *param.shape)
+            for stack, param in zip(stacks, self._params, strict=True)
+        ]
+        if self._common_random_numbers:
+            seeds = torch.tensor([_noise_seed(key, pair) for pair in pairs])
+            arguments.append(seeds.repeat_interleave(2))
         values = _checked(closure(*arguments))
         if values.shape[:1] != (count,):
             raise InputError(
@@ -144,6 +171,7 @@ class _FiniteDifference(ABC):
         return values.unflatten(0, (len(pairs), 2))
 
     def _gradients(self, key: int, pairs: range, size: float, weights: list[float]) -> list[Tensor]:
+        """Σ weight / (θ⁺ - θ⁻) over the pairs. Near a bound that is not weight / 2Δd."""
         centres = [param.detach().reshape(-1) for param in self._params]
         grads = [param.new_zeros(param.shape) for param in self._params]
         for pair, weight in zip(pairs, weights, strict=True):
@@ -155,7 +183,8 @@ class _FiniteDifference(ABC):
         return {"seed": self._seed, "calls": self._calls}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._seed, self._calls = state["seed"], state["calls"]
+        self._seed = state["seed"]
+        self._calls = state["calls"]
 
 
 class SPSA(_FiniteDifference):
@@ -163,7 +192,8 @@ class SPSA(_FiniteDifference):
 
     Coordinate i of the gradient is [C(θ + Δd) - C(θ - Δd)] / (2Δ d_i), for a random direction d.
     At call n = 0, 1, ... the perturbation is Δ / (n + 1)^γ. The closure runs without autograd,
-    and may return a vector, such as a cost and its constraints.
+    and may return a vector, such as a cost and its constraints. The method is Spall's (1992), and
+    so is the default exponent (1998).
 
     Args:
         directions: how many to average.
@@ -192,9 +222,8 @@ class SPSA(_FiniteDifference):
         **options: Any,
     ) -> None:
         super().__init__(params, **options)
-        self._pairs = self._independent = self._ranks.size * integer(
-            directions, "directions", most=10**7
-        )
+        self._pairs = self._ranks.size * integer(directions, "directions", most=_MOST_DIRECTIONS)
+        self._independent = self._pairs
         self._magnitude = _MAGNITUDES[choice(distribution, "distribution", _MAGNITUDES)]
 
     def _direction(self, key: int, pair: int) -> Iterator[Block]:
@@ -203,26 +232,25 @@ class SPSA(_FiniteDifference):
             for start in range(0, param.numel(), _BLOCK):
                 count = min(_BLOCK, param.numel() - start)
                 level = torch.rand(count, generator=generator, dtype=torch.float32)
-                level.mul_(2).sub_(1 - 2**-24)  # symmetric, and never 0 or ±1
-                yield (
-                    index,
-                    slice(start, start + count),
-                    self._magnitude(level.abs()).copysign(level),
-                )
+                level.mul_(2).sub_(1 - _FLOAT32_STEP)  # symmetric, and never 0 or ±1
+                where = slice(start, start + count)
+                yield index, where, self._magnitude(level.abs()).copysign(level)
 
 
 class KieferWolfowitz(_FiniteDifference):
     """Two evaluations for each coordinate: [C(θ + Δe_i) - C(θ - Δe_i)] / 2Δ.
 
-    It takes the arguments of `SPSA`, without `directions` and `distribution`.
+    The method is Kiefer and Wolfowitz's (1952). It takes the arguments of `SPSA`, without
+    `directions` and `distribution`.
     """
 
     def _direction(self, key: int, pair: int) -> Iterator[Block]:
+        entry = pair  # counted from the start of the parameter in hand
         for index, param in enumerate(self._params):
-            if pair < param.numel():
-                yield index, slice(pair, pair + 1), torch.ones(1)
+            if entry < param.numel():
+                yield index, slice(entry, entry + 1), torch.ones(1)
                 return
-            pair -= param.numel()
+            entry -= param.numel()
 
 
 def _noise_seed(key: int, pair: int) -> int:
@@ -230,6 +258,7 @@ def _noise_seed(key: int, pair: int) -> int:
 
 
 def _write(param: Tensor, where: slice, values: Tensor) -> None:
+    """Overwrite a stretch of the flattened entries, unseen by autograd."""
     if param.is_contiguous():
         param.data.view(-1)[where] = values
     else:

@@ -21,6 +21,7 @@ def _sums_ahead(series: np.ndarray, ends: np.ndarray, decay: float) -> np.ndarra
         for chain in range(chains):
             total = 0.0
             for t in range(steps - 1, -1, -1):
-                total = series[kind, chain, t] + (0.0 if ends[chain, t] else decay * total)
+                later = 0.0 if ends[chain, t] else decay * total
+                total = series[kind, chain, t] + later
                 result[kind, chain, t] = total
     return result

@@ -1,14 +1,17 @@
-"""Weak derivatives of torch's distributions: ∂p/∂θ = g (p⁺ - p⁻), with p⁺ and p⁻ distributions."""
+"""Weak derivatives of torch's distributions: ∂p/∂θ = g (p⁺ - p⁻), with p⁺ and p⁻ distributions.
+
+See Pflug, "Optimization of Stochastic Models" (1996). Each rule below gives (g, p⁺, p⁻).
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torch import distributions as d
+from torch import Tensor, distributions
+from torch.distributions import Distribution
 
-from torchsa.core.checks import as_floats, check_finite, first
+from torchsa.core.checks import SUM_TOLERANCE, as_floats, check_finite, first
 from torchsa.core.errors import InputError
 from torchsa.numerics.generators import drawing
 
@@ -27,7 +30,7 @@ Rule = Callable[[Any, Tensor], Iterable[Triplet]]
 _RULES: dict[type, Rule] = {}
 
 
-def register_weak_derivative(family: type[d.Distribution]) -> Callable[[Rule], Rule]:
+def register_weak_derivative(family: type[Distribution]) -> Callable[[Rule], Rule]:
     """Decorates a rule for a family of distributions over single numbers.
 
     The rule gets the distribution and samples `x` from it, and yields a `Triplet` for each
@@ -43,7 +46,7 @@ def register_weak_derivative(family: type[d.Distribution]) -> Callable[[Rule], R
     return register
 
 
-def rule_for(distribution: d.Distribution) -> Rule:
+def rule_for(distribution: Distribution) -> Rule:
     for family in type(distribution).__mro__:
         if family in _RULES and not distribution.event_shape:
             return _RULES[family]
@@ -51,23 +54,36 @@ def rule_for(distribution: d.Distribution) -> Rule:
 
 
 def triplets(
-    family: d.Distribution, x: Tensor, generator: torch.Generator | None, coupled: bool = True
+    family: Distribution, x: Tensor, generator: torch.Generator | None, coupled: bool = True
 ) -> Iterator[Triplet]:
-    """Run the family's rule one triplet at a time, so that no cost is called while it draws."""
+    """Run the family's rule one triplet at a time, so that no cost is called while it draws.
+
+    Unless they are `coupled`, the negative parts come from a second run, on samples of its own.
+    """
     with drawing(generator, family):
-        sources = [x] if coupled else [x, family.sample(x.shape[:1])]
-        rules = [iter(rule_for(family)(family, source)) for source in sources]
+        sources = [x]
+        if not coupled:
+            sources.append(family.sample(x.shape[:1]))
+        runs = [iter(rule_for(family)(family, source)) for source in sources]
     while True:
         with drawing(generator, family):
-            found = [triplet for rule in rules if (triplet := next(rule, None)) is not None]
+            drawn = [next(run, None) for run in runs]
+        found = [triplet for triplet in drawn if triplet is not None]
         if not found:
             return
         parameter, weight, plus, _ = found[0]
-        parts = (part if part is x else part.detach() for part in (plus, found[-1][3]))
-        yield Triplet(parameter, weight.detach() if isinstance(weight, Tensor) else weight, *parts)
+        _, _, _, minus = found[-1]
+        if isinstance(weight, Tensor):
+            weight = weight.detach()
+        yield Triplet(parameter, weight, _detached(plus, x), _detached(minus, x))
 
 
-def _unsupported(distribution: d.Distribution, what: str) -> InputError:
+def _detached(part: Tensor, x: Tensor) -> Tensor:
+    """`x` itself is passed on as it is, so that the caller knows it and can reuse its cost."""
+    return part if part is x else part.detach()
+
+
+def _unsupported(distribution: Distribution, what: str) -> InputError:
     other = "'pathwise' for a smooth cost, or " if distribution.has_rsample else ""
     return InputError(
         f"no weak derivative is registered for {what}; use method={other}'score-function', "
@@ -75,8 +91,10 @@ def _unsupported(distribution: d.Distribution, what: str) -> InputError:
     )
 
 
-def _fixed(distribution: d.Distribution, name: str) -> Tensor:
-    if (value := getattr(distribution, name)).requires_grad:
+def _fixed(distribution: Distribution, name: str) -> Tensor:
+    """A parameter that has no weak derivative, and so must not need a gradient."""
+    value = getattr(distribution, name)
+    if value.requires_grad:
         raise _unsupported(distribution, f"the {name} of {type(distribution).__name__}")
     return value
 
@@ -85,58 +103,76 @@ def _exponentials(like: Tensor) -> Tensor:
     return torch.empty_like(like).exponential_()
 
 
-@register_weak_derivative(d.Bernoulli)
-def _bernoulli(p: d.Bernoulli, x: Tensor) -> Iterable[Triplet]:
-    yield Triplet(p.probs, 1.0, torch.ones_like(x), torch.zeros_like(x))
+@register_weak_derivative(distributions.Bernoulli)
+def _bernoulli(law: distributions.Bernoulli, x: Tensor) -> Iterable[Triplet]:
+    """(1, the point 1, the point 0)."""
+    yield Triplet(law.probs, 1.0, torch.ones_like(x), torch.zeros_like(x))
 
 
-@register_weak_derivative(d.Categorical)
-def _categorical(p: d.Categorical, x: Tensor) -> Iterable[Triplet]:
-    for value, chance in enumerate(p.probs.unbind(-1)):  # impossible values are never tried
+@register_weak_derivative(distributions.Categorical)
+def _categorical(law: distributions.Categorical, x: Tensor) -> Iterable[Triplet]:
+    """For the probability of each value k: (1, the point k, the law itself)."""
+    for value, chance in enumerate(law.probs.unbind(-1)):  # impossible values are never tried
         yield Triplet(chance, 1.0, torch.where(chance > 0, value, x), x)
 
 
-@register_weak_derivative(d.Binomial)
-def _binomial(p: d.Binomial, x: Tensor) -> Iterable[Triplet]:
-    trials = _fixed(p, "total_count")
+@register_weak_derivative(distributions.Binomial)
+def _binomial(law: distributions.Binomial, x: Tensor) -> Iterable[Triplet]:
+    """(n, 1 + Binomial(n - 1, p), Binomial(n - 1, p))."""
+    trials = _fixed(law, "total_count")
     others = x - torch.bernoulli(x / trials.clamp(min=1))  # all the trials but one
-    yield Triplet(p.probs, trials, torch.minimum(others + 1, trials), others)
+    yield Triplet(law.probs, trials, torch.minimum(others + 1, trials), others)
 
 
-@register_weak_derivative(d.Geometric)
-def _geometric(p: d.Geometric, x: Tensor) -> Iterable[Triplet]:
-    yield Triplet(p.probs, 1 / p.probs, x, x + 1 + p.sample(x.shape[:1]))
+@register_weak_derivative(distributions.Geometric)
+def _geometric(law: distributions.Geometric, x: Tensor) -> Iterable[Triplet]:
+    """(1/p, X, X + 1 + X'), with X' a second draw."""
+    yield Triplet(law.probs, 1 / law.probs, x, x + 1 + law.sample(x.shape[:1]))
 
 
-@register_weak_derivative(d.Poisson)
-def _poisson(p: d.Poisson, x: Tensor) -> Iterable[Triplet]:
-    yield Triplet(p.rate, 1.0, x + 1, x)
+@register_weak_derivative(distributions.Poisson)
+def _poisson(law: distributions.Poisson, x: Tensor) -> Iterable[Triplet]:
+    """(1, X + 1, X)."""
+    yield Triplet(law.rate, 1.0, x + 1, x)
 
 
-@register_weak_derivative(d.Exponential)
-def _exponential(p: d.Exponential, x: Tensor) -> Iterable[Triplet]:
-    yield Triplet(p.rate, 1 / p.rate, x, x + _exponentials(x) / p.rate)
+@register_weak_derivative(distributions.Exponential)
+def _exponential(law: distributions.Exponential, x: Tensor) -> Iterable[Triplet]:
+    """(1/λ, Exponential(λ), Gamma(2, λ))."""
+    yield Triplet(law.rate, 1 / law.rate, x, x + _exponentials(x) / law.rate)
 
 
-@register_weak_derivative(d.Gamma)
-def _gamma(p: d.Gamma, x: Tensor) -> Iterable[Triplet]:
-    yield Triplet(p.rate, _fixed(p, "concentration") / p.rate, x, x + _exponentials(x) / p.rate)
+@register_weak_derivative(distributions.Gamma)
+def _gamma(law: distributions.Gamma, x: Tensor) -> Iterable[Triplet]:
+    """For the rate: (α/λ, Gamma(α, λ), Gamma(α + 1, λ))."""
+    shape = _fixed(law, "concentration")
+    yield Triplet(law.rate, shape / law.rate, x, x + _exponentials(x) / law.rate)
 
 
-@register_weak_derivative(d.Weibull)
-def _weibull(p: d.Weibull, x: Tensor) -> Iterable[Triplet]:
-    shape = _fixed(p, "concentration")
-    longer = p.scale * ((x / p.scale) ** shape + _exponentials(x)) ** (1 / shape)
-    yield Triplet(p.scale, shape / p.scale, longer, x)
+@register_weak_derivative(distributions.Weibull)
+def _weibull(law: distributions.Weibull, x: Tensor) -> Iterable[Triplet]:
+    """For the scale: (k/λ, λ Gamma(2, 1)^(1/k), X)."""
+    shape = _fixed(law, "concentration")
+    gamma = (x / law.scale) ** shape + _exponentials(x)
+    longer = law.scale * gamma ** (1 / shape)
+    yield Triplet(law.scale, shape / law.scale, longer, x)
 
 
-@register_weak_derivative(d.Normal)
-def _normal(p: d.Normal, x: Tensor) -> Iterable[Triplet]:
-    rayleigh = p.scale * (2 * _exponentials(x)).sqrt()
-    yield Triplet(p.loc, 1 / (p.scale * math.sqrt(math.tau)), p.loc + rayleigh, p.loc - rayleigh)
+@register_weak_derivative(distributions.Normal)
+def _normal(law: distributions.Normal, x: Tensor) -> Iterable[Triplet]:
+    """For the mean: (1/(σ√2π), μ + R, μ - R), with R a Rayleigh variable of scale σ.
+
+    For the deviation: (1/σ, μ + M, μ + MU), with M a double-sided Maxwell one, and U uniform.
+    """
+    rayleigh = law.scale * (2 * _exponentials(x)).sqrt()
+    weight = 1 / (law.scale * math.sqrt(math.tau))
+    yield Triplet(law.loc, weight, law.loc + rayleigh, law.loc - rayleigh)
+
     # Two more squared normals make x's length a Maxwell variable; a uniform shrinks it to a normal.
-    maxwell = torch.hypot(x - p.loc, rayleigh).copysign(x - p.loc)
-    yield Triplet(p.scale, 1 / p.scale, p.loc + maxwell, p.loc + maxwell * torch.rand_like(x))
+    centred = x - law.loc
+    maxwell = torch.hypot(centred, rayleigh).copysign(centred)
+    normal = maxwell * torch.rand_like(x)
+    yield Triplet(law.scale, 1 / law.scale, law.loc + maxwell, law.loc + normal)
 
 
 def hahn_jordan(derivative: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -152,7 +188,9 @@ def hahn_jordan(derivative: Any) -> tuple[Tensor, Tensor, Tensor]:
     if rows.ndim < 2 or rows.numel() == 0:
         raise InputError(f"derivative must be a matrix, but has shape {list(rows.shape)}")
     check_finite(rows, "derivative")
-    if (bad := rows.sum(-1).abs() > 1e-5 * rows.abs().sum(-1).max()).any():
+    scale = rows.abs().sum(-1).max()
+    bad = rows.sum(-1).abs() > SUM_TOLERANCE * scale
+    if bad.any():
         raise InputError(
             f"derivative{first(bad)} does not sum to 0; pass the derivative of the transition "
             "matrix in one parameter"

@@ -13,7 +13,9 @@ from torchsa.core.parameters import Params, assign, parameter_list, restored
 class IterateAverage:
     """The running mean of parameters over the steps of any optimizer.
 
-    Large steps with averaging reach the accuracy of the best matrix step size.
+    The n-th update that counts is θ̄ ← θ̄ + (θ - θ̄) (1 + p) / (n + p), with p the `power`. Large
+    steps with averaging reach the accuracy of the best matrix step size (Polyak and Juditsky,
+    1992). The power is that of polynomial-decay averaging (Shamir and Zhang, 2013).
 
     Args:
         params: the tensors to average.
@@ -41,9 +43,13 @@ class IterateAverage:
     def update(self) -> None:
         """Call after each ``optimizer.step()``."""
         self._updates += 1
-        weight = (1 + self._power) / (max(1, self._updates - self._start) + self._power)
+        count = max(1, self._updates - self._start)
+        weight = (1 + self._power) / (count + self._power)
         for mean, param in zip(self.values, self._params, strict=True):
-            mean.copy_(param if weight == 1 else mean * (1 - weight) + param.double() * weight)
+            if weight == 1:
+                mean.copy_(param)
+            else:
+                mean.copy_(mean * (1 - weight) + param.double() * weight)
 
     @contextmanager
     def applied(self) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """Consensus and diffusion between agents that each run the same optimizer."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,6 +10,9 @@ from torch.optim import Optimizer
 from torchsa.core.checks import as_distributions, check_shape
 from torchsa.core.errors import InputError
 from torchsa.io.ranks import Ranks
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 
 def mixing_weights(network: Any) -> Tensor:
@@ -22,46 +25,59 @@ def mixing_weights(network: Any) -> Tensor:
     >>> mixing_weights(networkx.path_graph(2)).to_dense().tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
-    import scipy.sparse as sp
+    from scipy.sparse.csgraph import connected_components
 
-    if hasattr(network, "is_directed"):
-        import networkx
-
-        if network.is_directed() or not len(network):
-            raise InputError(
-                "the graph must be undirected and have nodes; use graph.to_undirected()"
-            )
-        links = sp.coo_array(networkx.to_scipy_sparse_array(network, weight=None))
-        row, column = (side[links.row != links.col] for side in (links.row, links.col))
-        degree = np.bincount(row, minlength=len(network))
-        matrix = sp.coo_array(
-            (0.5 / (1 + np.maximum(degree[row], degree[column])), (row, column)), links.shape
-        )
-        matrix = sp.coo_array(matrix + sp.diags_array(1 - matrix.sum(1)))
-    else:
-        given = network.to_dense() if isinstance(network, Tensor) else network
-        dense = as_distributions(given, "the mixing matrix").detach().cpu().double()
-        check_shape(dense, "the mixing matrix", agents=len(dense), neighbours=len(dense))
-        as_distributions(dense.T, "the mixing matrix's column")
-        if not torch.equal(dense > 0, dense.T > 0) or not dense.diagonal().any():
-            raise InputError(
-                "the mixing matrix must link agents both ways, and keep some weight on its diagonal"
-            )
-        matrix = sp.coo_array(dense.numpy())
-    parts, label = sp.csgraph.connected_components(matrix)
-    if parts > 1 and (hasattr(network, "is_directed") or parts < len(label)):  # A = I is meant
+    is_graph = hasattr(network, "is_directed")
+    matrix = _metropolis_weights(network) if is_graph else _checked_weights(network)
+    parts, label = connected_components(matrix)
+    is_identity = not is_graph and parts == len(label)  # agents who are meant to work alone
+    if parts > 1 and not is_identity:
         raise InputError(
             f"the graph is disconnected: it has {parts} parts, and agent "
             f"{(label != label[0]).argmax()} cannot hear from agent 0; add edges"
         )
-    index, values = torch.tensor(np.array(matrix.coords)).long(), torch.tensor(matrix.data)
+    index = torch.tensor(np.array(matrix.coords)).long()
+    values = torch.tensor(matrix.data)
     return torch.sparse_coo_tensor(index, values, matrix.shape, check_invariants=True).coalesce()
+
+
+def _metropolis_weights(graph: Any) -> "coo_array":
+    import networkx
+    import scipy.sparse as sp
+
+    if graph.is_directed() or not len(graph):
+        raise InputError("the graph must be undirected and have nodes; use graph.to_undirected()")
+    links = sp.coo_array(networkx.to_scipy_sparse_array(graph, weight=None))
+    not_loop = links.row != links.col
+    row = links.row[not_loop]
+    column = links.col[not_loop]
+    degree = np.bincount(row, minlength=len(graph))
+    weights = 0.5 / (1 + np.maximum(degree[row], degree[column]))
+    between = sp.coo_array((weights, (row, column)), links.shape)
+    return sp.coo_array(between + sp.diags_array(1 - between.sum(1)))
+
+
+def _checked_weights(matrix: Any) -> "coo_array":
+    import scipy.sparse as sp
+
+    if isinstance(matrix, Tensor):
+        matrix = matrix.to_dense()
+    dense = as_distributions(matrix, "the mixing matrix").detach().cpu().double()
+    check_shape(dense, "the mixing matrix", agents=len(dense), neighbours=len(dense))
+    as_distributions(dense.T, "the mixing matrix's column")
+    if not torch.equal(dense > 0, dense.T > 0) or not dense.diagonal().any():
+        raise InputError(
+            "the mixing matrix must link agents both ways, and keep some weight on its diagonal"
+        )
+    return sp.coo_array(dense.numpy())
 
 
 def add_consensus(
     optimizer: Optimizer, network: Any, *, diffusion: bool = False, distributed: bool = False
 ) -> None:
     """Make each ``optimizer.step()`` θ ← Aθ + εH, where εH is the step it would have taken.
+
+    This is consensus stochastic approximation (Krishnamurthy, 2015), with A the mixing matrix.
 
     Args:
         network: as for `mixing_weights`.
@@ -71,12 +87,14 @@ def add_consensus(
             an optimizer that treats each entry alone, such as SGD or Adam.
 
     >>> x = torch.tensor([0.0, 4.0], requires_grad=True)
-    >>> add_consensus(optimizer := torch.optim.SGD([x], lr=0.1), [[0.75, 0.25], [0.25, 0.75]])
+    >>> optimizer = torch.optim.SGD([x], lr=0.1)
+    >>> add_consensus(optimizer, [[0.75, 0.25], [0.25, 0.75]])
     >>> optimizer.step()
     >>> x.tolist()
     [1.0, 3.0]
     """
-    mixing, ranks = mixing_weights(network), Ranks(distributed)
+    mixing = mixing_weights(network)
+    ranks = Ranks(distributed)
     params = [param for group in optimizer.param_groups for param in group["params"]]
     agents = len(mixing)
     if distributed and ranks.size != agents:
@@ -85,18 +103,13 @@ def add_consensus(
         )
     if not distributed and any(param.shape[:1] != (agents,) for param in params):
         raise InputError(f"every parameter needs a first axis for the {agents} agents")
-    weights = mixing[ranks.rank].to_dense().tolist()
-    neighbours = [other for other, weight in enumerate(weights) if weight and other != ranks.rank]
-    pulls: list[Tensor] = []
+    own_weights = mixing[ranks.rank].to_dense().tolist()
+    pulls: list[Tensor] = []  # Aθ - θ, for each parameter
 
     @torch.no_grad()
     def measure(*_: object) -> None:
         if distributed:
-            own = torch.cat([param.flatten() for param in params])
-            pull = torch.zeros_like(own)
-            for other, theirs in zip(neighbours, ranks.exchange(own, neighbours), strict=True):
-                pull += weights[other] * (theirs - own)
-            pulls[:] = pull.split([param.numel() for param in params])
+            pulls[:] = _pulls_between_ranks(params, own_weights, ranks)
         else:
             rows = [param.reshape(agents, -1) for param in params]
             pulls[:] = [mixing.to(row) @ row - row for row in rows]
@@ -106,5 +119,18 @@ def add_consensus(
         for param, pull in zip(params, pulls, strict=True):
             param += pull.view(param.shape)
 
-    (optimizer.register_step_post_hook if diffusion else optimizer.register_step_pre_hook)(measure)
+    if diffusion:
+        optimizer.register_step_post_hook(measure)
+    else:
+        optimizer.register_step_pre_hook(measure)
     optimizer.register_step_post_hook(apply)
+
+
+def _pulls_between_ranks(params: list[Tensor], weights: list[float], ranks: Ranks) -> list[Tensor]:
+    """Σ_j A_ij (θ_j - θ_i) for this rank i, whose row of A is `weights`."""
+    neighbours = [other for other, weight in enumerate(weights) if weight and other != ranks.rank]
+    own = torch.cat([param.flatten() for param in params])
+    pull = torch.zeros_like(own)
+    for other, theirs in zip(neighbours, ranks.exchange(own, neighbours), strict=True):
+        pull += weights[other] * (theirs - own)
+    return list(pull.split([param.numel() for param in params]))

@@ -17,7 +17,7 @@ class PrimalDual(nn.Module):
         loss = C + Σ max(0, λ + ρ ĝ) (B - γ),    λ ← max((1 - ε/ρ) λ, λ + ε ĝ, 0),
 
     and then ĝ moves a share `smoothing` of the way to the new excess. In ``eval()`` mode nothing
-    is updated.
+    is updated. This is the primal-dual algorithm for constrained MDPs of Krishnamurthy (2015).
 
     Args:
         limits: γ.
@@ -32,7 +32,8 @@ class PrimalDual(nn.Module):
         estimates: the smoothed constraints.
 
     >>> x = torch.tensor(0.0, requires_grad=True)
-    >>> dual, optimizer = PrimalDual([1.0]), torch.optim.SGD([x], lr=0.05)
+    >>> dual = PrimalDual([1.0])
+    >>> optimizer = torch.optim.SGD([x], lr=0.05)
     >>> for _ in range(1000):
     ...     optimizer.zero_grad()
     ...     dual(torch.stack([(x - 3) ** 2, x])).backward()
@@ -59,12 +60,11 @@ class PrimalDual(nn.Module):
         super().__init__()
         self.penalty = number(penalty, "penalty", 0)
         self.step_size = positive(step_size, "step_size")
-        share = min(1, self.step_size**0.5) if smoothing is None else smoothing
-        self.smoothing = number(share, "smoothing", 0, 1, above=True)
-        limits, scales = (
-            as_floats(v, n).detach().double().flatten()
-            for v, n in ((limits, "limits"), (scales, "scales"))
-        )
+        if smoothing is None:
+            smoothing = min(1, self.step_size**0.5)
+        self.smoothing = number(smoothing, "smoothing", 0, 1, above=True)
+        limits = as_floats(limits, "limits").detach().double().flatten()
+        scales = as_floats(scales, "scales").detach().double().flatten()
         check_finite(limits, "limits")
         if len(scales) not in (1, 1 + len(limits)) or not (scales.isfinite() & (scales > 0)).all():
             raise InputError("scales must be positive: one for the cost, then one for each limit")
@@ -81,17 +81,21 @@ class PrimalDual(nn.Module):
                 f"{list(surrogates.shape)}; an estimator gives one for a problem with limits"
             )
         check_finite(surrogates.detach(), "surrogates")
-        observed = surrogates[1:].detach().to(self.limits)
+        cost = surrogates[0]
+        constraints = surrogates[1:]
+        observed = constraints.detach().to(self.limits)
         estimates = self.estimates if self.calls else observed
         excess = (estimates - self.limits) * self.scales[0] / self.scales[1:].square()
         weights = (self.multipliers + self.penalty * excess).clamp(min=0)
         if self.training:
-            kept = max(0.0, 1 - self.step_size / self.penalty) if self.penalty else 0.0
-            self.multipliers = (kept * self.multipliers).maximum(
-                self.multipliers + self.step_size * excess
-            )
+            self._step_multipliers(excess)
             self.estimates = estimates.lerp(observed, self.smoothing)
             self.calls += 1
-        return surrogates[0] + weights.to(surrogates) @ (
-            surrogates[1:] - self.limits.to(surrogates)
-        )
+        return cost + weights.to(surrogates) @ (constraints - self.limits.to(surrogates))
+
+    def _step_multipliers(self, excess: Tensor) -> None:
+        decay = 0.0
+        if self.penalty > 0:
+            decay = max(0.0, 1 - self.step_size / self.penalty)
+        ascended = self.multipliers + self.step_size * excess
+        self.multipliers = torch.maximum(decay * self.multipliers, ascended)

@@ -36,15 +36,21 @@ def project_on_simplex(optimizer: Optimizer, params: Params | None = None) -> Re
 
 
 def _nearest_distribution(rows: Tensor) -> Tensor:
+    """max(x - τ, 0), where τ = max_k (the sum of the k largest entries - 1) / k.
+
+    This is the Euclidean projection by sorting (Held, Wolfe and Crowder, 1974).
+    """
     rows = rows - rows.amax(-1, keepdim=True)  # large entries would swamp the 1
-    ranks = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
-    levels = (rows.sort(descending=True).values.cumsum(-1) - 1) / ranks
-    return (rows - levels.amax(-1, keepdim=True)).clamp(min=0)
+    counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
+    largest_sums = rows.sort(descending=True).values.cumsum(-1)
+    threshold = ((largest_sums - 1) / counts).amax(-1, keepdim=True)
+    return (rows - threshold).clamp(min=0)
 
 
 def _chosen(optimizer: Optimizer, params: Params | None) -> list[Tensor]:
-    everything = (param for group in optimizer.param_groups for param in group["params"])
-    return parameter_list(everything if params is None else params)
+    if params is None:
+        params = [param for group in optimizer.param_groups for param in group["params"]]
+    return parameter_list(params)
 
 
 def _after_steps(

@@ -32,7 +32,8 @@ class _ClosedForm(LRScheduler, ABC):
 class PowerLawLR(_ClosedForm):
     """ε / (n + 1 + s)^ζ, with ζ the `exponent` and s the `offset`.
 
-    The iterates converge for ζ above 0.5 and at most 1. An offset tames the first steps.
+    The iterates converge for ζ above 0.5 and at most 1 (Robbins and Monro, 1951). An offset tames
+    the first steps. The default exponent is Spall's practical one (1998).
 
     >>> import torch
     >>> optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=2.0)
@@ -63,7 +64,11 @@ class ConstantStepLR(_ClosedForm):
 
 
 class SearchThenConvergeLR(_ClosedForm):
-    """ε / (1 + n/τ): nearly constant for τ = `search_steps` steps, then falling as 1/n."""
+    """ε / (1 + n/τ): nearly constant for τ = `search_steps` steps, then falling as 1/n.
+
+    The schedule is Darken and Moody's, from "Note on Learning Rate Schedules for Stochastic
+    Optimization".
+    """
 
     def __init__(self, optimizer: Optimizer, search_steps: float, last_epoch: int = -1) -> None:
         self.search_steps = positive(search_steps, "search_steps")
