@@ -5,10 +5,14 @@ the slope along the probe, and their second difference is the curvature, so the 
 cut to one probe's length. The probes are stretched until their curvature stands clear of both the
 noise and the slope, in every direction alike, which undoes bad scaling. Once the objective stops
 falling by more than its noise, steps and probes shrink and the iterates are averaged.
+
+The probes are Spall's (1992), and the averaging is Polyak and Juditsky's (1992). The rules that
+adapt the gains are this library's own, and their constants are practical choices, not derived ones.
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,177 +20,295 @@ from torch import Tensor
 from torchsa.io.ranks import Ranks
 from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.trainers.blackbox.objective import BlackBox
+from torchsa.trainers.blackbox.reflection import Reflection
 
 _FULL_METRIC = 200
 """Up to this many coordinates the probes can also turn, to follow a valley."""
+_FIRST_PROBE = 0.1
+"""Of each coordinate's scale. It is short, since a probe that is too long may leave the valley."""
+_LEAST_FIRST_SCALE = 1e-3
+"""A start very near 0 says little about the scale."""
+
+_FIRST_REPEATS = 8
+"""So many steps evaluate the iterate twice, since every other rule needs the noise."""
+_REPEAT_EVERY = 5
+"""After them one step in so many does, which keeps the noise current for few evaluations."""
+_NOISE_RATE = 0.1
+"""The estimates of the noise remember about ten measurements, so that they follow the iterate."""
 _PROGRESS = 5.0
 """A fall of so many noise deviations starts the averaging afresh."""
+_AVERAGING_WEIGHT = 3
+"""Iterate n enters the average with weight 3 / (n + 3), so the early ones fade."""
+
+_STEPS_PER_AGE = 10
+"""For each coordinate: the gains hold for about so many steps without progress, and then fall."""
+_GAIN_EXPONENT = 0.6
+"""Just above 1/2, the slowest fall at which the iterates converge."""
+_SMOOTHING = 0.3
+"""Times the gain: how far the mean slope and curvature move towards each measurement."""
+_LEAST_CLEARANCE = 12
+"""The curvature is kept at least so many noise deviations, or two for each coordinate."""
+_CLEARANCE_EXPONENT = 1 / 3
+"""Curvature goes as the probe squared, so probes shrink as n^(-1/6), SPSA's asymptotic rate."""
+
+_CURVATURE_NOISE = 4
+"""In noise deviations: a difference in curvature below this is mostly chance."""
+_RESHAPE_RATE = 0.4
+"""An exponent of 1/2 would even out a direction's curvature in one step; this stops short."""
+_RESHAPE_RATIOS = (1 / 4, 16)
+"""The range to which a ratio of curvatures is cut, so that one outlier does little harm."""
+_RESIZE_RATE = 0.2
+"""The most by which the logarithm of the probes' length grows in a step."""
+_MOST_EXCESS = 4.0
+"""A curvature beyond so many times its target shrinks the probes no faster."""
+_LEAST_RELATIVE_PROBE = 1e-13
+"""A shorter probe would be lost in the rounding of x."""
+_LEAST_PROBE = 1e-100
+"""At x = 0, this keeps the square of a probe's length from underflowing."""
 
 
-class CalibratedSPSA:
-    def __init__(self, box: BlackBox, seed: int, common: bool, ranks: Ranks) -> None:
-        self._box, self._common, self._ranks = box, common, ranks
-        self._fold = _Fold(box)
+class _Probe(NamedTuple):
+    direction: Tensor
+    """Before the metric stretches it."""
+    offset: Tensor
+    """From the iterate to one probe of the pair."""
+    seed: int | None
+
+
+@dataclass
+class _Estimates:
+    """The running numbers of a search. Slope and curvature are over one probe's length."""
+
+    steps: int = 0
+    repeats: int = 0
+    """How often the noise has been measured."""
+    steps_since_progress: int = 0
+    noise: float = 0.0
+    """The deviation of the objective at one point."""
+    curvature: float = 0.0
+    slope: float = 0.0
+    """Its mean size, whatever its sign."""
+    value: float = 0.0
+    """The objective, averaged as the iterates are."""
+    spread: float = 0.0
+    """With common random numbers, how much the objective differs from seed to seed."""
+    record: float = math.inf
+    """The objective at the latest progress."""
+    last: float | None = None
+    """With common random numbers, the objective at the step before."""
+
+    def state_dict(self) -> dict[str, float]:
+        state = {name: value for name, value in vars(self).items() if value is not None}
+        state["calm"] = state.pop("steps_since_progress")  # its key in a checkpoint
+        return state
+
+    def load_state_dict(self, state: dict[str, float]) -> None:
+        fields = dict(state)
+        fields["steps_since_progress"] = fields.pop("calm")
+        vars(self).update(fields)
+
+
+class AdaptiveSPSA:
+    """The search behind `minimize`. For a direction d and the metric M, the probe is p = Md, and
+
+        slope = [f(x + p) - f(x - p)] / 2,    curvature = f(x + p) + f(x - p) - 2 f(x),
+        x ← x - gain (slope / curvature) p,
+
+    where a curvature too small to trust is replaced by a larger one.
+
+    Attributes:
+        state: what a `Run` must save.
+    """
+
+    def __init__(self, box: BlackBox, seed: int, common_random_numbers: bool, ranks: Ranks) -> None:
+        self._box = box
+        self._common_random_numbers = common_random_numbers
+        self._ranks = ranks
         self._generator = new_generator(seed)
-        self._origin, self._unit = self._fold.start, box.unit()[self._fold.free]
-        start = box.start[self._fold.free].abs()
-        lengths = 0.1 * torch.minimum(self._unit, start.where(start > 0, 1).clamp(min=1e-3))
-        self._size = len(lengths)
-        self._metric = lengths.diag() if self._size <= _FULL_METRIC else lengths
-        self._x, self._mean = self._origin.clone(), self._origin.clone()
-        self._now: dict[str, Any] = dict.fromkeys(("steps", "repeats", "calm"), 0)
-        self._now |= dict.fromkeys(("noise", "curvature", "slope", "value", "spread"), 0.0)
-        self._now["record"] = math.inf
+        self._reflection = Reflection(box)
+        self._origin = self._reflection.start
+        self._unit = box.unit()[self._reflection.free]
+        self._size = len(self._origin)
+        self._metric = self._first_metric()
+        self._x = self._origin.clone()
+        self._mean = self._origin.clone()
+        self._estimates = _Estimates()
         self.state = {
             "generator": self._generator,
             "x": self._x,
             "mean": self._mean,
             "metric": self._metric,
-            "estimates": self._now,
+            "estimates": self._estimates,
         }
 
     def cost_of_step(self) -> int:
-        return self._ranks.size * (2 + self._centres())
-
-    def _centres(self) -> int:
-        """Now and then the iterate is evaluated twice, to measure the noise."""
-        return 2 if self._now["steps"] < 8 or self._now["steps"] // self._ranks.size % 5 == 0 else 1
+        """The evaluations that the next step takes, over all the ranks."""
+        return self._ranks.size * (2 + self._centre_evaluations())
 
     def step(self) -> dict[str, float]:
         """Every rank draws all the probes, evaluates its own, and then learns from all."""
-        ranks, start, room = self._ranks, self._x.clone(), self._fold.room(self._x)
-        plans = []
-        for rank in range(ranks.size):
-            direction = self._direction(self._now["steps"] + rank)
-            probe = self._metric @ direction if self._metric.ndim == 2 else self._metric * direction
-            seed = next_seed(self._generator) % 2**32 if self._common else None
-            plans.append((direction, probe.clamp(-room, room), seed))
-        _, offset, seed = plans[ranks.rank]
-        points = torch.stack([start + offset, start - offset, *[start] * self._centres()])
-        results = ranks.stack(self._box(self._fold(points), seed)[:, 0])
-        self._box.state["calls"] += results.numel() - len(points)
-        for (direction, offset, _), values in zip(plans, results.tolist(), strict=True):
-            self._learn(start, direction, offset, values)
+        ranks = self._ranks
+        start = self._x.clone()
+        room = self._reflection.room(start)
+        probes = [self._draw(self._estimates.steps + rank, room) for rank in range(ranks.size)]
+
+        own = probes[ranks.rank]
+        centres = [start] * self._centre_evaluations()
+        points = torch.stack([start + own.offset, start - own.offset, *centres])
+        own_values = self._box(self._reflection(points), own.seed)[:, 0]
+        results = ranks.stack(own_values)
+        self._box.state["calls"] += results.numel() - len(points)  # those of the other ranks
+
+        for probe, values in zip(probes, results.tolist(), strict=True):
+            self._learn(start, probe, values)
         return {
             "minimize/value": results[:, 2:].mean().item(),
-            "minimize/noise": self._now["noise"],
-            "minimize/probe": offset.norm().item(),
-            "minimize/evaluations": self._box.state["calls"],
+            "minimize/noise": self._estimates.noise,
+            "minimize/probe": probes[-1].offset.norm().item(),
+            "minimize/evaluations": self._box.calls,
         }
 
-    def _learn(self, start: Tensor, direction: Tensor, offset: Tensor, values: list[float]) -> None:
-        now, (plus, minus, *centres) = self._now, values
-        offset = offset * self._size / (self._size + self._ranks.size - 1)  # ranks' steps overlap
-        value = sum(centres) / len(centres)
-        slope, curvature = (plus - minus) / 2, plus + minus - 2 * value
-        self._average(start, value, centres)
-
-        age = 1 + now["calm"] / (10 * self._size)
-        gain, memory = age**-0.6, max(0.3 * age**-0.6, 1 / (now["steps"] + 1))
-        now["slope"] += memory * (abs(slope) - now["slope"])
-        now["curvature"] += memory * (curvature - now["curvature"])
-        target = max(now["noise"] * max(2 * self._size, 12) * age ** (-1 / 3), now["slope"])
-        if curvature < -2 * (abs(slope) + _PROGRESS * now["noise"]):  # on a ridge: step off it
-            self._x -= math.copysign(1, slope) * offset
-        elif stiffness := max(curvature, now["curvature"], target, abs(slope)):
-            self._x -= gain * slope / stiffness * offset
-        self._reshape(direction, curvature, gain)
-        self._resize(target, gain)
-        now["steps"] += 1
-
     def answer(self) -> tuple[Tensor, float]:
-        return self._fold(self._mean[None])[0], self._now["value"]
+        """The averaged iterate, as a point of the box, and the averaged objective."""
+        return self._reflection(self._mean[None])[0], self._estimates.value
+
+    def _first_metric(self) -> Tensor:
+        """A diagonal matrix; or for many coordinates, only its diagonal."""
+        start = self._box.start[self._reflection.free].abs()
+        scale = torch.where(start > 0, start, 1).clamp(min=_LEAST_FIRST_SCALE)
+        lengths = _FIRST_PROBE * torch.minimum(self._unit, scale)
+        return lengths.diag() if self._size <= _FULL_METRIC else lengths
+
+    def _centre_evaluations(self) -> int:
+        """Now and then the iterate is evaluated twice, to measure the noise."""
+        steps = self._estimates.steps
+        rounds = steps // self._ranks.size
+        if steps < _FIRST_REPEATS or rounds % _REPEAT_EVERY == 0:
+            return 2
+        return 1
+
+    def _draw(self, step: int, room: Tensor) -> _Probe:
+        direction = self._direction(step)
+        offset = self._metric @ direction if self._metric.ndim == 2 else self._metric * direction
+        seed = None
+        if self._common_random_numbers:
+            seed = next_seed(self._generator) % 2**32  # every library's generator accepts 32 bits
+        return _Probe(direction, offset.clamp(-room, room), seed)
 
     def _direction(self, step: int) -> Tensor:
         """Random signs; but every other step one axis, since signs cannot tell the axes apart."""
-        turn, axis = divmod(step, 2)
-        if axis:
-            return torch.zeros_like(self._x).index_fill_(
-                0, torch.tensor(turn % self._size), self._size**0.5
-            )
-        return torch.randint(2, self._x.shape, generator=self._generator).double() * 2 - 1
+        if step % 2 == 0:
+            return torch.randint(2, self._x.shape, generator=self._generator).double() * 2 - 1
+        axis = step // 2 % self._size
+        direction = torch.zeros_like(self._x)
+        direction[axis] = self._size**0.5  # as long as a vector of signs
+        return direction
 
-    def _average(self, x: Tensor, value: float, centres: list[float]) -> None:
-        now = self._now
+    def _learn(self, start: Tensor, probe: _Probe, values: list[float]) -> None:
+        estimates = self._estimates
+        plus, minus, *centres = values
+        value = sum(centres) / len(centres)
+        slope = (plus - minus) / 2
+        curvature = plus + minus - 2 * value
+        self._measure_noise(value, centres)
+        self._average(start, value)
+
+        age = 1 + estimates.steps_since_progress / (_STEPS_PER_AGE * self._size)
+        gain = age**-_GAIN_EXPONENT
+        rate = max(_SMOOTHING * gain, 1 / (estimates.steps + 1))
+        estimates.slope += rate * (abs(slope) - estimates.slope)
+        estimates.curvature += rate * (curvature - estimates.curvature)
+
+        target = self._target_curvature(age)
+        self._move(probe.offset, slope, curvature, target, gain)
+        self._reshape(probe.direction, curvature, gain)
+        self._resize(target, gain)
+        estimates.steps += 1
+
+    def _measure_noise(self, value: float, centres: list[float]) -> None:
+        estimates = self._estimates
         if len(centres) == 2:
-            now["repeats"] += 1
+            estimates.repeats += 1
+            # Two normal draws differ by 2σ/√π on average.
             deviation = abs(centres[0] - centres[1]) * math.sqrt(math.pi) / 2
-            memory = max(1 / now["repeats"], 0.1 / math.log(math.e + now["calm"]))
-            now["noise"] += memory * (deviation - now["noise"])
-        if self._common:  # repeats agree, but the level differs from seed to seed
-            now["spread"] += 0.1 * (abs(value - now.get("last", value)) - now["spread"])
-            now["last"] = value
-        noise = max(now["noise"], now["spread"])
-        now["calm"] += 1
-        if value < now["record"] - _PROGRESS * noise:
-            now["record"], now["calm"] = value, 0
-        weight = 3 / (now["calm"] + 3) if noise or not now["calm"] else 0.0
+            least_rate = _NOISE_RATE / math.log(math.e + estimates.steps_since_progress)
+            rate = max(1 / estimates.repeats, least_rate)
+            estimates.noise += rate * (deviation - estimates.noise)
+        if self._common_random_numbers:  # repeats agree, but the level differs from seed to seed
+            change = 0.0 if estimates.last is None else abs(value - estimates.last)
+            estimates.spread += _NOISE_RATE * (change - estimates.spread)
+            estimates.last = value
+
+    def _average(self, x: Tensor, value: float) -> None:
+        """Average the iterates since the latest progress. Without noise, keep the best alone."""
+        estimates = self._estimates
+        noise = max(estimates.noise, estimates.spread)
+        if value < estimates.record - _PROGRESS * noise:
+            estimates.record = value
+            estimates.steps_since_progress = 0
+            weight = 1.0
+        else:
+            estimates.steps_since_progress += 1
+            count = estimates.steps_since_progress + _AVERAGING_WEIGHT
+            weight = _AVERAGING_WEIGHT / count if noise else 0.0
         self._mean.lerp_(x, weight)
-        now["value"] += weight * (value - now["value"])
+        estimates.value += weight * (value - estimates.value)
+
+    def _target_curvature(self, age: float) -> float:
+        """What the probes are sized for: a curvature clear of the noise, and of the slope."""
+        clearance = max(2 * self._size, _LEAST_CLEARANCE)
+        clear_of_noise = self._estimates.noise * clearance * age**-_CLEARANCE_EXPONENT
+        return max(clear_of_noise, self._estimates.slope)
+
+    def _move(
+        self, offset: Tensor, slope: float, curvature: float, target: float, gain: float
+    ) -> None:
+        """Newton's step along the probe, and no longer than it."""
+        offset = offset * self._size / (self._size + self._ranks.size - 1)  # ranks' steps overlap
+        on_ridge = curvature < -2 * (abs(slope) + _PROGRESS * self._estimates.noise)
+        if on_ridge:  # both probes are clearly lower, so go to the lower one
+            self._x -= math.copysign(1, slope) * offset
+            return
+        safe_curvature = max(curvature, self._estimates.curvature, target, abs(slope))
+        if safe_curvature:
+            self._x -= gain * slope / safe_curvature * offset
 
     def _reshape(self, direction: Tensor, curvature: float, gain: float) -> None:
         """Stretch along this direction, until it is as curved as the others."""
-        usual = max(self._now["curvature"], 4 * self._now["noise"])
+        estimates = self._estimates
+        usual = max(estimates.curvature, _CURVATURE_NOISE * estimates.noise)
         if usual <= 0 or self._size == 1:
             return
-        ratio = 1 + (curvature - self._now["curvature"]) / usual
-        change = min(max(ratio, 1 / 4), 16) ** (-0.4 * gain) - 1
+        ratio = 1 + (curvature - estimates.curvature) / usual
+        change = _clip(ratio, *_RESHAPE_RATIOS) ** (-_RESHAPE_RATE * gain) - 1
         if self._metric.ndim == 2:
             self._metric.addr_(self._metric @ direction, direction, alpha=change / self._size)
-        elif self._now["steps"] % 2:
-            self._metric *= 1 + change * (direction != 0)
+        elif estimates.steps % 2 == 1:  # a diagonal can learn only from the steps along an axis
+            on_axis = (direction != 0).float()
+            self._metric *= 1 + change * on_axis
 
     def _resize(self, target: float, gain: float) -> None:
         """Stretch in all directions, but no coordinate beyond its scale or its distance moved."""
-        now, metric = self._now, self._metric
-        ratio = now["curvature"] / target if target else float(now["curvature"] > 0) * 4
-        factor = math.exp(0.2 * gain * min(max(1 - ratio, -3), 1))
-        before = metric.norm(dim=1) if metric.ndim == 2 else metric.clone()
-        most = torch.maximum(self._unit, (self._x - self._origin).abs())
-        least = 1e-13 * self._x.abs() + 1e-100
-        stretch = (before * factor).clamp(least, most * gain ** (1 / 4)) / before
-        metric *= stretch[:, None] if metric.ndim == 2 else stretch
-        mean = stretch.mean().item()
-        now["curvature"] *= mean**2
-        now["slope"] *= mean
+        shortfall = _clip(1 - self._curvature_over(target), 1 - _MOST_EXCESS, 1)
+        factor = math.exp(_RESIZE_RATE * gain * shortfall)
+        is_full = self._metric.ndim == 2
+        lengths = self._metric.norm(dim=1) if is_full else self._metric
+        reach = torch.maximum(self._unit, (self._x - self._origin).abs())
+        longest = reach * gain ** (1 / 4)  # so probes shrink even where there is no curvature
+        shortest = _LEAST_RELATIVE_PROBE * self._x.abs() + _LEAST_PROBE
+        stretch = (lengths * factor).clamp(shortest, longest) / lengths
+        self._metric *= stretch[:, None] if is_full else stretch
+
+        mean_stretch = stretch.mean().item()
+        self._estimates.curvature *= mean_stretch**2
+        self._estimates.slope *= mean_stretch
+
+    def _curvature_over(self, target: float) -> float:
+        curvature = self._estimates.curvature
+        if target:
+            return curvature / target
+        return _MOST_EXCESS if curvature > 0 else 0.0
 
 
-class _Fold:
-    """Maps all of space on to the box, by mirrors at the bounds with rounded corners.
-
-    So every probe is inside, and a minimum at a bound is as smooth as any other.
-    """
-
-    def __init__(self, box: BlackBox) -> None:
-        self._template, self.free = box.start, box.lower < box.upper
-        self._lower, self._upper = box.lower[self.free], box.upper[self.free]
-        self._margin = margin = box.unit()[self.free] / 20
-        self._low, self._high = self._lower - margin, self._upper + margin
-        self._bounded = bool((self._lower.isfinite() | self._upper.isfinite()).any())
-        x = box.start[self.free]
-        gaps = torch.stack([x - self._lower, self._upper - x])
-        above, below = 2 * (gaps.clamp(min=margin / 100) * margin).sqrt()  # a mirror has no slope
-        x = x.where(above >= 2 * margin, self._low + above)
-        self.start = x.where(below >= 2 * margin, self._high - below)
-
-    def room(self, z: Tensor) -> Tensor:
-        """How far a probe may go before a mirror's image misleads it."""
-        if not self._bounded:
-            return torch.full_like(z, math.inf)
-        z = self._mirrored(z)
-        return torch.minimum(z - self._low, self._high - z) * 0.7 + 2 * self._margin
-
-    def _mirrored(self, z: Tensor) -> Tensor:
-        low, high = self._low, self._high
-        period = 2 * (high - low)
-        z = z.where(period.isinf() | ((z >= low) & (z <= high)), low + (z - low) % period)
-        return z.where(z >= low, 2 * low - z).where(z <= high, 2 * high - z)
-
-    def __call__(self, z: Tensor) -> Tensor:
-        if self._bounded:
-            z, low, high, margin = self._mirrored(z), self._low, self._high, self._margin
-            z = z.where(z > low + 2 * margin, self._lower + (z - low).square() / (4 * margin))
-            z = z.where(z < high - 2 * margin, self._upper - (high - z).square() / (4 * margin))
-        points = self._template.repeat(len(z), 1)
-        points[:, self.free] = z
-        return points
+def _clip(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)

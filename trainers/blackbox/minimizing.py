@@ -7,11 +7,12 @@ from torchsa.core.checks import integer
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
 from torchsa.numerics.random import resolve_seed
-from torchsa.trainers.blackbox.adaptive_spsa import CalibratedSPSA
-from torchsa.trainers.blackbox.objective import BlackBox, Found
+from torchsa.trainers.blackbox.adaptive_spsa import AdaptiveSPSA
+from torchsa.trainers.blackbox.objective import LEAST_EVALUATIONS, BlackBox, Found
 from torchsa.trainers.running.run import Run
 
 RECIPE = "adaptive-spsa-1"
+"""The versioned name that a checkpoint stores."""
 
 
 def minimize(
@@ -46,20 +47,18 @@ def minimize(
     """
     box = BlackBox(objective, x0, bounds, evaluations, scalar=True, batched=batched)
     ranks = Ranks(distributed)
-    integer(evaluations, "evaluations", least=4 * ranks.size)
-    search = CalibratedSPSA(
-        box, ranks.lead(lambda: resolve_seed(seed)), common_random_numbers, ranks
-    )
-    settings = box.settings() | {"seed": seed, "common_random_numbers": common_random_numbers}
-    settings["recipe"] = RECIPE
-    with Run(
-        logdir,
-        {"budget": box.state, **search.state},
-        settings,
-        resume=resume,
-        distributed=distributed,
-    ) as run:
+    integer(evaluations, "evaluations", least=LEAST_EVALUATIONS * ranks.size)
+    shared_seed = ranks.lead(lambda: resolve_seed(seed))
+    search = AdaptiveSPSA(box, shared_seed, common_random_numbers, ranks)
+    state = {"budget": box.state, **search.state}
+    settings = {
+        **box.settings(),
+        "seed": seed,
+        "common_random_numbers": common_random_numbers,
+        "recipe": RECIPE,
+    }
+    with Run(logdir, state, settings, resume=resume, distributed=distributed) as run:
         for _ in run.steps(None, until=lambda: box.left < search.cost_of_step()):
             run.log(search.step())
         x, value = search.answer()
-        return Found(box.as_given(x), value, box.state["calls"], run.seconds, run.logdir)
+        return Found(box.as_given(x), value, box.calls, run.seconds, run.logdir)

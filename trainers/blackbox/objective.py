@@ -13,6 +13,11 @@ from torchsa.core.bounds import check_inside, read_bounds
 from torchsa.core.checks import as_floats, check_finite, integer
 from torchsa.core.errors import InputError
 
+LEAST_EVALUATIONS = 4
+"""The first step of `minimize`: two probes, and the iterate twice."""
+_STORED_COORDINATES = 100
+"""Of the start and the bounds, in a run's settings: enough to tell runs apart, and to read."""
+
 
 @dataclass(frozen=True)
 class Found:
@@ -28,7 +33,11 @@ class Found:
 
 
 class BlackBox:
-    """Calls a function of something like `x0` on flat float64 points, and counts the calls."""
+    """Calls a function of something like `x0` on flat float64 points, and counts the calls.
+
+    Args:
+        scalar: the function returns one number, and not one for each coordinate.
+    """
 
     def __init__(
         self,
@@ -44,35 +53,42 @@ class BlackBox:
             raise InputError(
                 f"the first argument must be a function, not {type(function).__name__}"
             )
-        self._function, self._batched = function, batched
+        self._function = function
+        self._batched = batched
         self._as_array = isinstance(x0, np.ndarray | np.generic)
         self._like = as_floats(x0, "x0").detach()
         if not self._like.numel():
             raise InputError("x0 is empty; give it at least one coordinate")
         check_finite(self._like, "x0")
-        box = read_bounds(bounds, self._like)
-        check_inside(self._like, *box, "x0", "start inside them")
-        self.start, self.lower, self.upper = (
-            part.to("cpu", torch.float64, copy=True).flatten() for part in (self._like, *box)
-        )
+        lower, upper = read_bounds(bounds, self._like)
+        check_inside(self._like, lower, upper, "x0", "start inside them")
+        self.start = _flat_copy(self._like)
+        self.lower = _flat_copy(lower)
+        self.upper = _flat_copy(upper)
         if not (self.lower < self.upper).any():
             raise InputError("the bounds fix every coordinate, so there is nothing to find")
         self._width = 1 if scalar else len(self.start)
-        self.budget = integer(evaluations, "evaluations", least=4)
+        self.budget = integer(evaluations, "evaluations", least=LEAST_EVALUATIONS)
         self.state = {"calls": 0}
 
     @property
+    def calls(self) -> int:
+        return self.state["calls"]
+
+    @property
     def left(self) -> int:
-        return self.budget - self.state["calls"]
+        return self.budget - self.calls
 
     def unit(self) -> Tensor:
         """A guess at each coordinate's scale: a quarter of its box, or its size but at least 1."""
         return torch.minimum(self.start.abs().clamp(min=1), (self.upper - self.lower) / 4)
 
     def settings(self) -> dict[str, Any]:
-        ends = {"x0": self.start, "lower": self.lower, "upper": self.upper}
-        return {name: part[:100].tolist() for name, part in ends.items()} | {
-            "size": len(self.start)
+        return {
+            "x0": self.start[:_STORED_COORDINATES].tolist(),
+            "lower": self.lower[:_STORED_COORDINATES].tolist(),
+            "upper": self.upper[:_STORED_COORDINATES].tolist(),
+            "size": len(self.start),
         }
 
     def __call__(self, points: Tensor, seed: int | None = None) -> Tensor:
@@ -84,7 +100,8 @@ class BlackBox:
             else:
                 results = (self._function(self.as_given(point), *extra) for point in points)
                 values = torch.cat([self._read(result, 1) for result in results])
-        if not (finite := values.isfinite().all(1)).all():
+        finite = values.isfinite().all(1)
+        if not finite.all():
             raise InputError(
                 f"the function returned NaN or infinity at {self.as_given(points[~finite][0])}; "
                 "give bounds that keep x where it is defined"
@@ -93,7 +110,9 @@ class BlackBox:
         return values
 
     def as_given(self, points: Tensor) -> Any:
-        result = points.to(self._like, copy=True).view((*points.shape[:-1], *self._like.shape))
+        """A copy of flat points, with the shape and the type of `x0`."""
+        shape = (*points.shape[:-1], *self._like.shape)
+        result = points.to(self._like, copy=True).view(shape)
         return result.numpy() if self._as_array else result
 
     def _read(self, result: Any, count: int) -> Tensor:
@@ -101,4 +120,8 @@ class BlackBox:
         if values.numel() != count * self._width:
             wanted = "one number" if self._width == 1 else "one number for each coordinate"
             raise InputError(f"the function must return {wanted}, not shape {list(values.shape)}")
-        return values.detach().to("cpu", torch.float64, copy=True).reshape(count, self._width)
+        return _flat_copy(values).view(count, self._width)
+
+
+def _flat_copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.float64, copy=True).flatten()

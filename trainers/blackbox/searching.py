@@ -16,7 +16,12 @@ from torchsa.trainers.running.run import Run
 
 _RECIPES = {"halving": "halving-1", "adaptive": "adaptive-1", "random": "random-1", "ucb": "ucb-1"}
 """For each algorithm, the versioned name that a checkpoint stores."""
+_EVALUATIONS_EACH = 100
+"""The default budget for each candidate, which would measure a mean to a tenth of the noise."""
+_LEAST_PILOT = 20
+"""Fewer evaluations would miss much of the range of the costs."""
 _REPORTS = 100
+"""A run logs only about so many times, since finding the best looks at every candidate."""
 
 
 @dataclass(frozen=True)
@@ -58,65 +63,112 @@ def search(
     >>> search(lambda word: len(word), ["three", "of", "them"]).best
     'of'
     """
-    options, algorithm = list(candidates), choice(algorithm or "halving", "algorithm", _RECIPES)
+    options = list(candidates)
+    algorithm = choice(algorithm or "halving", "algorithm", _RECIPES)
     if not options:
         raise InputError("candidates is empty; give at least one")
     size = len(options)
-    budget = 100 * size if evaluations is None else integer(evaluations, "evaluations")
+    if evaluations is None:
+        evaluations = _EVALUATIONS_EACH * size
+    budget = integer(evaluations, "evaluations")
     if algorithm == "halving" and step_size is not None:
         raise InputError(
             "halving cannot track; with a step_size, choose 'adaptive', 'random' or 'ucb'"
         )
-    pilot = (
-        min(max(size, 20), budget // 2)
-        if algorithm in ("adaptive", "ucb") and cost_range is None
-        else 0
-    )
-    seen = {"low": torch.inf, "high": -torch.inf}
-    counts, sums = torch.zeros(size, dtype=torch.int64), torch.zeros(size, dtype=torch.float64)
-    tally = counts.numpy(), sums.numpy()
+    pilot = 0
+    if algorithm in ("adaptive", "ucb") and cost_range is None:
+        pilot = min(max(size, _LEAST_PILOT), budget // 2)
     searcher = _searcher(algorithm, size, budget, step_size, cost_range or (0, 1), seed)
-    settings = {"candidates": size, "algorithm": algorithm, "step_size": step_size, "seed": seed}
-    settings |= {
-        "evaluations": budget if algorithm == "halving" else pilot,
+    trials = _Trials(objective, options, searcher, pilot)
+    settings = {
+        "candidates": size,
+        "algorithm": algorithm,
+        "step_size": step_size,
+        "seed": seed,
+        "evaluations": budget if algorithm == "halving" else pilot,  # what resuming may not change
         "cost_range": cost_range,
         "recipe": _RECIPES[algorithm],
     }
-    with Run(
-        logdir,
-        {"searcher": searcher, "counts": counts, "sums": sums, "seen": seen},
-        settings,
-        resume=resume,
-    ) as run:
+    report_every = max(1, budget // _REPORTS)
+    with Run(logdir, trials.state, settings, resume=resume) as run:
         for step in run.steps(budget):
-            index = step % size if step < pilot else searcher.ask()
-            cost = _cost(objective, options, index)
-            tally[0][index] += 1
-            tally[1][index] += cost
-            if step < pilot:
-                seen.update(low=min(seen["low"], cost), high=max(seen["high"], cost))
-            else:
-                searcher.tell(
-                    (cost - seen["low"]) / (seen["high"] - seen["low"] or 1) if pilot else cost
-                )
-            if step % max(1, budget // _REPORTS) == 0 or step == budget - 1:
-                best = searcher.best
-                run.log(
-                    {
-                        "search/best": best,
-                        "search/effort_elsewhere": 1 - tally[0][best] / (step + 1),
-                    }
-                )
-                run.picture("effort", (counts / counts.max())[None])
+            trials.step(step)
+            if step % report_every == 0 or step == budget - 1:
+                trials.report(run)
+        return trials.result(run)
+
+
+class _Trials:
+    """Evaluates the candidates that a searcher asks for, and tallies their costs.
+
+    The first `pilot` evaluations take the candidates in turn, and only measure the range of the
+    costs. The searcher is then told costs with that range mapped to [0, 1].
+    """
+
+    def __init__(
+        self,
+        objective: Callable[[Any], Any],
+        options: list[Any],
+        searcher: discrete.Searcher,
+        pilot: int,
+    ) -> None:
+        self._objective = objective
+        self._options = options
+        self._searcher = searcher
+        self._pilot = pilot
+        self._range = {"low": torch.inf, "high": -torch.inf}
+        self._counts = torch.zeros(len(options), dtype=torch.int64)
+        self._sums = torch.zeros(len(options), dtype=torch.float64)
+        # Views of the same memory, since NumPy changes a single entry much faster than torch.
+        self._count_view = self._counts.numpy()
+        self._sum_view = self._sums.numpy()
+        self.state = {
+            "searcher": searcher,
+            "counts": self._counts,
+            "sums": self._sums,
+            "seen": self._range,
+        }
+
+    def step(self, step: int) -> None:
+        if step < self._pilot:
+            cost = self._evaluate(step % len(self._options))
+            self._range["low"] = min(self._range["low"], cost)
+            self._range["high"] = max(self._range["high"], cost)
+        else:
+            cost = self._evaluate(self._searcher.ask())
+            self._searcher.tell(self._rescaled(cost))
+
+    def report(self, run: Run) -> None:
+        best = self._searcher.best
+        share_on_best = self._count_view[best] / (run.step + 1)
+        run.log({"search/best": best, "search/effort_elsewhere": 1 - share_on_best})
+        run.picture("effort", (self._counts / self._counts.max())[None])
+
+    def result(self, run: Run) -> Searched:
+        index = self._searcher.best
+        means = self._sums / self._counts
         return Searched(
-            options[searcher.best],
-            searcher.best,
-            counts,
-            sums / counts,
-            run.step,
-            run.seconds,
-            run.logdir,
+            self._options[index], index, self._counts, means, run.step, run.seconds, run.logdir
         )
+
+    def _evaluate(self, index: int) -> float:
+        value = as_floats(self._objective(self._options[index]), "the objective's result")
+        if value.numel() != 1 or not value.isfinite():
+            raise InputError(
+                f"the objective must return one finite number, but for candidate {index} it gave "
+                f"{value.tolist()}"
+            )
+        cost = value.item()
+        self._count_view[index] += 1
+        self._sum_view[index] += cost
+        return cost
+
+    def _rescaled(self, cost: float) -> float:
+        if self._pilot == 0:
+            return cost
+        above_least = cost - self._range["low"]
+        width = self._range["high"] - self._range["low"]
+        return above_least / width if width else above_least
 
 
 def _searcher(
@@ -133,13 +185,3 @@ def _searcher(
         return discrete.RandomSearch(size, step_size=step_size, seed=seed)
     kind = discrete.UCB if algorithm == "ucb" else discrete.AdaptiveSearch
     return kind(size, step_size=step_size, cost_range=cost_range, seed=seed)
-
-
-def _cost(objective: Callable[[Any], Any], options: list[Any], index: int) -> float:
-    value = as_floats(objective(options[index]), "the objective's result")
-    if value.numel() != 1 or not value.isfinite():
-        raise InputError(
-            f"the objective must return one finite number, but for candidate {index} it gave "
-            f"{value.tolist()}"
-        )
-    return value.item()
