@@ -1,9 +1,6 @@
 """The spread of a product or an infection, in a well-mixed crowd or on a social network."""
 
-import csv
-import itertools
 import os
-import re
 from typing import Any
 
 import torch
@@ -11,15 +8,12 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import as_floats, check_size, number
 from torchsa.core.errors import InputError
-from torchsa.io.storage import File
-from torchsa.io.text import line_blocks
+from torchsa.models.formats.edge_lists import read_edges
 
 _MOST_CLASSES = 1000
-_HEADINGS = re.compile(
-    r"(source|target|from|to|src|dst|(node|vertex|user|id)[ _]?[12ab]"
-    r"|(from|to)[ _]?node[ _]?(id)?)",
-    re.IGNORECASE,
-)
+"""Each class is two states, and a population has at most 2000."""
+_LARGEST_LOGIT = 1e4
+"""It stands for a probability of exactly 0 or 1, yet keeps the parameters finite."""
 
 
 class Adoption(nn.Module):
@@ -28,7 +22,8 @@ class Adoption(nn.Module):
     It adopts by itself with probability `spontaneous`, and otherwise with probability
     `infection` × α × its degree / the greatest degree, where α is the chance that a link leads to
     an adopter. An adopter gives up with probability `recovery`. Each is a number, or one for each
-    state of nature, and is a parameter unless it is 0 or 1.
+    state of nature, and is a parameter unless it is 0 or 1. This is the SIS epidemic
+    model with degree classes (Pastor-Satorras and Vespignani, 2001).
 
     Args:
         network: a networkx graph, a list of edges, or an edge-list file. Only the degrees matter.
@@ -50,16 +45,15 @@ class Adoption(nn.Module):
         given = {"infection": infection, "recovery": recovery, "spontaneous": spontaneous}
         for name, value in given.items():
             chances = [number(p, name, 0, 1) for p in as_floats(value, name).flatten().tolist()]
-            self.logits[name] = nn.Parameter(
-                torch.tensor(chances, dtype=torch.float64).logit().clamp(-1e4, 1e4)
-            )
+            logits = torch.tensor(chances, dtype=torch.float64).logit()
+            self.logits[name] = nn.Parameter(logits.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT))
         lengths = {len(logits) for logits in self.logits.values()} - {1}
         if len(lengths) > 1 or 0 in lengths:
             raise InputError("give each probability once, or once for each state of nature")
-        every = torch.tensor([1] if network is None else _degrees(network), dtype=torch.float64)
-        degrees, counts = every.unique(return_counts=True)
+        node_degrees = [1] if network is None else _degrees(network)
+        degrees, counts = torch.tensor(node_degrees, dtype=torch.float64).unique(return_counts=True)
         check_size(len(degrees), "the degree classes", "Use a sparser graph.", _MOST_CLASSES)
-        self.nodes = None if network is None else len(every)
+        self.nodes = None if network is None else len(node_degrees)
         self.register_buffer("degrees", degrees)
         self.register_buffer("shares", counts / counts.sum().double())
 
@@ -82,18 +76,27 @@ class Adoption(nn.Module):
 
     def linear_form(self, nature: int) -> tuple[Tensor, Tensor, Tensor]:
         """base, slope and weights, with P = base + (weights · fractions) slope."""
-        chances = self.probabilities()
-        if any(1 < len(chance) <= nature for chance in chances.values()):
+        spontaneous = self._probability("spontaneous", nature)
+        infection = self._probability("infection", nature)
+        recovery = self._probability("recovery", nature)
+
+        # Each degree class has a 2 × 2 block on the diagonal.
+        unaided = torch.stack([1 - spontaneous, spontaneous, recovery, 1 - recovery]).view(2, 2)
+        contagion = (1 - spontaneous) * infection * self.degrees / self.degrees.max()
+        to_adopted = contagion.new_tensor([[-1, 1], [0, 0]])
+        base = torch.kron(torch.eye(len(contagion)).to(contagion), unaided)
+        slope = torch.kron(contagion.diag(), to_adopted)
+
+        # α = weights · fractions is the adopters' share of all the links.
+        adopter_links = torch.stack([torch.zeros_like(self.degrees), self.degrees], 1).flatten()
+        mean_degree = self.degrees @ self.shares
+        return base, slope, adopter_links / mean_degree
+
+    def _probability(self, name: str, nature: int) -> Tensor:
+        chances = self.logits[name].sigmoid()
+        if 1 < len(chances) <= nature:
             raise InputError(f"the rule has no probabilities for state of nature {nature}")
-        now = {name: chance[nature % len(chance)] for name, chance in chances.items()}
-        alone, back = now["spontaneous"], now["recovery"]
-        base = torch.stack([1 - alone, alone, back, 1 - back]).view(2, 2)
-        pull = (1 - alone) * now["infection"] * self.degrees / self.degrees.max()
-        weights = torch.stack([0 * self.degrees, self.degrees], 1).flatten() / (
-            self.degrees @ self.shares
-        )
-        eye, push = torch.eye(len(pull)).to(pull), pull.new_tensor([[-1, 1], [0, 0]])
-        return torch.kron(eye, base), torch.kron(pull.diag(), push), weights
+        return chances[nature % len(chances)]  # a single one serves every state
 
 
 def _degrees(network: Any) -> list[int]:
@@ -101,7 +104,7 @@ def _degrees(network: Any) -> list[int]:
     import networkx
 
     if isinstance(network, str | os.PathLike):
-        network = _read_edges(network)
+        network = read_edges(network)
     try:
         if not hasattr(network, "edges"):
             network = [tuple(map(_plain, edge[:2])) for edge in network]
@@ -117,40 +120,5 @@ def _degrees(network: Any) -> list[int]:
 
 
 def _plain(node: Any) -> Any:
+    """A tensor is hashed by its identity, so equal nodes would count as different ones."""
     return node.item() if hasattr(node, "item") else node
-
-
-def _read_edges(file: File) -> list[tuple[str, str]]:
-    """Two nodes a line, and anything after them. Comments, a title and a header are passed over."""
-    try:
-        with open(file, "rb") as stream:
-            lines = enumerate(itertools.chain.from_iterable(line_blocks(stream)), 1)
-            kept = [
-                (n, line.strip())
-                for n, line in lines
-                if line.strip(' \t\n,;|"') and line.lstrip()[0] not in "#%"
-            ]
-        separator = next((s for s in "\t;|," if kept and s in kept[-1][1]), " ")
-        rows = [(n, _first_two(line, separator)) for n, line in kept]
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{file}: {error}") from None
-    above = [
-        k + 1
-        for k, (_, row) in enumerate(rows[:10])
-        if len(row) == 2 and all(map(_HEADINGS.fullmatch, row))
-    ]
-    numbered = [all(cell.isdecimal() for cell in row) for _, row in rows]
-    if not above and any(numbered[:10]) and all(numbered[numbered.index(True) :]):
-        above = [numbered.index(True)]
-    rows = rows[above[0] if above else 0 :]
-    for line, row in rows:
-        if len(row) < 2 or not all(row):
-            raise InputError(
-                f"{file}: line {line} must hold two nodes; put # before a title or a comment"
-            )
-    return [(row[0], row[1]) for _, row in rows]
-
-
-def _first_two(line: str, separator: str) -> list[str]:
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells[:2]]

@@ -10,13 +10,24 @@ from torchsa.core.checks import to_numpy
 from torchsa.numerics.compiling import compiled
 from torchsa.numerics.random import skip, uniform
 
+_AGENTS_PER_UPDATE = 8
+"""A stretch has one update for so many agents: the fractions move little, so guesses hold."""
+_SHORTEST_STRETCH = 64
+"""A shorter one would spend its time on calling the rule."""
+_LONGEST_STRETCH = 8192
+"""All that follows a wrong guess is done again, so a longer one would waste more."""
+_MOST_ENTRIES = 2**22
+"""In the matrices of one stretch, which then take 32 MB."""
+
 
 @compiled
-def _agent(counts: np.ndarray, place: float) -> int:
-    state, passed = 0, 0
+def _state_of(counts: np.ndarray, place: float) -> int:
+    """The state of the agent at `place`, when all are lined up by state."""
+    state = 0
+    passed = 0
     for k in range(len(counts) - 1):
         passed += counts[k]
-        state += passed <= place
+        state += passed <= place  # counted, since a branch would be mispredicted
     return state
 
 
@@ -29,20 +40,23 @@ def linear(
     slope: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """For a rule of the form base + (weights · fractions) slope."""
-    agents, position = counts.sum(), stream[0]
-    shares = weights / agents
-    pressure = (shares * counts).sum()
+    """Advance `counts` and `stream`, for a rule of the form base + (weights · fractions) slope."""
+    agents = counts.sum()
+    position = stream[0]
+    agent_weights = weights / agents
+    influence = (agent_weights * counts).sum()  # weights · fractions
     for _ in range(updates):
         position, place = uniform(position)
         position, level = uniform(position)
-        old, new, passed = _agent(counts, place * agents), 0, 0.0
+        old = _state_of(counts, place * agents)
+        new = 0
+        cumulative = 0.0
         for k in range(len(counts) - 1):
-            passed += base[old, k] + pressure * slope[old, k]
-            new += passed <= level
+            cumulative += base[old, k] + influence * slope[old, k]
+            new += cumulative <= level
         counts[old] -= 1
         counts[new] += 1
-        pressure += shares[new] - shares[old]
+        influence += agent_weights[new] - agent_weights[old]
     stream[0] = position
 
 
@@ -54,38 +68,57 @@ def general(
     The rule is evaluated along a guess at the next stretch of the path, and the updates are run on
     those matrices. They are exact for as long as the guess was right, and make a better guess.
     """
-    agents, size = int(counts.sum()), len(counts)
-    window = max(1, min(max(agents // 8, 64), 8192, 2**22 // size**2))
+    agents = int(counts.sum())
+    stretch = _stretch_length(agents, len(counts))
     guess = counts[None].copy()
     while updates:
-        length = min(window, updates)
-        guess = np.vstack([guess[:length], guess[-1:].repeat(max(0, length - len(guess)), 0)])
-        fresh = np.append(True, (guess[1:] != guess[:-1]).any(1))
-        matrices = to_numpy(rule(torch.from_numpy(guess[fresh] / agents)))
-        right, path = _follow(guess, matrices, fresh.cumsum() - 1, stream)
-        guess, updates = path[right:], updates - right
+        guess = _with_length(guess, min(stretch, updates))
+        changed = np.append(True, (guess[1:] != guess[:-1]).any(1))
+        matrices = to_numpy(rule(torch.from_numpy(guess[changed] / agents)))
+        matrix_numbers = changed.cumsum() - 1
+        exact, path = _follow(guess, matrices, matrix_numbers, stream)
+        guess = path[exact:]
+        updates -= exact
     counts[:] = guess[0]
+
+
+def _stretch_length(agents: int, states: int) -> int:
+    wanted = max(agents // _AGENTS_PER_UPDATE, _SHORTEST_STRETCH)
+    affordable = _MOST_ENTRIES // states**2
+    return max(1, min(wanted, _LONGEST_STRETCH, affordable))
+
+
+def _with_length(guess: np.ndarray, length: int) -> np.ndarray:
+    """Cut short, or extended by repeating the last row."""
+    missing = max(0, length - len(guess))
+    return np.vstack([guess[:length], guess[-1:].repeat(missing, 0)])
 
 
 @compiled
 def _follow(
-    guess: np.ndarray, matrices: np.ndarray, which: np.ndarray, stream: np.ndarray
+    guess: np.ndarray, matrices: np.ndarray, matrix_numbers: np.ndarray, stream: np.ndarray
 ) -> tuple[int, np.ndarray]:
+    """How many updates were exact, and the whole path. `stream` advances past the exact ones."""
     path = np.empty((len(guess) + 1, guess.shape[1]), np.int64)
     agents = guess[0].sum()
     position = stream[0]
-    counts, right = guess[0].copy(), len(guess)
+    counts = guess[0].copy()
+    exact = len(guess)
     for t in range(len(guess)):
         for k in range(len(counts)):
             path[t, k] = counts[k]
-            right = min(right, t) if counts[k] != guess[t, k] else right
+            if counts[k] != guess[t, k]:
+                exact = min(exact, t)
         position, place = uniform(position)
         position, level = uniform(position)
-        old, new, passed = _agent(counts, place * agents), 0, 0.0
+        old = _state_of(counts, place * agents)
+        new = 0
+        cumulative = 0.0
         for k in range(len(counts) - 1):
-            passed += matrices[which[t], old, k]
-            new += passed <= level
+            cumulative += matrices[matrix_numbers[t], old, k]
+            new += cumulative <= level
         counts[old] -= 1
         counts[new] += 1
-    path[-1], stream[0] = counts, skip(stream[0], 2 * right)
-    return right, path
+    path[-1] = counts
+    stream[0] = skip(stream[0], 2 * exact)  # an update draws twice
+    return exact, path

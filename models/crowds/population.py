@@ -22,14 +22,19 @@ from torchsa.numerics.batching import over_batch
 from torchsa.numerics.random import streams
 
 _SUBSTEPS = 3
+"""Runge-Kutta steps in a period. No rate exceeds 1 a period, so a few are enough."""
 _MOST_STATES = 2000
+"""The rule's matrix is dense, and is made again at every step."""
+_MOST_AGENTS = 2**31
+"""A period takes one update for each, in turn."""
 
 
 class Population(nn.Module):
     """One agent at a time is drawn at random, and changes state by ``rule(fractions, nature)``.
 
     A period is as many such updates as there are agents. Calling the module gives the mean field,
-    dθ/dt = θP(θ) - θ, which the agents follow to within about 1/√agents.
+    dθ/dt = θP(θ) - θ, which the agents follow to within about 1/√agents (Kurtz, 1970;
+    Krishnamurthy, 2015).
 
     Args:
         rule: a function or module, from the share of agents in each state and the number of the
@@ -49,12 +54,11 @@ class Population(nn.Module):
         if not callable(rule):
             raise InputError("rule must be a function or module of (fractions, nature)")
         self.rule = rule
-        self.register_buffer(
-            "initial", as_distributions(initial, "initial").detach().double().flatten()
-        )
-        as_distributions(self.initial, "initial")
-        integer(len(self.initial), "the number of states", most=_MOST_STATES)
-        self.matrices(self.initial[None], 0)
+        shares = as_distributions(initial, "initial").detach().double().flatten()
+        self.register_buffer("initial", shares)
+        as_distributions(shares, "initial")  # refuses a matrix, whose rows each sum to 1
+        integer(len(shares), "the number of states", most=_MOST_STATES)
+        self.matrices(shares[None], 0)  # refuses a bad rule at once
 
     def forward(self, periods: int, nature: Any = 0) -> Tensor:
         """``[periods + 1, states]``, differentiable. `nature` is one number, or one a period."""
@@ -71,10 +75,11 @@ class Population(nn.Module):
 
         h = 1 / _SUBSTEPS
         for substep in range(_SUBSTEPS):
-            a = drift(fractions, check=not substep)
-            b = drift(fractions + h / 2 * a)
-            c = drift(fractions + h / 2 * b)
-            fractions = fractions + h / 6 * (a + 2 * (b + c) + drift(fractions + h * c))
+            k1 = drift(fractions, check=substep == 0)
+            k2 = drift(fractions + h / 2 * k1)
+            k3 = drift(fractions + h / 2 * k2)
+            k4 = drift(fractions + h * k3)
+            fractions = fractions + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         if fractions.isnan().any():
             raise InputError("the rule gave NaN on the way through a period; check it at the edges")
         return fractions
@@ -96,30 +101,37 @@ class Population(nn.Module):
         self, agents: int, periods: int, nature: Any = 0, *, seed: int | None = None
     ) -> Tensor:
         """``[periods + 1, states]``: the exact agent-level process, which stores only counts."""
-        wanted = to_numpy(self.initial) * integer(agents, "agents", most=2**31)
-        counts, stream = np.floor(wanted).astype(np.int64), streams(seed, 1)
-        counts[np.argsort(counts - wanted, kind="stable")[: agents - counts.sum()]] += 1
-        path, forms = [counts.copy()], {}
+        counts = self._initial_counts(integer(agents, "agents", most=_MOST_AGENTS))
+        stream = streams(seed, 1)
+        path = [counts.copy()]
+        linear_forms = {}
         for state in self._natures(periods, nature):
             if hasattr(self.rule, "linear_form"):
-                if state not in forms:
-                    forms[state] = tuple(map(to_numpy, self.rule.linear_form(state)))
-                loops.linear(counts, agents, stream, *forms[state])
+                if state not in linear_forms:
+                    linear_forms[state] = [to_numpy(part) for part in self.rule.linear_form(state)]
+                loops.linear(counts, agents, stream, *linear_forms[state])
             else:
                 loops.general(counts, agents, stream, partial(self.matrices, nature=state))
             path.append(counts.copy())
         return torch.from_numpy(np.array(path) / agents)
 
+    def _initial_counts(self, agents: int) -> np.ndarray:
+        """Rounded down, with the agents left over going to the largest remainders."""
+        wanted = to_numpy(self.initial) * agents
+        counts = np.floor(wanted).astype(np.int64)
+        left_over = agents - counts.sum()
+        by_remainder = np.argsort(counts - wanted, kind="stable")
+        counts[by_remainder[:left_over]] += 1
+        return counts
+
     def _natures(self, periods: int, nature: Any) -> list[int]:
-        check_size(
-            integer(periods, "periods") * len(self.initial), "the path", "Use fewer periods."
-        )
+        """The state of nature in each period."""
+        entries = integer(periods, "periods") * len(self.initial)
+        check_size(entries, "the path", "Use fewer periods.")
         states = as_tensor(nature, "nature")
-        if (
-            states.shape not in ((), (periods,))
-            or (states != states.long()).any()
-            or states.min() < 0
-        ):
+        fits = states.shape in ((), (periods,))
+        is_whole = (states == states.long()).all()
+        if not fits or not is_whole or states.min() < 0:
             raise InputError(
                 f"nature must be a whole number from 0, or one for each of the {periods} periods"
             )

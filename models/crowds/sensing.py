@@ -17,12 +17,21 @@ from torchsa.core.checks import (
 from torchsa.core.errors import InputError
 from torchsa.models.crowds.population import Population
 
+_MOST_HISTORIES = 100_000
+"""Each is a mean field to advance in every period."""
+_MOST_DEVIATIONS = 1e100
+"""A sentiment within so many deviations of the noise can be squared without overflow."""
+_SAVED = ("_fractions", "_natures", "_logs", "_period", "alarm")
+"""The attributes that a checkpoint stores, under these names."""
+
 
 class SocialSensor:
     """Filters the state of nature from sentiment, y = weights · fractions + normal noise.
 
     The fractions depend on nature's whole history. So the filter follows the mean field under the
-    likeliest histories that end in each state, and drops the rest.
+    likeliest histories that end in each state, and drops the rest. By Bayes' rule, a history that
+    moves from state i to j has its probability multiplied by
+    transition[i, j] exp(-(y - weights · fractions)² / 2 noise²).
 
     Args:
         transition: of nature, from period to period. It starts in state 0.
@@ -46,29 +55,34 @@ class SocialSensor:
         threshold: float = 0.99,
         histories: int = 30,
     ) -> None:
-        self._population, size = population, len(population.initial)
-        moves = as_distributions(transition, "transition").detach().double()
-        check_shape(moves, "transition", states=len(moves), next_states=len(moves))
-        self._weights = as_floats(
-            torch.arange(size) % 2 if weights is None else weights, "weights"
-        ).double()
+        self._population = population
+        size = len(population.initial)
+        transition = as_distributions(transition, "transition").detach().double()
+        check_shape(transition, "transition", states=len(transition), next_states=len(transition))
+        self._log_transition = transition.log()
+        if weights is None:
+            weights = torch.arange(size) % 2
+        self._weights = as_floats(weights, "weights").double()
         check_shape(self._weights, "weights", states=size)
         check_finite(self._weights, "weights")
-        self._moves, self._noise = moves.log(), positive(noise, "noise")
+        self._noise = positive(noise, "noise")
         self._threshold = number(threshold, "threshold", 0, 1)
-        self._kept = integer(histories, "histories", most=100_000)
+        self._histories = integer(histories, "histories", most=_MOST_HISTORIES)
+
+        # For each history that is kept: its mean field, its latest state, and its log-probability.
         self._fractions = population.initial[None].clone()
         self._natures = torch.zeros(1, dtype=torch.int64)
-        self._logs, self._period = torch.zeros(1, dtype=torch.float64), 0
+        self._logs = torch.zeros(1, dtype=torch.float64)
+        self._period = 0
         self.alarm: int | None = None
 
     @torch.no_grad()
     def update(self, sentiment: Any) -> Tensor:
         """``[periods, natures]``, from the sentiment at the end of each period. NaN is a gap."""
         values = as_floats(sentiment, "sentiment").double().reshape(-1)
-        if (values.abs() > 1e100 * self._noise).any():
+        if (values.abs() > _MOST_DEVIATIONS * self._noise).any():
             raise InputError("sentiment holds an infinite or huge value; use NaN for a gap")
-        result = values.new_zeros(len(values), len(self._moves))
+        result = values.new_zeros(len(values), len(self._log_transition))
         for row, y in zip(result, values, strict=True):
             self._step(y)
             row.index_add_(0, self._natures, self._logs.exp())
@@ -78,23 +92,28 @@ class SocialSensor:
         return result
 
     def _step(self, y: Tensor) -> None:
-        parts = []
-        for nature, priors in enumerate((self._logs[:, None] + self._moves[self._natures]).T):
-            logs, best = priors.topk(min(self._kept, int(priors.isfinite().sum())))
-            if len(best):
-                fractions = self._population.advance(self._fractions[best], nature)
-                misfit = ((y - fractions @ self._weights) / self._noise).square().nan_to_num(0) / 2
-                parts.append((fractions, torch.full_like(best, nature), logs - misfit))
-        self._fractions, self._natures, logs = (
-            torch.cat(column) for column in zip(*parts, strict=True)
-        )
-        self._logs = logs.log_softmax(0)
+        """Extend the likeliest histories into each state of nature, and weigh them by `y`."""
+        log_priors = self._logs[:, None] + self._log_transition[self._natures]
+        fractions = []
+        natures = []
+        log_joints = []
+        for nature, column in enumerate(log_priors.T):
+            possible = int(column.isfinite().sum())
+            if possible == 0:
+                continue
+            log_prior, likeliest = column.topk(min(self._histories, possible))
+            advanced = self._population.advance(self._fractions[likeliest], nature)
+            residual = (y - advanced @ self._weights) / self._noise
+            misfit = residual.square().nan_to_num(0) / 2  # a gap favours no history
+            fractions.append(advanced)
+            natures.append(torch.full_like(likeliest, nature))
+            log_joints.append(log_prior - misfit)
+        self._fractions = torch.cat(fractions)
+        self._natures = torch.cat(natures)
+        self._logs = torch.cat(log_joints).log_softmax(0)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in ("_fractions", "_natures", "_logs", "_period", "alarm")
-        }
+        return {name: getattr(self, name) for name in _SAVED}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in self.state_dict()})
+        vars(self).update({name: state[name] for name in _SAVED})

@@ -1,0 +1,78 @@
+"""Graphs in text files, with one edge a line."""
+
+import csv
+import itertools
+import re
+
+from torchsa.core.errors import InputError
+from torchsa.io.storage import File
+from torchsa.io.text import line_blocks
+
+_SEPARATORS = "\t;|,"
+"""In order of preference: a comma is the likeliest to be part of a name."""
+_PREAMBLE_LINES = 10
+"""How far down to look for a header. Below that, a node may be named like a heading."""
+_HEADINGS = re.compile(
+    r"(source|target|from|to|src|dst|(node|vertex|user|id)[ _]?[12ab]"
+    r"|(from|to)[ _]?node[ _]?(id)?)",
+    re.IGNORECASE,
+)
+
+
+def read_edges(file: File) -> list[tuple[str, str]]:
+    """Two nodes a line, and anything after them. Comments, a title and a header are passed over."""
+    try:
+        lines = _content_lines(file)
+        separator = _separator(lines)
+        rows = [_first_two(text, separator) for _, text in lines]
+    except (InputError, csv.Error) as error:
+        raise InputError(f"{file}: {error}") from None
+    start = _first_edge(rows)
+    edges = []
+    for (number, _), row in zip(lines[start:], rows[start:], strict=True):
+        if len(row) < 2 or not all(row):
+            raise InputError(
+                f"{file}: line {number} must hold two nodes; put # before a title or a comment"
+            )
+        edges.append((row[0], row[1]))
+    return edges
+
+
+def _content_lines(file: File) -> list[tuple[int, str]]:
+    """The number and the text of each line that is neither blank nor a comment."""
+    kept = []
+    with open(file, "rb") as stream:
+        lines = itertools.chain.from_iterable(line_blocks(stream))
+        for number, line in enumerate(lines, 1):
+            is_blank = not line.strip(' \t\n,;|"')
+            if not is_blank and line.lstrip()[0] not in "#%":
+                kept.append((number, line.strip()))
+    return kept
+
+
+def _separator(lines: list[tuple[int, str]]) -> str:
+    """Judged by the last line, since the first may be a title."""
+    if lines:
+        _, last = lines[-1]
+        for separator in _SEPARATORS:
+            if separator in last:
+                return separator
+    return " "
+
+
+def _first_two(line: str, separator: str) -> list[str]:
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells[:2]]
+
+
+def _first_edge(rows: list[list[str]]) -> int:
+    """The row after a known header; or the first, if only numbered nodes follow some words."""
+    for index, row in enumerate(rows[:_PREAMBLE_LINES]):
+        if len(row) == 2 and all(_HEADINGS.fullmatch(cell) for cell in row):
+            return index + 1
+    numbered = [all(cell.isdecimal() for cell in row) for row in rows]
+    if any(numbered[:_PREAMBLE_LINES]):
+        first = numbered.index(True)
+        if all(numbered[first:]):
+            return first
+    return 0
