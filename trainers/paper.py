@@ -1,7 +1,11 @@
-"""The numerical results of the paper, run again."""
+"""The numerical results of the paper, run again.
+
+The paper is Krishnamurthy, "Reinforcement Learning: Stochastic Approximation Algorithms for Markov
+Decision Processes" (2015). The tables here are as it prints them.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,15 +21,18 @@ from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control.comparison import cost_gradient
 
 GRADIENT = (-9.010, 18.680, -9.670, -45.947, 68.323, -22.377)
+"""Of the two-state problem's reward, for each state and action."""
 VARIANCES = {
     ("weak derivative", 1000): (1.180, 1.506, 1.159, 5.700, 5.800, 7.565),
     ("score function", 1000): (89083, 135860, 89500, 584012, 593443, 393015),
     ("score function", 10_000): (876523, 1310900, 880255, 5841196, 5906325, 3882805),
 }
+"""Of each component of that gradient, by estimator and the length of the path."""
 EVALUATIONS = {
     1: (10, 50, 100, 500, 1000, 5000, 10_000),
     10: (10, 100, 500, 1000, 5000, 10_000, 20_000, 50_000),
 }
+"""The rows of the search table for each Poisson rate λ."""
 PERCENT = {
     (1, 10, "adaptive"): (55, 98, 100, 100, 100, 100, 100),
     (1, 10, "random"): (39, 72, 82, 96, 100, 100, 100),
@@ -40,16 +47,43 @@ PERCENT = {
     (10, 100, "random"): (3, 9, 21, 26, 44, 49, 61, 65),
     (10, 100, "ucb"): (2, 13, 25, 30, 44, 59, 74, 81),
 }
+"""Of runs at an optimum in each of those rows, by λ, the largest candidate S, and algorithm."""
 _PAPER_RUNS = 100
 """An assumption: the paper does not say."""
+_SIGNIFICANCE = 0.01
+"""The tables have 90 cells, so about one is marked by chance."""
+
+
+def results(
+    runs: int, repeats: int, seed: int, announce: Callable[[int, int], None]
+) -> dict[str, Any]:
+    """All that follows. Before each slow part, `announce` gets its number and how many there are.
+
+    Args:
+        runs: for each cell of the search tables.
+        repeats: for each variance.
+    """
+    data: dict[str, Any] = {"gradient": {"ours": gradient(), "paper": GRADIENT}}
+    parts = {
+        "variances": lambda: list(variances(repeats, seed)),
+        "search_1": lambda: list(search_table(1, runs, seed)),
+        "search_10": lambda: list(search_table(10, runs, seed)),
+        "effort": lambda: effort(runs, seed),
+    }
+    for number, (name, work) in enumerate(parts.items(), 1):
+        announce(number, len(parts))
+        data[name] = work()
+    return data
 
 
 def gradient() -> list[float]:
+    """The exact gradient of the two-state problem's cost, at the paper's policy."""
     policy = TabularPolicy.from_probabilities(PAPER_POLICY)
     return cost_gradient(two_state().cost(policy), policy).tolist()
 
 
 def variances(repeats: int, seed: int) -> Iterator[dict[str, Any]]:
+    """Of each estimator of that gradient, beside the paper's figures for its kind."""
     plain = ScoreFunction(1, baseline=False)
     cases = [
         ("pasted phantoms", WeakDerivative("pasted"), "weak derivative", 1000),
@@ -89,25 +123,33 @@ def poll(
     Only one evaluation in `every` counts as effort.
     """
     runs, size = searcher.counts.shape
-    chances = np.array(
-        [math.exp(k * math.log(rate) - rate - math.lgamma(k + 1)) for k in range(size)]
-    )
+    chances = np.array([_poisson_probability(degree, rate) for degree in range(size)])
+    modes = [rate - 1, rate]  # a whole rate has two
     random = np.random.default_rng(seed)
-    result, off, counted = Poll([], [], []), np.zeros(runs), 0
+    result = Poll([], [], [])
+    wasted = np.zeros(runs)
+    counted = 0
     sweep = size if isinstance(searcher, discrete.UCB) else 0  # the paper does not count it
     for done in range(1 - sweep, checkpoints[-1] + 1):
         asked = searcher.ask().numpy()
-        searcher.tell(-1.0 * (random.random(runs) < chances[asked]))
+        said_yes = random.random(runs) < chances[asked]
+        searcher.tell(-said_yes.astype(float))
         if done % every == 0:
-            off, counted = off + ((asked < rate - 1) | (asked > rate)), counted + 1
+            wasted += (asked < modes[0]) | (asked > modes[1])
+            counted += 1
         if done in checkpoints:
-            result.found.append(int(np.isin(searcher.best, [rate - 1, rate]).sum()))
-            result.wasted.append(float(off.mean() / counted))
-            result.errors.append(float(off.std(ddof=1) / counted / runs**0.5))
+            result.found.append(int(np.isin(searcher.best, modes).sum()))
+            result.wasted.append(float(wasted.mean() / counted))
+            result.errors.append(float(wasted.std(ddof=1) / counted / runs**0.5))
     return result
 
 
+def _poisson_probability(count: int, rate: int) -> float:
+    return math.exp(count * math.log(rate) - rate - math.lgamma(count + 1))
+
+
 def searcher(name: str, size: int, runs: int, seed: int) -> discrete.Searcher:
+    """One of the paper's three searches, set up for `poll`."""
     if name == "random":
         return discrete.RandomSearch(size, replicas=runs, seed=seed)
     kind = discrete.UCB if name == "ucb" else discrete.AdaptiveSearch
@@ -134,16 +176,22 @@ def search_table(rate: int, runs: int, seed: int) -> Iterator[dict[str, Any]]:
                 "percent": 100 * found / runs,
                 "interval": [100 * interval.low, 100 * interval.high],
                 "paper": theirs,
-                "disagrees": bool(test.pvalue < 0.01),
+                "disagrees": bool(test.pvalue < _SIGNIFICANCE),
             }
 
 
 def effort(runs: int, seed: int) -> dict[str, dict[str, list[float]]]:
     """For λ = 1 and S = 100: the share wasted, and its standard error."""
-    at, curves = np.unique(np.geomspace(10, 10_000, 40).astype(int)).tolist(), {}
-    for number, name in enumerate(("adaptive", "random", "ucb", "random, challengers only")):
-        kind, _, challengers = name.partition(",")
-        search = searcher(kind, 101, runs, derive_seed(seed, 100 + number))
-        polled = poll(search, 1, at, derive_seed(seed, 200 + number), 2 if challengers else 1)
-        curves[name] = {"evaluations": at, "wasted": polled.wasted, "error": polled.errors}
+    checkpoints = np.unique(np.geomspace(10, 10_000, 40).astype(int)).tolist()
+    cases = [  # the curve, its algorithm, and one in how many evaluations counts
+        ("adaptive", "adaptive", 1),
+        ("random", "random", 1),
+        ("ucb", "ucb", 1),
+        ("random, challengers only", "random", 2),
+    ]
+    curves = {}
+    for number, (name, algorithm, every) in enumerate(cases):
+        search = searcher(algorithm, size=101, runs=runs, seed=derive_seed(seed, 100 + number))
+        polled = poll(search, 1, checkpoints, derive_seed(seed, 200 + number), every)
+        curves[name] = {"evaluations": checkpoints, "wasted": polled.wasted, "error": polled.errors}
     return curves

@@ -1,24 +1,29 @@
 """The ``torchsa`` command. Commands import torch only when they run, so ``--help`` is quick."""
 
 import errno
-import os
 import sys
 import warnings
 
 import click
 
 from torchsa.core.errors import InputError
-from torchsa.trainers.cli import crowds, decisions, reproducing, streams
+from torchsa.trainers.cli import crowds, decisions, output, reproducing, streams
 
-_MISTAKE, _INTERRUPTED = 2, 130
+_MISTAKE = 2
+"""The exit status that shells and click give to a wrong use of a command."""
+_INTERRUPTED = 130
+"""128 + SIGINT, as a shell reports Ctrl-C."""
+
+_NO_PERMISSION = "; check its permissions, or give a --logdir"
+_NO_ROOM = "; make room, and --resume carries on from any last checkpoint"
 _FIXES: dict[int | None, str] = {
     errno.ENOENT: "; check the name",
     errno.EISDIR: "; name a file",
-    **dict.fromkeys((errno.EACCES, errno.EROFS), "; check its permissions, or give a --logdir"),
-    **dict.fromkeys(
-        (errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
-        "; make room, and --resume carries on from any last checkpoint",
-    ),
+    errno.EACCES: _NO_PERMISSION,
+    errno.EROFS: _NO_PERMISSION,
+    errno.ENOSPC: _NO_ROOM,
+    errno.EDQUOT: _NO_ROOM,
+    errno.EFBIG: _NO_ROOM,
 }
 
 
@@ -43,32 +48,38 @@ for _command in (
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one plain message and status 2."""
     try:
-        with warnings.catch_warnings():
-            if os.environ.get("RANK", "0") != "0":
-                warnings.simplefilter("ignore")
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            status = _commands.main(arguments, "torchsa", standalone_mode=False)
-    except click.exceptions.NoArgsIsHelpError as error:
-        _say(error.format_message())
-        status = _MISTAKE
-    except click.ClickException as error:
-        _say(f"error: {error.format_message()}")
-        status = _MISTAKE
-    except InputError as error:
-        _say(f"error: {error}")
-        status = _MISTAKE
-    except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        _say(f"error: {cause}{_FIXES.get(error.errno, '')}")
-        status = _MISTAKE
-    except MemoryError:
-        _say("error: out of memory; use a smaller problem, or shorter batches")
+        status = _run(arguments)
+    except (click.ClickException, InputError, OSError, MemoryError) as error:
+        _say(_describe(error))
         status = _MISTAKE
     except click.Abort as stop:
-        saved = str(stop.__cause__ or "")
+        saved = str(stop.__cause__ or "")  # a run that was stopped says where it is saved
         _say(f"{saved}; carry on with --logdir and --resume" if saved else "interrupted")
         status = _INTERRUPTED
-    sys.exit(status or 0)
+    sys.exit(status)
+
+
+def _run(arguments: list[str] | None) -> int:
+    """The command's exit status. Its warnings are shown as plain lines, by rank 0 alone."""
+    with warnings.catch_warnings():
+        if not output.is_first_rank():
+            warnings.simplefilter("ignore")
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        status = _commands.main(arguments, "torchsa", standalone_mode=False)
+    return 0 if status is None else status
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, click.exceptions.NoArgsIsHelpError):
+        return error.format_message()
+    if isinstance(error, click.ClickException):
+        return f"error: {error.format_message()}"
+    if isinstance(error, OSError):
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        return f"error: {cause}{_FIXES.get(error.errno, '')}"
+    if isinstance(error, MemoryError):
+        return "error: out of memory; use a smaller problem, or shorter batches"
+    return f"error: {error}"
 
 
 def _say(message: str) -> None:

@@ -7,6 +7,7 @@ import os
 import pathlib
 import re
 import shlex
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,6 +16,11 @@ from typing import Any, NamedTuple
 import click
 
 from torchsa.core.errors import InputError
+
+_TABLE_WIDTH = 10_000
+"""So wide that no table is wrapped, whatever the terminal."""
+_LONGEST_LABEL = 60
+"""In a folder's name, which file systems limit."""
 
 logdir_option = click.option(
     "--logdir", metavar="DIR", help="The run's own folder.  [default: a new one under runs/]"
@@ -32,6 +38,11 @@ class Report(NamedTuple):
     status: int = 0
 
 
+def is_first_rank() -> bool:
+    """True alone, or as rank 0 under torchrun. It does not import torch."""
+    return os.environ.get("RANK", "0") == "0"
+
+
 def reporting(command: Callable[..., Report]) -> Callable[..., int]:
     """Add --json, under which nothing but the one object reaches standard output.
 
@@ -47,7 +58,7 @@ def reporting(command: Callable[..., Report]) -> Callable[..., int]:
             )
         with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
             report = command(**options)
-        if os.environ.get("RANK", "0") != "0":
+        if not is_first_rank():
             return 0  # or torchrun might stop rank 0 before it has reported
         click.echo(json.dumps(report.data, allow_nan=False) if as_json else report.text)
         return report.status
@@ -60,10 +71,12 @@ def with_saved(flags: dict[str, Any], logdir: str | None, resume: bool) -> dict[
     from torchsa.trainers.running.run import saved_settings
 
     saved = saved_settings(logdir) if resume else {}
-    return {
-        key: saved.get(key, flag) if flag is None or flag is False else flag
-        for key, flag in flags.items()
-    }
+    merged = dict(flags)
+    for key, flag in flags.items():
+        left_out = flag is None or flag is False
+        if left_out and key in saved:
+            merged[key] = saved[key]
+    return merged
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -74,8 +87,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     for index, title in enumerate(header):
         grid.add_column(title, justify="right" if index else "left")
     for row in rows:
-        grid.add_row(*(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row))
-    console = Console(markup=False, emoji=False, highlight=False, width=10_000)
+        grid.add_row(*(_formatted(cell, digits=4) for cell in row))
+    console = Console(markup=False, emoji=False, highlight=False, width=_TABLE_WIDTH)
     with console.capture() as captured:
         console.print(grid)
     return captured.get().rstrip()
@@ -90,9 +103,14 @@ def facts(lines: dict[str, Any]) -> str:
     shown = {name: value for name, value in lines.items() if value is not None}
     width = max(map(len, shown))
     return "\n".join(
-        f"{name:<{width}}  {f'{value:.6g}' if isinstance(value, float) else value}"
-        for name, value in shown.items()
+        f"{name:<{width}}  {_formatted(value, digits=6)}" for name, value in shown.items()
     )
+
+
+def _formatted(value: Any, digits: int) -> str:
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return str(value)
 
 
 @contextlib.contextmanager
@@ -114,9 +132,13 @@ def run_folder(logdir: str | None, label: str) -> Iterator[pathlib.Path]:
 
 
 def _new_folder(label: str) -> str:
-    name = re.sub(r"[^\w.]+", "-", pathlib.PurePath(label).name).strip("-")[:60] or "input"
-    stem, attempt = f"{time.strftime('%Y%m%d-%H%M%S')}-{name}", 1
+    """Make a folder under runs/, named by the time and the label, and numbered if that is taken."""
+    name = re.sub(r"[^\w.]+", "-", pathlib.PurePath(label).name).strip("-")[:_LONGEST_LABEL]
+    if not name:
+        name = "input"
+    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{name}"
     pathlib.Path("runs").mkdir(exist_ok=True)
+    attempt = 1
     while True:
         folder = pathlib.Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
         with contextlib.suppress(FileExistsError):
@@ -127,8 +149,6 @@ def _new_folder(label: str) -> str:
 
 def tensorboard_command(folder: pathlib.Path | str) -> str:
     """A command that works even if the virtual environment is not active."""
-    import shutil
-
     program = pathlib.Path(sys.executable).with_name("tensorboard")
     if shutil.which("tensorboard") == str(program) or not program.exists():
         program = pathlib.Path("tensorboard")

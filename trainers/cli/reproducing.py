@@ -39,64 +39,57 @@ def reproduce(runs: int, repeats: int, seed: int, logdir: str | None) -> Report:
     from torchsa.trainers.running import plots
     from torchsa.trainers.running.run import Run
 
-    data: dict[str, Any] = {"gradient": {"ours": paper.gradient(), "paper": paper.GRADIENT}}
-    parts = {
-        "variances": lambda: list(paper.variances(repeats, seed)),
-        "search_1": lambda: list(paper.search_table(1, runs, seed)),
-        "search_10": lambda: list(paper.search_table(10, runs, seed)),
-        "effort": lambda: paper.effort(runs, seed),
-    }
+    def announce(part: int, parts: int) -> None:
+        click.echo(f"running part {part} of {parts}", err=True)
+
     settings = {"runs": runs, "repeats": repeats, "seed": seed}
     with output.run_folder(logdir, "reproduce") as folder, Run(folder, {}, settings) as run:
-        for done, (name, work) in enumerate(parts.items()):
-            click.echo(f"running part {done + 1} of {len(parts)}", err=True)
-            data[name] = work()
-        plots.save_png(plots.effort_figure(data["effort"]), plot := folder / "effort.png")
-        run.text("results", text := _text(data))
+        data = paper.results(runs, repeats, seed, announce)
+        plot = folder / "effort.png"
+        plots.save_png(plots.effort_figure(data["effort"]), plot)
+        text = _text(data)
+        run.text("results", text)
     return Report(data | {"plot": str(plot)}, f"{text}\nPlot: {plot}")
 
 
 def _text(data: dict[str, Any]) -> str:
     gradients = [[who, *values] for who, values in data["gradient"].items()]
-    variances = [
-        [
-            f"{row['estimator']}, N = {row['steps']:,}" if who == "ours" else "  the paper's",
-            *map(float, row[who]),
-            float(sum(row[who])),
-        ]
-        for row in data["variances"]
-        for who in ("ours", "paper")
-    ]
     wasted = [[name, f"{curve['wasted'][-1]:.1%}"] for name, curve in data["effort"].items()]
-    return "\n\n".join(
-        [
-            output.table(["exact gradient", *_COMPONENTS], gradients),
-            _ON_THE_GRADIENT,
-            output.table(["variance", *_COMPONENTS, "sum"], variances),
-            _ON_THE_VARIANCES,
-            *(
-                f"Percent of runs at an optimum, λ = {r}\n{_searches(data[f'search_{r}'])}"
-                for r in (1, 10)
-            ),
-            _ON_THE_SEARCHES,
-            output.table(["λ = 1, S = 100", "wasted of 10,000 evaluations"], wasted),
-            _ON_THE_EFFORT,
-        ]
-    )
+    sections = [
+        output.table(["exact gradient", *_COMPONENTS], gradients),
+        _ON_THE_GRADIENT,
+        _variance_table(data["variances"]),
+        _ON_THE_VARIANCES,
+        f"Percent of runs at an optimum, λ = 1\n{_search_table(data['search_1'])}",
+        f"Percent of runs at an optimum, λ = 10\n{_search_table(data['search_10'])}",
+        _ON_THE_SEARCHES,
+        output.table(["λ = 1, S = 100", "wasted of 10,000 evaluations"], wasted),
+        _ON_THE_EFFORT,
+    ]
+    return "\n\n".join(sections)
 
 
-def _searches(cells: list[dict[str, Any]]) -> str:
-    columns: dict[str, dict[int, str]] = {}
+def _variance_table(cases: list[dict[str, Any]]) -> str:
+    def row(title: str, variances: list[float]) -> list[Any]:
+        return [title, *map(float, variances), float(sum(variances))]
+
+    rows = []
+    for case in cases:
+        rows.append(row(f"{case['estimator']}, N = {case['steps']:,}", case["ours"]))
+        rows.append(row("  the paper's", case["paper"]))
+    return output.table(["variance", *_COMPONENTS, "sum"], rows)
+
+
+def _search_table(cells: list[dict[str, Any]]) -> str:
+    """A column for each algorithm and size, and a row for each number of evaluations."""
+    titles = []
+    rows: dict[int, list[str]] = {}
     for cell in cells:
+        title = f"{cell['algorithm']}, S = {cell['largest']}"
+        if title not in titles:
+            titles.append(title)
         low, high = cell["interval"]
-        text = (
-            f"{cell['percent']:.0f} [{low:.0f}, {high:.0f}] / {cell['paper']}"
-            + " *"[cell["disagrees"]]
-        )
-        columns.setdefault(f"{cell['algorithm']}, S = {cell['largest']}", {})[
-            cell["evaluations"]
-        ] = text
-    steps = dict.fromkeys(cell["evaluations"] for cell in cells)
-    return output.table(
-        ["n", *columns], ([n, *(column[n] for column in columns.values())] for n in steps)
-    )
+        mark = "*" if cell["disagrees"] else " "
+        text = f"{cell['percent']:.0f} [{low:.0f}, {high:.0f}] / {cell['paper']}{mark}"
+        rows.setdefault(cell["evaluations"], []).append(text)
+    return output.table(["n", *titles], [[count, *texts] for count, texts in rows.items()])

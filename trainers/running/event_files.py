@@ -11,6 +11,11 @@ from torch import Tensor
 from torchsa.io.storage import naming
 
 _PICTURE_SIDE = 480
+"""In pixels. A small table is enlarged towards this, and a large one shrunk to twice this."""
+_LARGEST_CELL = 40
+"""In pixels, so that a table of a few cells does not fill the screen."""
+_INK = (0.97, 0.81, 0.58)
+"""The red, green and blue that a full cell takes out of white, which leaves dark blue."""
 
 
 class Board:
@@ -21,7 +26,8 @@ class Board:
         from tensorboard.summary.writer.record_writer import RecordWriter
         from torch.utils.tensorboard import summary
 
-        self._event, self._summary = event_pb2.Event, summary
+        self._event = event_pb2.Event
+        self._summary = summary
         name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.torchsa"
         self.file = folder / name
         self._records = RecordWriter(open(self.file, "xb"))  # noqa: SIM115
@@ -41,11 +47,10 @@ class Board:
     def picture(self, step: int, tag: str, table: Tensor) -> None:
         """A matrix of numbers from 0 (white) to 1 (dark blue), resized to be legible."""
         shades = table.detach().cpu().float()[None]
-        size = [
-            min(_PICTURE_SIDE * 2, n * max(1, min(40, _PICTURE_SIDE // n))) for n in table.shape
-        ]
-        shades = torch.nn.functional.adaptive_avg_pool2d(shades, (size[0], size[1])).clamp(0, 1)
-        ink = torch.tensor([0.97, 0.81, 0.58])[:, None, None]
+        rows, columns = table.shape
+        size = (_pixels(rows), _pixels(columns))
+        shades = torch.nn.functional.adaptive_avg_pool2d(shades, size).clamp(0, 1)
+        ink = torch.tensor(_INK)[:, None, None]
         self._write(step, summary=self._summary.image(tag, 1 - ink * shades, dataformats="CHW"))
 
     def _write(self, step: int, **content: Any) -> None:
@@ -60,3 +65,9 @@ class Board:
     def close(self) -> None:
         with naming(self.file):
             self._records.close()
+
+
+def _pixels(cells: int) -> int:
+    """The length of a picture's side. Unless it is shrunk, each cell has whole pixels."""
+    cell = max(1, min(_LARGEST_CELL, _PICTURE_SIDE // cells))
+    return min(2 * _PICTURE_SIDE, cells * cell)

@@ -12,6 +12,15 @@ from torchsa.trainers.control.comparison import Comparison
 
 BLUE = "#2a6fb0"
 _POINTS = 4000
+"""The most that a sketch keeps: a few for each pixel of its figure's width."""
+_FEW_POINTS = 500
+"""Up to so many can be told apart, so they are drawn large and joined by a line."""
+_MOST_TICK_LABELS = 20
+"""More would overlap."""
+_MOST_LEGEND_STATES = 10
+"""Beyond this, matplotlib's colours repeat."""
+_DEVIATIONS_95 = 1.96
+"""A normal variable lies within so many deviations of its mean 95% of the time."""
 
 
 def save_png(figure: Figure, file: File) -> None:
@@ -35,11 +44,12 @@ def comparison_figure(rows: Sequence[Comparison], title: str) -> Figure:
         axis.plot(values, names, "o", color=BLUE)
         axis.set_xlabel(label)
         axis.grid(alpha=0.3)
-        if 0 < 10 * min(values) < max(values):
+        spans_a_decade = 0 < 10 * min(values) < max(values)
+        if spans_a_decade:
             axis.set_xscale("log")
         else:
             axis.set_xlim(0, 1.1 * axis.get_xlim()[1])
-    axes[0].set_ylim(len(rows) - 0.5, -0.5)
+    axes[0].set_ylim(len(rows) - 0.5, -0.5)  # the first row is at the top
     return figure
 
 
@@ -47,33 +57,41 @@ class Sketch:
     """A series of any length, thinned evenly to a few thousand points."""
 
     def __init__(self) -> None:
-        self._points, self._rows, self._stride = np.empty((0, 4)), 0, 1
+        self._points = np.empty((0, 4))  # each is a row's number, value, state and line
+        self._rows = 0
+        self._stride = 1
 
     def add(self, values: np.ndarray, states: np.ndarray, line: np.ndarray | None = None) -> None:
+        """The next rows, with the state of each and, if there is one, an estimate to draw."""
         rows = np.arange(self._rows, self._rows + len(values))
-        new = np.column_stack([rows, values, states, np.nan * rows if line is None else line])
-        self._points, self._rows = np.vstack([self._points, new]), self._rows + len(values)
+        if line is None:
+            line = np.full(len(values), np.nan)
+        points = np.vstack([self._points, np.column_stack([rows, values, states, line])])
+        self._rows += len(values)
         while self._rows > _POINTS * self._stride:
             self._stride *= 2
-        self._points = self._points[self._points[:, 0] % self._stride == 0]
+        self._points = points[points[:, 0] % self._stride == 0]
 
     def figure(self, name: str, states: int, labels: Sequence[str] | None = None) -> Figure:
         figure = Figure(figsize=(10, 3.6), layout="constrained")
-        axis, (rows, values, state, line) = figure.subplots(), self._points.T
-        if len(rows) <= 500:
-            axis.plot(rows + 1, values, color="0.8", linewidth=0.8)
+        axis = figure.subplots()
+        rows, values, state, line = self._points.T
+        rows = rows + 1  # as a reader counts them
+        size = 2.5
+        if len(rows) <= _FEW_POINTS:
+            size = 7
+            axis.plot(rows, values, color="0.8", linewidth=0.8)
         for k in range(states):
-            size = 7 if len(rows) <= 500 else 2.5
-            axis.plot(
-                rows[state == k] + 1, values[state == k], ".", markersize=size, label=f"state {k}"
-            )
+            chosen = state == k
+            axis.plot(rows[chosen], values[chosen], ".", markersize=size, label=f"state {k}")
         if not np.isnan(line).all():
-            axis.plot(rows + 1, line, color="black", linewidth=0.8, label="estimate")
-        if labels and len(labels) <= 20:
+            axis.plot(rows, line, color="black", linewidth=0.8, label="estimate")
+
+        if labels and len(labels) <= _MOST_TICK_LABELS:
             axis.set_yticks(range(len(labels)), [label[:30] for label in labels], parse_math=False)
         axis.set_xlabel("row" if self._stride == 1 else f"row (one in {self._stride:,} is shown)")
         axis.set_ylabel(name[:60], parse_math=False)
-        if states <= 10:
+        if states <= _MOST_LEGEND_STATES:
             figure.legend(loc="outside upper center", ncols=6, frameon=False, markerscale=12 / size)
         return figure
 
@@ -89,13 +107,14 @@ class Sketch:
 def population_figure(curves: Mapping[str, Any], agents: int) -> Figure:
     figure = Figure(figsize=(8, 4), layout="constrained")
     axis = figure.subplots()
-    styles = (
+    styles: tuple[dict[str, Any], ...] = (
         {"color": "0.35", "marker": ".", "linewidth": 0.7},
         {"color": BLUE},
         {"color": "C1", "linestyle": "--"},
     )
     for (name, curve), style in zip(curves.items(), styles, strict=False):
-        axis.plot(curve, label=f"{agents:,} agents" if name == "agents" else name, **style)  # type: ignore[arg-type]
+        label = f"{agents:,} agents" if name == "agents" else name
+        axis.plot(curve, label=label, **style)
     axis.set(xlabel="period", ylabel="share who have adopted", ylim=(-0.02, 1.02))
     axis.legend()
     return figure
@@ -107,7 +126,7 @@ def effort_figure(curves: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure
     for name, curve in curves.items():
         at = curve["evaluations"]
         wasted = np.array(curve["wasted"])
-        margin = 1.96 * np.array(curve["error"])
+        margin = _DEVIATIONS_95 * np.array(curve["error"])
         axis.plot(at, wasted, label=name)
         axis.fill_between(at, wasted - margin, wasted + margin, alpha=0.25)
     axis.set(

@@ -22,16 +22,18 @@ class Interrupts:
 
     def __exit__(self, *_: object) -> None:
         while self._previous:
-            signal.signal(*self._previous.popitem())
+            number, handler = self._previous.popitem()
+            signal.signal(number, handler)
 
     def _note(self, number: int, _: object) -> None:
-        if self.signals:
+        if self.signals:  # a second signal does not wait for the step to end
             raise KeyboardInterrupt
         self.signals.append(number)
 
 
 @contextmanager
 def progress_bar(total: int | None, hidden: bool) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function to call with the step and a headline. Only a terminal shows the bar."""
     if hidden or not sys.stderr.isatty():
         yield lambda step, headline: None
         return
