@@ -27,6 +27,7 @@ INTERNAL = {
     "Environment": "actions observation",
     "Exponential": "fisher",
     "GaussianEmission": "check free_parameters levels maximise",
+    "MarkovChain": "as_mdp state_costs",
     "POMDP": "noise observe reset step steps_until",
     "Path": "all_costs clock duration ends stopped",
     "PoissonEmission": "check free_parameters levels maximise",

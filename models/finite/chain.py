@@ -42,9 +42,11 @@ class MarkovChain(nn.Module):
         super().__init__()
         if not callable(transition):
             raise InputError("transition must be a module or function that returns the matrix")
-        self.transition, self.costs, self._initial = transition, costs, initial
+        self.transition = transition
+        self.costs = costs
+        self._initial = initial
         self._built: FiniteMDP | None = None
-        self._model()
+        self.as_mdp()  # refuses bad arguments now, and not at the first use
 
     def matrix(self) -> Tensor:
         matrix = as_distributions(self.transition(), "transition")
@@ -59,46 +61,71 @@ class MarkovChain(nn.Module):
         return ChainSampler(self, seed, chains)
 
     def cost(self) -> Tensor:
-        """The exact long-run average cost, with its exact gradient."""
-        costs = self._state_costs()
-        own = self.stationary_distribution().to(costs) @ (costs - costs.detach())
-        return (exact := self._model().cost(self)) + own.to(exact)
+        """The exact long-run average cost π·c, with its exact gradient ∇π·c + π·∇c."""
+        costs = self.state_costs()
+        # Its value is 0, and its gradient is π·∇c.
+        through_costs = self.stationary_distribution().to(costs) @ (costs - costs.detach())
+        through_transitions = self.as_mdp().cost(self)
+        return through_transitions + through_costs.to(through_transitions)
 
     def stationary_distribution(self) -> Tensor:
-        return self._model().stationary_distribution(self)
+        return self.as_mdp().stationary_distribution(self)
 
-    def _state_costs(self) -> Tensor:
-        return as_floats(self.costs() if callable(self.costs) else self.costs, "costs")
+    def state_costs(self) -> Tensor:
+        """``[states]``, at the present parameters."""
+        costs = self.costs() if callable(self.costs) else self.costs
+        return as_floats(costs, "costs")
 
-    def _model(self) -> FiniteMDP:
-        """Built again only when the costs have changed."""
-        costs = self._state_costs().detach().cpu().double()
+    def as_mdp(self) -> FiniteMDP:
+        """The problem in which action j leads to state j. It is built again if the costs change."""
+        costs = self.state_costs().detach().cpu().double()
         if self._built is None or not torch.equal(self._built.costs[0], costs):
-            size = len(self.matrix())
-            check_shape(costs, "costs", states=size)
-            check_finite(costs, "costs")
-            check_pairs(size, size)
-            state, action = np.indices((size, size)).reshape(2, -1)
-            moves = Entries((size, size, size), action, state, action, np.ones(size * size))
-            self._built = FiniteMDP(moves, costs.expand(size, size), initial=self._initial)
+            self._built = self._build_mdp(costs)
         return self._built
+
+    def _build_mdp(self, costs: Tensor) -> FiniteMDP:
+        size = len(self.matrix())
+        check_shape(costs, "costs", states=size)
+        check_finite(costs, "costs")
+        check_pairs(size, size)
+        state, action = np.indices((size, size)).reshape(2, -1)
+        transitions = Entries(
+            shape=(size, size, size),
+            action=action,
+            state=state,
+            target=action,
+            probability=np.ones(size * size),
+        )
+        return FiniteMDP(transitions, costs.expand(size, size), initial=self._initial)
 
 
 class ChainSampler:
+    """Samples a `MarkovChain`. The path's costs keep their gradient in the chain's parameters."""
+
     def __init__(self, chain: MarkovChain, seed: int | None, chains: int) -> None:
-        self._chain, self._chains, self._model = chain, chains, chain._model()
-        self._walker = self._model.sampler(chain, seed=seed, chains=chains)
+        self._chain = chain
+        self._chains = chains
+        self._mdp = chain.as_mdp()
+        self._sampler = self._mdp.sampler(chain, seed=seed, chains=chains)
 
     def sample(self, steps: int) -> Path:
-        if (model := self._chain._model()) is not self._model:
-            state, self._model = self.state_dict(), model
-            self._walker = model.sampler(self._chain, chains=self._chains)
-            self.load_state_dict(state)
-        path = self._walker.sample(steps)
-        return dataclasses.replace(path, costs=self._chain._state_costs().cpu()[path.actions])
+        """The next `steps` steps of every chain."""
+        mdp = self._chain.as_mdp()
+        if mdp is not self._mdp:
+            self._carry_on_in(mdp)
+        path = self._sampler.sample(steps)
+        costs = self._chain.state_costs().cpu()[path.actions]
+        return dataclasses.replace(path, costs=costs)
+
+    def _carry_on_in(self, mdp: FiniteMDP) -> None:
+        """Take the states and the random streams over to a model with new costs."""
+        state = self.state_dict()
+        self._mdp = mdp
+        self._sampler = mdp.sampler(self._chain, chains=self._chains)
+        self.load_state_dict(state)
 
     def state_dict(self) -> dict[str, Any]:
-        return self._walker.state_dict()
+        return self._sampler.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._walker.load_state_dict(state)
+        self._sampler.load_state_dict(state)

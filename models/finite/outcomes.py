@@ -10,6 +10,7 @@ from torchsa.core.checks import SUM_TOLERANCE, as_floats, check_rows, check_size
 from torchsa.core.errors import InputError
 
 MAX_PAIRS = 50_000_000
+"""A model keeps several tables with a float64 for each pair; at this size each takes 400 MB."""
 _LAYOUT = "transitions must be laid out as [action, state, next state]"
 
 
@@ -40,12 +41,22 @@ class Outcomes(NamedTuple):
     probability: np.ndarray
     cost: np.ndarray
     stops: np.ndarray
+    """True where the outcome ends the episode."""
 
     def expected(self, values: np.ndarray) -> np.ndarray:
         """The mean of one value an outcome, for each pair."""
         pairs = len(self.offsets) - 1
         pair = np.repeat(np.arange(pairs), np.diff(self.offsets))
         return np.bincount(pair, self.probability * values, pairs)
+
+
+class _Coordinates(NamedTuple):
+    """An array in coordinate (COO) form."""
+
+    shape: tuple[int, ...]
+    indices: np.ndarray
+    """``[axes, entries]``."""
+    values: np.ndarray
 
 
 def check_pairs(states: int, actions: int) -> None:
@@ -58,44 +69,61 @@ def read_entries(transitions: Any) -> Entries:
     if isinstance(transitions, Entries):
         return transitions
     if isinstance(transitions, list | tuple) and any(map(_is_sparse, transitions)):
-        parts = [_nonzero(matrix) for matrix in transitions]
-        if len(shapes := {shape for shape, _, _ in parts}) > 1:
-            raise InputError(f"the actions' matrices differ in shape: {sorted(shapes)}")
-        shape = (len(parts), *parts[0][0])
-        action = np.repeat(np.arange(len(parts)), [len(data) for _, _, data in parts])
-        index = [action, *np.concatenate([where for _, where, _ in parts], 1)]
-        data = np.concatenate([data for _, _, data in parts])
+        array = _stack([_nonzero(matrix) for matrix in transitions])
     else:
-        shape, where, data = _nonzero(transitions)
-        index = list(where)
-    if len(shape) != 3 or shape[1] != shape[2] or 0 in shape:
-        swapped = len(shape) == 3 and shape[0] == shape[2] != 0
-        fix = (
-            "; for [state, action, next state], pass transitions.swapaxes(0, 1)" if swapped else ""
-        )
-        raise InputError(f"{_LAYOUT}, but have shape {list(shape)}{fix}")
-    return Entries(shape, index[0], index[1], index[2], data)
+        array = _nonzero(transitions)
+    _check_layout(array.shape)
+    action, state, target = array.indices
+    return Entries(array.shape, action, state, target, array.values)
 
 
 def _is_sparse(matrix: Any) -> bool:
-    return sp.issparse(matrix) or (isinstance(matrix, Tensor) and "sparse" in str(matrix.layout))
+    if isinstance(matrix, Tensor):
+        return "sparse" in str(matrix.layout)
+    return sp.issparse(matrix)
 
 
-def _nonzero(array: Any) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
-    """The shape, the indices (one row an axis) and the values."""
+def _nonzero(array: Any) -> _Coordinates:
     if sp.issparse(array):
         entries = sp.coo_array(array, copy=True)
         entries.sum_duplicates()
-        data = to_numpy(as_floats(entries.data, "transitions"))
-        return entries.shape, np.array(entries.coords, np.int64), data
+        values = to_numpy(as_floats(entries.data, "transitions"))
+        return _Coordinates(entries.shape, np.array(entries.coords, np.int64), values)
+
     tensor = as_floats(array, "transitions").detach()
+    shape = tuple(tensor.shape)
     if _is_sparse(tensor):
         tensor = tensor.to_sparse_coo().coalesce()
-        return tuple(tensor.shape), to_numpy(tensor.indices()), to_numpy(tensor.values())
+        return _Coordinates(shape, to_numpy(tensor.indices()), to_numpy(tensor.values()))
+
     check_size(tensor.numel(), "dense transitions", "Pass one sparse matrix for each action.")
     dense = np.atleast_1d(to_numpy(tensor))
-    where = np.nonzero(dense)
-    return tuple(tensor.shape), np.array(where), dense[where]
+    indices = np.nonzero(dense)
+    return _Coordinates(shape, np.array(indices), dense[indices])
+
+
+def _stack(matrices: list[_Coordinates]) -> _Coordinates:
+    """Join the actions' matrices along a new first axis."""
+    shapes = {matrix.shape for matrix in matrices}
+    if len(shapes) > 1:
+        raise InputError(f"the actions' matrices differ in shape: {sorted(shapes)}")
+    sizes = [len(matrix.values) for matrix in matrices]
+    action = np.repeat(np.arange(len(matrices)), sizes)
+    indices = np.concatenate([matrix.indices for matrix in matrices], 1)
+    values = np.concatenate([matrix.values for matrix in matrices])
+    return _Coordinates((len(matrices), *matrices[0].shape), np.vstack([action, indices]), values)
+
+
+def _check_layout(shape: tuple[int, ...]) -> None:
+    message = f"{_LAYOUT}, but have shape {list(shape)}"
+    if len(shape) != 3:
+        raise InputError(message)
+    actions, states, targets = shape
+    if states == targets and 0 not in shape:
+        return
+    if actions == targets and targets > 0:
+        message += "; for [state, action, next state], pass transitions.swapaxes(0, 1)"
+    raise InputError(message)
 
 
 def build_outcomes(
@@ -105,25 +133,43 @@ def build_outcomes(
     states, actions = mask.shape
     pair = entries.state.astype(np.int64) * actions + entries.action
     kept = np.flatnonzero(mask.ravel()[pair] & (entries.probability != 0))
-    kept = kept[np.argsort(pair[kept] * states + entries.target[kept], kind="stable")]
-    pair, probability = pair[kept], entries.probability[kept]
+    by_pair_then_target = np.argsort(pair[kept] * states + entries.target[kept], kind="stable")
+    kept = kept[by_pair_then_target]
 
-    sums = np.where(mask.ravel(), np.bincount(pair, probability, mask.size), 1.0)
-    lowest = np.zeros(mask.size)
-    np.minimum.at(lowest, pair[probability < 0], probability[probability < 0])
-    columns = np.bincount(entries.target[kept] * actions + pair % actions, probability, mask.size)
-    transposed = np.allclose(columns, 1, atol=SUM_TOLERANCE) and not lowest.any()
-    note = f" (its columns sum to 1, but {_LAYOUT})" if transposed else ""
-    check_rows(
-        sums.reshape(mask.shape),
-        lowest.reshape(mask.shape),
-        lambda where: f"the row of transitions for action {where[1]} in state {where[0]}{note}",
-    )
-    offsets = np.concatenate([[0], np.bincount(pair, minlength=mask.size).cumsum()])
+    pair = pair[kept]
+    target = entries.target[kept]
+    probability = entries.probability[kept]
+    sums = _checked_row_sums(pair, target, probability, mask)
+    row_lengths = np.bincount(pair, minlength=mask.size)
+    offsets = np.concatenate([[0], row_lengths.cumsum()])
     return Outcomes(
-        offsets.astype(np.int32),
-        entries.target[kept].astype(np.int32),
-        probability / sums[pair],
-        cost[kept],
-        stops[kept],
+        offsets=offsets.astype(np.int32),
+        target=target.astype(np.int32),
+        probability=probability / sums[pair],
+        cost=cost[kept],
+        stops=stops[kept],
     )
+
+
+def _checked_row_sums(
+    pair: np.ndarray, target: np.ndarray, probability: np.ndarray, mask: np.ndarray
+) -> np.ndarray:
+    """Each pair's total probability, or 1 if it is masked. Refuses what is no distribution."""
+    sums = np.where(mask.ravel(), np.bincount(pair, probability, mask.size), 1.0)
+    negative = probability < 0
+    lowest = np.zeros(mask.size)
+    np.minimum.at(lowest, pair[negative], probability[negative])
+
+    actions = mask.shape[1]
+    column_sums = np.bincount(target * actions + pair % actions, probability, mask.size)
+    looks_transposed = np.allclose(column_sums, 1, atol=SUM_TOLERANCE) and not lowest.any()
+
+    def label(where: list[int]) -> str:
+        state, action = where
+        row = f"the row of transitions for action {action} in state {state}"
+        if looks_transposed:
+            return f"{row} (its columns sum to 1, but {_LAYOUT})"
+        return row
+
+    check_rows(sums.reshape(mask.shape), lowest.reshape(mask.shape), label)
+    return sums

@@ -1,7 +1,7 @@
 """The optimum of a finite model, by dynamic and by linear programming."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,12 +10,21 @@ from torch import Tensor
 
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
-from torchsa.models.finite.evaluation import evaluate
+from torchsa.models.finite.evaluation import Evaluation, evaluate
 
 if TYPE_CHECKING:
     from torchsa.models.finite.mdp import FiniteMDP
 
 _ROUNDING = 1e-10
+"""A relative difference below this may come from the linear solver, so it counts as a tie."""
+_SOLVER_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+"""The tightest that HiGHS accepts, since a rarely visited state has a tiny occupancy."""
+_INFEASIBLE = 2
+"""The status by which `scipy.optimize.linprog` says that no point meets the constraints."""
+_LEAST_OCCUPANCY = 1e-9
+"""A smaller share of the time is within ten of the solver's tolerances, so it counts as none."""
+_LARGEST_GAP = 1e-5
+"""Between the program's scaled cost a step and its policy's. Rounding leaves far less."""
 
 
 @dataclass(frozen=True)
@@ -33,21 +42,32 @@ class Solution:
 
 
 def solve(mdp: "FiniteMDP", method: str | None) -> Solution:
-    method = choice(method or ("dp" if mdp.limits is None else "lp"), "method", ("dp", "lp"))
+    """By ``"dp"`` or ``"lp"``. Only the linear program can keep to limits."""
+    default = "dp" if mdp.limits is None else "lp"
+    method = choice(method or default, "method", ("dp", "lp"))
     if method == "lp":
         table, multipliers = _linear_program(mdp)
     elif mdp.limits is None:
-        table, multipliers = policy_iteration(mdp, mdp.all_costs[0]), np.zeros(0)
+        table = policy_iteration(mdp, mdp.all_costs[0])
+        multipliers = np.zeros(0)
     else:
         raise InputError("dynamic programming cannot keep to limits; use method='lp'")
     value = evaluate(mdp, table).value
     return Solution(
-        mdp.in_own_sign(float(value[0])), *map(torch.from_numpy, (table, value[1:], multipliers))
+        value=mdp.in_own_sign(float(value[0])),
+        policy=torch.from_numpy(table),
+        constraints=torch.from_numpy(value[1:]),
+        multipliers=torch.from_numpy(multipliers),
     )
 
 
 def policy_iteration(mdp: "FiniteMDP", costs: np.ndarray) -> np.ndarray:
-    """Howard's method for any finite model: improve the gain first, and the values among ties."""
+    """The best policy for ``costs[state, action]``, as a table of probabilities.
+
+    Evaluate the policy, set μ(x) ← argmin_u Q(x, u) among the actions of least gain, and repeat.
+    This is the multichain form of Howard's method (1960), so any finite model will do: see
+    Puterman, *Markov Decision Processes* (1994), chapter 9.
+    """
     mask = mdp.mask.numpy()
     table = mask / mask.sum(1, keepdims=True)
     # Without a discount, a tie keeps the uniform row: breaking it could close an endless loop.
@@ -55,58 +75,63 @@ def policy_iteration(mdp: "FiniteMDP", costs: np.ndarray) -> np.ndarray:
     seen = set()
     while (key := hash(table.tobytes())) not in seen:  # rounding alone can make policies cycle
         seen.add(key)
-        exact = evaluate(mdp, table, costs[None])
-        gain = np.where(mask, exact.gain[0], np.inf)
-        slack = _ROUNDING * np.abs(exact.gain).max()
-        tied = gain <= gain.min(1, keepdims=True) + slack
-        q = np.where(tied, exact.q[0], np.inf)
-        change = ((table > 0) & ~tied).any(1)
-        if not change.any():
-            present = (table * exact.q[0]).sum(1)
-            change = q.min(1) < present - _ROUNDING * np.abs(present)
-        change |= break_ties
-        break_ties = False
+        best_action, change = _improvement(table, evaluate(mdp, table, costs[None]), mask)
+        if break_ties:
+            change[:] = True
+            break_ties = False
         table[change] = 0
-        table[change, q.argmin(1)[change]] = 1
+        table[change, best_action[change]] = 1
     return table
 
 
-def _linear_program(mdp: "FiniteMDP") -> tuple[np.ndarray, np.ndarray]:
-    """Optimise the expected time spent in each pair.
+def _improvement(
+    table: np.ndarray, exact: Evaluation, mask: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's best action, and whether to switch to it.
 
-    For the average cost a second set of variables counts the visits made before the chain
-    settles, so that only recurrent classes within reach of the start are considered.
+    Q-factors are a reason to switch only once no state can lower its gain.
     """
-    from scipy.optimize import linprog
+    gain = np.where(mask, exact.gain[0], np.inf)
+    slack = _ROUNDING * np.abs(exact.gain).max()
+    least_gain = gain <= gain.min(1, keepdims=True) + slack
+    q = np.where(least_gain, exact.q[0], np.inf)
+    improves = ((table > 0) & ~least_gain).any(1)
+    if not improves.any():
+        present = (table * exact.q[0]).sum(1)
+        improves = q.min(1) < present - _ROUNDING * np.abs(present)
+    return q.argmin(1), improves
 
-    allowed = np.flatnonzero(mdp.mask.numpy())
-    size, initial = len(allowed), mdp.initial.numpy()
-    leaving = sp.csr_array(
-        (np.ones(size), (allowed // mdp.num_actions, np.arange(size))), shape=(len(initial), size)
-    )
-    flow = leaving - (1.0 if mdp.discount is None else mdp.discount) * mdp.moves[allowed].T
-    if mdp.discount is None:
-        flow = sp.block_array([[flow, None], [leaving, flow]])
-        initial = np.concatenate([np.zeros_like(initial), initial])
-    costs = np.zeros((len(mdp.all_costs), flow.shape[1]))
-    costs[:, :size] = mdp.all_costs.reshape(len(costs), -1)[:, allowed]
-    units = np.where(costs.any(1), np.abs(costs).max(1), 1.0)  # the solver's tolerance is absolute
-    costs /= units[:, None]
-    limits = (
-        {} if mdp.limits is None else {"A_ub": costs[1:], "b_ub": mdp.limits.numpy() / units[1:]}
-    )
-    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    result = linprog(costs[0], A_eq=flow, b_eq=initial, options=tight, **limits)
-    if result.status == 2 and mdp.limits is not None:
-        raise InputError(_infeasible(mdp))
-    if not result.success:
-        raise InputError(f"the linear program has no solution: {result.message}")
 
-    multipliers = np.abs(result.ineqlin.marginals) * units[0] / units[1:]
-    time = np.zeros(mdp.mask.numel())
-    time[allowed] = result.x[:size].clip(min=0)
-    table = _policy_of(mdp, time.reshape(mdp.mask.shape), multipliers)
-    if np.abs(evaluate(mdp, table).value / units - costs @ result.x).max() > 1e-5 * time.sum():
+class _Program(NamedTuple):
+    """Minimise ``costs[0] @ y`` over y ≥ 0, where ``flow @ y = supply``."""
+
+    pairs: np.ndarray
+    """The allowed pairs, whose occupancies are the first entries of y."""
+    flow: sp.sparray
+    supply: np.ndarray
+    costs: np.ndarray
+    """``[kinds, variables]``, each kind divided by its entry of `units`."""
+    units: np.ndarray
+    """Each kind's largest cost. The solver's tolerance is absolute, so it needs costs near 1."""
+
+
+def _linear_program(mdp: "FiniteMDP") -> tuple[np.ndarray, np.ndarray]:
+    """The best policy within the limits, and the limits' Lagrange multipliers.
+
+    The variables are the occupation measure y(x, u), the expected time spent in each pair.
+    Minimise Σ c y, with Σ c_l y at most limit l; then θ(x, u) = y(x, u) / Σ_a y(x, a). See Altman,
+    *Constrained Markov Decision Processes* (1999).
+    """
+    program = _build_program(mdp)
+    result = _run_solver(mdp, program)
+    multipliers = np.abs(result.ineqlin.marginals) * program.units[0] / program.units[1:]
+    occupancy = np.zeros(mdp.mask.numel())
+    occupancy[program.pairs] = result.x[: len(program.pairs)].clip(min=0)
+    table = _policy_of(mdp, occupancy.reshape(mdp.mask.shape), multipliers)
+
+    attained = evaluate(mdp, table).value / program.units
+    promised = program.costs @ result.x
+    if np.abs(attained - promised).max() > _LARGEST_GAP * occupancy.sum():
         raise InputError(
             "no stationary policy attains the linear program's optimum, which divides its time "
             "between states that do not communicate under it; give a discount"
@@ -114,20 +139,69 @@ def _linear_program(mdp: "FiniteMDP") -> tuple[np.ndarray, np.ndarray]:
     return table, multipliers
 
 
-def _policy_of(mdp: "FiniteMDP", time: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    """States in which the program spends no time take the best action at its prices."""
-    total = time.sum(1, keepdims=True)
-    visited = total > 1e-9 * total.sum()
+def _build_program(mdp: "FiniteMDP") -> _Program:
+    pairs = np.flatnonzero(mdp.mask.numpy())
+    flow, supply = _balance_equations(mdp, pairs)
+    kinds = len(mdp.all_costs)
+    costs = np.zeros((kinds, flow.shape[1]))
+    costs[:, : len(pairs)] = mdp.all_costs.reshape(kinds, -1)[:, pairs]
+    units = np.where(costs.any(1), np.abs(costs).max(1), 1.0)
+    costs /= units[:, None]
+    return _Program(pairs, flow, supply, costs, units)
+
+
+def _balance_equations(mdp: "FiniteMDP", pairs: np.ndarray) -> tuple[sp.sparray, np.ndarray]:
+    """The two sides of Σ_u y(j, u) - ρ Σ_(x, u) P(j | x, u) y(x, u) = initial(j), for each state j.
+
+    For the average cost, ρ is 1 and the right side is 0. A second set of variables then counts the
+    visits made before the chain settles, so that only recurrent classes within reach of the start
+    are considered (Hordijk and Kallenberg, 1979).
+    """
+    initial = mdp.initial.numpy()
+    size = len(pairs)
+    state = pairs // mdp.num_actions
+    leaving = sp.csr_array((np.ones(size), (state, np.arange(size))), shape=(len(initial), size))
+    entering = mdp.moves[pairs].T
+    if mdp.discount is not None:
+        return leaving - mdp.discount * entering, initial
+    balance = leaving - entering
+    flow = sp.block_array([[balance, None], [leaving, balance]])
+    return flow, np.concatenate([np.zeros_like(initial), initial])
+
+
+def _run_solver(mdp: "FiniteMDP", program: _Program) -> Any:
+    """SciPy's result for the program within the model's limits, if there is a solution."""
+    from scipy.optimize import linprog
+
+    constraints = {"A_eq": program.flow, "b_eq": program.supply}
+    if mdp.limits is not None:
+        constraints["A_ub"] = program.costs[1:]
+        constraints["b_ub"] = mdp.limits.numpy() / program.units[1:]
+    result = linprog(program.costs[0], options=_SOLVER_OPTIONS, **constraints)
+    if result.status == _INFEASIBLE and mdp.limits is not None:
+        raise InputError(_why_infeasible(mdp))
+    if not result.success:
+        raise InputError(f"the linear program has no solution: {result.message}")
+    return result
+
+
+def _policy_of(mdp: "FiniteMDP", occupancy: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """States in which the program spends no time take the best action for the Lagrangian."""
+    by_state = occupancy.sum(1, keepdims=True)
+    visited = by_state > _LEAST_OCCUPANCY * by_state.sum()
+    table = occupancy / np.where(visited, by_state, 1)
     if visited.all():
-        return time / total
-    priced = policy_iteration(mdp, np.tensordot(np.append(1.0, multipliers), mdp.all_costs, 1))
-    return np.where(visited, time / np.where(visited, total, 1), priced)
+        return table
+    lagrangian = np.tensordot(np.append(1.0, multipliers), mdp.all_costs, 1)
+    return np.where(visited, table, policy_iteration(mdp, lagrangian))
 
 
-def _infeasible(mdp: "FiniteMDP") -> str:
+def _why_infeasible(mdp: "FiniteMDP") -> str:
     assert mdp.limits is not None
     for index, limit in enumerate(mdp.limits.tolist()):
-        least = evaluate(mdp, policy_iteration(mdp, mdp.all_costs[1 + index])).value[1 + index]
+        kind = 1 + index
+        best_for_constraint = policy_iteration(mdp, mdp.all_costs[kind])
+        least = evaluate(mdp, best_for_constraint).value[kind]
         if least > limit:
             return (
                 f"the limits are infeasible: constraint {index} is at least {least:.6g} under "

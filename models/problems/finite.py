@@ -27,15 +27,21 @@ def two_state(*, limit: float | None = None, discount: float | None = None) -> F
     costs = [[-50, -200, -10], [-3, -500, 0]]
     if limit is None:
         return FiniteMDP(transitions, costs, discount=discount)
-    limits = [number(limit, "limit") * _steps(discount)]
+    uses_second_action = [[0, 1, 0], [0, 1, 0]]
     return FiniteMDP(
-        transitions, costs, discount=discount, constraint_costs=[[[0, 1, 0]] * 2], limits=limits
+        transitions,
+        costs,
+        discount=discount,
+        constraint_costs=[uses_second_action],
+        limits=[number(limit, "limit") * _effective_horizon(discount)],
     )
 
 
-def _steps(discount: float | None) -> float:
+def _effective_horizon(discount: float | None) -> float:
     """What a cost of 1 a step comes to, by this criterion."""
-    return 1 if discount is None or discount == 1 else 1 / (1 - discount)
+    if discount is None or discount == 1:
+        return 1
+    return 1 / (1 - discount)
 
 
 def queue(
@@ -59,9 +65,11 @@ def queue(
     arrival = number(arrival, "arrival", 0, 1)
     matrices = []
     for rate in service:
-        leaves = number(rate, "service", 0, 1) * (length > 0)
-        up, down = arrival * (1 - leaves) * (length < capacity), leaves * (1 - arrival)
-        matrices.append(sp.diags_array([down[1:], 1 - up - down, up[:-1]], offsets=[-1, 0, 1]))
+        departure = number(rate, "service", 0, 1) * (length > 0)
+        grows = arrival * (1 - departure) * (length < capacity)
+        shrinks = departure * (1 - arrival)
+        stays = 1 - grows - shrinks
+        matrices.append(sp.diags_array([shrinks[1:], stays, grows[:-1]], offsets=[-1, 0, 1]))
     costs = holding_cost * length[:, None] + np.asarray(service_costs)
     return FiniteMDP(matrices, costs, initial=length == 0, discount=discount)
 
@@ -86,15 +94,22 @@ def inventory(
 
     check_size((integer(capacity, "capacity") + 1) ** 3, "the inventory", "Lower the capacity.")
     units = np.arange(capacity + 1)
-    left = poisson.pmf(units[:, None] - units, positive(demand, "demand"))
-    left[:, 0] = poisson.sf(units - 1, demand)
-    held = left @ units
-    running = holding_cost * held + shortage_cost * (demand - units + held)
-    wanted = units[:, None] + units
-    stock = wanted.clip(max=capacity)
-    costs = order_cost * (units > 0) + unit_cost * units + running[stock]
+    # leftover[s, j] is the chance that j of s units are left after the demand.
+    leftover = poisson.pmf(units[:, None] - units, positive(demand, "demand"))
+    leftover[:, 0] = poisson.sf(units - 1, demand)
+    mean_leftover = leftover @ units
+    mean_lost_sales = demand - units + mean_leftover
+    stock_costs = holding_cost * mean_leftover + shortage_cost * mean_lost_sales
+    ordering_costs = order_cost * (units > 0) + unit_cost * units
+
+    stock_plus_order = units[:, None] + units
+    on_hand = stock_plus_order.clip(max=capacity)
     return FiniteMDP(
-        left[stock.T], costs, mask=wanted <= capacity, initial=units == 0, discount=discount
+        leftover[on_hand.T],
+        ordering_costs + stock_costs[on_hand],
+        mask=stock_plus_order <= capacity,
+        initial=units == 0,
+        discount=discount,
     )
 
 
@@ -107,7 +122,7 @@ def random_mdp(
     discount: float | None = None,
 ) -> FiniteMDP:
     """A sparse problem in which each pair leads to a few random states, with costs in [0, 1)."""
-    shape = integer(actions, "actions"), integer(states, "states")
+    shape = (integer(actions, "actions"), integer(states, "states"))
     check_pairs(states, actions)
     size = actions * states * integer(successors, "successors")
     check_size(size, "the transitions", "Use fewer successors.")
@@ -116,7 +131,8 @@ def random_mdp(
     probability = random.dirichlet(np.ones(successors), shape).ravel()
     target = random.integers(states, size=size)
     entries = Entries((actions, states, states), action, state, target, probability)
-    return FiniteMDP(entries, random.random((states, actions)), discount=discount)
+    costs = random.random((states, actions))
+    return FiniteMDP(entries, costs, discount=discount)
 
 
 def transmission(
@@ -134,21 +150,26 @@ def transmission(
     `power`, and a full buffer must send. The channel stays with probability `persistence`, and is
     otherwise drawn anew. By Little's law the mean delay, in steps, is packets over `arrival`.
     """
-    channels, arrival = len(power), number(arrival, "arrival", 0, 1, above=True)
-    check_pairs((integer(capacity, "capacity") + 1) * channels, 2)
-    fading = (
-        number(persistence, "persistence", 0, 1) * np.eye(channels) + (1 - persistence) / channels
-    )
-    rates, shape = [1 - arrival, arrival], (capacity + 1, capacity + 1)
-    buffers = (sp.diags_array(rates, offsets=[-sent, 1 - sent], shape=shape) for sent in (0, 1))
-    packets = np.repeat(np.arange(capacity + 1), channels)
+    channels = len(power)
+    arrival = number(arrival, "arrival", 0, 1, above=True)
+    levels = integer(capacity, "capacity") + 1
+    check_pairs(levels * channels, 2)
+    channel_stays = number(persistence, "persistence", 0, 1) * np.eye(channels)
+    fading = channel_stays + (1 - persistence) / channels
+    arrivals = [1 - arrival, arrival]
+    waiting = sp.diags_array(arrivals, offsets=[0, 1], shape=(levels, levels))
+    sending = sp.diags_array(arrivals, offsets=[-1, 0], shape=(levels, levels))
+
+    packets = np.repeat(np.arange(levels), channels)
+    power_by_state = np.tile(power, levels)
+    delay = packets / arrival
     return FiniteMDP(
-        [sp.kron(buffer, fading) for buffer in buffers],
-        np.outer(np.tile(power, capacity + 1), [0, 1]),
+        [sp.kron(waiting, fading), sp.kron(sending, fading)],
+        np.outer(power_by_state, [0, 1]),
         mask=np.stack([packets < capacity, packets > 0], 1),
         initial=(packets == 0) / channels,
-        constraint_costs=np.outer(packets / arrival, [1, 1])[None],
-        limits=[_steps(discount) * positive(delay_limit, "delay_limit")],
+        constraint_costs=np.stack([delay, delay], 1)[None],
+        limits=[_effective_horizon(discount) * positive(delay_limit, "delay_limit")],
         discount=discount,
     )
 
@@ -170,6 +191,6 @@ def replacement(
     level = np.arange(levels)
     rises = number(wear, "wear", 0, 1) * (level < levels - 1)
     kept = sp.diags_array([1 - rises, rises[:-1]], offsets=[0, 1])
-    renewed = sp.csr_array((np.ones(levels), (level, 0 * level)), shape=kept.shape)
+    renewed = sp.csr_array((np.ones(levels), (level, np.zeros_like(level))), shape=kept.shape)
     costs = np.stack([running_cost * level, np.full(levels, price)], 1)
     return FiniteMDP([kept, renewed], costs, discount=discount)
