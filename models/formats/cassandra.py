@@ -16,6 +16,11 @@ from torchsa.models.formats.cassandra_syntax import Parsed
 from torchsa.models.formats.wildcards import MAX_NONZERO
 from torchsa.models.simulators.pomdp import POMDP, check_observation_table
 
+_LARGEST_TERM = 1e100
+"""Entries are clipped to this before they are summed, so that a wild one cannot overflow."""
+_OBSERVATION_AXIS = 3
+"""Of the table ``R: action : state : next state : observation``."""
+
 
 def read_cassandra(file: File, *, discount: float | None = None) -> FiniteMDP | POMDP:
     """A `POMDP` if the file declares observations, and otherwise a `FiniteMDP`.
@@ -24,67 +29,97 @@ def read_cassandra(file: File, *, discount: float | None = None) -> FiniteMDP | 
     """
     try:
         with open(file, "rb") as stream:
-            return _model(Parsed(itertools.chain.from_iterable(line_blocks(stream))), discount)
+            lines = itertools.chain.from_iterable(line_blocks(stream))
+            return _model(Parsed(lines), discount)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
 
 def _model(parsed: Parsed, discount: float | None) -> FiniteMDP | POMDP:
-    if discount is None and parsed.discount == 1:
+    if discount is None:
+        discount = _stated_discount(parsed)
+    _check_start(parsed)
+    options: dict[str, Any] = {"discount": discount, "initial": parsed.start}
+    costs_or_rewards = f"{parsed.values}s"
+
+    index, probability = _distributions(parsed, "t")
+    action, state, target = index
+    transitions = Entries(parsed.tables["t"].shape, action, state, target, probability)
+    if "o" not in parsed.tables:
+        options[costs_or_rewards] = PerEntry(parsed.tables["r"].at(index))
+        return FiniteMDP(transitions, **options)
+
+    observations = _observation_table(parsed)
+    options[costs_or_rewards] = PerEntry(_mean_over_observations(parsed, index, observations))
+    return POMDP(transitions, observations, **options)
+
+
+def _stated_discount(parsed: Parsed) -> float | None:
+    if parsed.discount == 1:
         raise InputError(
             f"line {parsed.lines['discount']}: a discount of 1 gives no finite total; lower it, "
             "pass --discount, or remove it for the long-run average"
         )
-    if (start := parsed.start) is not None:
+    return parsed.discount
+
+
+def _check_start(parsed: Parsed) -> None:
+    if parsed.start is not None:
         label = f"line {parsed.lines['start']}: the start"
-        check_rows(np.array(start.sum()), np.array(start.min()), lambda _: label)
-    index, probability = _distributions(parsed, "t")
-    entries = Entries(parsed.tables["t"].shape, index[0], index[1], index[2], probability)
-    options: dict[str, Any] = {
-        "discount": parsed.discount if discount is None else discount,
-        "initial": start,
-    }
-    name = f"{parsed.values}s"
-    if "o" not in parsed.tables:
-        options[name] = PerEntry(parsed.tables["r"].at(index))
-        return FiniteMDP(entries, **options)
-    check_observation_table(*parsed.tables["o"].shape)
-    where, chances = _distributions(parsed, "o")
-    observations = np.zeros(parsed.tables["o"].shape)
-    observations[tuple(where)] = chances
-    return POMDP(entries, observations, **options, **{name: _values(parsed, index, observations)})
+        check_rows(np.array(parsed.start.sum()), np.array(parsed.start.min()), lambda _: label)
+
+
+def _observation_table(parsed: Parsed) -> np.ndarray:
+    """``[action, state reached, observation]``, dense."""
+    shape = parsed.tables["o"].shape
+    check_observation_table(*shape)
+    index, probability = _distributions(parsed, "o")
+    observations = np.zeros(shape)
+    observations[tuple(index)] = probability
+    return observations
 
 
 def _distributions(parsed: Parsed, key: str) -> tuple[np.ndarray, np.ndarray]:
+    """The indices and values of the non-zero entries of table "t" or "o", with its rows checked."""
     table = parsed.tables[key]
     index, values = table.nonzero()
-    sums, lowest = np.zeros((2, *table.shape[:2]))
-    np.add.at(sums, tuple(index[:2]), values.clip(-1e100, 1e100))
-    np.minimum.at(lowest, tuple(index[:2]), values)
-
-    def label(where: list[int]) -> str:
-        action, state = (
-            [*parsed.names[kind]][k] if parsed.names[kind] else k
-            for kind, k in zip(("actions", "states"), where, strict=True)
-        )
-        row = f"the row {key.upper()}: {action} : {state}"
-        if line := table.last_line(*where):
-            return f"line {line}: {row}"
-        return f"line {parsed.lines['states']}: no statement gives {row}, so it"
-
-    check_rows(sums, lowest, label)
+    row = tuple(index[:2])
+    sums = np.zeros(table.shape[:2])
+    lowest = np.zeros(table.shape[:2])
+    np.add.at(sums, row, values.clip(-_LARGEST_TERM, _LARGEST_TERM))
+    np.minimum.at(lowest, row, values)
+    check_rows(sums, lowest, lambda where: _row_label(parsed, key, *where))
     return index, values
 
 
-def _values(parsed: Parsed, index: np.ndarray, observations: np.ndarray) -> PerEntry:
-    """Each transition's mean over what may be observed."""
+def _row_label(parsed: Parsed, key: str, action: int, state: int) -> str:
+    """How an error names a row: in the file's own words, with the last line that touched it."""
+    action_name = parsed.name_of("actions", action)
+    state_name = parsed.name_of("states", state)
+    row = f"the row {key.upper()}: {action_name} : {state_name}"
+    line = parsed.tables[key].last_line(action, state)
+    if line is None:
+        return f"line {parsed.lines['states']}: no statement gives {row}, so it"
+    return f"line {line}: {row}"
+
+
+def _mean_over_observations(
+    parsed: Parsed, index: np.ndarray, observations: np.ndarray
+) -> np.ndarray:
+    """Σ_y O(u, j, y) R(u, i, j, y), for each transition (u, i, j) that is a column of `index`."""
     table = parsed.tables["r"]
-    if not table.names_axis(3):
-        return PerEntry(table.at(np.vstack([index, 0 * index[0]])))
-    rows = sp.csr_array(observations.reshape(-1, observations.shape[2]))
-    which = index[0] * observations.shape[1] + index[2]
-    size = int(np.diff(rows.indptr)[which].sum())
+    action, _, target = index
+    if not table.names_axis(_OBSERVATION_AXIS):
+        any_observation = np.zeros_like(action)
+        return table.at(np.vstack([index, any_observation]))
+
+    _, num_states, num_observations = observations.shape
+    rows = sp.csr_array(observations.reshape(-1, num_observations))
+    row_of_transition = action * num_states + target
+    size = int(np.diff(rows.indptr)[row_of_transition].sum())
     check_size(size, "rewards that depend on the observation", "Use a sparser model.", MAX_NONZERO)
-    seen = rows[which].tocoo()
-    values = table.at(np.vstack([index[:, seen.row], seen.col]))
-    return PerEntry(np.bincount(seen.row, seen.data * values) / np.bincount(seen.row, seen.data))
+    possible = rows[row_of_transition].tocoo()
+    transition = possible.row
+    probability = possible.data
+    values = table.at(np.vstack([index[:, transition], possible.col]))
+    return np.bincount(transition, probability * values) / np.bincount(transition, probability)

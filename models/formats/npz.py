@@ -15,6 +15,8 @@ from torchsa.models.finite.mdp import FiniteMDP
 _OPTIONAL = ("discount", "initial", "terminal", "mask", "constraint_costs", "limits")
 _KEYS = ("transitions", "costs", "rewards", *_OPTIONAL)
 _HOW = "write it with numpy.savez(file, transitions=..., costs=...)"
+_NUMERIC_KINDS = "biuf"
+"""NumPy's codes for booleans, signed and unsigned integers, and floats."""
 
 
 def read_npz(file: str | os.PathLike[str], *, discount: float | None = None) -> FiniteMDP:
@@ -30,38 +32,46 @@ def read_npz(file: str | os.PathLike[str], *, discount: float | None = None) -> 
             if arrays["discount"].size != 1:
                 raise InputError("discount must be a single number")
             discount = arrays["discount"].item()
-        return FiniteMDP(**arrays | {"discount": discount})
+        arrays["discount"] = discount
+        return FiniteMDP(**arrays)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
 
 def _read_arrays(file: str | os.PathLike[str]) -> dict[str, Any]:
-    arrays = {}
     try:
         with zipfile.ZipFile(file) as archive:
-            for member in archive.namelist():
-                name = member.removesuffix(".npy")
-                key = name.strip().lower()
-                if key not in _KEYS:
-                    raise InputError(f"unknown array {name!r}; the names are {', '.join(_KEYS)}")
-                if key in arrays:
-                    raise InputError(f"it holds {key} twice; keep one")
-                _check_header(archive, member, name)
-                with archive.open(member) as stream:
-                    arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
-    except InputError:
+            return _read_members(archive)
+    except InputError:  # it is a ValueError too, but has its own message
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
         raise InputError(f"it is damaged or is not an .npz file ({error}); {_HOW}") from None
+
+
+def _read_members(archive: zipfile.ZipFile) -> dict[str, Any]:
+    """The arrays by name, whatever the case of their names and the spaces round them."""
+    arrays = {}
+    for member in archive.namelist():
+        name = member.removesuffix(".npy")
+        key = name.strip().lower()
+        if key not in _KEYS:
+            raise InputError(f"unknown array {name!r}; the names are {', '.join(_KEYS)}")
+        if key in arrays:
+            raise InputError(f"it holds {key} twice; keep one")
+        _check_header(archive, member, name)
+        with archive.open(member) as stream:
+            arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
     return arrays
 
 
 def _check_header(archive: zipfile.ZipFile, member: str, name: str) -> None:
+    """Refuse an array by its declared type and size, before any memory is taken for it."""
     with archive.open(member) as stream:
-        if np.lib.format.read_magic(stream) == (1, 0):
+        version = np.lib.format.read_magic(stream)
+        if version == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
         else:
             shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
-    if dtype.kind not in "biuf":
+    if dtype.kind not in _NUMERIC_KINDS:
         raise InputError(f"{name} holds {dtype} values; save it as a plain array of numbers")
     check_size(math.prod(shape), name, "Build the problem in Python, from sparse matrices.")

@@ -2,14 +2,17 @@
 
 import math
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from torchsa.core.checks import check_size
 
 ANY = -1
+"""The wildcard: an index that matches every position on its axis."""
 MAX_NONZERO = 30_000_000
+"""An entry's three indices and value take 32 bytes, so this many take about 1 GB."""
+_NO_STATEMENT = -1
 
 
 class Statements:
@@ -17,62 +20,107 @@ class Statements:
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.shape = tuple(shape)
-        self._indices, self._values, self._lines = array("q"), array("d"), array("q")
+        # Typed arrays grow as lists do, at 8 bytes a number.
+        self._indices = array("q")
+        self._values = array("d")
+        self._lines = array("q")
 
     def __len__(self) -> int:
         return len(self._values)
 
     def set(self, index: Sequence[int], value: float, line: int) -> None:
+        """Add a statement, from `line` of the file. `index` has a position or `ANY` an axis."""
         self._indices.extend(index)
         self._values.append(value)
         self._lines.append(line)
 
     def set_many(self, index: Sequence[int | np.ndarray], values: np.ndarray, line: int) -> None:
         """Entries of `index` that are arrays have one entry for each value."""
-        check_size(len(self) + len(values), "the table", "Use a sparser model.", MAX_NONZERO)
+        _check_entries(len(self) + len(values))
         columns = [np.broadcast_to(part, len(values)) for part in index]
         self._indices.frombytes(np.stack(columns, 1).astype(np.int64).tobytes())
         self._values.frombytes(values.astype(np.float64).tobytes())
         self._lines.extend([line] * len(values))
 
+    def fill(self, index: Sequence[int], value: float, line: int) -> None:
+        """Give one value to all the entries that start with `index`."""
+        wildcards = [ANY for _ in self.shape[len(index) :]]
+        self.set([*index, *wildcards], value, line)
+
+    def set_block(self, index: Sequence[int], block: np.ndarray, line: int) -> None:
+        """Replace all the entries that start with `index`. The zeros take one statement in all."""
+        self.fill(index, 0.0, line)
+        where = np.nonzero(block)
+        self.set_many([*index, *where], block[where], line)
+
     def names_axis(self, axis: int) -> bool:
+        """Whether any statement has more than a wildcard on this axis."""
         return bool((self._rows()[:, axis] != ANY).any())
 
     def nonzero(self) -> tuple[np.ndarray, np.ndarray]:
         """The indices, ``[axes, entries]``, and the values."""
         rows = np.unique(self._rows()[np.array(self._values) != 0], axis=0)
-        sizes = np.where(rows == ANY, np.array(self.shape, float), 1)
-        check_size(int(sizes.prod(1).sum()), "the table", "Use a sparser model.", MAX_NONZERO)
-        keys = [np.zeros(0, np.int64)]
-        for pattern in np.unique(rows == ANY, axis=0):
-            found = self._keys(rows[((rows == ANY) == pattern).all(1)].clip(min=0).T)
-            for axis in np.flatnonzero(pattern):
-                stride = math.prod(self.shape[axis + 1 :])
-                found = (found[:, None] + stride * np.arange(self.shape[axis])).ravel()
-            keys.append(found)
-        index = np.array(np.unravel_index(np.unique(np.concatenate(keys)), self.shape))
+        extents = np.where(rows == ANY, np.array(self.shape, float), 1)
+        _check_entries(int(extents.prod(1).sum()))
+        matched = [np.zeros(0, np.int64)]
+        for wild, members in _group_by_wildcards(rows):
+            matched.append(self._expand(rows[members], wild))
+        index = np.array(np.unravel_index(np.unique(np.concatenate(matched)), self.shape))
         values = self.at(index)
-        return index[:, values != 0], values[values != 0]
+        kept = values != 0  # a later statement may have put a zero back
+        return index[:, kept], values[kept]
 
     def at(self, index: np.ndarray) -> np.ndarray:
-        """The values at ``index[axis, entry]``; 0 where nothing was stated."""
-        rows, latest = self._rows(), np.full(index.shape[1], -1)
-        for pattern in np.unique(rows == ANY, axis=0):
-            numbers = np.flatnonzero(((rows == ANY) == pattern).all(1))[::-1]
-            keys, first = np.unique(self._keys(rows[numbers].clip(min=0).T), return_index=True)
-            wanted = self._keys(index * ~pattern[:, None])
-            place = keys.searchsorted(wanted).clip(max=len(keys) - 1)
-            latest = np.maximum(latest, np.where(keys[place] == wanted, numbers[first[place]], -1))
-        return np.append(self._values, 0.0)[latest]
+        """The values at ``index[axis, entry]``; 0 where nothing was stated.
+
+        Among statements with the same wildcards, a match is an equality on the other axes. So each
+        such group takes one binary search.
+        """
+        rows = self._rows()
+        latest = np.full(index.shape[1], _NO_STATEMENT)
+        for wild, members in _group_by_wildcards(rows):
+            newest_first = members[::-1]
+            stated = self._flat_index(rows[newest_first].T, wild)
+            stated, newest = np.unique(stated, return_index=True)
+            wanted = self._flat_index(index, wild)
+            place = stated.searchsorted(wanted).clip(max=len(stated) - 1)
+            match = np.where(stated[place] == wanted, newest_first[newest[place]], _NO_STATEMENT)
+            latest = np.maximum(latest, match)
+        values = np.append(self._values, 0.0)  # _NO_STATEMENT picks this last one
+        return values[latest]
 
     def last_line(self, *index: int) -> int | None:
         """Of the statements about the entries that start with `index`."""
         rows = self._rows()[:, : len(index)]
-        found = np.flatnonzero(((rows == ANY) | (rows == index)).all(1))
-        return self._lines[found[-1]] if len(found) else None
+        matches = np.flatnonzero(((rows == ANY) | (rows == index)).all(1))
+        if len(matches) == 0:
+            return None
+        return self._lines[matches[-1]]
 
     def _rows(self) -> np.ndarray:
+        """``[statements, axes]``: the indices, oldest first."""
         return np.array(self._indices, np.int64).reshape(-1, len(self.shape))
 
-    def _keys(self, index: np.ndarray) -> np.ndarray:
+    def _flat_index(self, index: np.ndarray, wild: np.ndarray) -> np.ndarray:
+        """The place of ``index[axis, entry]`` in the flattened table, with 0 on the `wild` axes."""
+        index = np.where(wild[:, None], 0, index)
         return np.asarray(np.ravel_multi_index(tuple(index), self.shape))
+
+    def _expand(self, rows: np.ndarray, wild: np.ndarray) -> np.ndarray:
+        """The flat index of every entry that `rows` match. Their wildcards are the `wild` axes."""
+        flat = self._flat_index(rows.T, wild)
+        for axis in np.flatnonzero(wild):
+            stride = math.prod(self.shape[axis + 1 :])
+            flat = (flat[:, None] + stride * np.arange(self.shape[axis])).ravel()
+        return flat
+
+
+def _group_by_wildcards(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each pattern of wildcards, as a flag an axis, and the numbers of the rows that have it."""
+    wildcards = rows == ANY
+    for pattern in np.unique(wildcards, axis=0):
+        yield pattern, np.flatnonzero((wildcards == pattern).all(1))
+
+
+def _check_entries(count: int) -> None:
+    check_size(count, "the table", "Use a sparser model.", MAX_NONZERO)
