@@ -1,4 +1,7 @@
-"""Maps from free parameters to rows of probabilities."""
+"""Maps from free parameters ψ to rows of probabilities θ.
+
+Both are from Krishnamurthy (2015), "Parametrizations of Policy".
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -22,23 +25,32 @@ class Parametrization(nn.Module, ABC):
         super().__init__()
         if mask is not None:
             mask = as_mask(mask, "mask").clone()
-            if (empty := ~mask.any(-1)).any():
-                raise InputError(f"mask{first(empty) or ''} allows nothing; allow at least one")
+            _check_no_empty_row(mask)
         self.register_buffer("mask", mask)
 
     def right_inverse(self, probabilities: Any) -> Tensor:
         """Parameters that give these probabilities."""
         rows = as_distributions(probabilities, "probabilities")
-        if self.mask is not None and (forbidden := (rows > 0) & ~self.mask).any():
-            raise InputError(f"probabilities{first(forbidden)} is masked, so it must be 0")
+        if self.mask is not None:
+            forbidden = (rows > 0) & ~self.mask
+            if forbidden.any():
+                raise InputError(f"probabilities{first(forbidden)} is masked, so it must be 0")
         return self.invert(rows)
 
     @abstractmethod
-    def invert(self, probabilities: Tensor) -> Tensor: ...
+    def invert(self, probabilities: Tensor) -> Tensor:
+        """`right_inverse`, for probabilities that are already checked."""
 
     @abstractmethod
     def fisher(self, weight: Tensor) -> Tensor:
         """The diagonal that divides a gradient to make it the natural gradient."""
+
+
+def _check_no_empty_row(mask: Tensor) -> None:
+    empty = ~mask.any(-1)
+    if empty.any():
+        row = first(empty) or ""  # a mask of one row has no index to show
+        raise InputError(f"mask{row} allows nothing; allow at least one")
 
 
 class Exponential(Parametrization):
@@ -60,6 +72,7 @@ class Exponential(Parametrization):
         return probabilities.log().clamp(min=_LOG_OF_ZERO)
 
     def fisher(self, weight: Tensor) -> Tensor:
+        """θ. The Fisher information is diag(θ) - θθᵀ, but its second term only shifts a row."""
         return self(weight)
 
 
@@ -73,27 +86,36 @@ class Spherical(Parametrization):
     """
 
     def forward(self, weight: Tensor) -> Tensor:
-        taken, left = self._sticks(weight)
-        return taken * left
+        share, remaining = self._break_stick(weight)
+        return share * remaining
 
-    def _sticks(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """The share that each entry takes of what earlier entries left, and what they left."""
-        taken = functional.pad(weight.cos().square(), (0, 1), value=1.0)
-        passed = functional.pad(weight.sin().square(), (0, 1), value=0.0)
+    def _break_stick(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The share that each entry takes of what earlier entries left, and what they left.
+
+        A masked entry takes nothing, and the last allowed one takes all that remains.
+        """
+        share = functional.pad(weight.cos().square(), (0, 1), value=1.0)
+        passed_on = functional.pad(weight.sin().square(), (0, 1), value=0.0)
         if self.mask is not None:
-            last = self.mask & (self.mask.cumsum(-1) == self.mask.sum(-1, keepdim=True))
-            taken = taken.masked_fill(~self.mask, 0.0).masked_fill(last, 1.0)
-            passed = passed.masked_fill(~self.mask, 1.0).masked_fill(last, 0.0)
-        return taken, functional.pad(passed[..., :-1], (1, 0), value=1.0).cumprod(-1)
+            none_later = self.mask.cumsum(-1) == self.mask.sum(-1, keepdim=True)
+            last = self.mask & none_later
+            share = share.masked_fill(~self.mask, 0.0).masked_fill(last, 1.0)
+            passed_on = passed_on.masked_fill(~self.mask, 1.0).masked_fill(last, 0.0)
+        remaining = functional.pad(passed_on[..., :-1], (1, 0), value=1.0).cumprod(-1)
+        return share, remaining
 
     def invert(self, probabilities: Tensor) -> Tensor:
+        """tan²(ψ_a) = Σ_(u>a) θ_u / θ_a."""
         later = probabilities.flip(-1).cumsum(-1).flip(-1)[..., 1:]
         return torch.atan2(later.sqrt(), probabilities[..., :-1].sqrt())
 
     def fisher(self, weight: Tensor) -> Tensor:
-        return 4 * self._sticks(weight)[1][..., :-1]
+        """4 Π_(p<a) sin²(ψ_p). In these coordinates the Fisher information is diagonal."""
+        _, remaining = self._break_stick(weight)
+        return 4 * remaining[..., :-1]
 
 
 def by_name(name: str, mask: Any = None) -> Parametrization:
-    kind = choice(name, "parametrization", ("exponential", "spherical"))
-    return Exponential(mask) if kind == "exponential" else Spherical(mask)
+    if choice(name, "parametrization", ("exponential", "spherical")) == "exponential":
+        return Exponential(mask)
+    return Spherical(mask)

@@ -12,8 +12,8 @@ from torchsa.core.checks import action_mask, check_size, integer, number
 class QFactors(nn.Module):
     """``values[state, action]``: the cost of taking an action and acting well from then on.
 
-    As a policy it shares a chance `exploration` among all the allowed actions, and the rest among
-    those of least cost.
+    As a policy it is ε-greedy: it shares a chance `exploration` among all the allowed actions, and
+    the rest among those of least cost.
 
     >>> q = QFactors(1, 2, exploration=0.5)
     >>> q.values[0, 0] = 1
@@ -28,11 +28,15 @@ class QFactors(nn.Module):
         self, num_states: int, num_actions: int, *, mask: Any = None, exploration: float = 0.3
     ) -> None:
         super().__init__()
-        shape = integer(num_states, "num_states"), integer(num_actions, "num_actions")
-        check_size(shape[0] * shape[1], "the table", "Use a neural policy.")
+        num_states = integer(num_states, "num_states")
+        num_actions = integer(num_actions, "num_actions")
+        check_size(num_states * num_actions, "the table", "Use a neural policy.")
         self.exploration = number(exploration, "exploration", 0, 1)
-        self.register_buffer("values", torch.zeros(shape, dtype=torch.float64))
-        allowed = torch.ones(shape, dtype=torch.bool) if mask is None else action_mask(mask, *shape)
+        self.register_buffer("values", torch.zeros(num_states, num_actions, dtype=torch.float64))
+        if mask is None:
+            allowed = torch.ones(num_states, num_actions, dtype=torch.bool)
+        else:
+            allowed = action_mask(mask, num_states, num_actions)
         self.register_buffer("mask", allowed)
 
     def init_arguments(self) -> dict[str, Any]:
@@ -43,8 +47,11 @@ class QFactors(nn.Module):
     def forward(self, states: Tensor) -> Categorical:
         allowed = self.mask[states]
         values = self.values[states].masked_fill(~allowed, torch.inf)
-        best, anything = (values == values.amin(-1, keepdim=True)).to(values), allowed.to(values)
-        chances = (best / best.sum(-1, keepdim=True)).lerp(
-            anything / anything.sum(-1, keepdim=True), self.exploration
-        )
-        return Categorical(probs=chances, validate_args=False)
+        best = values == values.amin(-1, keepdim=True)
+        greedy = _uniform_over(best.to(values))
+        exploring = _uniform_over(allowed.to(values))
+        return Categorical(probs=greedy.lerp(exploring, self.exploration), validate_args=False)
+
+
+def _uniform_over(indicator: Tensor) -> Tensor:
+    return indicator / indicator.sum(-1, keepdim=True)

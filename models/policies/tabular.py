@@ -59,8 +59,10 @@ class TabularPolicy(nn.Module):
         rows = as_distributions(table, "table").detach()
         if rows.ndim != 2:
             raise InputError(f"table must have shape [states, actions], not {list(rows.shape)}")
-        policy = cls(len(rows), rows.shape[1], parametrization, mask=mask, dtype=rows.dtype)
-        policy.to(rows.device).set_probabilities(rows)
+        num_states, num_actions = rows.shape
+        policy = cls(num_states, num_actions, parametrization, mask=mask, dtype=rows.dtype)
+        policy.to(rows.device)
+        policy.set_probabilities(rows)
         return policy
 
     def probabilities(self) -> Tensor:
@@ -69,7 +71,8 @@ class TabularPolicy(nn.Module):
 
     def set_probabilities(self, table: Tensor) -> None:
         check_shape(table, "table", states=self.num_states, actions=self.num_actions)
-        assign([self.weight], [self.parametrization.right_inverse(table.detach())])
+        weight = self.parametrization.right_inverse(table.detach())
+        assign([self.weight], [weight])
 
     def init_arguments(self) -> dict[str, Any]:
         """What builds a module of this shape, for a saved state to be loaded into."""

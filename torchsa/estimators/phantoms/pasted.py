@@ -17,6 +17,9 @@ def paste(table: Tensor, path: Path) -> Estimate:
     If that visit is ν steps later, the path has paid the costs from m to m + ν - 1 and the phantom
     has not, so the path's excess is their sum less ν ĉ. A phantom with no later visit is unmet,
     and counts as no better and no worse than the path. The bias is O(1/steps).
+
+    This is the "parameter free weak derivative estimator" of Krishnamurthy (2015). Here ĉ is the
+    path's mean cost, and `table` holds the policy's probabilities, as ``[states, actions]``.
     """
     if path.discount is not None and not path.restarts:
         raise InputError(
@@ -25,10 +28,11 @@ def paste(table: Tensor, path: Path) -> Estimate:
         )
     value = path.mean_costs().detach()
     centred = path.all_costs.detach() - value[:, None, None] * path.clock
+    paid_before = centred.cumsum(2) - centred
     weights, started, unmet = _paste(
         to_numpy(path.observations.long()),
         to_numpy(path.actions.long()),
-        to_numpy(centred.cumsum(2) - centred),
+        to_numpy(paid_before),
         to_numpy(table > 0),
     )
     return Estimate(value, torch.from_numpy(weights / path.duration), started, unmet)
@@ -36,24 +40,33 @@ def paste(table: Tensor, path: Path) -> Estimate:
 
 @compiled
 def _paste(
-    states: np.ndarray, actions: np.ndarray, paid: np.ndarray, possible: np.ndarray
+    states: np.ndarray, actions: np.ndarray, paid_before: np.ndarray, possible: np.ndarray
 ) -> tuple[np.ndarray, int, int]:
-    kinds, chains, steps = paid.shape
+    """Each pair's summed excess over the path, and how many phantoms were started and unmet.
+
+    Going backwards in time keeps each pair's next visit at hand. Steps are numbered through all
+    the chains, so a visit left from an earlier chain falls before this one's start.
+    """
+    kinds, chains, steps = paid_before.shape
     weights = np.zeros((kinds, *possible.shape))
     next_visit = np.full(possible.shape, -1)
-    started = unmet = 0
+    started = 0
+    unmet = 0
     for chain in range(chains):
+        chain_start = chain * steps
         for m in range(steps - 1, -1, -1):
-            state, taken = states[chain, m], actions[chain, m]
+            state = states[chain, m]
+            taken = actions[chain, m]
             for action in range(possible.shape[1]):
                 if action == taken or not possible[state, action]:
                     continue
                 started += 1
-                later = next_visit[state, action] - chain * steps
+                later = next_visit[state, action] - chain_start
                 if later < 0:
                     unmet += 1
                     continue
                 for kind in range(kinds):
-                    weights[kind, state, action] += paid[kind, chain, m] - paid[kind, chain, later]
-            next_visit[state, taken] = chain * steps + m
+                    excess = paid_before[kind, chain, m] - paid_before[kind, chain, later]
+                    weights[kind, state, action] += excess
+            next_visit[state, taken] = chain_start + m
     return weights, started, unmet

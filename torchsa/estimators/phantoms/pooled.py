@@ -25,7 +25,14 @@ from torchsa.numerics.chains import classes, resolvent, under_policy
 from torchsa.numerics.compiling import compiled
 
 _ROUNDING = 1e-10
+"""An advantage below this share of the Q-factors may come from the linear solver, so it is 0."""
 _LEAST_OCCUPANCY = 1e-6
+"""Times a state's share of the path. It is well above the solver's error, yet adds little bias."""
+_LEAST_VISITS = 1e-100
+"""A fading memory forgets a pair at this count, well before its reciprocal could overflow."""
+
+_SparseParts = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A CSR matrix's values, columns, and offsets of rows."""
 
 
 class Counts(NamedTuple):
@@ -34,7 +41,9 @@ class Counts(NamedTuple):
     moves: sp.csr_array
     """``[pairs, states]``, without the moves that ended an episode."""
     visits: np.ndarray
+    """``[pairs]``."""
     stops: np.ndarray
+    """``[pairs]``: the visits that ended an episode."""
     costs: np.ndarray
     """``[kinds, pairs]``: totals."""
     starts: np.ndarray
@@ -42,27 +51,30 @@ class Counts(NamedTuple):
 
     @classmethod
     def of(cls, path: Path, actions: int) -> "Counts":
+        """Count a path whose states are numbered, in a problem with so many actions."""
         assert path.num_states is not None
-        states, pairs = path.num_states, path.num_states * actions
+        states = path.num_states
+        pairs = states * actions
         observations = to_numpy(path.observations.long())
-        moves, visits, stops, costs = _count(
-            observations.ravel() * actions + to_numpy(path.actions.long()).ravel(),
-            to_numpy(path.next_observations.long()).ravel(),
-            to_numpy(path.stopped).ravel(),
-            to_numpy(path.all_costs.flatten(1)),
-            pairs,
-            states,
-        )
-        begun = observations[:, 1:][to_numpy(path.ends)[:, :-1]]
-        starts = np.bincount(begun, minlength=states).astype(np.float64)
+        pair = observations.ravel() * actions + to_numpy(path.actions.long()).ravel()
+        target = to_numpy(path.next_observations.long()).ravel()
+        stopped = to_numpy(path.stopped).ravel()
+        cost = to_numpy(path.all_costs.flatten(1))
+
+        visits, stops, costs = _count_pairs(pair, stopped, cost, pairs)
+        moves = _count_moves(pair, target, stopped, (visits - stops).astype(np.int64), states)
+        first_states = observations[:, 1:][to_numpy(path.ends)[:, :-1]]
+        starts = np.bincount(first_states, minlength=states).astype(np.float64)
         return cls(sp.csr_array(moves, shape=(pairs, states)), visits, stops, costs, starts)
 
     def plus(self, earlier: "Counts", weight: float) -> "Counts":
-        if (earlier.moves.shape, earlier.costs.shape) != (self.moves.shape, self.costs.shape):
+        """These counts, and `weight` times the earlier ones."""
+        if earlier.moves.shape != self.moves.shape or earlier.costs.shape != self.costs.shape:
             raise InputError("this estimator remembers another problem; make a new one")
         return Counts(*(new + weight * old for new, old in zip(self, earlier, strict=True)))
 
     def state(self) -> dict[str, Any]:
+        """The counts as dense tensors, which a checkpoint can hold."""
         arrays = self._asdict()
         moves = arrays.pop("moves")
         arrays |= {"data": moves.data, "indices": moves.indices, "offsets": moves.indptr}
@@ -71,91 +83,90 @@ class Counts(NamedTuple):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Counts":
         arrays = {name: tensor.numpy() for name, tensor in state.items()}
-        parts = arrays.pop("data"), arrays.pop("indices"), arrays.pop("offsets")
-        shape = len(arrays["visits"]), len(arrays["starts"])
-        return cls(sp.csr_array(parts, shape=shape), **arrays)
+        parts = (arrays.pop("data"), arrays.pop("indices"), arrays.pop("offsets"))
+        pairs = len(arrays["visits"])
+        states = len(arrays["starts"])
+        return cls(sp.csr_array(parts, shape=(pairs, states)), **arrays)
 
 
 @compiled
-def _count(
-    pair: np.ndarray,
-    target: np.ndarray,
-    stopped: np.ndarray,
-    cost: np.ndarray,
-    pairs: int,
-    states: int,
-) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
-    """A counting sort by pair, then a merge of equal targets: linear in steps and pairs."""
-    visits, stops, costs = np.zeros(pairs), np.zeros(pairs), np.zeros((len(cost), pairs))
+def _count_pairs(
+    pair: np.ndarray, stopped: np.ndarray, cost: np.ndarray, pairs: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `visits`, `stops` and `costs` of `Counts`, from one entry a step."""
+    kinds = len(cost)
+    visits = np.zeros(pairs)
+    stops = np.zeros(pairs)
+    costs = np.zeros((kinds, pairs))
     for t in range(len(pair)):
         visits[pair[t]] += 1
         stops[pair[t]] += stopped[t]
-        for kind in range(len(cost)):
+        for kind in range(kinds):
             costs[kind, pair[t]] += cost[kind, t]
-    stop_at = np.cumsum((visits - stops).astype(np.int64))
-    cursor, targets = stop_at.copy(), np.empty(stop_at[-1], np.int32)
+    return visits, stops, costs
+
+
+@compiled
+def _count_moves(
+    pair: np.ndarray, target: np.ndarray, stopped: np.ndarray, row_totals: np.ndarray, states: int
+) -> _SparseParts:
+    """The `moves` of `Counts`, whose rows sum to `row_totals`, in linear time."""
+    pairs = len(row_totals)
+    # Sort the targets by pair, by a counting sort that fills each row from its end.
+    row_stop = np.cumsum(row_totals)
+    row_start = row_stop.copy()
+    targets = np.empty(row_stop[-1], np.int32)
     for t in range(len(pair)):
         if not stopped[t]:
-            cursor[pair[t]] -= 1
-            targets[cursor[pair[t]]] = target[t]
-    data, offsets = np.zeros(min(len(targets), pairs * states)), np.zeros(pairs + 1, np.int32)
-    place, used = np.full(states, -1), 0
+            row_start[pair[t]] -= 1
+            targets[row_start[pair[t]]] = target[t]
+
+    # Merge equal targets within each row, in place.
+    counts = np.zeros(min(len(targets), pairs * states))
+    offsets = np.zeros(pairs + 1, np.int32)
+    latest_entry = np.full(states, -1)
+    used = 0
     for row in range(pairs):
-        for k in range(cursor[row], stop_at[row]):
+        for k in range(row_start[row], row_stop[row]):
             column = targets[k]
-            if place[column] < offsets[row]:
-                place[column], targets[used] = used, column
+            if latest_entry[column] < offsets[row]:  # it is new to this row
+                latest_entry[column] = used
+                targets[used] = column
                 used += 1
-            data[place[column]] += 1
+            counts[latest_entry[column]] += 1
         offsets[row + 1] = used
-    return (data[:used].copy(), targets[:used].copy(), offsets), visits, stops, costs
+    return counts[:used].copy(), targets[:used].copy(), offsets
 
 
-def pool(table: Tensor, path: Path, counts: Counts) -> Estimate:
-    """Evaluate the exact gradient's formula on the empirical chain."""
-    policy = to_numpy(table)
-    visits = counts.visits.reshape(policy.shape)
-    tried = visits > 1e-100  # a fading memory forgets a pair before its counts underflow
-    per_visit = tried / np.where(tried, visits, 1)
-    mass = (policy * tried).sum(1, keepdims=True)
-    known = policy * tried / np.where(mass > 0, mass, 1)
-    mean_costs = counts.costs.reshape(-1, *policy.shape) * per_visit
-    empirical = _Empirical(
-        chain=under_policy(counts.moves, known * per_visit),
-        costs=(mean_costs * known).sum(2).T,
-        time=visits.sum(1) * (mass[:, 0] > 0),
-        ends=(counts.stops.reshape(policy.shape) * known).any(1),
-    )
-    if not empirical.time.any():
-        raise InputError("this policy takes none of the path's actions; pass the one that did")
-    if path.discount is None:
-        value, values, occupancy = _average(empirical)
-    else:
-        value, values, occupancy = _discounted(empirical, path, counts.starts)
+class _EmpiricalMDP(NamedTuple):
+    """The maximum likelihood model, and the policy on it. Tables are ``[states, actions]``."""
 
-    ahead = (counts.moves @ values).T.reshape(mean_costs.shape) * per_visit
-    q = mean_costs + (1.0 if path.discount is None else path.discount) * ahead
-    advantage = (q - (q * known).sum(2, keepdims=True)) * tried
-    # Rounding must not tell equal actions apart: a normalised step would follow it.
-    advantage *= np.abs(advantage) > _ROUNDING * np.abs(q).max(2, keepdims=True)
-    weights = torch.from_numpy(advantage * occupancy[:, None])
-    time = np.bincount(to_numpy(path.observations).ravel(), minlength=len(policy))
-    started = int(time @ ((policy > 0).sum(1) - 1))
-    unmet = int(time @ ((policy > 0) & ~tried).sum(1))
-    return Estimate(torch.from_numpy(value), weights, started, unmet)
+    visits: np.ndarray
+    tried: np.ndarray
+    per_visit: np.ndarray
+    """1 / visits, which turns a total into a mean. 0 for a pair that was not tried."""
+    mean_costs: np.ndarray
+    """``[kinds, states, actions]``."""
+    policy: np.ndarray
+    """Conditioned on the actions that were tried. A row is 0 if it takes none of them."""
 
 
-class _Empirical(NamedTuple):
-    chain: sp.csr_array
+class _EmpiricalChain(NamedTuple):
+    """The Markov chain that the policy makes of an `_EmpiricalMDP`."""
+
+    transitions: sp.csr_array
     costs: np.ndarray
+    """``[states, kinds]``."""
     time: np.ndarray
     """Steps spent in each state; 0 where the state's future is unknown."""
     ends: np.ndarray
+    """True for the states at which an episode may end."""
 
     def survival(self) -> tuple[np.ndarray, np.ndarray]:
         """Each state's class, and the chance to go on that keeps a closed class's sums finite."""
-        label, closed = classes(self.chain, self.ends)
-        return label, 1 - closed / (1 + np.bincount(label, self.time)[label])
+        label, closed = classes(self.transitions, self.ends)
+        time_in_class = np.bincount(label, self.time)[label]
+        return label, 1 - closed / (1 + time_in_class)
 
     def floored(self, occupancy: np.ndarray) -> np.ndarray:
         """Keep the weight of a state that the policy now avoids above the solver's error."""
@@ -163,28 +174,110 @@ class _Empirical(NamedTuple):
         return np.maximum(occupancy, least) * (self.time > 0)
 
 
-def _average(empirical: _Empirical) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    label, survival = empirical.survival()
-    system = resolvent(empirical.chain, survival)
-    share = empirical.time / empirical.time.sum()
-    occupancy = np.maximum(system.solve(share, transposed=True), share)
-    solved = np.bincount(label, occupancy)
-    occupancy *= (np.bincount(label, share) / np.where(solved > 0, solved, 1))[label]
-    gain = occupancy @ empirical.costs
-    values = system.solve((empirical.costs - gain) * (share > 0)[:, None])
-    return gain, values, empirical.floored(occupancy)
+class _Solved(NamedTuple):
+    value: np.ndarray
+    """``[kinds]``: the policy's cost."""
+    state_values: np.ndarray
+    """``[states, kinds]``. For the average cost these are relative values."""
+    occupancy: np.ndarray
 
 
-def _discounted(
-    empirical: _Empirical, path: Path, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    assert path.discount is not None
-    system = resolvent(
-        empirical.chain, empirical.survival()[1] if path.discount == 1 else path.discount
+def pool(table: Tensor, path: Path, counts: Counts) -> Estimate:
+    """Evaluate the exact gradient's formula on the empirical chain.
+
+    The weight of θ(x, u), which is ``table[x, u]``, is d(x) [Q(x, u) - Σ_a θ(x, a) Q(x, a)], where
+    d is the occupancy of the states. This is the policy gradient theorem of Sutton, McAllester,
+    Singh and Mansour (2000); the phantoms that it averages are those of Krishnamurthy (2015).
+    """
+    policy = to_numpy(table)
+    model = _empirical_mdp(counts, policy)
+    chain = _empirical_chain(counts, model)
+    if not chain.time.any():
+        raise InputError("this policy takes none of the path's actions; pass the one that did")
+    if path.discount is None:
+        solved = _average(chain)
+        discount = 1.0
+    else:
+        solved = _discounted(chain, path, counts.starts)
+        discount = path.discount
+    advantage = _advantage(counts, model, solved.state_values, discount)
+    weights = advantage * solved.occupancy[:, None]
+    started, unmet = _count_phantoms(path, policy > 0, model.tried)
+    return Estimate(torch.from_numpy(solved.value), torch.from_numpy(weights), started, unmet)
+
+
+def _empirical_mdp(counts: Counts, policy: np.ndarray) -> _EmpiricalMDP:
+    visits = counts.visits.reshape(policy.shape)
+    tried = visits > _LEAST_VISITS
+    per_visit = tried / np.where(tried, visits, 1)
+    mean_costs = counts.costs.reshape(-1, *policy.shape) * per_visit
+    mass = (policy * tried).sum(1, keepdims=True)
+    conditioned = policy * tried / np.where(mass > 0, mass, 1)
+    return _EmpiricalMDP(visits, tried, per_visit, mean_costs, conditioned)
+
+
+def _empirical_chain(counts: Counts, model: _EmpiricalMDP) -> _EmpiricalChain:
+    policy = model.policy
+    return _EmpiricalChain(
+        transitions=under_policy(counts.moves, policy * model.per_visit),
+        costs=(model.mean_costs * policy).sum(2).T,
+        time=model.visits.sum(1) * policy.any(1),
+        ends=(counts.stops.reshape(policy.shape) * policy).any(1),
     )
+
+
+def _average(chain: _EmpiricalChain) -> _Solved:
+    """Solve π = π P for the occupancy, and the Poisson equation h = c - π·c + P h."""
+    label, survival = chain.survival()
+    system = resolvent(chain.transitions, survival)
+    share = chain.time / chain.time.sum()
+    occupancy = np.maximum(system.solve(share, transposed=True), share)
+    # Each communicating class weighs as much as its share of the path.
+    class_share = np.bincount(label, share)
+    class_occupancy = np.bincount(label, occupancy)
+    class_scale = class_share / np.where(class_occupancy > 0, class_occupancy, 1)
+    occupancy *= class_scale[label]
+
+    gain = occupancy @ chain.costs
+    known = (share > 0)[:, None]
+    relative_values = system.solve((chain.costs - gain) * known)
+    return _Solved(gain, relative_values, chain.floored(occupancy))
+
+
+def _discounted(chain: _EmpiricalChain, path: Path, starts: np.ndarray) -> _Solved:
+    """Solve V = c + ρ P V, and d = initial + ρ d P for the occupancy."""
+    assert path.discount is not None
+    survival: np.ndarray | float = path.discount
+    if path.discount == 1:
+        _, survival = chain.survival()
+    system = resolvent(chain.transitions, survival)
     if not starts.any():  # no episode ended, so each chain's first step stands for a start
         starts = np.bincount(to_numpy(path.observations[:, 0]), minlength=len(starts))
     initial = starts / starts.sum()
-    unknown = (empirical.time == 0)[:, None]
-    values = system.solve(np.where(unknown, to_numpy(path.mean_costs()), empirical.costs))
-    return initial @ values, values, empirical.floored(system.solve(initial, transposed=True))
+    unknown = (chain.time == 0)[:, None]
+    values = system.solve(np.where(unknown, to_numpy(path.mean_costs()), chain.costs))
+    occupancy = system.solve(initial, transposed=True)
+    return _Solved(initial @ values, values, chain.floored(occupancy))
+
+
+def _advantage(
+    counts: Counts, model: _EmpiricalMDP, state_values: np.ndarray, discount: float
+) -> np.ndarray:
+    """``[kinds, states, actions]``: Q = c + ρ P V, less its mean under the policy."""
+    total_next = (counts.moves @ state_values).T.reshape(model.mean_costs.shape)
+    mean_next = total_next * model.per_visit
+    q = model.mean_costs + discount * mean_next
+    baseline = (q * model.policy).sum(2, keepdims=True)
+    advantage = (q - baseline) * model.tried
+    # Rounding must not tell equal actions apart: a normalised step would follow it.
+    significant = np.abs(advantage) > _ROUNDING * np.abs(q).max(2, keepdims=True)
+    advantage *= significant
+    return advantage
+
+
+def _count_phantoms(path: Path, possible: np.ndarray, tried: np.ndarray) -> tuple[int, int]:
+    """The phantoms started, one for each other action at each step, and those left unmet."""
+    time = np.bincount(to_numpy(path.observations).ravel(), minlength=len(possible))
+    other_actions = possible.sum(1) - 1
+    untried_actions = (possible & ~tried).sum(1)
+    return int(time @ other_actions), int(time @ untried_actions)
