@@ -54,7 +54,8 @@ def compare(
     seed: int = 0,
 ) -> list[Comparison]:
     """The bias, variance and time of each estimator of the cost's gradient, on the same paths."""
-    estimators = standard_estimators() if estimators is None else estimators
+    if estimators is None:
+        estimators = standard_estimators()
     exact = cost_gradient(problem.cost(policy), policy)
     sampler = problem.sampler(policy, seed=derive_seed(seed))
     tallies = {name: _Tally(exact) for name in estimators}
@@ -66,8 +67,9 @@ def compare(
             for name, estimator in estimators.items():
                 began = time.perf_counter()
                 gradient = cost_gradient(estimator(policy, path), policy)
-                if repeat:  # the first batch compiles the loops and burns in the chain
-                    tallies[name].add(gradient, time.perf_counter() - began, estimator)
+                seconds = time.perf_counter() - began
+                if repeat > 0:  # the first batch compiles the loops and burns in the chain
+                    tallies[name].add(gradient, seconds, estimator)
     return [tally.summary(name, repeats) for name, tally in tallies.items()]
 
 
@@ -76,15 +78,21 @@ def cost_gradient(loss: Tensor, policy: nn.Module) -> Tensor:
     params = [param for param in policy.parameters() if param.requires_grad]
     if not params:
         raise InputError("the policy has no parameter that requires a gradient")
-    grads = torch.autograd.grad(loss.flatten()[0], params, materialize_grads=True)
+    cost = loss.flatten()[0]
+    grads = torch.autograd.grad(cost, params, materialize_grads=True)
     return torch.cat([grad.flatten() for grad in grads]).double()
 
 
 class _Tally:
+    """Running sums of one estimator's errors, time and phantoms."""
+
     def __init__(self, exact: Tensor) -> None:
-        self.exact, self.errors = exact, torch.zeros_like(exact)
-        self.squares = self.seconds = 0.0
-        self.started = self.unmet = 0
+        self.exact = exact
+        self.errors = torch.zeros_like(exact)
+        self.squares = 0.0
+        self.seconds = 0.0
+        self.started = 0
+        self.unmet = 0
 
     def add(self, gradient: Tensor, seconds: float, estimator: Estimator) -> None:
         error = gradient - self.exact
@@ -96,8 +104,15 @@ class _Tally:
             self.unmet += estimator.unmet
 
     def summary(self, name: str, repeats: int) -> Comparison:
+        """For n errors e: bias = |Σ e| / n, and variance = (Σ |e|² - n bias²) / (n - 1)."""
         bias = self.errors.norm().item() / repeats
         variance = max(0.0, self.squares - repeats * bias**2) / (repeats - 1)
         unmet = self.unmet / self.started if self.started else None
-        noise = (variance / repeats) ** 0.5
-        return Comparison(name, bias, noise, variance, self.seconds / repeats, unmet)
+        return Comparison(
+            estimator=name,
+            bias=bias,
+            noise=(variance / repeats) ** 0.5,
+            variance=variance,
+            seconds=self.seconds / repeats,
+            unmet=unmet,
+        )

@@ -10,9 +10,15 @@ from torchsa.core.errors import InputError
 from torchsa.models.policies.tabular import TabularPolicy
 
 _SCALE_MEMORY = 0.9
+"""A state's spread of advantages is a mean over about ten batches, so it follows the policy."""
 _LARGEST_ADVANTAGE = 2.0
+"""In spreads. A rare action's advantage is noisy, and one batch must not settle its fate."""
 _FADE_STEPS = 15
+"""Exploration falls to a quarter in so many steps, and to a thousandth in a run of 500."""
 _LEAST_FLOOR = 1e-6
+"""No allowed action's probability reaches 0, where its gradient would vanish for good."""
+_FLOOR_MARGIN = 2
+"""An action with at most this many times its floor is taken to be there only to explore."""
 
 
 class NaturalGradient:
@@ -22,6 +28,10 @@ class NaturalGradient:
     it has found the best action. This replaces it by each action's advantage, in units of that
     state's recent spread of advantages. A step of size ε then changes a log-probability by about
     ε, whatever the unit of the cost.
+
+    To first order, log θ(x, u) ← log θ(x, u) - ε [A(x, u) / σ(x) + τ log θ(x, u)], where A is the
+    advantage, σ its spread and τ the weight of the entropy. That the natural gradient of a table is
+    its advantage is from Kakade, "A Natural Policy Gradient" (2001).
 
     Args:
         floor: the share of each state's probability that is spread evenly over its actions at
@@ -39,59 +49,80 @@ class NaturalGradient:
     ) -> None:
         if not isinstance(policy, TabularPolicy):
             raise InputError("NaturalGradient needs a TabularPolicy; give a network to Adam")
-        self._policy, self._optimizer = policy, optimizer
-        self._floor, self._entropy = number(floor, "floor", 0, 1), number(entropy, "entropy", 0)
+        self._policy = policy
+        self._optimizer = optimizer
+        self._floor = number(floor, "floor", 0, 1)
+        self._entropy = number(entropy, "entropy", 0)
         mask = policy.parametrization.mask
-        allowed = (
-            torch.ones_like(policy.probabilities()) if mask is None else mask.to(policy.weight)
-        )
+        if mask is None:
+            allowed = torch.ones_like(policy.probabilities())
+        else:
+            allowed = mask.to(policy.weight)
         self._uniform = allowed / allowed.sum(1, keepdim=True)
         self._steps = 0
+        # For each state, a fading sum of the advantages' variance, and the weight in that sum.
         self._spread = self._uniform.new_zeros(len(allowed), 2, dtype=torch.float64)
 
     def step(self) -> None:
         """Call in place of ``optimizer.step()``, after ``loss.backward()``."""
-        weight, parametrization = self._policy.weight, self._policy.parametrization
+        weight = self._policy.weight
         if weight.grad is None:
             raise InputError("the policy has no gradient; call loss.backward() first")
-        fisher = parametrization.fisher(weight.detach())
-        table, flow = torch.autograd.functional.jvp(
-            parametrization, weight.detach(), _divide(weight.grad, fisher)
-        )
-        direction = self._normalised(_divide(flow, table), table)
-        direction += self._faded(self._entropy) * table.where(table > 0, 1).log()
-        (pulled_back,) = torch.autograd.grad(parametrization(weight), weight, direction)
-        weight.grad = _divide(pulled_back, fisher)
+        weight.grad = self._natural_direction(weight.grad)
         self._optimizer.step()
         self._steps += 1
-        with torch.no_grad():
-            least = self._least()
-            above = (self._policy.probabilities() - least).clamp(min=0)
-            spare = 1 - least.sum(1, keepdim=True)
-            self._policy.set_probabilities(
-                least + spare * _divide(above, above.sum(1, keepdim=True))
-            )
+        self._raise_to_floor()
 
     @torch.no_grad()
     def without_floor(self) -> Tensor:
         """The policy's probabilities, less what the floor keeps for exploring."""
         table = self._policy.probabilities()
-        least = self._least()
-        kept = table * ((table > 2 * least) | (table >= table.amax(1, keepdim=True) / 2))
+        above_floor = table > _FLOOR_MARGIN * self._least()
+        # While the floor is high, a row may have nothing above it.
+        near_likeliest = table >= table.amax(1, keepdim=True) / 2
+        kept = table * (above_floor | near_likeliest)
         return kept / kept.sum(1, keepdim=True)
 
+    def _natural_direction(self, gradient: Tensor) -> Tensor:
+        """The bracket of the update, carried into the policy's own parameters."""
+        weight = self._policy.weight
+        parametrization = self._policy.parametrization
+        fisher = parametrization.fisher(weight.detach())
+        # Along the natural gradient, each probability changes by itself times its advantage.
+        table, change = torch.autograd.functional.jvp(
+            parametrization, weight.detach(), _divide(gradient, fisher)
+        )
+        advantage = _divide(change, table)
+        log_table = table.where(table > 0, 1).log()
+        direction = self._normalised(advantage, table)
+        direction += self._faded(self._entropy) * log_table
+        (pulled_back,) = torch.autograd.grad(parametrization(weight), weight, direction)
+        return _divide(pulled_back, fisher)
+
     def _normalised(self, advantage: Tensor, table: Tensor) -> Tensor:
+        """Update the spread of each state that the batch saw, and measure advantages in it."""
         variance = (table * advantage.double().square()).sum(1)
         seen = (variance > 0).double()
-        news = torch.stack([variance, seen], 1)
-        self._spread.lerp_(news, (1 - _SCALE_MEMORY) * seen[:, None])
-        spread = _divide(self._spread[:, :1], self._spread[:, 1:]).sqrt()
+        latest = torch.stack([variance, seen], 1)
+        self._spread.lerp_(latest, (1 - _SCALE_MEMORY) * seen[:, None])
+        summed_variance, total_weight = self._spread.split(1, dim=1)
+        spread = _divide(summed_variance, total_weight).sqrt()
         return _divide(advantage, spread).clamp(-_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE).to(table)
+
+    @torch.no_grad()
+    def _raise_to_floor(self) -> None:
+        """Give each action its floor, and share the rest in proportion to what lay above it."""
+        least = self._least()
+        above = (self._policy.probabilities() - least).clamp(min=0)
+        shares = _divide(above, above.sum(1, keepdim=True))
+        spare = 1 - least.sum(1, keepdim=True)
+        self._policy.set_probabilities(least + spare * shares)
 
     def _faded(self, start: float) -> float:
         return start / (1 + self._steps / _FADE_STEPS) ** 2
 
     def _least(self) -> Tensor:
+        """``[states, actions]``: the present floor under each probability."""
         return self._uniform * max(self._faded(self._floor), _LEAST_FLOOR)
 
     def state_dict(self) -> dict[str, Any]:
@@ -103,4 +134,5 @@ class NaturalGradient:
 
 
 def _divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or 0 where the denominator is 0."""
     return torch.where(denominator > 0, numerator / denominator, 0.0)
