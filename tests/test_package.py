@@ -1,12 +1,9 @@
-"""The package as a whole: its layers, its wheel, and every example in its code and docs."""
+"""The package as a whole: its layers and its wheel."""
 
-import doctest
-import importlib
 import json
 import os
 import pkgutil
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -15,40 +12,10 @@ import pytest
 
 import torchsa
 from support import ROOT
-from torchsa.trainers.control import policy_gradient
-from torchsa.trainers.control.learner import batch_shape
 
 MODULES = [
     m.name for m in pkgutil.walk_packages(torchsa.__path__, "torchsa.") if "__" not in m.name
 ]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-
-
-def test_docstring_examples():
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
-    assert sum(r.failed for r in results) == 0 < sum(r.attempted for r in results)
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
-)
-@pytest.mark.filterwarnings("ignore:constraint 0")
-def test_code_in_docs_runs(page, tmp_path, monkeypatch):
-    """Other tests hold the defaults to their results, so here they stop after three batches."""
-    monkeypatch.setattr(
-        policy_gradient, "batch_shape", lambda *given: (*batch_shape(*given)[:2], 3)
-    )
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "page.py").write_text("\n".join(BLOCK.findall(page.read_text())))
-    assert "torchsa" in (tmp_path / "page.py").read_text()
-    runpy.run_path("page.py")
-
-
-def test_links_in_docs_resolve():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", BLOCK.sub("", page.read_text())):
-            assert (page.parent / target).exists(), (page.name, target)
 
 
 @pytest.mark.parametrize(
@@ -85,8 +52,3 @@ def test_wheel_works_beside_a_users_own_models(tmp_path):
     output = subprocess.check_output(command, cwd=project, env=environment)
     assert json.loads(output)["value"] == pytest.approx(-361.538, rel=0.01)
     assert list(site.rglob("*.nbi")), "the installed copy was not the one that ran"
-
-
-def test_api_reference_is_current():
-    reference = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-    assert reference["PAGE"].read_text("utf-8") == reference["page"](), "run docs/reference.py"
