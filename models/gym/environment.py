@@ -1,5 +1,6 @@
 """A live Gymnasium environment, as a problem."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +20,13 @@ from torchsa.models.gym.tables import make_env
 from torchsa.models.problem import Problem, Score
 
 _LONGEST_EPISODE = 10_000
+"""An evaluation must end, even under a policy whose episodes never do."""
+_EVALUATION_RUNS = 100
+"""The standard error is then a tenth of the spread between episodes."""
+_EVALUATION_CHAINS = 20
+"""Copies share each call of the policy, but each takes time and memory to make."""
+_MOST_CHAINS = 100_000
+"""Each chain is a whole environment in memory, so more is taken for a mistake."""
 
 
 class Environment(Problem):
@@ -45,90 +53,125 @@ class Environment(Problem):
         cost_key: str = "cost",
         markov: bool = True,
     ) -> None:
-        super().__init__(discount, True, True, limits)
-        self.cost_key, self.markov = cost_key, markov
-        self._make = env if callable(env) else None
+        super().__init__(discount, episodic=True, maximize=True, limits=limits)
+        self.cost_key = cost_key
+        self.markov = markov
+        self._make: Callable[[], gymnasium.Env] | None = None
         if isinstance(env, str):
             self._make = partial(make_env, env)
+        elif callable(env):
+            self._make = env
         self._env: Any = self._make() if self._make else env
-        if isinstance(self._env, gymnasium.vector.VectorEnv):
-            self._make, self.fixed_chains = None, self._env.num_envs
-            self._seen = self._env.single_observation_space
-            self._done = self._env.single_action_space
-        elif isinstance(self._env, gymnasium.Env):
-            self.fixed_chains = None if self._make else 1
-            self._seen, self._done = self._env.observation_space, self._env.action_space
-        else:
-            raise InputError(f"{type(self._env).__name__} is not a Gymnasium environment")
-        self._read_spaces()
+        self._read_environment()
+        self._read_observation_space()
+        self._read_action_space()
 
-    def _read_spaces(self) -> None:
-        if not self._seen.is_np_flattenable:
-            raise InputError(
-                f"the observations, {self._seen}, have no fixed size; wrap them in a Box"
-            )
-        self.observation_size = int(spaces.flatdim(self._seen))
-        if isinstance(self._done, spaces.Discrete):
-            self.num_actions = int(self._done.n)
-        elif isinstance(self._done, spaces.Box) and self._done.dtype.kind == "f":
-            self.action_size = self._done.low.size
-            low, high = self._done.low, self._done.high
-            self.action_bounds = torch.tensor(low).flatten(), torch.tensor(high).flatten()
+    def _read_environment(self) -> None:
+        env = self._env
+        if isinstance(env, gymnasium.vector.VectorEnv):
+            self._make = None
+            self.fixed_chains = env.num_envs
+            self._gym_observation_space = env.single_observation_space
+            self._gym_action_space = env.single_action_space
+        elif isinstance(env, gymnasium.Env):
+            self.fixed_chains = None if self._make else 1
+            self._gym_observation_space = env.observation_space
+            self._gym_action_space = env.action_space
         else:
-            raise InputError(
-                f"actions must be Discrete or a Box of floats, not {self._done}; wrap them"
-            )
-        if isinstance(self._seen, spaces.Discrete):
+            raise InputError(f"{type(env).__name__} is not a Gymnasium environment")
+
+    def _read_observation_space(self) -> None:
+        space = self._gym_observation_space
+        if not space.is_np_flattenable:
+            raise InputError(f"the observations, {space}, have no fixed size; wrap them in a Box")
+        self.observation_size = int(spaces.flatdim(space))
+        if isinstance(space, spaces.Discrete):
             self.num_states = self.observation_size
+
+    def _read_action_space(self) -> None:
+        space = self._gym_action_space
+        if isinstance(space, spaces.Discrete):
+            self.num_actions = int(space.n)
+        elif isinstance(space, spaces.Box) and space.dtype.kind == "f":
+            self.action_size = space.low.size
+            lower = torch.tensor(space.low).flatten()
+            upper = torch.tensor(space.high).flatten()
+            self.action_bounds = (lower, upper)
+        else:
+            raise InputError(f"actions must be Discrete or a Box of floats, not {space}; wrap them")
 
     def sampler(
         self, policy: Policy, *, seed: int | None = None, chains: int | None = None
     ) -> LiveSampler:
         """`chains` is 1 by default. An environment that was passed in ready-made sets it."""
-        chains = integer(chains or self.fixed_chains or 1, "chains", most=100_000)
+        chains = integer(chains or self.fixed_chains or 1, "chains", most=_MOST_CHAINS)
         if self.fixed_chains not in (None, chains):
             raise InputError(
                 f"this environment runs {self.fixed_chains} chains, not {chains}; "
                 "for more, pass its ID or a function that makes one"
             )
-        stepper: Stepper
+        return LiveSampler(self, self._stepper(chains), policy, seed)
+
+    def _stepper(self, chains: int) -> Stepper:
         if isinstance(self._env, gymnasium.vector.VectorEnv):
-            stepper = Vector(self._env, self)
-        else:
-            stepper = Copies(
-                [self._make() if self._make else self._env for _ in range(chains)], self
-            )
-        return LiveSampler(self, stepper, policy, seed)
+            return Vector(self._env, self)
+        if self._make is None:
+            return Copies([self._env], self)
+        return Copies([self._make() for _ in range(chains)], self)
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """From `runs` episodes, 100 by default. One with no time limit is cut at 10,000 steps."""
-        runs = integer(runs or 100, "runs", least=2)
-        chains = self.fixed_chains or next(n for n in range(20, 0, -1) if runs % n == 0)
+        runs = integer(runs or _EVALUATION_RUNS, "runs", least=2)
+        chains = self.fixed_chains or _largest_divisor(runs, _EVALUATION_CHAINS)
         sampler = self.sampler(policy, seed=seed, chains=chains)
         # Each chain gives a fixed number of episodes: the first to end would be the short ones.
-        totals = sampler.episodes(-(-runs // chains), _LONGEST_EPISODE)[:runs]
+        episodes_per_chain = math.ceil(runs / chains)
+        costs = sampler.episodes(episodes_per_chain, _LONGEST_EPISODE)[:runs]
         sampler.close()
-        check_finite(totals, "the environment's rewards")
-        return self.score(totals[:, 1:], totals[:, 0])
+        check_finite(costs, "the environment's rewards")
+        return self.score(costs[:, 1:], totals=costs[:, 0])
 
     def observation(self, raw: Any) -> np.ndarray:
         """What the policy sees of the environment's observation, as a copy."""
-        if isinstance(self._seen, spaces.Discrete):
-            return np.array(raw - self._seen.start, np.int64)
-        flat = raw if isinstance(self._seen, spaces.Box) else spaces.flatten(self._seen, raw)
-        wide = getattr(flat, "dtype", None) == np.float64
-        return np.array(flat, np.float64 if wide else np.float32)
+        space = self._gym_observation_space
+        if isinstance(space, spaces.Discrete):
+            return np.array(raw - space.start, np.int64)
+        if not isinstance(space, spaces.Box):
+            raw = spaces.flatten(space, raw)
+        if getattr(raw, "dtype", None) == np.float64:
+            return np.array(raw, np.float64)
+        return np.array(raw, np.float32)
+
+    def mask_in(self, info: dict[str, Any]) -> np.ndarray | None:
+        """The actions that one environment's `info` allows, as a copy; None if it does not say."""
+        mask = info.get("action_mask")
+        if mask is None or not isinstance(self._gym_action_space, spaces.Discrete):
+            return None
+        return np.array(mask, bool)
 
     def actions(self, chosen: Tensor) -> np.ndarray:
         """What the environment takes, for a batch of the policy's actions."""
-        space, array = self._done, chosen.cpu().numpy()
+        space = self._gym_action_space
+        batch = chosen.cpu().numpy()
         if isinstance(space, spaces.Box):
-            return array.reshape(-1, *space.shape).clip(space.low, space.high).astype(space.dtype)
-        return array + space.start  # type: ignore[attr-defined]
+            shaped = batch.reshape(-1, *space.shape)
+            return shaped.clip(space.low, space.high).astype(space.dtype)
+        return batch + space.start  # type: ignore[attr-defined]
+
+    def split_actions(self, batch: np.ndarray) -> list[Any]:
+        """A batch from `actions`, as single environments take them: plain integers, or arrays."""
+        if isinstance(self._gym_action_space, spaces.Discrete):
+            return batch.tolist()
+        return list(batch)
 
     def options(self) -> dict[str, Any]:
         return super().options() | {"live": True}
 
     def __repr__(self) -> str:
-        name = getattr(getattr(self._env, "spec", None), "id", type(self._env.unwrapped).__name__)
+        spec = getattr(self._env, "spec", None)
+        name = getattr(spec, "id", type(self._env.unwrapped).__name__)
         return f"Environment({name}, {self.criterion})"
+
+
+def _largest_divisor(number: int, most: int) -> int:
+    return max(divisor for divisor in range(1, most + 1) if number % divisor == 0)

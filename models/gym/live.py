@@ -10,13 +10,14 @@ from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size, integer
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy, call_policy
-from torchsa.models.gym.stepping import Copies, Stepper
+from torchsa.models.gym.stepping import Copies, Step, Stepper
 from torchsa.numerics.generators import new_generator, next_seed
 
 if TYPE_CHECKING:
     from torchsa.models.gym.environment import Environment
 
 _MOST_STEPS = 5_000_000
+"""Until a path is stacked each step is several Python objects, so this many take gigabytes."""
 
 
 class LiveSampler:
@@ -29,38 +30,57 @@ class LiveSampler:
     def __init__(
         self, problem: "Environment", stepper: Stepper, policy: Policy, seed: int | None
     ) -> None:
-        self._problem, self._stepper, self._policy = problem, stepper, policy
+        self._problem = problem
+        self._stepper = stepper
+        self._policy = policy
+        self._chains = len(stepper.observations)
         self._generator = new_generator(seed)
-        self._running = [0.0] * len(stepper.seen)
+        self._returns_so_far = [0.0] * self._chains
         self.returns: list[float] = []
         stepper.start(next_seed(self._generator))
 
+    @torch.no_grad()
     def sample(self, steps: int) -> Path:
         """The next `steps` real steps of every chain. Steps that only reset are left out."""
-        problem, chains = self._problem, len(self._running)
-        width = 1 if problem.num_states else problem.observation_size
-        check_size(integer(steps, "steps") * chains * width, "the path", "Use shorter batches.")
-        check_size(steps * chains, "a live path", "Use shorter batches.", _MOST_STEPS)
-        rows: list[list[tuple[Any, ...]]] = [[] for _ in range(chains)]
+        total = integer(steps, "steps") * self._chains
+        width = 1 if self._problem.num_states else self._problem.observation_size
+        check_size(total * width, "the path", "Use shorter batches.")
+        check_size(total, "a live path", "Use shorter batches.", _MOST_STEPS)
         self.returns = []
-        while min(map(len, rows)) < steps:
-            for chain, row in enumerate(self._step()):
-                if row is not None and len(rows[chain]) < steps:
-                    rows[chain].append(row)
-        masks, *columns = zip(*(row for chain in rows for row in chain), strict=True)
-        seen, actions, reached, costs, ended, cut = (
-            torch.from_numpy(np.array(column)).unflatten(0, (chains, steps)) for column in columns
-        )
-        allowed = self._masks(masks)
+        chain_steps: list[list[Step]] = [[] for _ in range(self._chains)]
+        chain_actions: list[list[Any]] = [[] for _ in range(self._chains)]
+        while min(map(len, chain_steps)) < steps:
+            actions = self._act()
+            action_rows = actions.numpy()
+            for chain, step in enumerate(self._step(actions)):
+                if step is not None and len(chain_steps[chain]) < steps:
+                    chain_steps[chain].append(step)
+                    chain_actions[chain].append(action_rows[chain])
+        all_steps = [step for chain in chain_steps for step in chain]
+        all_actions = [action for chain in chain_actions for action in chain]
+        return self._path(all_steps, all_actions)
+
+    def _path(self, steps: list[Step], actions: list[Any]) -> Path:
+        """From equally many steps of each chain, one chain after another."""
+        problem = self._problem
+        shape = (self._chains, len(steps) // self._chains)
+
+        def stack(values: list[Any]) -> Tensor:
+            return torch.from_numpy(np.array(values)).unflatten(0, shape)
+
+        costs = stack([step.costs for step in steps])
+        terminated = stack([step.terminated for step in steps])
+        truncated = stack([step.truncated for step in steps])
+        masks = self._stack_masks([step.mask for step in steps])
         return Path(
-            seen,
-            actions,
+            stack([step.observation for step in steps]),
+            stack(actions),
             costs[..., 0],
-            reached,
-            terminated=ended,
-            truncated=cut & ~ended,
+            stack([step.next_observation for step in steps]),
+            terminated=terminated,
+            truncated=truncated & ~terminated,
             constraint_costs=None if problem.limits is None else costs[..., 1:],
-            masks=None if allowed is None else allowed.unflatten(0, (chains, steps)),
+            masks=None if masks is None else masks.unflatten(0, shape),
             discount=problem.discount,
             num_states=problem.num_states if problem.tabular else None,
             markov=problem.markov,
@@ -68,65 +88,77 @@ class LiveSampler:
             action_space=problem.action_space,
         )
 
+    @torch.no_grad()
     def episodes(self, each: int, longest: int) -> Tensor:
         """A row for each chain's next episodes: the total cost, then the discounted costs."""
-        chains, discount = len(self._running), self._problem.discount or 0.0
-        totals = np.zeros((each, chains, 1 + self._problem.kinds))
-        done, ages = [0] * chains, [0] * chains
-        while min(done) < each:
-            for chain, row in enumerate(self._step()):
-                if row is None or done[chain] == each:
+        discount = self._problem.discount or 0.0
+        totals = np.zeros((each, self._chains, 1 + self._problem.kinds))
+        finished = [0] * self._chains
+        lengths = [0] * self._chains
+        while min(finished) < each:
+            for chain, step in enumerate(self._step(self._act())):
+                if step is None or finished[chain] == each:
                     continue
-                *_, costs, ended, cut = row
-                totals[done[chain], chain] += [
-                    costs[0],
-                    *(discount ** ages[chain] * c for c in costs),
-                ]
-                ages[chain] += 1
-                if ended or cut or ages[chain] == longest:
-                    done[chain], ages[chain] = done[chain] + 1, 0
-                    if not (ended or cut) and isinstance(self._stepper, Copies):
+                weight = discount ** lengths[chain]
+                discounted = [weight * cost for cost in step.costs]
+                totals[finished[chain], chain] += [step.costs[0], *discounted]
+                lengths[chain] += 1
+                ended = step.terminated or step.truncated
+                if ended or lengths[chain] == longest:
+                    finished[chain] += 1
+                    lengths[chain] = 0
+                    if not ended and isinstance(self._stepper, Copies):
                         self._stepper.restart(chain)
         return torch.from_numpy(totals).flatten(0, 1)
 
-    @torch.no_grad()
-    def _step(self) -> list[tuple[Any, ...] | None]:
-        problem, seen, masks = self._problem, list(self._stepper.seen), list(self._stepper.masks)
-        observations = torch.from_numpy(np.array(seen))
-        if not observations.sum().isfinite():
+    def _act(self) -> Tensor:
+        """Draw each chain's next action from the policy."""
+        space = self._problem.action_space
+        observations = torch.from_numpy(np.array(self._stepper.observations))
+        if not observations.sum().isfinite():  # cheaper than testing every entry
             check_finite(observations, "the environment's observations")
         distribution = call_policy(self._policy, observations)
-        allowed = self._masks(masks)
-        if allowed is not None:
-            distribution = problem.action_space.restrict(distribution, allowed)
-        chosen = problem.action_space.draw(distribution, Randomness(self._generator)).cpu()
-        steps, actions = self._stepper.step(problem.actions(chosen)), chosen.numpy()
-        for chain, step in enumerate(steps):
-            if step is not None:
-                self._running[chain] -= step.costs[0]
-                if step.terminated or step.truncated:
-                    self.returns.append(self._running[chain])
-                    self._running[chain] = 0.0
-        return [step and (masks[k], seen[k], actions[k], *step) for k, step in enumerate(steps)]
+        masks = self._stack_masks(self._stepper.masks)
+        if masks is not None:
+            distribution = space.restrict(distribution, masks)
+        return space.draw(distribution, Randomness(self._generator)).cpu()
 
-    def _masks(self, masks: Any) -> Tensor | None:
+    def _step(self, actions: Tensor) -> list[Step | None]:
+        """Take the actions, and add their rewards to the episodes' returns."""
+        steps = self._stepper.step(self._problem.actions(actions))
+        for chain, step in enumerate(steps):
+            if step is None:
+                continue
+            self._returns_so_far[chain] -= step.costs[0]
+            if step.terminated or step.truncated:
+                self.returns.append(self._returns_so_far[chain])
+                self._returns_so_far[chain] = 0.0
+        return steps
+
+    def _stack_masks(self, masks: list[np.ndarray | None]) -> Tensor | None:
         if all(mask is None for mask in masks):
             return None
-        free = np.ones(self._problem.num_actions or 0, bool)
-        return torch.from_numpy(np.array([free if mask is None else mask for mask in masks]))
+        all_allowed = np.ones(self._problem.num_actions or 0, bool)
+        rows = [all_allowed if mask is None else mask for mask in masks]
+        return torch.from_numpy(np.array(rows))
 
     def close(self) -> None:
         """Close the environments that this sampler made."""
         self._stepper.close()
 
     def state_dict(self) -> dict[str, Any]:
-        state = {"generator": self._generator.get_state(), "running": list(self._running)}
-        return state | {"environments": self._stepper.state_dict()}
+        return {
+            "generator": self._generator.get_state(),
+            "running": list(self._returns_so_far),
+            "environments": self._stepper.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._generator.set_state(state["generator"])
         self._stepper.resume(state["environments"], next_seed(self._generator))
+        # An unbroken run would not have drawn that seed.
         self._generator.set_state(state["generator"])
-        self._running = (
-            list(state["running"]) if state["environments"] else [0.0] * len(self._running)
-        )
+        if state["environments"]:
+            self._returns_so_far = list(state["running"])
+        else:  # nothing could be saved, so new episodes have begun
+            self._returns_so_far = [0.0] * self._chains

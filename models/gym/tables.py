@@ -45,19 +45,12 @@ def from_gymnasium(env: str | gymnasium.Env, *, discount: float | None = None) -
             f"{made.unwrapped} publishes no complete transition table (env.unwrapped.P and "
             "initial_state_distrib), so it has no exact model"
         )
-    states, actions = made.observation_space, made.action_space
-    rows = [
-        (action, state, target - states.start, probability, reward, terminated)
-        for state in range(states.n)
-        for action in range(actions.n)
-        for probability, target, reward, terminated in made.unwrapped.P[state + states.start][
-            action + actions.start
-        ]
-    ]
-    action, state, target, probability, reward, terminated = np.array(rows, np.float64).T
-    if target.min() < 0 or target.max() >= states.n:
+    num_states = int(made.observation_space.n)
+    num_actions = int(made.action_space.n)
+    action, state, target, probability, reward, terminated = _table_columns(made)
+    if target.min() < 0 or target.max() >= num_states:
         raise InputError(f"the table of {made.unwrapped} leads outside its observation space")
-    shape = int(actions.n), int(states.n), int(states.n)
+    shape = (num_actions, num_states, num_states)
     return FiniteMDP(
         Entries(shape, action.astype(int), state.astype(int), target.astype(int), probability),
         rewards=PerEntry(reward),
@@ -65,3 +58,17 @@ def from_gymnasium(env: str | gymnasium.Env, *, discount: float | None = None) -
         initial=made.unwrapped.initial_state_distrib,
         discount=discount,
     )
+
+
+def _table_columns(env: Any) -> np.ndarray:
+    """The action, state, next state, probability, reward and end flag of every outcome."""
+    states = env.observation_space
+    actions = env.action_space
+    table = env.unwrapped.P
+    rows = []
+    for state in range(states.n):
+        for action in range(actions.n):
+            outcomes = table[state + states.start][action + actions.start]
+            for probability, target, reward, terminated in outcomes:
+                rows.append((action, state, target - states.start, probability, reward, terminated))
+    return np.array(rows, np.float64).T
