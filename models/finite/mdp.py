@@ -82,9 +82,12 @@ class FiniteMDP(Problem):
         self.mask = checks.action_mask(mask, self.num_states, self.num_actions).cpu()
         self.initial = self._read_initial(initial)
         stops = self._read_terminal(terminal, entries)
-        super().__init__(discount, bool(stops.any()), rewards is not None, limits)
-        name, given = ("rewards", rewards) if self.maximize else ("costs", costs)
-        cost = self.in_own_sign(self._read_costs(given, name, entries))
+        episodic = bool(stops.any())
+        super().__init__(discount, episodic, maximize=rewards is not None, limits=limits)
+        if self.maximize:
+            cost = self.in_own_sign(self._read_costs(rewards, "rewards", entries))
+        else:
+            cost = self._read_costs(costs, "costs", entries)
         self.outcomes = build_outcomes(entries, cost, stops, self.mask.numpy())
         expected = self.outcomes.expected(self.outcomes.cost)
         self.costs = torch.from_numpy(expected).view(self.mask.shape)
@@ -101,10 +104,12 @@ class FiniteMDP(Problem):
         """
         table = self.table(policy)
         exact = evaluation.evaluate(self, to_numpy(table))
-        result = surrogate(
-            torch.from_numpy(exact.value), weigh(table, torch.from_numpy(exact.derivative))
-        )
-        return result[0] if self.constraint_costs is None else result
+        value = torch.from_numpy(exact.value)
+        derivative = torch.from_numpy(exact.derivative)
+        costs = surrogate(value, weigh(table, derivative))
+        if self.constraint_costs is None:
+            return costs[0]
+        return costs
 
     @torch.no_grad()
     def evaluate(self, policy: Any, *, seed: int | None = 0, runs: int | None = None) -> Score:
@@ -120,7 +125,9 @@ class FiniteMDP(Problem):
         return planning.solve(self, method)
 
     def optimum(self) -> float | None:
-        return self.solve().value if self.pairs <= _SOLVABLE_PAIRS else None
+        if self.pairs > _SOLVABLE_PAIRS:
+            return None
+        return self.solve().value
 
     def table(self, policy: Any) -> Tensor:
         """A policy's probabilities as ``[states, actions]``, checked against this problem."""
@@ -129,7 +136,8 @@ class FiniteMDP(Problem):
         else:
             table = checks.as_distributions(policy, "policy")
         checks.check_shape(table, "the policy", states=self.num_states, actions=self.num_actions)
-        if (forbidden := (table.detach().cpu() > 0) & ~self.mask).any():
+        forbidden = (table.detach().cpu() > 0) & ~self.mask
+        if forbidden.any():
             state, action = checks.first(forbidden)
             raise InputError(
                 f"the policy takes action {action} in state {state}, where it is masked; "
@@ -143,17 +151,18 @@ class FiniteMDP(Problem):
         )
 
     def fingerprint(self) -> str:
-        total = 0
+        checksum = 0
         for array in (*self.outcomes, self.all_costs, self.initial.numpy()):
-            total = zlib.crc32(np.ascontiguousarray(array).data, total)
-        return f"{self!r}, checksum {total:08x}"
+            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+        return f"{self!r}, checksum {checksum:08x}"
 
     @cached_property
     def moves(self) -> sp.csr_array:
         """``[pairs, states]``: the transitions that do not end an episode."""
         outcomes = self.outcomes
-        parts = outcomes.probability * ~outcomes.stops, outcomes.target, outcomes.offsets
-        return sp.csr_array(parts, shape=(self.mask.numel(), self.num_states), copy=True)
+        continuing = np.where(outcomes.stops, 0.0, outcomes.probability)
+        shape = (self.pairs, self.num_states)
+        return sp.csr_array((continuing, outcomes.target, outcomes.offsets), shape=shape, copy=True)
 
     @cached_property
     def stops(self) -> np.ndarray:
@@ -163,8 +172,10 @@ class FiniteMDP(Problem):
     @cached_property
     def all_costs(self) -> np.ndarray:
         """``[kinds, states, actions]``: the expected cost, then each constraint's."""
-        extra = [] if self.constraint_costs is None else [self.constraint_costs]
-        return torch.cat([self.costs[None], *extra]).numpy()
+        kinds = [self.costs[None]]
+        if self.constraint_costs is not None:
+            kinds.append(self.constraint_costs)
+        return torch.cat(kinds).numpy()
 
     def _read_initial(self, initial: Any) -> Tensor:
         if initial is None:
@@ -174,6 +185,7 @@ class FiniteMDP(Problem):
         return checks.as_distributions(start, "initial")
 
     def _read_terminal(self, terminal: Any, entries: Entries) -> np.ndarray:
+        """For each of `entries`, whether it ends the episode."""
         if terminal is None:
             return np.zeros(len(entries.target), bool)
         if isinstance(terminal, PerEntry):
@@ -185,6 +197,7 @@ class FiniteMDP(Problem):
         return to_numpy(flags)[entries.target]
 
     def _read_costs(self, given: Any, name: str, entries: Entries) -> np.ndarray:
+        """One value for each of `entries`. Those of masked actions need not be finite."""
         if isinstance(given, PerEntry):
             checks.check_finite(torch.from_numpy(given.values), name)
             return given.values

@@ -1,7 +1,7 @@
 """The compiled sampler of a finite model."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,8 +20,30 @@ if TYPE_CHECKING:
     from torchsa.models.finite.mdp import FiniteMDP
 
 MAX_CHAINS = 10_000_000
+"""Each chain's state is allocated at once, so a mistyped count is refused first."""
 _HORIZON = 10_000
+"""Phantoms in a periodic chain may never meet, so by default they are cut off here."""
 _NEGLIGIBLE = 1e-9
+"""Once the discount's weight is below this, further costs are lost in the sampling noise."""
+_NOT_STARTED = -1
+"""To `walk`, the state of a chain whose first state is still to be drawn."""
+_NO_DISCOUNT = -1.0
+"""To `walk`, the average cost: compiled code needs a number in place of None."""
+_ENDED = -1
+"""The state of a phantom whose episode is over."""
+
+
+class _Record(NamedTuple):
+    """The ``[chains, steps]`` arrays that `walk` fills. The last two are empty with no discount."""
+
+    states: np.ndarray
+    """With one more step, for the state in which each chain is left."""
+    actions: np.ndarray
+    costs: np.ndarray
+    next_states: np.ndarray
+    """Before any restart."""
+    end_flags: np.ndarray
+    """Two such arrays: terminated, then truncated."""
 
 
 class FiniteSampler:
@@ -32,50 +54,83 @@ class FiniteSampler:
     """
 
     def __init__(self, mdp: "FiniteMDP", policy: Policy, seed: int | None, chains: int) -> None:
-        self._mdp, self._policy = mdp, policy
+        self._mdp = mdp
+        self._policy = policy
         self._streams = streams(seed, integer(chains, "chains", most=MAX_CHAINS))
-        self._states = np.full(chains, -1)  # not started yet
-        self._moves = alias_table(mdp.outcomes.offsets, mdp.outcomes.probability)
-        self._starts = alias_table(np.array([0, mdp.num_states]), mdp.initial.numpy())
-        self._rows = np.arange(mdp.num_states + 1) * mdp.num_actions
-        self._cumulative: np.ndarray | None = None
+        self._states = np.full(chains, _NOT_STARTED)
+        self._move_aliases = alias_table(mdp.outcomes.offsets, mdp.outcomes.probability)
+        self._start_aliases = alias_table(np.array([0, mdp.num_states]), mdp.initial.numpy())
+        self._policy_offsets = np.arange(mdp.num_states + 1) * mdp.num_actions
+        self._cumulative_moves: np.ndarray | None = None
 
     def sample(self, steps: int) -> Path:
         """The next `steps` steps of every chain."""
-        mdp, shape = self._mdp, (len(self._states), integer(steps, "steps"))
-        check_size(shape[0] * shape[1] * len(mdp.all_costs), "the path", "Use shorter batches.")
+        mdp = self._mdp
+        steps = integer(steps, "steps")
+        entries = len(self._states) * steps * len(mdp.all_costs)
+        check_size(entries, "the path", "Use shorter batches.")
         with torch.no_grad():
             table = to_numpy(mdp.table(self._policy))
         table = (table / table.sum(1, keepdims=True)).ravel()
-        # NumPy asks the system for large pages, which halves the time to fill a long path.
-        states, actions = np.empty((shape[0], steps + 1), np.int64), np.empty(shape, np.int64)
-        costs = np.empty(shape)
-        ended_shape = (0, 0) if mdp.discount is None else shape
-        targets, flags = np.empty(ended_shape, np.int64), np.empty((2, *ended_shape), bool)
-        discount = -1.0 if mdp.discount is None else mdp.discount
-        model = mdp.outcomes, self._moves, self._starts, alias_table(self._rows, table), discount
-        walk(model, (states, actions, costs, targets, flags), self._streams, self._states)
 
-        observations, taken = torch.from_numpy(states), torch.from_numpy(actions)
-        constraints = mdp.constraint_costs
-        if constraints is not None:
-            constraints = constraints[:, observations[:, :-1], taken].movedim(0, -1)
-        episodes = mdp.discount is not None
-        seed = int(bits(~self._streams[0])[1]) >> 1
+        record = self._empty_record(steps)
+        policy_aliases = alias_table(self._policy_offsets, table)
+        discount = _NO_DISCOUNT if mdp.discount is None else mdp.discount
+        model = (mdp.outcomes, self._move_aliases, self._start_aliases, policy_aliases, discount)
+        states, actions, costs, next_states, end_flags = record
+        walk(model, (states, actions, costs, next_states, end_flags), self._streams, self._states)
+        return self._path(record, table)
+
+    def _empty_record(self, steps: int) -> _Record:
+        chains = len(self._states)
+        shape = (chains, steps)
+        restart_shape = (0, 0) if self._mdp.discount is None else shape
+        # NumPy asks the system for large pages, which halves the time to fill a long path.
+        return _Record(
+            states=np.empty((chains, steps + 1), np.int64),
+            actions=np.empty(shape, np.int64),
+            costs=np.empty(shape),
+            next_states=np.empty(restart_shape, np.int64),
+            end_flags=np.empty((2, *restart_shape), bool),
+        )
+
+    def _path(self, record: _Record, table: np.ndarray) -> Path:
+        mdp = self._mdp
+        visited = torch.from_numpy(record.states)
+        states = visited[:, :-1]
+        actions = torch.from_numpy(record.actions)
+        restarts = mdp.discount is not None
+        if restarts:
+            next_states = torch.from_numpy(record.next_states)
+            terminated = torch.from_numpy(record.end_flags[0])
+            truncated = torch.from_numpy(record.end_flags[1])
+        else:
+            next_states = visited[:, 1:]
+            terminated = None
+            truncated = None
+        constraint_costs = mdp.constraint_costs
+        if constraint_costs is not None:
+            constraint_costs = constraint_costs[:, states, actions].movedim(0, -1)
+        seed = self._path_seed()
         return Path(
-            observations[:, :-1],
-            taken,
-            torch.from_numpy(costs),
-            torch.from_numpy(targets) if episodes else observations[:, 1:],
-            terminated=torch.from_numpy(flags[0]) if episodes else None,
-            truncated=torch.from_numpy(flags[1]) if episodes else None,
-            constraint_costs=constraints,
+            states,
+            actions,
+            torch.from_numpy(record.costs),
+            next_states,
+            terminated=terminated,
+            truncated=truncated,
+            constraint_costs=constraint_costs,
             discount=mdp.discount,
-            restarts=episodes,
+            restarts=restarts,
             num_states=mdp.num_states,
-            branch=partial(self._branch, observations[:, :-1], table, seed),
+            branch=partial(self._branch, states, table, seed),
             seed=seed,
         )
+
+    def _path_seed(self) -> int:
+        """From the first stream's complement, so as not to repeat the chain's own next draw."""
+        _, random_bits = bits(~self._streams[0])
+        return int(random_bits) >> 1  # to fit a signed 64-bit integer
 
     def _branch(
         self,
@@ -87,12 +142,12 @@ class FiniteSampler:
         horizon: int | None,
     ) -> Phantoms:
         mdp = self._mdp
-        if self._cumulative is None:
-            self._cumulative = cumulate(mdp.outcomes.offsets, mdp.outcomes.probability)
+        if self._cumulative_moves is None:
+            self._cumulative_moves = cumulate(mdp.outcomes.offsets, mdp.outcomes.probability)
         costs, started, unmet = _run_phantoms(
             mdp.outcomes,
-            self._cumulative,
-            cumulate(self._rows, table),
+            self._cumulative_moves,
+            cumulate(self._policy_offsets, table),
             mdp.all_costs,
             1.0 if mdp.discount is None else mdp.discount,
             horizon or _HORIZON,
@@ -109,17 +164,19 @@ class FiniteSampler:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        states, saved = to_numpy(state["states"]), to_numpy(state["streams"])
-        if saved.shape != self._states.shape or states.max() >= self._mdp.num_states:
+        states = to_numpy(state["states"])
+        saved_streams = to_numpy(state["streams"])
+        if saved_streams.shape != self._states.shape or states.max() >= self._mdp.num_states:
             raise InputError("the saved sampler has other chains or states than this one")
-        self._states[:], self._streams[:] = states, saved.view(np.uint64)
+        self._states[:] = states
+        self._streams[:] = saved_streams.view(np.uint64)
 
 
 @compiled
 def _run_phantoms(
     outcomes: Outcomes,
-    moves: np.ndarray,
-    choices: np.ndarray,
+    cumulative_moves: np.ndarray,
+    cumulative_policy: np.ndarray,
     costs: np.ndarray,
     discount: float,
     horizon: int,
@@ -127,33 +184,48 @@ def _run_phantoms(
     origins: np.ndarray,
     first_actions: np.ndarray,
 ) -> tuple[np.ndarray, int, int]:
-    """Step each branch's phantoms together until they all share a state, or have all ended."""
-    kinds, _, width = costs.shape
+    """Step each branch's phantoms together until they all share a state, or have all ended.
+
+    A phantom starts at its branch's origin with its own first action, then follows the policy, and
+    sums Σ_t discount^t c(x_t, u_t). A branch's phantoms use common random numbers, so once they
+    meet their later costs are equal, and cancel in the weak derivative.
+
+    Returns:
+        The sums ``[kinds, branches, phantoms]``; how many phantoms started besides the first of
+        each branch; and how many of those were still apart from that first one at the horizon.
+    """
+    kinds, _, num_actions = costs.shape
     totals = np.zeros((kinds, *first_actions.shape))
     states = np.empty(first_actions.shape[1], np.int64)
     unmet = 0
     for branch in range(len(origins)):
         states[:] = origins[branch]
-        weight, apart = 1.0, 0
+        weight = 1.0
+        apart = 0
         for t in range(horizon):
-            stream, action_level = uniform(stream)
-            stream, move_level = uniform(stream)
+            stream, action_uniform = uniform(stream)
+            stream, move_uniform = uniform(stream)
             apart = 0
             for phantom, state in enumerate(states):
-                if state >= 0:
-                    pair = state * width + first_actions[branch, phantom]
-                    if t:
-                        pair = invert(choices, state * width, (state + 1) * width, action_level)
+                if state != _ENDED:
+                    row = state * num_actions
+                    if t == 0:
+                        pair = row + first_actions[branch, phantom]
+                    else:
+                        pair = invert(cumulative_policy, row, row + num_actions, action_uniform)
+                    action = pair % num_actions
                     for kind in range(kinds):
-                        totals[kind, branch, phantom] += weight * costs[kind, state, pair % width]
-                    k = invert(
-                        moves, outcomes.offsets[pair], outcomes.offsets[pair + 1], move_level
-                    )
-                    states[phantom] = -1 if outcomes.stops[k] else outcomes.target[k]
-                apart += states[phantom] != states[0]
+                        totals[kind, branch, phantom] += weight * costs[kind, state, action]
+                    start = outcomes.offsets[pair]
+                    stop = outcomes.offsets[pair + 1]
+                    move = invert(cumulative_moves, start, stop, move_uniform)
+                    states[phantom] = _ENDED if outcomes.stops[move] else outcomes.target[move]
+                if states[phantom] != states[0]:
+                    apart += 1
             weight *= discount
-            if not apart or weight < _NEGLIGIBLE:
+            if apart == 0 or weight < _NEGLIGIBLE:
                 apart = 0
                 break
         unmet += apart
-    return totals, first_actions.size - len(origins), unmet
+    started = first_actions.size - len(origins)
+    return totals, started, unmet

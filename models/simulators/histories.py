@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +19,19 @@ from torchsa.models.finite.outcomes import Entries
 from torchsa.models.problem import Problem, Sampler, Score
 
 _MOST_ENTRIES = 30_000_000
+"""The search keeps four numbers for each transition, so this many take about a gigabyte."""
+_MOST_KEYS = 2**62
+"""Keys are computed in signed 64-bit integers, which must not overflow."""
 _SHORTER = "Use a shorter history, or the belief."
+
+
+class _Transitions(NamedTuple):
+    """Between joint states, each given by its key: the history's code * states + the state."""
+
+    source: np.ndarray
+    action: np.ndarray
+    target: np.ndarray
+    probability: np.ndarray
 
 
 class Histories(Problem):
@@ -27,6 +39,10 @@ class Histories(Problem):
 
     The state and the history together are one, so they make a finite model, which gives the
     compiled sampler and the exact cost. Number 0 is the empty history before the first action.
+
+    With h' the history h extended by action u and observation y, that model's transitions are
+
+        P(h', j | h, i, u) = transitions[u, i, j] observations[u, j, y].
     """
 
     num_states: int
@@ -37,33 +53,48 @@ class Histories(Problem):
     exact = True
 
     def __init__(self, mdp: FiniteMDP, observations: np.ndarray, length: int | None) -> None:
-        super().__init__(mdp.discount, False, mdp.maximize, mdp.limits)
-        self.num_actions, _, self._symbols = observations.shape
-        self._length, size = length, mdp.num_states
-        self._base = 1 + self._symbols * (self.num_actions if length else 1)
-        self._span = self._base ** (length or 1)
-        if self._span * size * self._base >= 2**62:
+        super().__init__(mdp.discount, episodic=False, maximize=mdp.maximize, limits=mdp.limits)
+        self.num_actions, _, self._num_symbols = observations.shape
+        self._length = length
+        # A history's code has one digit a step, the newest last. The digit 0 is "no step yet".
+        if length:
+            self._base = 1 + self._num_symbols * self.num_actions
+            self._num_codes = self._base**length
+        else:
+            self._base = 1 + self._num_symbols
+            self._num_codes = self._base
+        if self._num_codes * mdp.num_states * self._base >= _MOST_KEYS:
             raise InputError(f"there are too many histories of length {length}. {_SHORTER}")
-        source, action, target, chance = self._explore(mdp, observations)
-        keys, state = np.unique(source, return_inverse=True)
-        self._codes, seen = np.unique(keys // size, return_inverse=True)
-        self._seen, hidden = torch.from_numpy(seen), torch.from_numpy(keys % size)
-        self.num_states = self.observation_size = len(self._codes)
-        shape, extra = (self.num_actions, len(keys), len(keys)), mdp.constraint_costs
+        self._build_joint_model(mdp, self._reachable(mdp, observations))
+        self.num_states = len(self._codes)
+        self.observation_size = self.num_states
+
+    def _build_joint_model(self, mdp: FiniteMDP, transitions: _Transitions) -> None:
+        """Number the joint states and the histories that occur, in the order of their keys."""
+        keys, source = np.unique(transitions.source, return_inverse=True)
+        target = keys.searchsorted(transitions.target)
+        self._codes, history_of = np.unique(keys // mdp.num_states, return_inverse=True)
+        self._history_of = torch.from_numpy(history_of)
+        state_of = torch.from_numpy(keys % mdp.num_states)
+        constraint_costs = mdp.constraint_costs
+        if constraint_costs is not None:
+            constraint_costs = constraint_costs[:, state_of]
+        shape = (self.num_actions, len(keys), len(keys))
         self._joint = FiniteMDP(
-            Entries(shape, action, state, keys.searchsorted(target), chance),
-            mdp.costs[hidden],
+            Entries(shape, transitions.action, source, target, transitions.probability),
+            mdp.costs[state_of],
             discount=mdp.discount,
-            initial=mdp.initial[hidden] * (self._seen == 0),
-            constraint_costs=None if extra is None else extra[:, hidden],
+            initial=mdp.initial[state_of].where(self._history_of == 0, 0),
+            constraint_costs=constraint_costs,
             limits=mdp.limits,
         )
 
     def number(self, history: Sequence[tuple[int, int]]) -> int:
         """What the policy sees after these (action, observation) pairs, oldest first."""
+        remembered = self._length or 1
         code = 0
-        for action, observation in history[-(self._length or 1) :]:
-            if not (0 <= action < self.num_actions and 0 <= observation < self._symbols):
+        for action, observation in history[-remembered:]:
+            if not (0 <= action < self.num_actions and 0 <= observation < self._num_symbols):
                 raise InputError(f"({action}, {observation}) is not an action and an observation")
             code = self._extended(code, action, observation)
         if code not in self._codes:
@@ -71,47 +102,73 @@ class Histories(Problem):
         return int(self._codes.searchsorted(code))
 
     def sampler(self, policy: Policy, *, seed: int | None = None, chains: int = 1) -> Sampler:
-        inner = self._joint.sampler(self._lifted(policy), seed=seed, chains=chains)
-        return _Veiled(inner, self._seen, self.num_states)
+        joint = self._joint.sampler(self._joint_policy(policy), seed=seed, chains=chains)
+        return _HistorySampler(joint, self._history_of, self.num_states)
 
     def cost(self, policy: Policy) -> Tensor:
         """The exact cost, with its exact gradient."""
-        return self._joint.cost(self._lifted(policy))
+        return self._joint.cost(self._joint_policy(policy))
 
     @torch.no_grad()
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         return self.score(self.cost(policy).double().view(1, -1))
 
-    def _lifted(self, policy: Policy) -> Policy:
-        return lambda states: Categorical(
-            probs=policy_table(policy, self.num_states)[self._seen[states]], validate_args=False
-        )
+    def _joint_policy(self, policy: Policy) -> Policy:
+        """The same policy, as a function of the joint state."""
+
+        def joint_policy(joint_states: Tensor) -> Categorical:
+            table = policy_table(policy, self.num_states)
+            return Categorical(probs=table[self._history_of[joint_states]], validate_args=False)
+
+        return joint_policy
 
     def _extended(self, code: Any, action: Any, observation: Any) -> Any:
-        symbol = 1 + observation + (action * self._symbols if self._length else 0)
-        return (code * self._base + symbol) % self._span
+        """The code with a digit for one more step, and without its oldest. Arrays work too."""
+        digit = 1 + observation
+        if self._length:
+            digit = digit + action * self._num_symbols
+        return (code * self._base + digit) % self._num_codes
 
-    def _explore(self, mdp: FiniteMDP, observations: np.ndarray) -> list[np.ndarray]:
-        """Every transition within reach. A joint state's key is history * states + state."""
-        size, width = mdp.num_states, self.num_actions
-        emitted = sp.csr_array(observations.reshape(-1, self._symbols))
-        frontier, parts, total = np.flatnonzero(mdp.initial.numpy()), [], 0
+    def _reachable(self, mdp: FiniteMDP, observations: np.ndarray) -> _Transitions:
+        """Every transition within reach of the start, by breadth-first search."""
+        emissions = sp.csr_array(observations.reshape(-1, self._num_symbols))
+        frontier = np.flatnonzero(mdp.initial.numpy())
         known = set(frontier.tolist())
+        layers = []
+        entries = 0
         while len(frontier):
-            pairs = (frontier[:, None] % size * width + np.arange(width)).ravel()
-            moves = _rows(mdp.moves, pairs, total)
-            action = moves.row % width
-            seen = _rows(emitted, action * size + moves.col, total)
-            source, action = frontier[moves.row // width][seen.row], action[seen.row]
-            target = self._extended(source // size, action, seen.col) * size + moves.col[seen.row]
-            parts.append((source, action, target, moves.data[seen.row] * seen.data))
-            frontier = np.array(sorted(set(np.unique(target).tolist()) - known), np.int64)
-            known.update(frontier.tolist())
-            total += len(source)
-        return [np.concatenate(column) for column in zip(*parts, strict=True)]
+            layer = self._leaving(frontier, mdp, emissions, entries)
+            layers.append(layer)
+            entries += len(layer.source)
+            new_keys = set(np.unique(layer.target).tolist()) - known
+            known.update(new_keys)
+            frontier = np.array(sorted(new_keys), np.int64)
+        columns = [np.concatenate(column) for column in zip(*layers, strict=True)]
+        return _Transitions(*columns)
+
+    def _leaving(
+        self, keys: np.ndarray, mdp: FiniteMDP, emissions: sp.csr_array, entries: int
+    ) -> _Transitions:
+        """One transition for each of `keys`, action, next state and possible observation."""
+        states = keys % mdp.num_states
+        pairs = states[:, None] * self.num_actions + np.arange(self.num_actions)
+        moves = _select_rows(mdp.moves, pairs.ravel(), entries)
+        move_source = keys[moves.row // self.num_actions]
+        move_action = moves.row % self.num_actions
+
+        # A row of `emitted` is a move, and a column is an observation.
+        emitted = _select_rows(emissions, move_action * mdp.num_states + moves.col, entries)
+        source = move_source[emitted.row]
+        action = move_action[emitted.row]
+        next_code = self._extended(source // mdp.num_states, action, emitted.col)
+        target = next_code * mdp.num_states + moves.col[emitted.row]
+        probability = moves.data[emitted.row] * emitted.data
+        return _Transitions(source, action, target, probability)
 
     def __repr__(self) -> str:
-        what = f"histories of length {self._length}" if self._length else "last observations"
+        what = "last observations"
+        if self._length:
+            what = f"histories of length {self._length}"
         return f"POMDP({self.num_states:,} {what}, {self.num_actions} actions, {self.criterion})"
 
     def options(self) -> dict[str, Any]:
@@ -121,28 +178,33 @@ class Histories(Problem):
         return f"{self!r}, {self._joint.fingerprint()}"
 
 
-def _rows(matrix: sp.csr_array, which: np.ndarray, spent: int) -> sp.coo_array:
-    size = int(np.diff(matrix.indptr)[which].sum())
-    check_size(spent + size, "the model of states and histories", _SHORTER, _MOST_ENTRIES)
-    return matrix[which].tocoo()
+def _select_rows(matrix: sp.csr_array, rows: np.ndarray, entries: int) -> sp.coo_array:
+    """Refuses rows that, with the `entries` found so far, would make the model too large."""
+    new_entries = int(np.diff(matrix.indptr)[rows].sum())
+    check_size(entries + new_entries, "the model of states and histories", _SHORTER, _MOST_ENTRIES)
+    return matrix[rows].tocoo()
 
 
-class _Veiled:
-    def __init__(self, inner: Sampler, seen: Tensor, count: int) -> None:
-        self._inner, self._seen, self._count = inner, seen, count
+class _HistorySampler:
+    """Samples the joint model, and shows only the history of each joint state."""
+
+    def __init__(self, joint: Sampler, history_of: Tensor, num_histories: int) -> None:
+        self._joint = joint
+        self._history_of = history_of
+        self._num_histories = num_histories
 
     def sample(self, steps: int) -> Path:
-        path = self._inner.sample(steps)
+        path = self._joint.sample(steps)
         return dataclasses.replace(
             path,
-            observations=self._seen[path.observations],
-            next_observations=self._seen[path.next_observations],
-            num_states=self._count,
+            observations=self._history_of[path.observations],
+            next_observations=self._history_of[path.next_observations],
+            num_states=self._num_histories,
             markov=False,
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return self._inner.state_dict()
+        return self._joint.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._inner.load_state_dict(state)
+        self._joint.load_state_dict(state)

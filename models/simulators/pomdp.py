@@ -15,12 +15,22 @@ from torchsa.models.simulators.histories import Histories
 from torchsa.models.simulators.simulation import Simulation
 from torchsa.numerics.compiling import compiled
 
+_LONGEST_HISTORY = 64
+"""A history is coded in one 64-bit integer, and each of its steps takes at least a bit."""
+_MOST_OBSERVATION_ENTRIES = 50_000_000
+"""The table is dense, and this many entries take 400 MB."""
+
 
 class POMDP(Simulation):
     """Its policies see the belief: each state's probability, given all that has been observed.
 
-    The belief is a Markov state, and a step's cost is its mean over the belief. For policies that
-    need no model to run, see `on_last_observation` and `on_history`.
+    After action u and observation y, Bayes' rule turns the belief b into
+
+        b'(j) ∝ observations[u, j, y] Σ_i b(i) transitions[u, i, j].
+
+    The belief is a Markov state, and a step's cost is its mean over the belief (Åström, "Optimal
+    Control of Markov Processes with Incomplete State Information", 1965). For policies that need
+    no model to run, see `on_last_observation` and `on_history`.
 
     Args:
         observations: ``[action, state reached, observation]``. The other arguments are those of
@@ -42,7 +52,8 @@ class POMDP(Simulation):
     ) -> None:
         if {"terminal", "mask"} & set(options):
             raise InputError("a POMDP takes no terminal or mask; use an absorbing state, or a cost")
-        self.mdp = mdp = FiniteMDP(transitions, costs, **options)
+        mdp = FiniteMDP(transitions, costs, **options)
+        self.mdp = mdp
         table = as_distributions(observations, "observations").detach().cpu().double()
         self.num_observations = table.shape[-1]
         sizes = {"actions": mdp.num_actions, "states": mdp.num_states}
@@ -50,7 +61,8 @@ class POMDP(Simulation):
         check_observation_table(*table.shape)
         self.observations = (table / table.sum(2, keepdim=True)).contiguous()
         self.initial = mdp.initial
-        super().__init__(_Beliefs(mdp, self.observations), discount=mdp.discount, limits=mdp.limits)
+        simulator = _BeliefSimulator(mdp, self.observations)
+        super().__init__(simulator, discount=mdp.discount, limits=mdp.limits)
 
     def update(self, belief: Any, action: int, observation: int) -> Tensor:
         """The belief after one action and what was then observed. Start from `initial`."""
@@ -58,8 +70,9 @@ class POMDP(Simulation):
         check_shape(before, "belief", states=self.mdp.num_states)
         integer(action, "action", 0, self.mdp.num_actions - 1)
         integer(observation, "observation", 0, self.num_observations - 1)
-        moved = to_numpy(before) @ self.mdp.moves[action :: self.mdp.num_actions]
-        joint = torch.from_numpy(moved) * self.observations[action, :, observation]
+        transitions = self.mdp.moves[action :: self.mdp.num_actions]
+        predicted = to_numpy(before) @ transitions
+        joint = torch.from_numpy(predicted) * self.observations[action, :, observation]
         if not joint.any():
             raise InputError(f"observation {observation} is impossible after action {action} here")
         return joint / joint.sum()
@@ -70,27 +83,32 @@ class POMDP(Simulation):
 
     def on_history(self, length: int) -> Histories:
         """The problem whose policies see the last `length` actions and observations."""
-        return Histories(self.mdp, self.observations.numpy(), integer(length, "length", most=64))
+        length = integer(length, "length", most=_LONGEST_HISTORY)
+        return Histories(self.mdp, self.observations.numpy(), length)
 
     def __repr__(self) -> str:
         sizes = f"{self.mdp.num_states:,} states, {self.num_actions} actions"
         return f"POMDP({sizes}, {self.num_observations} observations, {self.criterion})"
 
     def fingerprint(self) -> str:
-        return f"{self.mdp.fingerprint()}, seen {zlib.crc32(self.observations.numpy().data):08x}"
+        checksum = zlib.crc32(self.observations.numpy().data)
+        return f"{self.mdp.fingerprint()}, seen {checksum:08x}"
 
 
 def check_observation_table(actions: int, states: int, observations: int) -> None:
-    check_size(actions * states * observations, "the observations", "Use fewer.", 50_000_000)
+    entries = actions * states * observations
+    check_size(entries, "the observations", "Use fewer.", _MOST_OBSERVATION_ENTRIES)
 
 
-class _Beliefs:
+class _BeliefSimulator:
     """The simulator whose state is the belief."""
 
     def __init__(self, mdp: FiniteMDP, observations: Tensor) -> None:
-        self._mdp, self._observations = mdp, observations.numpy()
-        self.num_actions, self.maximize = mdp.num_actions, mdp.maximize
-        self._costs = mdp.all_costs.transpose(1, 2, 0).copy()
+        self._mdp = mdp
+        self._observations = observations.numpy()
+        self.num_actions = mdp.num_actions
+        self.maximize = mdp.maximize
+        self._costs = mdp.all_costs.transpose(1, 2, 0).copy()  # [state, action, kind]
         self._costs[..., 0] = mdp.in_own_sign(self._costs[..., 0])
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
@@ -100,41 +118,61 @@ class _Beliefs:
         return torch.rand(n, generator=generator, dtype=torch.float64)
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        model = self._mdp.outcomes, self._observations, self._costs
-        beliefs, costs = _filter(*model, *map(to_numpy, (state, action, noise)))
+        beliefs, costs = _step_beliefs(
+            self._mdp.outcomes,
+            self._observations,
+            self._costs,
+            to_numpy(state),
+            to_numpy(action),
+            to_numpy(noise),
+        )
         return torch.from_numpy(beliefs), torch.from_numpy(costs)
 
 
 @compiled
-def _filter(
+def _step_beliefs(
     outcomes: Outcomes,
     observations: np.ndarray,
     costs: np.ndarray,
     beliefs: np.ndarray,
     actions: np.ndarray,
-    levels: np.ndarray,
+    uniforms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    width, states, symbols = observations.shape
-    after, paid = np.zeros_like(beliefs), np.zeros((len(beliefs), costs.shape[2]))
-    chances = np.empty(symbols)
+    """Each row's next belief, after an observation drawn with its uniform, and its mean costs."""
+    num_actions, num_states, num_symbols = observations.shape
+    kinds = costs.shape[2]
+    next_beliefs = np.zeros_like(beliefs)
+    mean_costs = np.zeros((len(beliefs), kinds))
+    symbol_chances = np.empty(num_symbols)
     for row, action in enumerate(actions):
-        for state in range(states):
+        # Pay the mean cost, and predict the next state.
+        for state in range(num_states):
             mass = beliefs[row, state]
             if mass > 0:
-                for kind in range(costs.shape[2]):
-                    paid[row, kind] += mass * costs[state, action, kind]
-                pair = state * width + action
+                for kind in range(kinds):
+                    mean_costs[row, kind] += mass * costs[state, action, kind]
+                pair = state * num_actions + action
                 for k in range(outcomes.offsets[pair], outcomes.offsets[pair + 1]):
-                    after[row, outcomes.target[k]] += mass * outcomes.probability[k]
-        chances[:] = 0
-        for state in range(states):
-            if after[row, state] > 0:
-                for symbol in range(symbols):
-                    chances[symbol] += after[row, state] * observations[action, state, symbol]
-        seen, level = 0, levels[row]
-        for symbol in range(symbols):
-            if chances[symbol] > 0 and level >= 0:
-                seen, level = symbol, level - chances[symbol]
-        for state in range(states):
-            after[row, state] *= observations[action, state, seen] / chances[seen]
-    return after, paid
+                    next_beliefs[row, outcomes.target[k]] += mass * outcomes.probability[k]
+
+        # Predict the observation.
+        symbol_chances[:] = 0
+        for state in range(num_states):
+            mass = next_beliefs[row, state]
+            if mass > 0:
+                for symbol in range(num_symbols):
+                    symbol_chances[symbol] += mass * observations[action, state, symbol]
+
+        # Draw it by inversion. If rounding leaves some over, the last possible symbol takes it.
+        observed = 0
+        remaining = uniforms[row]
+        for symbol in range(num_symbols):
+            if symbol_chances[symbol] > 0 and remaining >= 0:
+                observed = symbol
+                remaining -= symbol_chances[symbol]
+
+        # Condition on it.
+        evidence = symbol_chances[observed]
+        for state in range(num_states):
+            next_beliefs[row, state] *= observations[action, state, observed] / evidence
+    return next_beliefs, mean_costs
