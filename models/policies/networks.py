@@ -17,6 +17,13 @@ from torchsa.numerics.generators import new_generator
 
 __all__ = ["GaussianPolicy", "MLPPolicy", "Normalizer", "ThresholdPolicy"]
 
+_LEAST_PROBABILITY = 1e-12
+"""A spherical head can give an action no chance at all, and a mask may leave only such actions."""
+_FIRST_DEVIATION = 0.5
+"""In half-widths of the bounds, so that 95% of the first actions fall within them."""
+_MOST_ACTION_SIZE = 10**6
+"""A larger size is taken for a mistake, and refused before anything is allocated."""
+
 
 class MLPPolicy(nn.Module):
     """A network that chooses among finitely many actions, almost uniformly at first.
@@ -70,21 +77,23 @@ class MLPPolicy(nn.Module):
         return self._arguments
 
     def forward(self, observations: Tensor) -> Categorical:
-        free = self.network(observations)
+        outputs = self.network(observations)
         if isinstance(self.head, Exponential):
             if self.mask is not None:
-                free = free.masked_fill(~self.mask[observations], -torch.inf)
+                outputs = outputs.masked_fill(~self.mask[observations], -torch.inf)
             # On a short last axis torch's softmax is several times slower.
-            chances = free.movedim(-1, 0).softmax(0).movedim(0, -1)
-            return Categorical(probs=chances, validate_args=False)
-        chances = self.head(free + self.uniform) + 1e-12  # a mask may leave only the tiny ones
-        if self.mask is not None:
-            chances = chances * self.mask[observations]
+            chances = outputs.movedim(-1, 0).softmax(0).movedim(0, -1)
+        else:
+            chances = self.head(outputs + self.uniform) + _LEAST_PROBABILITY
+            if self.mask is not None:
+                chances = chances.where(self.mask[observations], 0)
         return Categorical(probs=chances, validate_args=False)
 
 
 class GaussianPolicy(nn.Module):
     """Independent normal actions, whose mean is a network and whose deviation is learned.
+
+    action ~ N(middle + unit network(observation), (unit exp(log_std))²), in each coordinate.
 
     Args:
         bounds: ``(lower, upper)`` of the actions. They set the units: the mean starts at their
@@ -105,7 +114,7 @@ class GaussianPolicy(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        size = integer(action_size, "action_size", most=10**6)
+        size = integer(action_size, "action_size", most=_MOST_ACTION_SIZE)
         self._arguments = {
             "observation_size": observation_size,
             "action_size": size,
@@ -114,12 +123,14 @@ class GaussianPolicy(nn.Module):
         }
         generator = None if seed is None else new_generator(seed)
         self.network = Perceptron(observation_size, hidden, size, generator, normalize)
-        self.log_std = nn.Parameter(torch.full((size,), math.log(0.5)))
+        self.log_std = nn.Parameter(torch.full((size,), math.log(_FIRST_DEVIATION)))
         lower, upper = read_bounds(bounds, self.log_std)
-        boxed = (upper > lower) & (upper - lower).isfinite()
-        middle = ((lower + upper) / 2).where(boxed, torch.zeros(size).clamp(lower, upper))
+        bounded = (upper > lower) & (upper - lower).isfinite()
+        nearest_to_zero = torch.zeros(size).clamp(lower, upper)
+        middle = torch.where(bounded, (lower + upper) / 2, nearest_to_zero)
+        unit = torch.where(bounded, (upper - lower) / 2, 1)
         self.register_buffer("middle", middle)
-        self.register_buffer("unit", ((upper - lower) / 2).where(boxed, 1))
+        self.register_buffer("unit", unit)
 
     def init_arguments(self) -> dict[str, Any]:
         """What builds a module of this shape, for a saved state to be loaded into."""
@@ -127,7 +138,8 @@ class GaussianPolicy(nn.Module):
 
     def forward(self, observations: Tensor) -> Independent:
         mean = torch.addcmul(self.middle, self.unit, self.network(observations))
-        normal = Normal(mean, self.unit * self.log_std.exp(), validate_args=False)
+        deviation = self.unit * self.log_std.exp()
+        normal = Normal(mean, deviation, validate_args=False)
         return Independent(normal, 1, validate_args=False)
 
 
@@ -152,7 +164,8 @@ class ThresholdPolicy(nn.Module):
         check_finite(start, "thresholds")
         if not len(start) or (start.diff() < 0).any():
             raise InputError("thresholds must be one or more numbers in increasing order")
-        self.feature, self.increasing = integer(feature, "feature", least=0), increasing
+        self.feature = integer(feature, "feature", least=0)
+        self.increasing = increasing
         self._arguments = {
             "thresholds": start.tolist(),
             "feature": feature,
@@ -166,9 +179,14 @@ class ThresholdPolicy(nn.Module):
         return self._arguments
 
     def forward(self, observations: Tensor) -> Categorical:
-        x = observations if observations.ndim <= 1 else observations[..., self.feature]
-        past = ((x[..., None] - self.thresholds.sort().values) / self.log_width.exp()).sigmoid()
-        chances = nn.functional.pad(past, (1, 0), value=1.0) - nn.functional.pad(past, (0, 1))
-        return Categorical(
-            probs=chances if self.increasing else chances.flip(-1), validate_args=False
-        )
+        x = observations
+        if observations.ndim > 1:
+            x = observations[..., self.feature]
+        distances = x[..., None] - self.thresholds.sort().values
+        passed = (distances / self.log_width.exp()).sigmoid()
+        at_least = nn.functional.pad(passed, (1, 0), value=1.0)  # P(action ≥ k)
+        above = nn.functional.pad(passed, (0, 1))  # P(action > k)
+        chances = at_least - above
+        if not self.increasing:
+            chances = chances.flip(-1)
+        return Categorical(probs=chances, validate_args=False)

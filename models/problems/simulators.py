@@ -10,9 +10,35 @@ from torchsa.core.checks import as_floats, integer, number, positive
 from torchsa.core.errors import InputError
 from torchsa.numerics.generators import new_generator
 
+# CartPole-v1's constants, in metres, kilograms, seconds and radians.
+_GRAVITY = 9.8
+_POLE_MASS = 0.1
+_TOTAL_MASS = 1.1
+_HALF_LENGTH = 0.5
+_FORCE = 10.0
+_TIME_STEP = 0.02
+_TRACK_LIMIT = 2.4
+_ANGLE_LIMIT = math.radians(12)
+
+_BURN_IN = 20
+"""At the default memory of 0.85, a link keeps 4% of its first state after this many steps."""
+_MOST_LINKS = 10**7
+"""All the links are in memory at once."""
+
 
 class CartPole:
-    """Barto, Sutton and Anderson's pole on a cart, with Gymnasium's CartPole-v1 constants."""
+    """A pole on a cart, with Gymnasium's CartPole-v1 constants.
+
+    The state is (x, x', θ, θ'), and the action pushes left or right with a force F. With m the
+    pole's mass, M the total mass and l half the pole's length, it takes Euler steps of
+
+        a = (F + m l θ'² sin θ) / M
+        θ'' = (g sin θ - a cos θ) / (l (4/3 - m cos² θ / M))
+        x'' = a - m l θ'' cos θ / M.
+
+    From Barto, Sutton and Anderson, "Neuronlike Adaptive Elements That Can Solve Difficult
+    Learning Control Problems" (1983), without friction.
+    """
 
     num_actions = 2
     time_limit = 500
@@ -25,17 +51,24 @@ class CartPole:
         return torch.empty(n, 0)
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        gravity, pole, both, half_length, force, tick = 9.8, 0.1, 1.1, 0.5, 10.0, 0.02
-        _, speed, angle, spin = state.T.contiguous()
-        sin, cos, lever = angle.sin(), angle.cos(), pole * half_length / both
-        push = action.to(state.dtype).mul_(2 * force / both).sub_(force / both)
-        push.addcmul_(spin * spin, sin, value=lever)
-        inertia = (cos * cos).mul_(-lever).add_(half_length * 4 / 3)
-        turning = (gravity * sin).addcmul_(cos, push, value=-1).div_(inertia)
-        moving = push.addcmul_(turning, cos, value=-lever)
-        state = state.add(torch.stack([speed, moving, spin, turning], 1), alpha=tick)
-        fallen = (state[:, 0].abs() > 2.4) | (state[:, 2].abs() > math.radians(12))
-        return state, torch.ones_like(sin), fallen
+        _, velocity, angle, angular_velocity = state.T.contiguous()
+        sin = angle.sin()
+        cos = angle.cos()
+        lever = _POLE_MASS * _HALF_LENGTH / _TOTAL_MASS
+
+        # The operations are fused and in place, to spare temporary tensors.
+        push = action.to(state.dtype).mul_(2 * _FORCE / _TOTAL_MASS).sub_(_FORCE / _TOTAL_MASS)
+        push.addcmul_(angular_velocity * angular_velocity, sin, value=lever)
+        inertia = (cos * cos).mul_(-lever).add_(_HALF_LENGTH * 4 / 3)
+        angular_acceleration = (_GRAVITY * sin).addcmul_(cos, push, value=-1).div_(inertia)
+        acceleration = push.addcmul_(angular_acceleration, cos, value=-lever)
+
+        rates = torch.stack([velocity, acceleration, angular_velocity, angular_acceleration], 1)
+        state = state.add(rates, alpha=_TIME_STEP)
+        off_track = state[:, 0].abs() > _TRACK_LIMIT
+        fallen = state[:, 2].abs() > _ANGLE_LIMIT
+        reward = torch.ones_like(sin)
+        return state, reward, off_track | fallen
 
 
 class QueueingNetwork:
@@ -55,7 +88,8 @@ class QueueingNetwork:
         capacity: int = 50,
     ) -> None:
         self.service = torch.tensor([number(rate, "service", 0, 1) for rate in service])
-        self.arrival, self.boost = number(arrival, "arrival", 0, 1), number(boost, "boost", 0, 1)
+        self.arrival = number(arrival, "arrival", 0, 1)
+        self.boost = number(boost, "boost", 0, 1)
         self.capacity = integer(capacity, "capacity")
         self.num_actions = len(self.service)
 
@@ -67,9 +101,13 @@ class QueueingNetwork:
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         helped = action[:, None] == torch.arange(self.num_actions)
-        served = (noise[:, 1:] < self.service + self.boost * helped) & (state > 0)
-        flow = torch.cat([noise[:, :1] < self.arrival, served], 1).to(state)
-        flow[:, :-1] *= state < self.capacity
+        service = torch.where(helped, self.service + self.boost, self.service)
+        arrived = noise[:, :1] < self.arrival
+        served = (noise[:, 1:] < service) & (state > 0)
+        # Column i is the flow into station i, and the last is the flow out of the network.
+        moving = torch.cat([arrived, served], 1)
+        moving[:, :-1] &= state < self.capacity
+        flow = moving.to(state)
         return state - flow.diff(), state.sum(1)
 
 
@@ -79,6 +117,11 @@ class AdaptiveModulation:
     The packet error rate x is hidden. Its log-odds drift, with noise, towards a level that depends
     on the rate in use. What is observed is an unbiased measurement y of x. A step delivers
     (1 - x) times the rate. The paper gives the structure; these numbers are the library's own.
+
+    With z the log-odds of x, u the action, w standard normal and v uniform on (-1, 1),
+
+        z ← memory z + (1 - memory) logit(error_rates[u]) + fading w
+        y = x + measurement_noise min(x, 1 - x) v.
     """
 
     num_actions = 2
@@ -97,7 +140,8 @@ class AdaptiveModulation:
             raise InputError("give two rates, and two error_rates between 0 and 1")
         self.rates = torch.tensor([positive(rate, "rates") for rate in rates])
         self._levels = as_floats(error_rates, "error_rates").float().logit()
-        self.memory, self.fading = number(memory, "memory", 0, 1), number(fading, "fading", 0)
+        self.memory = number(memory, "memory", 0, 1)
+        self.fading = number(fading, "fading", 0)
         self.measurement_noise = number(measurement_noise, "measurement_noise", 0, 1)
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
@@ -105,18 +149,21 @@ class AdaptiveModulation:
         return torch.stack([level, level.sigmoid()]).repeat(n, 1)
 
     def noise(self, n: int, generator: torch.Generator) -> Tensor:
-        return torch.stack(
-            [torch.randn(n, generator=generator), torch.rand(n, generator=generator)], 1
-        )
+        normal = torch.randn(n, generator=generator)
+        uniform = torch.rand(n, generator=generator)
+        return torch.stack([normal, uniform], 1)
 
     def observe(self, state: Tensor) -> Tensor:
         return state[:, 1:]
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        odds = self._levels[action].lerp(state[:, 0], self.memory) + self.fading * noise[:, 0]
-        x = odds.sigmoid()
-        y = x + self.measurement_noise * (2 * noise[:, 1] - 1) * torch.minimum(x, 1 - x)
-        return torch.stack([odds, y], 1), (1 - x) * self.rates[action]
+        drifted = self._levels[action].lerp(state[:, 0], self.memory)
+        log_odds = drifted + self.fading * noise[:, 0]
+        error_rate = log_odds.sigmoid()
+        margin = torch.minimum(error_rate, 1 - error_rate)
+        measurement = error_rate + self.measurement_noise * (2 * noise[:, 1] - 1) * margin
+        delivered = (1 - error_rate) * self.rates[action]
+        return torch.stack([log_odds, measurement], 1), delivered
 
     def throughput(
         self,
@@ -130,10 +177,12 @@ class AdaptiveModulation:
 
         The first 20 steps are a burn-in, and come on top of `steps`.
         """
-        generator, total = new_generator(seed), 0.0
-        state = self.reset(integer(links, "links", most=10**7), generator)
-        for t in range(-20, integer(steps, "steps")):
+        generator = new_generator(seed)
+        state = self.reset(integer(links, "links", most=_MOST_LINKS), generator)
+        total = 0.0
+        for t in range(_BURN_IN + integer(steps, "steps")):
             action = (state[:, 1] < threshold).long()
             state, delivered = self.step(state, action, self.noise(links, generator))
-            total += delivered.mean().item() if t >= 0 else 0
+            if t >= _BURN_IN:
+                total += delivered.mean().item()
         return total / steps

@@ -11,12 +11,28 @@ from torchsa.core.checks import check_size, integer
 from torchsa.core.errors import InputError
 
 _CLIP = 10.0
+"""In standard deviations. A feature that has hardly varied so far must not swamp the others."""
+_LEAST_VARIATION = 1e-6
+"""A deviation below this share of the mean is float32's rounding, so the feature is constant."""
+_HIDDEN_GAIN = 1.5
+"""Near the √2 that keeps the variance through a rectifier (He, Zhang, Ren and Sun, 2015)."""
+_OUTPUT_GAIN = 0.01
+"""Small, so that a new policy is almost uniform and a new critic almost 0."""
+_FIRST_BIAS_DEVIATION = 0.3
+"""Spreads the bends of the first hidden layer's units, which would all be at the origin."""
 
 
 class Normalizer(nn.Module):
     """Centres and scales each feature by all that `update` has seen. At first it changes nothing.
 
     `train` updates every one that it finds in a policy, between batches.
+
+    A batch with mean m and variance v, which is a share w of all the rows so far, is merged by
+
+        variance ← (1 - w) variance + w (v + (1 - w) (m - mean)²)
+        mean ← mean + w (m - mean),
+
+    the pairwise update of Chan, Golub and LeVeque (1979).
     """
 
     count: Tensor
@@ -27,22 +43,29 @@ class Normalizer(nn.Module):
     def __init__(self, size: int) -> None:
         super().__init__()
         self.register_buffer("count", torch.zeros((), dtype=torch.int64))
-        for name, start in ("mean", 0.0), ("variance", 0.0), ("scale", 1.0):
-            self.register_buffer(name, torch.full((integer(size, "size"),), start))
+        shape = (integer(size, "size"),)
+        self.register_buffer("mean", torch.zeros(shape))
+        self.register_buffer("variance", torch.zeros(shape))
+        self.register_buffer("scale", torch.ones(shape))
 
     def forward(self, x: Tensor) -> Tensor:
-        return ((x - self.mean) / self.scale).clamp(-_CLIP, _CLIP) if self.count.item() else x
+        if self.count.item() == 0:
+            return x
+        return ((x - self.mean) / self.scale).clamp(-_CLIP, _CLIP)
 
     @torch.no_grad()
     def update(self, x: Tensor) -> None:
         rows = x.reshape(-1, len(self.mean)).to(self.mean.device, torch.float64)
-        variance, mean = torch.var_mean(rows, 0, correction=0)
+        batch_variance, batch_mean = torch.var_mean(rows, 0, correction=0)
         self.count += len(rows)
-        weight, shift = len(rows) / self.count.item(), mean - self.mean
-        self.variance.lerp_((variance + (1 - weight) * shift.square()).to(self.variance), weight)
+        weight = len(rows) / self.count.item()
+        shift = batch_mean - self.mean
+        spread = batch_variance + (1 - weight) * shift.square()
+        self.variance.lerp_(spread.to(self.variance), weight)
         self.mean += weight * shift
-        varies = self.variance.sqrt() > 1e-6 * self.mean.abs()
-        self.scale.copy_(self.variance.sqrt().where(varies, 1))
+        deviation = self.variance.sqrt()
+        varies = deviation > _LEAST_VARIATION * self.mean.abs()
+        self.scale.copy_(deviation.where(varies, 1))
 
 
 class Perceptron(nn.Module):
@@ -57,33 +80,38 @@ class Perceptron(nn.Module):
         normalize: bool = True,
     ) -> None:
         super().__init__()
-        sizes = [
-            integer(inputs, "observation_size"),
-            *(integer(h, "hidden") for h in hidden),
-            outputs,
-        ]
-        shapes = list(itertools.pairwise(sizes))
-        check_size(sum(a * b for a, b in shapes), "the network", "Use narrower layers.")
-        self.inputs = sizes[0]
+        self.inputs = integer(inputs, "observation_size")
+        widths = [integer(width, "hidden") for width in hidden]
+        shapes = list(itertools.pairwise([self.inputs, *widths, outputs]))
+        weights = sum(fan_in * fan_out for fan_in, fan_out in shapes)
+        check_size(weights, "the network", "Use narrower layers.")
         self.normalizer = Normalizer(inputs) if normalize else None
         self.layers = nn.ModuleList(nn.utils.skip_init(nn.Linear, *shape) for shape in shapes)
-        for index, layer in enumerate(self.linears()):
-            deviation = (0.01 if index == len(hidden) else 1.5) / layer.in_features**0.5
-            nn.init.normal_(layer.weight, 0, deviation, generator=generator)
-            nn.init.normal_(
-                layer.bias, 0, 0.0 if index else 0.3 * bool(hidden), generator=generator
-            )
+        self._initialize(generator)
+
+    def _initialize(self, generator: torch.Generator | None) -> None:
+        layers = self.linears()
+        for layer in layers:
+            is_hidden = layer is not layers[-1]
+            gain = _HIDDEN_GAIN if is_hidden else _OUTPUT_GAIN
+            bias_deviation = 0.0
+            if is_hidden and layer is layers[0]:
+                bias_deviation = _FIRST_BIAS_DEVIATION
+            nn.init.normal_(layer.weight, 0, gain / layer.in_features**0.5, generator=generator)
+            nn.init.normal_(layer.bias, 0, bias_deviation, generator=generator)
 
     def linears(self) -> list[nn.Linear]:
         return [layer for layer in self.layers.children() if isinstance(layer, nn.Linear)]
 
     def forward(self, x: Tensor) -> Tensor:
         first, *rest = self.linears()
-        if x.ndim <= 1 and not x.is_floating_point() and self.inputs > 1:
+        numbered = x.ndim <= 1 and not x.is_floating_point() and self.inputs > 1
+        if numbered:
             x = first.weight.T[x] * self.inputs**0.5 + first.bias  # a one-hot row of variance 1
         else:
             x = self._rows(x).to(first.weight.dtype)
-            x = x if self.normalizer is None else self.normalizer(x)
+            if self.normalizer is not None:
+                x = self.normalizer(x)
             x = functional.linear(x, first.weight, first.bias)
         for layer in rest:
             x = functional.linear(functional.silu(x), layer.weight, layer.bias)
