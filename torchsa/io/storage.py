@@ -7,7 +7,7 @@ import pathlib
 import pickle
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -16,7 +16,11 @@ from torchsa.core.errors import InputError
 from torchsa.io.migrations import MIGRATIONS
 
 FORMAT = 2
+"""The version that `save` writes. Each earlier one has an entry in `MIGRATIONS`."""
 File = str | os.PathLike[str]
+
+_DAMAGE = (zipfile.BadZipFile, pickle.PickleError, RuntimeError, EOFError, ValueError, OSError)
+"""What zipfile and torch raise on a file that is cut short, corrupt, or of another kind."""
 
 
 @contextlib.contextmanager
@@ -51,39 +55,42 @@ def save(file: File, kind: str, content: dict[str, Any]) -> None:
 
 def load(file: File, kind: str) -> dict[str, Any]:
     """Read what `save` wrote. Only tensors and built-in values are ever constructed."""
-    with open(file, "rb") as stream:
-        try:
-            with zipfile.ZipFile(stream) as archive:  # torch.load skips the checksums
-                if any(item.compress_type != zipfile.ZIP_STORED for item in archive.infolist()):
-                    raise zipfile.BadZipFile("compressed, so its size in memory is unbounded")
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("wrong checksum")
-            stream.seek(0)
-            content = torch.load(stream, map_location="cpu", weights_only=True)
-        except (
-            zipfile.BadZipFile,
-            pickle.PickleError,
-            RuntimeError,
-            EOFError,
-            ValueError,
-            OSError,
-        ):
-            content = None
+    content = _read(file)
     if not isinstance(content, dict) or not isinstance(content.get("torchsa"), int):
         raise InputError(
             f"{file} is damaged or is not a torchsa {kind}; restore it from a copy, or start again"
         )
-    if content["torchsa"] > FORMAT:
+    version = content["torchsa"]
+    if version > FORMAT:
         raise InputError(
-            f"{file} has format {content['torchsa']}, and this torchsa reads up to {FORMAT}; "
-            "upgrade torchsa"
+            f"{file} has format {version}, and this torchsa reads up to {FORMAT}; upgrade torchsa"
         )
     if content.get("kind") != kind:
         raise InputError(f"{file} holds a {content.get('kind')}, but a {kind} is needed here")
     for number, migrate in MIGRATIONS.items():
-        if content["torchsa"] <= number:
+        if version <= number:
             migrate(content)
     return content
+
+
+def _read(file: File) -> Any:
+    """The file's content, or None if it is damaged."""
+    with open(file, "rb") as stream:
+        try:
+            _check_archive(stream)
+            stream.seek(0)
+            return torch.load(stream, map_location="cpu", weights_only=True)
+        except _DAMAGE:
+            return None
+
+
+def _check_archive(stream: BinaryIO) -> None:
+    """`torch.load` skips the checksums, and would inflate whatever is compressed."""
+    with zipfile.ZipFile(stream) as archive:
+        if any(item.compress_type != zipfile.ZIP_STORED for item in archive.infolist()):
+            raise zipfile.BadZipFile("compressed, so its size in memory is unbounded")
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile("wrong checksum")
 
 
 def plain(value: Any) -> Any:
@@ -94,9 +101,10 @@ def plain(value: Any) -> Any:
         return torch.tensor(value)
     if isinstance(value, dict):
         return {plain(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        items = [plain(item) for item in value]
-        return items if isinstance(value, list) else tuple(items)
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(plain(item) for item in value)
     if value is None or isinstance(value, torch.Tensor | bool | int | float | str):
         return value
     raise InputError(

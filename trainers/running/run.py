@@ -2,7 +2,7 @@
 
 import pathlib
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -20,7 +20,9 @@ from torchsa.trainers.running.terminal import Interrupts, progress_bar
 CHECKPOINT = "checkpoint.pt"
 _LOCK = ".lock"
 _SAVE_SECONDS = 2.0
+"""The least time between checkpoints, and so about the work that a crash loses."""
 _SAVE_SHARE = 0.1
+"""A large state is saved less often, so that saving takes at most this share of the time."""
 
 
 class Run:
@@ -62,15 +64,20 @@ class Run:
             self._ranks.lead(lambda: str(_checkpoint_in(logdir)))
         self.logdir = None if logdir is None else pathlib.Path(logdir)
         self.step = 0
-        self._state, self._settings = dict(state), storage.plain(dict(settings or {}))
-        self._settings["ranks"], self._resume = self._ranks.size, resume
-        self._board: Board | None = None
+        self._state = dict(state)
+        self._settings = storage.plain(dict(settings or {}))
+        self._settings["ranks"] = self._ranks.size
+        self._resume = resume
+        self._writer: Board | None = None
         self._exit = ExitStack()
-        self._headline, self._logging_at = "", 0
-        self._began = self._next_save = time.perf_counter()
+        self._headline = ""
+        self._log_step = 0
+        self._began = time.perf_counter()
+        self._next_save = self._began
 
     def __enter__(self) -> "Run":
-        if (folder := self.logdir) is None:
+        folder = self.logdir
+        if folder is None:
             return self
         with ExitStack() as stack:
             self._ranks.lead(lambda: stack.enter_context(self._claim(folder)))
@@ -78,22 +85,25 @@ class Run:
                 self._restore(folder / CHECKPOINT)
             else:
                 self.save()
-            if not self._ranks.rank:
-                self._board = Board(folder, self.step + 1 if self.step else 0)
-                stack.callback(self._board.close)
-            self._logging_at = self.step
-            self.text("settings", "\n".join(f"{k}: {v}" for k, v in self._settings.items()))
+            if self._ranks.rank == 0:
+                first_new_step = self.step + 1 if self.step else 0
+                self._writer = Board(folder, first_new_step)
+                stack.callback(self._writer.close)
+            self._log_step = self.step
+            lines = [f"{name}: {value}" for name, value in self._settings.items()]
+            self.text("settings", "\n".join(lines))
             self._exit = stack.pop_all()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        board, self._board = self._board, None
+        writer = self._writer
+        self._writer = None
         self._exit.close()
-        in_first_step = (self.step, self._logging_at) == (0, 1) and not self._resume
-        if board and in_first_step and isinstance(error, InputError):
+        in_first_step = self.step == 0 and self._log_step == 1 and not self._resume
+        if writer and in_first_step and isinstance(error, InputError):
             # Nothing has been learned, so the folder is left free for another try.
-            for name in board.file.name, CHECKPOINT, _LOCK:
-                board.file.with_name(name).unlink(missing_ok=True)
+            for name in writer.file.name, CHECKPOINT, _LOCK:
+                writer.file.with_name(name).unlink(missing_ok=True)
 
     @property
     def seconds(self) -> float:
@@ -108,24 +118,23 @@ class Run:
         """
         if total is not None:
             integer(total, "iterations", least=0)
-        caught = Interrupts()
+        interrupts = Interrupts()
         stack = self._exit.enter_context(ExitStack())  # closed too if the caller's loop raises
         with stack:
             show = stack.enter_context(progress_bar(total, hidden=self._ranks.rank > 0))
             if self.logdir is not None:
-                stack.enter_context(caught)
+                stack.enter_context(interrupts)
             interrupted = False
             while total is None or self.step < total:
                 finished = until is not None and bool(until())
-                wishes = [bool(caught.signals), finished, time.perf_counter() >= self._next_save]
-                if self._ranks.size > 1:  # what one rank wishes, all do
-                    wishes = (self._ranks.total(torch.tensor(wishes).int()) > 0).tolist()
-                interrupted, finished, due = wishes
+                interrupted = bool(interrupts.signals)
+                save_due = time.perf_counter() >= self._next_save
+                interrupted, finished, save_due = self._on_any_rank(interrupted, finished, save_due)
                 if interrupted or finished:
                     break
-                if due:
+                if save_due:
                     self.save()
-                self._logging_at = self.step + 1
+                self._log_step = self.step + 1
                 yield self.step
                 self.step += 1
                 show(self.step, self._headline)
@@ -133,39 +142,53 @@ class Run:
         if interrupted:
             raise KeyboardInterrupt(f"stopped after step {self.step} and saved in {self.logdir}")
 
+    def _on_any_rank(self, *flags: bool) -> Sequence[bool]:
+        """Whether any rank has set each flag, since all must stop or save together."""
+        if self._ranks.size == 1:
+            return flags
+        counts = self._ranks.total(torch.tensor(flags).int())
+        return (counts > 0).tolist()
+
     def log(self, values: Mapping[str, float]) -> None:
         """Scalars for the present step. The progress bar shows the first."""
-        for tag, value in values.items():
+        if values:
+            tag, value = next(iter(values.items()))
             self._headline = f"{tag} {float(value):.5g}"
-            break
-        if self._board:
-            self._board.scalars(self._logging_at, values)
+        if self._writer:
+            self._writer.scalars(self._log_step, values)
 
     def picture(self, tag: str, table: Tensor) -> None:
         """A matrix of numbers from 0 (white) to 1 (dark blue)."""
-        if self._board:
-            self._board.picture(self._logging_at, tag, table)
+        if self._writer:
+            self._writer.picture(self._log_step, tag, table)
 
     def text(self, tag: str, text: str) -> None:
-        if self._board:
-            self._board.text(self._logging_at, tag, text)
+        if self._writer:
+            self._writer.text(self._log_step, tag, text)
 
     def save(self) -> None:
         """Write the checkpoint now."""
         began = time.perf_counter()
         if self.logdir is not None:
             state = storage.plain({name: _get_state(part) for name, part in self._state.items()})
-            content = {"step": self.step, "seconds": self.seconds, "settings": self._settings}
-            content |= {"state": state, "other_ranks": self._ranks.collect(state)}
-            if not self._ranks.rank:
+            content = {
+                "step": self.step,
+                "seconds": self.seconds,
+                "settings": self._settings,
+                "state": state,
+                "other_ranks": self._ranks.collect(state),
+            }
+            if self._ranks.rank == 0:
                 storage.save(self.logdir / CHECKPOINT, "checkpoint", content)
-        if self._board:
-            self._board.flush()
+        if self._writer:
+            self._writer.flush()
         ended = time.perf_counter()
-        self._next_save = ended + max(_SAVE_SECONDS, (ended - began) / _SAVE_SHARE)
+        interval = max(_SAVE_SECONDS, (ended - began) / _SAVE_SHARE)
+        self._next_save = ended + interval
 
     @contextmanager
     def _claim(self, folder: pathlib.Path) -> Iterator[None]:
+        """Lock the folder. It is checked first too, so that a refused one gains no lock file."""
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file; logdir must be a folder")
         self._check_contents(folder)
@@ -179,9 +202,10 @@ class Run:
             yield
 
     def _check_contents(self, folder: pathlib.Path) -> None:
-        names = {item.name for item in folder.glob("*")} - {_LOCK, f"{CHECKPOINT}.partial"}
         if self._resume:
             return
+        leftovers = {_LOCK, f"{CHECKPOINT}.partial"}
+        names = {item.name for item in folder.glob("*")} - leftovers
         if CHECKPOINT in names:
             raise InputError(
                 f"{folder} already holds a run; carry it on with --resume (resume=True), "
@@ -191,23 +215,28 @@ class Run:
             raise InputError(f"{folder} is not empty; give the run a new folder of its own")
 
     def _restore(self, file: pathlib.Path) -> None:
-        def own(saved: dict[str, Any], rank: int) -> tuple[Any, ...]:
-            return saved["step"], saved["seconds"], [saved["state"], *saved["other_ranks"]][rank]
+        def part_for(saved: dict[str, Any], rank: int) -> tuple[int, float, dict[str, Any]]:
+            states = [saved["state"], *saved["other_ranks"]]
+            return saved["step"], saved["seconds"], states[rank]
 
         try:
-            self.step, seconds, state = self._ranks.lead(lambda: self._matching(file), own)
+            self.step, seconds, state = self._ranks.lead(
+                lambda: self._load_matching(file), part_for
+            )
             for name, part in self._state.items():
                 _set_state(part, state[name])
             self._began = time.perf_counter() - seconds
         except (LookupError, RuntimeError, TypeError, AttributeError) as error:
             raise InputError(f"{file} does not fit this run ({error!r}); start a new run") from None
 
-    def _matching(self, file: pathlib.Path) -> dict[str, Any]:
+    def _load_matching(self, file: pathlib.Path) -> dict[str, Any]:
+        """The checkpoint, unless it was written under other settings."""
         saved = _load(file)
         for name, value in self._settings.items():
-            if name != "iterations" and saved["settings"].get(name) != value:
+            saved_value = saved["settings"].get(name)
+            if name != "iterations" and saved_value != value:
                 raise InputError(
-                    f"the run in {self.logdir} has {name} {saved['settings'].get(name)!r}, not "
+                    f"the run in {self.logdir} has {name} {saved_value!r}, not "
                     f"{value!r}; resume with the same settings, or start a new run"
                 )
         return saved
@@ -218,7 +247,8 @@ def saved_settings(folder: storage.File | None) -> dict[str, Any]:
 
 
 def _load(file: pathlib.Path) -> dict[str, Any]:
-    if not isinstance((saved := storage.load(file, "checkpoint")).get("settings"), dict):
+    saved = storage.load(file, "checkpoint")
+    if not isinstance(saved.get("settings"), dict):
         raise InputError(f"{file} is damaged; restore it from a copy, or start again")
     return saved
 
@@ -226,7 +256,8 @@ def _load(file: pathlib.Path) -> dict[str, Any]:
 def _checkpoint_in(folder: storage.File | None) -> pathlib.Path:
     if folder is None:
         raise InputError("to resume, name the run's folder with --logdir (logdir=)")
-    if not (file := pathlib.Path(folder) / CHECKPOINT).is_file():
+    file = pathlib.Path(folder) / CHECKPOINT
+    if not file.is_file():
         raise InputError(f"there is no run to resume in {folder}; check the name, or start a run")
     return file
 
@@ -236,7 +267,9 @@ def _get_state(part: Any) -> Any:
         return part.get_state()
     if isinstance(part, Tensor):
         return part.detach()
-    return part if isinstance(part, dict) else part.state_dict()
+    if isinstance(part, dict):
+        return part
+    return part.state_dict()
 
 
 def _set_state(part: Any, state: Any) -> None:
