@@ -10,36 +10,61 @@ from torch import nn
 
 from torchsa.models.problem import Problem
 
-_HALF = 5
+_HALF_WINDOW = 5
+"""Batches on each side of a candidate: enough for an error bar, and few enough to be alike."""
+_LEAST_RELATIVE_ERROR = 1e-9
+"""Where costs do not vary, rounding alone must not look like a collapse."""
+_SUSPICIOUS_ERRORS = 3
+"""The best of many windows is a lucky one, so a wide margin must be passed to pay for a test."""
+_SIGNIFICANT_ERRORS = 2
+"""The usual 95% level, for the test on fresh runs."""
 
 
 class Fallback:
     """Keeps the policy from the best stretch of batches, in case the last one is clearly worse."""
 
     def __init__(self) -> None:
-        self.state: dict[str, Any] = {"costs": [], "best": math.inf, "error": 0.0}
-        self.state |= {"policy": None, "candidate": None}
+        self.state: dict[str, Any] = {
+            "costs": [],  # of the batches in the present window
+            "best": math.inf,  # the least mean cost of any window
+            "error": 0.0,  # the standard error of half of that window
+            "policy": None,  # the weights from its middle
+            "candidate": None,  # the weights from the middle of the present window
+        }
 
     def note(self, cost: float, learned: Callable[[], nn.Module]) -> None:
         """A candidate is judged by the batches on both sides of it, since faults show late."""
         state = self.state
-        state["costs"].append(cost)
-        if len(costs := state["costs"]) % _HALF:
+        costs = state["costs"]
+        costs.append(cost)
+        if len(costs) % _HALF_WINDOW != 0:
             return
-        if state["candidate"] is not None and (mean := statistics.fmean(costs)) <= state["best"]:
-            error = max(statistics.stdev(costs) / _HALF**0.5, 1e-9 * abs(mean))
-            state.update(best=mean, error=error, policy=state["candidate"])
-        state.update(costs=costs[-_HALF:], candidate=dict(learned().state_dict()))
+        if state["candidate"] is not None:
+            self._judge_candidate(costs)
+        state["costs"] = costs[-_HALF_WINDOW:]
+        state["candidate"] = dict(learned().state_dict())
+
+    def _judge_candidate(self, costs: list[float]) -> None:
+        state = self.state
+        mean = statistics.fmean(costs)
+        if mean <= state["best"]:
+            error = statistics.stdev(costs) / _HALF_WINDOW**0.5
+            state["best"] = mean
+            state["error"] = max(error, _LEAST_RELATIVE_ERROR * abs(mean))
+            state["policy"] = state["candidate"]
 
     def better(self, last: nn.Module, problem: Problem, seed: int) -> nn.Module:
         """Batches can flatter a policy, as while a queue fills, so fresh runs decide."""
         state = self.state
-        if not state["costs"] or (
-            statistics.fmean(state["costs"]) <= state["best"] + 3 * state["error"]
-        ):
+        tolerated = state["best"] + _SUSPICIOUS_ERRORS * state["error"]
+        if not state["costs"] or statistics.fmean(state["costs"]) <= tolerated:
             return last
         kept = copy.deepcopy(last)
         kept.load_state_dict(state["policy"])
-        old, new = (problem.evaluate(policy, seed=seed) for policy in (kept, last))
-        lead = problem.in_own_sign(new.value - old.value)
-        return kept if lead > 2 * math.hypot(old.standard_error, new.standard_error) else last
+        kept_score = problem.evaluate(kept, seed=seed)
+        last_score = problem.evaluate(last, seed=seed)
+        extra_cost = problem.in_own_sign(last_score.value - kept_score.value)
+        error = math.hypot(kept_score.standard_error, last_score.standard_error)
+        if extra_cost > _SIGNIFICANT_ERRORS * error:
+            return kept
+        return last

@@ -18,7 +18,11 @@ from torchsa.trainers.control.learner import Job, Learner, path_scalars, usual_b
 from torchsa.trainers.control.q_learning import QLearning
 
 _LEAST_EXPLORATION = 0.2
+"""Q-learning is off-policy, so exploring does not bias it, and every pair must keep its visits."""
 _FADE_STEPS = 20
+"""The batches after which ε has halved. Until then the greedy actions are mostly guesses."""
+_LEAST_BATCH = 100_000
+"""Passes over a short log are joined into about this many rows, to spread each call's overhead."""
 
 
 def q_factors(problem: Problem, policy: str | nn.Module | None, seed: int) -> nn.Module:
@@ -26,15 +30,20 @@ def q_factors(problem: Problem, policy: str | nn.Module | None, seed: int) -> nn
     if not problem.tabular:
         raise InputError("Q-learning needs numbered states and actions; use the weak derivative")
     if policy is None:
-        states = problem.observation_size
-        return QFactors(states, problem.pairs // states, mask=problem.mask)
+        num_states = problem.observation_size
+        num_actions = problem.pairs // num_states
+        return QFactors(num_states, num_actions, mask=problem.mask)
     if not isinstance(policy, QFactors):
         raise InputError("Q-learning learns a table of QFactors; leave the policy out")
     return policy
 
 
 class QLearner(Learner):
-    """Sample a batch with the ε-greedy policy, and learn from it. ε fades as 1/n, to a floor."""
+    """Sample a batch with the ε-greedy policy, and learn from it by `QLearning`.
+
+    After n batches ε is max(0.2, 1 / (1 + n / 20)). The update is that of Watkins and Dayan,
+    "Q-learning" (1992).
+    """
 
     def __init__(self, job: Job) -> None:
         problem = job.problem
@@ -49,8 +58,11 @@ class QLearner(Learner):
         self._learning = QLearning(self._q, monotone=job.monotone)
         self._sampler = problem.sampler(self._q, seed=job.seed, chains=chains)
         self._clock = {"batches": 0}
-        form = "relative" if problem.discount is None else None
-        self.method = " ".join(filter(None, [form, job.monotone, "Q-learning"]))
+        self.method = "Q-learning"
+        if job.monotone:
+            self.method = f"{job.monotone} {self.method}"
+        if problem.discount is None:
+            self.method = f"relative {self.method}"
         self.state = {
             "q": self._q,
             "learning": self._learning,
@@ -64,8 +76,12 @@ class QLearner(Learner):
         path = self._sampler.sample(self._steps)
         error = self._learning.update(path)
         self._clock["batches"] += 1
-        scalars = {"train/cost": path.mean_costs()[0].item(), **path_scalars(self._sampler)}
-        return scalars | {"q/error": error, "q/exploration": self._q.exploration}
+        return {
+            "train/cost": path.mean_costs()[0].item(),
+            **path_scalars(self._sampler),
+            "q/error": error,
+            "q/exploration": self._q.exploration,
+        }
 
     def learned(self) -> nn.Module:
         greedy = copy.deepcopy(self._q)
@@ -95,34 +111,69 @@ def learn_from_log(
     >>> learn_from_log([0, 0], [0, 1], [3, 1], [0, 0], discount=0.5, updates=10_000).values.round()
     tensor([[4., 2.]], dtype=torch.float64)
     """
-    named = {"states": states, "actions": actions, "next_states": next_states}
-    x, u, after = (_numbers(column, name) for name, column in named.items())
-    ended = None if terminated is None else as_mask(terminated, "terminated").reshape(1, -1)
-    discount = None if discount is None else number(discount, "discount", 0, 1)
-    log = Path(
-        x, u, as_floats(costs, "costs").detach().reshape(1, -1), after, ended, discount=discount
-    )
-    shape = num_states or int(max(x.max(), after.max())) + 1, num_actions or int(u.max()) + 1
-    q = QFactors(*shape, exploration=0)
-    check_numbered(log, *shape)
-    taken = torch.zeros_like(q.mask).index_put_((x, u), torch.tensor(True))
-    if (unknown := ~taken.any(1)[after] & ~log.stopped).any():
-        raise InputError(
-            f"row {int(unknown.int().argmax())} leads to state {int(after[unknown][0])}, which the "
-            "log never leaves, so its value is unknown; drop the row, or mark it terminated"
-        )
-    q.mask.copy_(taken | ~taken.any(1, keepdim=True))
-    learning, generator, rows = QLearning(q, monotone=monotone), new_generator(seed), x.numel()
+    log = _read_log(states, actions, costs, next_states, terminated, discount)
+    if not num_states:
+        num_states = int(max(log.observations.max(), log.next_observations.max())) + 1
+    if not num_actions:
+        num_actions = int(log.actions.max()) + 1
+    q = QFactors(num_states, num_actions, exploration=0)
+    check_numbered(log, num_states, num_actions)
+    _mask_untaken(q, log)
+
+    learning = QLearning(q, monotone=monotone)
+    generator = new_generator(seed)
+    rows = log.actions.numel()
     passes = math.ceil(integer(updates, "updates") / rows)
-    together = min(passes, math.ceil(100_000 / rows))
-    columns = x, u, log.costs, after, log.stopped
-    for _ in range(math.ceil(passes / together)):
-        order = torch.randperm(rows * together, generator=generator) % rows
-        learning.update(Path(*(column[:, order] for column in columns), discount=discount))  # type: ignore[arg-type,misc]
+    passes_per_batch = min(passes, math.ceil(_LEAST_BATCH / rows))
+    for _ in range(math.ceil(passes / passes_per_batch)):
+        order = torch.randperm(rows * passes_per_batch, generator=generator) % rows
+        learning.update(_reordered(log, order))
     return q
 
 
-def _numbers(column: Any, name: str) -> torch.Tensor:
+def _read_log(
+    states: Any, actions: Any, costs: Any, next_states: Any, terminated: Any, discount: float | None
+) -> Path:
+    """The columns as a path of one chain."""
+    states = _whole_numbers(states, "states")
+    actions = _whole_numbers(actions, "actions")
+    next_states = _whole_numbers(next_states, "next_states")
+    if terminated is not None:
+        terminated = as_mask(terminated, "terminated").reshape(1, -1)
+    if discount is not None:
+        discount = number(discount, "discount", 0, 1)
+    costs = as_floats(costs, "costs").detach().reshape(1, -1)
+    return Path(states, actions, costs, next_states, terminated, discount=discount)
+
+
+def _mask_untaken(q: QFactors, log: Path) -> None:
+    """Allow only the logged actions. A state with none keeps them all, if no value rests on it."""
+    taken = torch.zeros_like(q.mask)
+    taken[log.observations, log.actions] = True
+    never_left = ~taken.any(1)
+    unknown = never_left[log.next_observations] & ~log.stopped
+    if unknown.any():
+        row = int(unknown.int().argmax())
+        state = int(log.next_observations[0, row])
+        raise InputError(
+            f"row {row} leads to state {state}, which the log never leaves, so its value is "
+            "unknown; drop the row, or mark it terminated"
+        )
+    q.mask.copy_(taken | never_left[:, None])
+
+
+def _reordered(log: Path, order: torch.Tensor) -> Path:
+    return Path(
+        log.observations[:, order],
+        log.actions[:, order],
+        log.costs[:, order],
+        log.next_observations[:, order],
+        log.stopped[:, order],
+        discount=log.discount,
+    )
+
+
+def _whole_numbers(column: Any, name: str) -> torch.Tensor:
     values = as_tensor(column, name).reshape(1, -1)
     if not values.numel() or (values != values.long()).any():
         raise InputError(f"{name} must be whole numbers from 0, one for each transition")

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, kl_divergence
+from torch.distributions import Categorical, Distribution, kl_divergence
 
 from torchsa.core.checks import number
 from torchsa.core.errors import InputError
@@ -15,9 +15,25 @@ from torchsa.estimators.base import distribution_at
 from torchsa.numerics.generators import drawing, new_generator
 
 _SAMPLES = 512
+"""The steps at which divergences are measured, so that a long batch costs no more to solve."""
 _DAMPING = 0.03
+"""Added to the Fisher matrix's diagonal, since a network's has many eigenvalues near 0."""
+_GRADIENT_ITERATIONS = 8
+"""Each costs a backward pass, and conjugate gradients make most of their progress early."""
+_ENTROPY_ITERATIONS = 3
+"""Fewer, since the pull towards random actions need only be roughly right."""
+_SOLVER_TOLERANCE = 1e-8
+"""A squared residual this much smaller than the first is close to float32's rounding."""
 _SCALE_MEMORY = 0.95
+"""The gradient's length is averaged over about 20 steps, so steps shrink when it falls."""
 _FADE_STEPS = 15
+"""The entropy's weight falls to a quarter in this many steps, so it shapes only early learning."""
+_LEAST_ENTROPY_WEIGHT = 1e-3
+"""A weaker pull, beside a gradient of length near 1, is not worth its own solve."""
+_MOST_HALVINGS = 20
+"""By then a millionth of the step is left."""
+_DIVERGENCE_ROUNDING = 1e-6
+"""In float32, a policy that has hardly moved can show a divergence of about this size."""
 
 
 class TrustRegion:
@@ -28,6 +44,13 @@ class TrustRegion:
     divergence of at most about ε²/2, whatever the network and the unit of the cost. A step that
     moves it much further is halved until it does not.
 
+    With g the gradient, F the damped Fisher matrix, H the mean entropy and w its weight,
+
+        direction = F⁻¹g / max(L, running mean of L) - w F⁻¹∇H,  where L = √(gᵀF⁻¹g).
+
+    See Kakade, "A Natural Policy Gradient" (2001), and Schulman, Levine, Moritz, Jordan and
+    Abbeel, "Trust Region Policy Optimization" (2015).
+
     Args:
         entropy: the first weight of a pull towards more random actions. It fades as 1/n².
     """
@@ -35,7 +58,8 @@ class TrustRegion:
     def __init__(
         self, policy: nn.Module, optimizer: torch.optim.Optimizer, *, entropy: float = 0.2
     ) -> None:
-        self._policy, self._optimizer = policy, optimizer
+        self._policy = policy
+        self._optimizer = optimizer
         self._params = [param for param in policy.parameters() if param.requires_grad]
         self._entropy = number(entropy, "entropy", 0)
         self._state = {"steps": 0, "scale": 0.0}
@@ -50,49 +74,64 @@ class TrustRegion:
         with torch.no_grad():
             before = distribution_at(self._policy, path, steps)
         now = distribution_at(self._policy, path, steps)
-        distance = _distance_from(before, generator)
-        direction = self._direction(now, distance(now))
-        for param, part in zip(
-            self._params, direction.split([p.numel() for p in self._params]), strict=True
-        ):
-            param.grad = part.view_as(param).to(param)
+        divergence_of = _divergence_from(before, generator)
+        self._set_gradient(self._direction(now, divergence_of(now)))
 
         start = [param.detach().clone() for param in self._params]
         allowed = float(self._optimizer.param_groups[0]["lr"]) ** 2
         self._optimizer.step()
         self._state["steps"] += 1
         with torch.no_grad():
-            for _ in range(20):
-                self.divergence = distance(distribution_at(self._policy, path, steps)).item()
-                if self.divergence <= allowed + 1e-6:
+            for _ in range(_MOST_HALVINGS):
+                after = distribution_at(self._policy, path, steps)
+                self.divergence = divergence_of(after).item()
+                if self.divergence <= allowed + _DIVERGENCE_ROUNDING:
                     break
-                assign(
-                    self._params, ((p + s) / 2 for p, s in zip(self._params, start, strict=True))
-                )
+                self._halve_step(start)
+
+    def _set_gradient(self, direction: Tensor) -> None:
+        parts = direction.split([param.numel() for param in self._params])
+        for param, part in zip(self._params, parts, strict=True):
+            param.grad = part.view_as(param).to(param)
+
+    def _halve_step(self, start: list[Tensor]) -> None:
+        midpoints = [(new + old) / 2 for new, old in zip(self._params, start, strict=True)]
+        assign(self._params, midpoints)
 
     def _direction(self, now: Distribution, divergence: Tensor) -> Tensor:
-        slope = self._gradient(divergence, create_graph=True)
+        divergence_gradient = self._gradient(divergence, create_graph=True)
 
-        def fisher(vector: Tensor) -> Tensor:
-            return self._gradient(slope, vector) + _DAMPING * vector
+        def fisher_product(vector: Tensor) -> Tensor:
+            """The Fisher matrix is the divergence's Hessian, and is never formed."""
+            return self._gradient(divergence_gradient, vector) + _DAMPING * vector
 
+        direction = self._scaled_natural_gradient(fisher_product)
+        weight = self._entropy / (1 + self._state["steps"] / _FADE_STEPS) ** 2
+        if weight > _LEAST_ENTROPY_WEIGHT:
+            try:
+                entropy_gradient = self._gradient(now.entropy().mean())
+                pull = _conjugate_gradients(fisher_product, entropy_gradient, _ENTROPY_ITERATIONS)
+                direction -= weight * pull
+            except NotImplementedError:  # this distribution does not know its entropy
+                self._entropy = 0.0
+        return direction
+
+    def _scaled_natural_gradient(self, fisher_product: Callable[[Tensor], Tensor]) -> Tensor:
+        """F⁻¹g in units of its recent length, which this brings up to date."""
         grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._params]
         gradient = torch.cat([grad.flatten() for grad in grads])
         if not gradient.isfinite().all():
             raise InputError("the policy's gradient holds NaN or infinity; check the network")
-        size = gradient.abs().max().item() or 1.0  # so that squares neither overflow nor vanish
-        direction = _solve(fisher, gradient / size, 8)
-        length = size * (direction @ (gradient / size)).clamp(min=0).sqrt().item()
-        scale = self._state["scale"] or length
-        self._state["scale"] = scale = scale + (1 - _SCALE_MEMORY) * (length - scale)
-        direction *= size / (max(scale, length) or 1.0)
-        weight = self._entropy / (1 + self._state["steps"] / _FADE_STEPS) ** 2
-        if weight > 1e-3:
-            try:
-                direction -= weight * _solve(fisher, self._gradient(now.entropy().mean()), 3)
-            except NotImplementedError:  # this distribution does not know its entropy
-                self._entropy = 0.0
-        return direction
+        size = gradient.abs().max().item() or 1.0
+        unit_gradient = gradient / size  # so that squares neither overflow nor vanish
+        natural = _conjugate_gradients(fisher_product, unit_gradient, _GRADIENT_ITERATIONS)
+        length = size * (natural @ unit_gradient).clamp(min=0).sqrt().item()
+
+        scale = self._state["scale"] or length  # the first step starts the running mean
+        scale += (1 - _SCALE_MEMORY) * (length - scale)
+        self._state["scale"] = scale
+        divisor = max(scale, length) or 1.0
+        return natural * (size / divisor)
 
     def _gradient(self, output: Tensor, vector: Tensor | None = None, **options: bool) -> Tensor:
         if not output.requires_grad:
@@ -109,37 +148,64 @@ class TrustRegion:
         self._state = dict(state)
 
 
-def _distance_from(
+def _divergence_from(
     before: Distribution, generator: torch.Generator
 ) -> Callable[[Distribution], Tensor]:
-    """The mean divergence over a batch; without a formula, a sampled second-order estimate."""
+    """The function that gives KL(before ‖ now), averaged over the batch.
+
+    Where torch has no formula it is ½ (log now(u) - log before(u))² at actions u drawn from
+    `before`, whose mean is right to second order.
+    """
     count = before.batch_shape[0]
-    if isinstance(before, torch.distributions.Categorical):  # its logits are clamped, so finite
-        old = before.probs, before.logits
-        return lambda now: (old[0] * (old[1] - now.logits).nan_to_num(0)).sum() / count  # type: ignore[attr-defined]
+    if isinstance(before, Categorical):
+        probabilities = before.probs
+        logits = before.logits  # they are clamped, so finite
+
+        def categorical(now: Any) -> Tensor:
+            log_ratios = (logits - now.logits).nan_to_num(0)
+            return (probabilities * log_ratios).sum() / count
+
+        return categorical
+
+    if _has_divergence_formula(before):
+        return lambda now: kl_divergence(before, now).sum() / count
+
+    with drawing(generator, before):
+        actions = before.sample()
+
+    def sampled(now: Distribution) -> Tensor:
+        log_ratios = now.log_prob(actions) - before.log_prob(actions)
+        return log_ratios.square().sum() / (2 * count)
+
+    return sampled
+
+
+def _has_divergence_formula(distribution: Distribution) -> bool:
     try:
-        kl_divergence(before, before)
+        kl_divergence(distribution, distribution)
     except NotImplementedError:
-        with drawing(generator, before):
-            actions = before.sample()
-        return lambda now: (
-            (now.log_prob(actions) - before.log_prob(actions)).square().sum() / (2 * count)
-        )
-    return lambda now: kl_divergence(before, now).sum() / count
+        return False
+    return True
 
 
-def _solve(matrix: Callable[[Tensor], Tensor], b: Tensor, iterations: int) -> Tensor:
-    """Conjugate gradients."""
-    x, residual, search = torch.zeros_like(b), b, b
-    first = squared = (b @ b).item()
+def _conjugate_gradients(product: Callable[[Tensor], Tensor], b: Tensor, iterations: int) -> Tensor:
+    """Approach the x with A x = b, given ``product(v)`` = A v (Hestenes and Stiefel, 1952)."""
+    x = torch.zeros_like(b)
+    residual = b
+    direction = b
+    squared_residual = (b @ b).item()
+    tolerance = _SOLVER_TOLERANCE * squared_residual
     for _ in range(iterations):
-        if (
-            squared <= 1e-8 * first
-            or (curvature := (search @ (image := matrix(search))).item()) <= 0
-        ):
+        if squared_residual <= tolerance:
             break
-        x = x.add(search, alpha=squared / curvature)
-        residual = residual.sub(image, alpha=squared / curvature)
-        squared, previous = (residual @ residual).item(), squared
-        search = residual.add(search, alpha=squared / previous)
+        image = product(direction)
+        curvature = (direction @ image).item()
+        if curvature <= 0:  # A is positive definite, but for rounding
+            break
+        step_size = squared_residual / curvature
+        x = x.add(direction, alpha=step_size)
+        residual = residual.sub(image, alpha=step_size)
+        previous = squared_residual
+        squared_residual = (residual @ residual).item()
+        direction = residual.add(direction, alpha=squared_residual / previous)
     return x
