@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint bench
 
 demo: .venv/.dev
-	$(BIN)/torchsa train gym:FrozenLake8x8-v1
+	$(BIN)/torchsa train lost-sales-4
 
 # One thread a worker: the workers already fill the cores.
 test: .venv/.dev

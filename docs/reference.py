@@ -8,6 +8,7 @@ import re
 
 from torchsa.analysis.chains import Bounds
 from torchsa.analysis.recursion import Asymptotics
+from torchsa.estimators.lookahead import Advantages
 from torchsa.lms import Adapted
 from torchsa.models.problem import Score
 from torchsa.models.simulators.histories import Histories
@@ -18,10 +19,21 @@ from torchsa.trainers.hmm.batch import Fit
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 MODULES = ["", ".optim", ".discrete", ".analysis", ".models", ".models.problems", ".trainers"]
-RETURNED = [Adapted, Asymptotics, Bounds, Comparison, Fit, Found, Histories, Score, Searched]
+RETURNED = [
+    Adapted,
+    Advantages,
+    Asymptotics,
+    Bounds,
+    Comparison,
+    Fit,
+    Found,
+    Histories,
+    Score,
+    Searched,
+]
 EVERYWHERE = """
     advance fingerprint get_lr in_own_sign init_arguments invert kinds objective options
-    pairs tabular
+    as_observations contrast glimpse masks masks_for pairs tabular warn
 """
 EMISSION = (
     "floor floored_parameters has_m_step has_online_form keep_possible online_form "

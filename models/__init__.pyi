@@ -17,6 +17,7 @@ from .hmm.emissions import GaussianEmission as GaussianEmission
 from .hmm.emissions import PoissonEmission as PoissonEmission
 from .hmm.model import HMM as HMM
 from .hmm.stream import StreamLoss as StreamLoss
+from .policies.decisions import DecisionPolicy as DecisionPolicy
 from .policies.networks import GaussianPolicy as GaussianPolicy
 from .policies.networks import MLPPolicy as MLPPolicy
 from .policies.networks import Normalizer as Normalizer

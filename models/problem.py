@@ -1,9 +1,12 @@
 """What every kind of decision problem states: a criterion, a sign and limits."""
 
+import math
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -27,6 +30,10 @@ class Sampler(Protocol):
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
+class Unsettled(UserWarning):
+    """A score may be further from the truth than its error bar says."""
+
+
 @dataclass(frozen=True)
 class Score:
     """How good a policy is, by the problem's criterion and in its own sign."""
@@ -38,6 +45,25 @@ class Score:
     constraint_errors: list[float]
     mean_return: float | None = None
     """An episode's total without the discount, where episodes are simulated to their end."""
+    settled: bool = True
+    """False, with a warning, if the value may be further from the truth than its error says."""
+    doubt: str | None = None
+    """Why, if it has not settled."""
+
+    def warn(self) -> None:
+        if self.doubt is not None:
+            warnings.warn(f"the score has no true error bar: {self.doubt}", Unsettled, stacklevel=3)
+
+
+class Contrast(NamedTuple):
+    """The scores of two policies, and how they differ."""
+
+    first: Score
+    second: Score
+    excess: float
+    """What the second costs beyond the first."""
+    error: float
+    """The standard error of `excess`."""
 
 
 class Problem(ABC):
@@ -53,25 +79,29 @@ class Problem(ABC):
     Attributes:
         num_states: set when observations are whole numbers below it.
         markov: whether an observation tells all that matters for the future.
+        timed: whether its steps have durations.
         can_branch: whether its paths can restart phantoms from their steps.
+        can_look_ahead: whether they also serve `Lookahead`, as a `Simulation`'s do.
         cheap_steps: whether a step takes only nanoseconds, so that batches can be long.
         exact: whether `evaluate` has no error.
-        unit_observations: whether observations are already of size 1, and need no scaling.
+        on_beliefs: whether observations are probabilities of hidden states, which need no scaling.
         fixed_chains: set when its sampler can run only so many chains.
     """
 
     observation_size: int
     num_states: int | None = None
-    num_actions: int | None = None
+    num_actions: Any = None
     action_size: int | None = None
     action_bounds: tuple[Tensor, Tensor] | None = None
     time_limit: int | None = None
     mask: Tensor | None = None
     markov = True
+    timed = False
     can_branch = False
+    can_look_ahead = False
     cheap_steps = False
     exact = False
-    unit_observations = False
+    on_beliefs = False
     fixed_chains: int | None = None
 
     def __init__(
@@ -109,14 +139,46 @@ class Problem(ABC):
         """The best value of any policy, if it is known or quick to find."""
         return None
 
-    def score(self, runs: Tensor, totals: Tensor | None = None) -> Score:
+    def score(self, runs: Tensor, totals: Tensor | None = None, doubt: str | None = None) -> Score:
         """From the costs ``[runs, kinds]``, where a single run is exact, and episodes' `totals`."""
         means = runs.mean(0).tolist()
         errors = [0.0] * self.kinds
         if len(runs) > 1:
             errors = (runs.std(0) / len(runs) ** 0.5).tolist()
         total = None if totals is None else self.in_own_sign(totals.mean().item())
-        return Score(self.in_own_sign(means[0]), errors[0], means[1:], errors[1:], total)
+        value = self.in_own_sign(means[0])
+        score = Score(value, errors[0], means[1:], errors[1:], total, doubt is None, doubt)
+        score.warn()
+        return score
+
+    def contrast(self, first: Policy, second: Policy, *, seed: int | None = 0) -> Contrast:
+        """Score two policies or rules, on the same noise where the problem can repeat it."""
+        one, other = (self.evaluate(policy, seed=seed) for policy in (first, second))
+        excess = self.in_own_sign(other.value - one.value)
+        return Contrast(one, other, excess, math.hypot(one.standard_error, other.standard_error))
+
+    def controller(self, policy: Policy, *, seed: int | None = None) -> Callable[..., Tensor]:
+        """A policy, such as a saved one, in the form of ``act(observations, mask=None)``."""
+        from torchsa.models.policies.rules import Controller
+
+        return Controller(self, policy, seed)
+
+    def masks_for(self, observations: Tensor) -> Tensor | None:
+        """The actions that are allowed, as far as the observations tell."""
+        return None if self.mask is None else self.mask[observations]
+
+    def as_observations(self, given: Tensor) -> Tensor:
+        """A user's batch, in the type and shape in which the policy was shown observations."""
+        return given if given.is_floating_point() else given.float()
+
+    def glimpse(self, policy: Policy, seed: int, steps: int = 32) -> Path:
+        """A short path, which shows what the policy will be asked about."""
+        chains = self.fixed_chains or (64 if self.can_branch else 4)
+        sampler = self.sampler(policy, seed=seed, chains=chains)
+        path = sampler.sample(steps)
+        if hasattr(sampler, "close"):
+            sampler.close()
+        return path
 
     @cached_property
     def action_space(self) -> ActionSpace:
@@ -129,6 +191,8 @@ class Problem(ABC):
     @property
     def pairs(self) -> int:
         """How many pairs of a state and an action a table would hold; 0 if none can."""
+        if isinstance(self.num_actions, tuple):
+            return 0
         return (self.num_states or 0) * (self.num_actions or 0)
 
     @property

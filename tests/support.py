@@ -140,3 +140,21 @@ def tiny_hmm(family, seed=0, parametrization="exponential", stationary=False):
     return models.HMM.from_probabilities(
         None if stationary else rows[3], rows[:3], emission, parametrization
     )
+
+
+class Toy:
+    """A simulator of one number, from a function of it, the action and a uniform number."""
+
+    def __init__(self, step, start=0.0, dtype=None, **members):
+        self.step, self.first = step, torch.tensor([start], dtype=dtype)
+        vars(self).update({"num_actions": 1} | members)
+
+    def reset(self, n, generator):
+        return self.first.repeat(n)
+
+    def noise(self, n, generator):
+        return torch.rand(n, generator=generator)
+
+
+def uniform_policy(actions):
+    return lambda x: torch.distributions.Categorical(torch.ones(len(x), actions))

@@ -11,6 +11,8 @@ from .estimators.critic import Critic as Critic
 from .estimators.expectation import expectation as expectation
 from .estimators.finite_difference import SPSA as SPSA
 from .estimators.finite_difference import KieferWolfowitz as KieferWolfowitz
+from .estimators.lookahead import Lookahead as Lookahead
+from .estimators.pathwise import Pathwise as Pathwise
 from .estimators.score_function import ScoreFunction as ScoreFunction
 from .estimators.triplets import Triplet as Triplet
 from .estimators.triplets import hahn_jordan as hahn_jordan

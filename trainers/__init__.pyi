@@ -4,6 +4,7 @@ from .blackbox.searching import search as search
 from .control.comparison import compare as compare
 from .control.q_learner import learn_from_log as learn_from_log
 from .control.q_learning import QLearning as QLearning
+from .control.steppers.mirror_descent import MirrorDescent as MirrorDescent
 from .control.steppers.natural_gradient import NaturalGradient as NaturalGradient
 from .control.steppers.trust_region import TrustRegion as TrustRegion
 from .control.training import Trained as Trained

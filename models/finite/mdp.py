@@ -132,7 +132,7 @@ class FiniteMDP(Problem):
     def table(self, policy: Any) -> Tensor:
         """A policy's probabilities as ``[states, actions]``, checked against this problem."""
         if callable(policy):
-            table = policy_table(policy, self.num_states)
+            table = policy_table(policy, self.num_states, self.num_actions)
         else:
             table = checks.as_distributions(policy, "policy")
         checks.check_shape(table, "the policy", states=self.num_states, actions=self.num_actions)

@@ -21,6 +21,8 @@ from torchsa.models.problem import Problem, Score
 
 _LONGEST_EPISODE = 10_000
 """An evaluation must end, even under a policy whose episodes never do."""
+_NEGLIGIBLE = 1e-3
+"""What the discount leaves of an episode that is cut, if the cut is not to matter."""
 _EVALUATION_RUNS = 100
 """The standard error is then a tenth of the spread between episodes."""
 _EVALUATION_CHAINS = 20
@@ -126,10 +128,18 @@ class Environment(Problem):
         sampler = self.sampler(policy, seed=seed, chains=chains)
         # Each chain gives a fixed number of episodes: the first to end would be the short ones.
         episodes_per_chain = math.ceil(runs / chains)
-        costs = sampler.episodes(episodes_per_chain, _LONGEST_EPISODE)[:runs]
+        longest = _stated_limit(self._env) or _LONGEST_EPISODE
+        episodes, cut = sampler.episodes(episodes_per_chain, longest)
+        costs = episodes[:runs]
         sampler.close()
         check_finite(costs, "the environment's rewards")
-        return self.score(costs[:, 1:], totals=costs[:, 0])
+        doubt = None
+        if cut and self.objective.steps_until(_NEGLIGIBLE) > longest:
+            doubt = (
+                f"{cut} episodes were cut after {longest:,} steps, and the rest of them still "
+                "counts. Wrap the environment in a TimeLimit, or lower the discount"
+            )
+        return self.score(costs[:, 1:], costs[:, 0], doubt)
 
     def observation(self, raw: Any) -> np.ndarray:
         """What the policy sees of the environment's observation, as a copy."""
@@ -171,6 +181,21 @@ class Environment(Problem):
         spec = getattr(self._env, "spec", None)
         name = getattr(spec, "id", type(self._env.unwrapped).__name__)
         return f"Environment({name}, {self.criterion})"
+
+
+def _stated_limit(env: Any) -> int | None:
+    """The least limit of any `TimeLimit` round the environment, or round a vector's copies."""
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        copies = getattr(env.unwrapped, "envs", [])
+        if copies:
+            return max(_stated_limit(copy) or 0 for copy in copies) or None
+        return getattr(env.spec, "max_episode_steps", None)
+    limits = []
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, gymnasium.wrappers.TimeLimit):
+            limits.append(env._max_episode_steps)  # noqa: SLF001 (with no spec, nothing else tells)
+        env = env.env
+    return min(limits, default=None)
 
 
 def _largest_divisor(number: int, most: int) -> int:

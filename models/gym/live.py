@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size, integer
 from torchsa.core.path import Path
-from torchsa.core.policy import Policy, call_policy
+from torchsa.core.policy import Likeliest, Policy, call_policy
 from torchsa.models.gym.stepping import Copies, Step, Stepper
 from torchsa.numerics.generators import new_generator, next_seed
 
@@ -89,8 +89,12 @@ class LiveSampler:
         )
 
     @torch.no_grad()
-    def episodes(self, each: int, longest: int) -> Tensor:
-        """A row for each chain's next episodes: the total cost, then the discounted costs."""
+    def episodes(self, each: int, longest: int) -> tuple[Tensor, int]:
+        """A row for each chain's next episodes: the total cost, then the discounted costs.
+
+        Also how many of them were cut after `longest` steps.
+        """
+        cut = 0
         discount = self._problem.discount or 0.0
         totals = np.zeros((each, self._chains, 1 + self._problem.kinds))
         finished = [0] * self._chains
@@ -107,9 +111,10 @@ class LiveSampler:
                 if ended or lengths[chain] == longest:
                     finished[chain] += 1
                     lengths[chain] = 0
+                    cut += not ended
                     if not ended and isinstance(self._stepper, Copies):
                         self._stepper.restart(chain)
-        return torch.from_numpy(totals).flatten(0, 1)
+        return torch.from_numpy(totals).flatten(0, 1), cut
 
     def _act(self) -> Tensor:
         """Draw each chain's next action from the policy."""
@@ -119,9 +124,8 @@ class LiveSampler:
             check_finite(observations, "the environment's observations")
         distribution = call_policy(self._policy, observations)
         masks = self._stack_masks(self._stepper.masks)
-        if masks is not None:
-            distribution = space.restrict(distribution, masks)
-        return space.draw(distribution, Randomness(self._generator)).cpu()
+        randomness = None if isinstance(self._policy, Likeliest) else Randomness(self._generator)
+        return space.choose(distribution, masks, randomness).cpu()
 
     def _step(self, actions: Tensor) -> list[Step | None]:
         """Take the actions, and add their rewards to the episodes' returns."""

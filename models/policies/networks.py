@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Independent, Normal
 
+from torchsa.actions.categorical import masked
 from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import action_mask, as_floats, check_finite, integer, positive
 from torchsa.core.errors import InputError
@@ -80,13 +81,11 @@ class MLPPolicy(nn.Module):
         outputs = self.network(observations)
         if isinstance(self.head, Exponential):
             if self.mask is not None:
-                outputs = outputs.masked_fill(~self.mask[observations], -torch.inf)
-            # On a short last axis torch's softmax is several times slower.
-            chances = outputs.movedim(-1, 0).softmax(0).movedim(0, -1)
-        else:
-            chances = self.head(outputs + self.uniform) + _LEAST_PROBABILITY
-            if self.mask is not None:
-                chances = chances.where(self.mask[observations], 0)
+                outputs = masked(outputs, self.mask[observations])
+            return Categorical(logits=outputs, validate_args=False)
+        chances = self.head(outputs + self.uniform) + _LEAST_PROBABILITY
+        if self.mask is not None:
+            chances = chances.where(self.mask[observations], 0)
         return Categorical(probs=chances, validate_args=False)
 
 

@@ -1,81 +1,129 @@
 """Running phantoms from the steps of a simulator's path."""
 
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size
+from torchsa.core.errors import InputError
 from torchsa.core.path import Phantoms
-from torchsa.core.policy import Policy
+from torchsa.models.simulators.acting import Actor
+from torchsa.models.simulators.ledger import Ledger
 from torchsa.numerics.generators import new_generator
 
 if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Simulation
 
 _HORIZON = 1000
+"""For phantoms that no discount or time limit stops."""
 _NEGLIGIBLE = 1e-3
-_MET = 1e-6
-_CHECK_EVERY = 12
+"""A phantom stops once the discount leaves it this weight."""
 
 
-@torch.inference_mode()
-def run_phantoms(
-    problem: "Simulation",
-    policy: Policy,
-    states: Tensor,
-    seed: int,
-    steps: Tensor,
-    actions: Tensor,
-    horizon: int | None,
-) -> Phantoms:
-    """Phantoms leave the batch when their episode ends, and branches when theirs have met."""
-    generator = new_generator(seed, 1)
-    branches, width = actions.shape[:2]
-    check_size(branches * width * states[0].numel(), "the phantoms", "Use fewer branches.")
-    enough = problem.objective.steps_until(_NEGLIGIBLE)
-    horizon = horizon or int(_HORIZON if enough > 1e6 else enough)
-    state = states[steps].repeat_interleave(width, 0)
-    totals = torch.zeros(branches * width, problem.kinds, dtype=torch.float64)
-    running = torch.zeros_like(totals)
-    alive = torch.arange(branches * width)
-    groups = alive // width
-    count = branches
-    weight = 1.0
-    for t in range(horizon):
-        forced = None if t else actions.flatten(0, 1)
-        _, state, cost, ended = problem.advance(
-            policy, state, Randomness(generator, groups), forced
-        )
-        running.add_(cost, alpha=weight)
-        weight *= problem.objective.survival
-        if t & (t + 1) == 0 or t % _CHECK_EVERY == 0 or t == horizon - 1:
-            met = _met(state, ended, groups, count, width)
-            ended = met if ended is None else met | ended
-        if ended is not None and ended.any():
-            kept = (~ended).nonzero()[:, 0]
-            totals.index_copy_(0, alive, running)
-            state = state.index_select(0, kept.to(state.device))
-            alive = alive.index_select(0, kept)
-            running = running.index_select(0, kept)
-            if not len(alive):
+class SimulationBrancher:
+    """Restarts the simulator from the `states` of one path, which had these `ages`."""
+
+    def __init__(
+        self,
+        problem: "Simulation",
+        drawing: Actor,
+        likeliest: Actor,
+        states: Tensor,
+        ages: Tensor | None,
+        seed: int,
+    ) -> None:
+        self._problem = problem
+        self._drawing = drawing
+        self._likeliest = likeliest
+        self._states = states.flatten(0, 1)
+        self._ages = ages
+        self._seed = seed
+
+    def __call__(self, steps: Tensor, actions: Tensor, horizon: int | None) -> Phantoms:
+        return self.look_ahead(steps, actions, 0, horizon or self._usual_horizon(), False)[1]
+
+    @torch.no_grad()
+    def look_ahead(
+        self, steps: Tensor, actions: Tensor, pause: int, horizon: int, likeliest: bool
+    ) -> tuple[Phantoms, Phantoms]:
+        """The phantoms after `pause` steps, and at the end. They may take `likeliest` actions."""
+        problem = self._problem
+        branches, width = actions.shape[:2]
+        entries = branches * width * self._states[0].numel()
+        check_size(entries, "the phantoms", "Use fewer branches.")
+        generator = new_generator(self._seed, 1)
+        actor = self._likeliest if likeliest else self._drawing
+        ledger = Ledger(problem.objective, self._left(steps), width, problem.kinds, _NEGLIGIBLE)
+        states = self._states[steps].repeat_interleave(width, 0)
+        early = None
+        for elapsed in range(horizon):
+            randomness = Randomness(generator, ledger.groups, ledger.branches)
+            step = problem.advance(actor if elapsed else actions.flatten(0, 1), states, randomness)
+            states = ledger.enter(step)
+            if not len(states):
                 break
-            left, groups = (alive // width).unique_consecutive(return_inverse=True)
-            count = len(left)
-    check_finite(totals.index_copy_(0, alive, running), "the phantoms' costs")
-    unmet = min(len(alive), count * (width - 1)) if horizon < enough else 0
-    return Phantoms(totals.T.reshape(-1, branches, width), branches * (width - 1), unmet)
+            if elapsed + 1 == pause:
+                early = ledger.phantoms(states)
+        check_finite(states, "the phantoms' states")
+        late = ledger.phantoms(states)
+        check_finite(late.costs, "the phantoms' costs")
+        return early or late, late
+
+    @torch.enable_grad()
+    def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> Tensor:
+        """``[kinds, steps, ...]``: the derivative of the cost ahead in each first action."""
+        problem = self._problem
+        randomness = Randomness(new_generator(self._seed, 1))
+        first = actions.detach().requires_grad_()
+        states = self._states[steps]
+        left = self._left(steps)
+        rows = torch.arange(len(steps))
+        weights = torch.ones(len(steps), dtype=torch.float64)
+        total = torch.zeros(problem.kinds + 1, dtype=torch.float64)
+        for elapsed in range(horizon):
+            step = problem.advance(self._drawing if elapsed else first, states, randomness)
+            spent = weights if step.durations is None else step.durations
+            total = total + torch.cat([weights @ step.costs, spent.sum()[None]])
+            weights = weights * problem.objective.survival_over(step.durations)
+            going = (left[rows] > elapsed + 1) & (weights > _NEGLIGIBLE)
+            if step.ended is not None:
+                going &= ~step.ended
+            if not going.any():
+                break
+            states = step.reached[going]
+            rows = rows[going]
+            weights = weights[going]
+        return _derivatives(total, first, problem.name)
+
+    def _left(self, steps: Tensor) -> Tensor:
+        """The steps that the time limit leaves to each branch."""
+        limit = self._problem.time_limit
+        if limit is None or self._ages is None:
+            return torch.full((len(steps),), 2**62)
+        return limit - self._ages.flatten()[steps]
+
+    def _usual_horizon(self) -> int:
+        objective = self._problem.objective
+        enough = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or math.inf)
+        if enough > 1e6:
+            return _HORIZON
+        return max(int(enough) + 1, _HORIZON if self._problem.timed else 0)
 
 
-def _met(state: Tensor, ended: Tensor | None, groups: Tensor, count: int, width: int) -> Tensor:
-    """For each phantom: its whole branch is still running, and is in one state up to rounding."""
-    rows = state.reshape(len(state), -1).cpu()
-    leader = rows[torch.searchsorted(groups, groups)]
-    if rows.is_floating_point():
-        same = ((rows - leader).abs() <= _MET * leader.abs()).all(1)
-    else:
-        same = (rows == leader).all(1)
-    if ended is not None:
-        same &= ~ended
-    return (torch.bincount(groups[same], minlength=count) == width)[groups]
+def _derivatives(totals: Tensor, actions: Tensor, name: str) -> Tensor:
+    slopes: list[Any] = [None]
+    if totals.requires_grad:
+        slopes = [
+            torch.autograd.grad(total, actions, retain_graph=True, allow_unused=True)[0]
+            for total in totals
+        ]
+    if slopes[0] is None:
+        raise InputError(
+            f"autograd cannot follow {name}.step from the action to the cost; use WeakDerivative"
+        )
+    result = torch.stack(slopes)
+    check_finite(result, "the cost's derivative in the action")
+    return result

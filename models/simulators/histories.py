@@ -117,7 +117,7 @@ class Histories(Problem):
         """The same policy, as a function of the joint state."""
 
         def joint_policy(joint_states: Tensor) -> Categorical:
-            table = policy_table(policy, self.num_states)
+            table = policy_table(policy, self.num_states, self.num_actions)
             return Categorical(probs=table[self._history_of[joint_states]], validate_args=False)
 
         return joint_policy

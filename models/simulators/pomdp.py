@@ -45,7 +45,7 @@ class POMDP(Simulation):
     [0.25, 0.75]
     """
 
-    unit_observations = True
+    on_beliefs = True
 
     def __init__(
         self, transitions: Any, observations: Any, costs: Any = None, **options: Any

@@ -1,24 +1,25 @@
 """A user's batched torch simulator, as a problem."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsa.actions import ActionSpace, Randomness
+from torchsa.actions import ActionSpace, Randomness, declared_space
 from torchsa.core.bounds import read_bounds
-from torchsa.core.checks import check_finite, integer
+from torchsa.core.checks import as_mask, check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Policy, call_policy
-from torchsa.models.problem import Problem, Score
+from torchsa.core.policy import Policy
+from torchsa.models.problem import Contrast, Problem, Score
+from torchsa.models.simulators import scoring
+from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
 
 _METHODS = ("reset", "noise", "step")
-_LONGEST_EPISODE = 20_000
-_STEADY_STEPS = 2_000
-_EFFORT = 30_000_000
+_TRIAL_ROWS = 3
 
 
 class Step(NamedTuple):
@@ -30,6 +31,8 @@ class Step(NamedTuple):
     """``[rows, kinds]``, in float64."""
     ended: Tensor | None
     """None if the simulator's episodes never terminate."""
+    durations: Tensor | None
+    """None if every step takes one unit of time."""
 
 
 class Simulation(Problem):
@@ -39,12 +42,14 @@ class Simulation(Problem):
     - ``noise(n, generator)``: all the random numbers for one step, ``[n, ...]``.
     - ``step(state, action, noise)``: ``(next_state, cost)``, or ``(next_state, cost, terminated)``.
       It must draw no random numbers of its own. With `limits`, the cost is ``[n, 1 + limits]``.
-    - ``num_actions``, or ``action_size`` for continuous actions.
+    - ``num_actions``, which is a tuple for several decisions a step; or ``action_size`` for
+      continuous actions.
 
-    It may also have ``observe(state)``, ``markov`` (True if what is observed tells all that
-    matters), ``num_states`` (if observations are state numbers), ``action_bounds`` (actions are
-    clipped to them), ``discount``, ``time_limit``, ``limits``, and ``maximize`` (True if `step`
-    returns rewards).
+    It may also have ``action_mask(state)``, ``duration(state, action, noise)``,
+    ``observe(state)``, ``markov`` (True if what is observed tells all that matters),
+    ``num_states`` (if observations are state numbers), ``action_bounds`` (actions are clipped to
+    them), ``discount``, ``time_limit``, ``limits``, and ``maximize`` (True if `step` returns
+    rewards).
 
     Args:
         discount: overrides the simulator's own.
@@ -52,103 +57,139 @@ class Simulation(Problem):
     """
 
     can_branch = True
+    can_look_ahead = True
 
     def __init__(
         self, simulator: Any, *, discount: float | None = None, limits: Any = None
     ) -> None:
-        def own(name: str, default: Any = None) -> Any:
-            return getattr(simulator, name, default)
+        self.simulator = simulator
+        self.name = type(simulator).__name__
+        self._check_members()
+        self._read_sizes()
+        self.markov = bool(self._member("markov", self._member("observe") is None))
+        self.timed = callable(self._member("duration"))
+        if discount is None:
+            discount = self._member("discount")
+        if limits is None:
+            limits = self._member("limits")
+        maximize = bool(self._member("maximize"))
+        super().__init__(None, False, maximize, limits)  # the trial step needs the sign and limits
+        terminates = self._try_a_step().ended is not None
+        super().__init__(discount, terminates or self.time_limit is not None, maximize, limits)
 
-        self.simulator, self._name = simulator, type(simulator).__name__
-        if isinstance(simulator, type):
-            raise InputError(f"pass an instance, {simulator.__name__}(), not the class")
-        if own("maximise") is not None:
-            raise InputError(f"{self._name} has maximise; spell it maximize")
-        if missing := [name for name in _METHODS if not callable(own(name))]:
+    def _member(self, name: str, default: Any = None) -> Any:
+        return getattr(self.simulator, name, default)
+
+    def _check_members(self) -> None:
+        if isinstance(self.simulator, type):
+            raise InputError(f"pass an instance, {self.simulator.__name__}(), not the class")
+        if self._member("maximise") is not None:
+            raise InputError(f"{self.name} has maximise; spell it maximize")
+        missing = [name for name in _METHODS if not callable(self._member(name))]
+        if missing:
             raise InputError(
-                f"{self._name} is no simulator: it lacks {', '.join(missing)}. It needs "
+                f"{self.name} is no simulator: it lacks {', '.join(missing)}. It needs "
                 "reset(n, generator), noise(n, generator) and step(state, action, noise)"
             )
-        if isinstance(own("action_space"), ActionSpace):
-            self.action_space = own("action_space")
-        elif (own("num_actions") is None) == (own("action_size") is None):
-            raise InputError(
-                f"{self._name} must have either num_actions, or action_size for continuous ones"
-            )
-        for name in "num_actions", "action_size", "num_states", "time_limit":
-            setattr(self, name, None if own(name) is None else integer(own(name), name))
-        if self.action_size and own("action_bounds") is not None:
-            self.action_bounds = read_bounds(own("action_bounds"), torch.zeros(self.action_size))
-        self.markov = bool(own("markov", own("observe") is None))
-        limits = own("limits") if limits is None else limits
-        super().__init__(None, False, bool(own("maximize")), limits)
 
-        generator = new_generator(0)
-        state = self.reset(3, generator)
-        self.observation_size = self.num_states or self.observe(state)[0].numel()
-        idle = self.action_space.example(3)
-        noise = self.noise(3, generator)
-        twin = new_generator(0)
-        if not (self.reset(3, twin).equal(state) and self.noise(3, twin).equal(noise)):
-            warnings.warn(
-                f"{self._name} draws random numbers without the generator that it is given, so "
-                "seeds and resumed runs will not repeat; pass generator= to each draw",
-                stacklevel=2,
-            )
-        first, again = (self.step(state, idle, noise) for _ in range(2))
-        check_finite(first[1], f"the cost from {self._name}.step")
-        if not all(torch.equal(a, b) for a, b in zip(first[:2], again[:2], strict=True)):
+    def _read_sizes(self) -> None:
+        for name in "action_size", "num_states", "time_limit":
+            if self._member(name) is not None:
+                setattr(self, name, integer(self._member(name), name))
+        if isinstance(self._member("action_space"), ActionSpace):
+            self.action_space = self._member("action_space")
+            return
+        counts = self._member("num_actions")
+        if (counts is None) == (self.action_size is None):
             raise InputError(
-                f"{self._name}.step gave two results for the same state, action and noise; "
-                "draw every random number in noise(), and keep all that changes in the state"
+                f"{self.name} must have either num_actions, or action_size for continuous ones"
             )
-        episodic = first[2] is not None or self.time_limit is not None
-        discount = own("discount") if discount is None else discount
-        super().__init__(discount, episodic, self.maximize, limits)
-
-    def sampler(
-        self, policy: Policy, *, seed: int | None = None, chains: int = 1
-    ) -> SimulationSampler:
-        """Runs `chains` systems side by side. Hundreds cost little more than one."""
-        return SimulationSampler(self, policy, seed, chains)
+        bounds = self._member("action_bounds")
+        if self.action_size and bounds is not None:
+            self.action_bounds = read_bounds(bounds, torch.zeros(self.action_size))
+        self.action_space = declared_space(counts, self.action_size, self.action_bounds)
+        self.num_actions = self.action_space.num_actions
 
     @torch.no_grad()
+    def _try_a_step(self) -> Step:
+        """Twice over, to catch a simulator whose randomness is not where it should be."""
+        generator = new_generator(0)
+        states = self.reset(_TRIAL_ROWS, generator)
+        noise = self.noise(_TRIAL_ROWS, generator)
+        self._observation = self.observe(states)[:1]
+        self.observation_size = self.num_states or self._observation.numel()
+        twin = new_generator(0)
+        if not (
+            self.reset(_TRIAL_ROWS, twin).equal(states)
+            and self.noise(_TRIAL_ROWS, twin).equal(noise)
+        ):
+            warnings.warn(
+                f"{self.name} draws random numbers without the generator that it is given, so "
+                "seeds and resumed runs will not repeat; pass generator= to each draw",
+                stacklevel=4,
+            )
+        actions = self.action_space.example(_TRIAL_ROWS, self.masks(states))
+        first, again = (self._apply(states, actions, noise) for _ in range(2))
+        check_finite(first.costs, f"the cost from {self.name}.step")
+        if not (first.reached.equal(again.reached) and first.costs.equal(again.costs)):
+            raise InputError(
+                f"{self.name}.step gave two results for the same state, action and noise; "
+                "draw every random number in noise(), and keep all that changes in the state"
+            )
+        return first
+
+    def sampler(
+        self,
+        policy: Policy,
+        *,
+        seed: int | None = None,
+        chains: int = 1,
+        exploration: float = 1.0,
+        forgetful: bool = False,
+    ) -> SimulationSampler:
+        """Runs `chains` systems side by side. Hundreds cost little more than one.
+
+        A share `exploration` of the actions is drawn from the policy, and the rest are its
+        likeliest. If `forgetful`, chains restart at mixed ages, so that a queue which an early
+        policy let grow leaves no trace. Both suit `Lookahead`, and would bias a gradient.
+        """
+        return SimulationSampler(self, policy, seed, chains, exploration, forgetful)
+
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
-        """From fresh starts. The average cost is taken over 1,600 steps, after a burn-in of 400."""
-        weights = self._weights()
-        default = min(max(_EFFORT // (len(weights) * (16 + self.observation_size)), 200), 50_000)
-        runs, generator = integer(runs or default, "runs", 2, 10**7), new_generator(seed)
-        state, alive = self.reset(runs, generator), torch.arange(runs)
-        totals = torch.zeros(runs, self.kinds, dtype=torch.float64)
-        plain = torch.zeros(runs, dtype=torch.float64)
-        for weight in weights:
-            _, state, cost, ended = self.advance(policy, state, Randomness(generator))
-            totals.index_add_(0, alive, cost.cpu().double(), alpha=weight)
-            plain.index_add_(0, alive, cost[:, 0].cpu().double())
-            if ended is not None and ended.any():
-                state, alive = state[~ended], alive[~ended.cpu()]
-                if not len(alive):
-                    break
-        check_finite(totals, f"the cost from {self._name}.step")
-        return self.score(totals, plain if self.time_limit else None)
+        """Of a policy or a rule, from fresh starts. It finds its own warm-up and length."""
+        return scoring.score(self, scoring.simulate(self, policy, seed, runs))
 
-    def _weights(self) -> list[float]:
-        if self.discount is None:
-            burn_in, counted = _STEADY_STEPS // 5, _STEADY_STEPS * 4 // 5
-            return [0.0] * burn_in + [1 / counted] * counted
-        steps = self.time_limit or min(self.objective.steps_until(1e-4), _LONGEST_EPISODE)
-        return [self.discount**t for t in range(int(steps))]
+    def contrast(self, first: Policy, second: Policy, *, seed: int | None = 0) -> Contrast:
+        return scoring.contrast(self, first, second, seed)
 
-    def advance(
-        self, policy: Policy, states: Tensor, randomness: Randomness, actions: Tensor | None = None
-    ) -> Step:
-        """The one step that paths, phantoms and scores all take. `actions` overrides the policy."""
-        if actions is None:
-            distribution = call_policy(policy, self.observe(states))
-            actions = self.action_space.draw(distribution, randomness)
+    def as_observations(self, given: Tensor) -> Tensor:
+        like = self._observation
+        if not like.is_floating_point() and (given != given.long()).any():
+            raise InputError(f"{self.name}'s observations are whole numbers; round them")
+        return given.to(like).reshape(-1, *like.shape[1:])
+
+    def masks_for(self, observations: Tensor) -> Tensor | None:
+        if self._member("observe") is None:
+            return self.masks(self.as_observations(observations))
+        if callable(self._member("action_mask")):
+            raise InputError(
+                f"{self.name}'s mask depends on its state, which the observations are not; "
+                "pass mask=simulator.action_mask(state)"
+            )
+        return None
+
+    def advance(self, actor: Actor | Tensor, states: Tensor, randomness: Randomness) -> Step:
+        """The one step that paths, phantoms and scores all take. A tensor gives the actions."""
+        actions = actor if isinstance(actor, Tensor) else actor(states, randomness)
         noise = randomness.shared(lambda rows: self.noise(rows, randomness.generator), len(states))
+        return self._apply(states, actions, noise)
+
+    def _apply(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
+        durations = self._durations(states, actions, noise) if self.timed else None
         reached, costs, ended = self.step(states, actions, noise)
-        return Step(actions, reached, costs.cpu(), None if ended is None else ended.cpu())
+        return Step(
+            actions, reached, costs.cpu(), None if ended is None else ended.cpu(), durations
+        )
 
     def reset(self, count: int, generator: torch.Generator) -> Tensor:
         return self._batch(self.simulator.reset(count, generator), count, "reset")
@@ -157,9 +198,29 @@ class Simulation(Problem):
         return self._batch(self.simulator.noise(count, generator), count, "noise")
 
     def observe(self, state: Tensor) -> Tensor:
-        if (observe := getattr(self.simulator, "observe", None)) is None:
+        observe = self._member("observe")
+        if observe is None:
             return state
         return self._batch(observe(state), len(state), "observe")
+
+    def masks(self, states: Tensor) -> Tensor | None:
+        """``[rows, mask_size]``, True where allowed; or None if the simulator has no mask."""
+        action_mask = self._member("action_mask")
+        if action_mask is None:
+            return None
+        if not callable(action_mask):
+            raise InputError(f"{self.name}.action_mask must be a method of the state")
+        masks = self._batch(action_mask(states), len(states), "action_mask")
+        if masks.dtype != torch.bool:
+            masks = as_mask(masks, f"{self.name}.action_mask")
+        space = self.action_space
+        if space.mask_size and masks.shape[1:] != (space.mask_size,):
+            raise InputError(
+                f"{self.name}.action_mask must have shape [n, {space.mask_size}], with several "
+                f"decisions' masks side by side, not {list(masks.shape)}"
+            )
+        space.check_masks(masks)
+        return masks
 
     def step(
         self, state: Tensor, action: Tensor, noise: Tensor
@@ -170,36 +231,51 @@ class Simulation(Problem):
         result = self.simulator.step(state.clone(), action, noise)  # it may write to the state
         if not isinstance(result, tuple) or len(result) not in (2, 3):
             raise InputError(
-                f"{self._name}.step must return (next_state, cost), "
+                f"{self.name}.step must return (next_state, cost), "
                 "or (next_state, cost, terminated)"
             )
-        after, cost, *ended = (self._batch(part, count, "step") for part in result)
-        if after.shape != state.shape or after.dtype != state.dtype:
+        reached, cost, *ended = (self._batch(part, count, "step") for part in result)
+        if reached.shape != state.shape or reached.dtype != state.dtype:
             raise InputError(
-                f"{self._name}.step turned states of shape {list(state.shape)} and {state.dtype} "
-                f"into {list(after.shape)} and {after.dtype}; keep them as reset makes them"
+                f"{self.name}.step turned states of shape {list(state.shape)} and {state.dtype} "
+                f"into {list(reached.shape)} and {reached.dtype}; keep them as reset makes them"
             )
-        if cost.numel() != count * self.kinds:
+        terminated = ended[0].reshape(count).bool() if ended else None
+        return reached, self._as_costs(cost), terminated
+
+    def _as_costs(self, given: Tensor) -> Tensor:
+        count = len(given)
+        if given.numel() != count * self.kinds:
             raise InputError(
-                f"{self._name}.step returned costs of shape {list(cost.shape)}; return one for "
+                f"{self.name}.step returned costs of shape {list(given.shape)}; return one for "
                 f"each of {count} systems, and one more column for each entry of `limits`, of "
                 f"which it has {self.kinds - 1}"
             )
-        cost = cost.reshape(count, -1).double()
+        costs = given.reshape(count, -1).to(torch.float64, copy=True)
         if self.maximize:
-            cost = torch.cat([-cost[:, :1], cost[:, 1:]], 1)
-        return after, cost, ended[0].reshape(count).bool() if ended else None
+            costs[:, 0] *= -1
+        return costs
+
+    def _durations(self, states: Tensor, actions: Tensor, noise: Tensor) -> Tensor:
+        actions = self.action_space.for_simulator(actions, states)
+        given = self.simulator.duration(states.clone(), actions, noise)
+        given = self._batch(given, len(states), "duration")
+        least, most = (bound.item() for bound in given.aminmax())
+        if given.numel() != len(states) or not (least >= 0 and math.isfinite(most)):
+            raise InputError(
+                f"{self.name}.duration must give one finite time from 0 for each system, but gave "
+                f"shape {list(given.shape)}, with values from {least:g} to {most:g}"
+            )
+        return given.reshape(-1).to("cpu", torch.float64, copy=True)
 
     def _batch(self, value: Any, count: int, method: str) -> Tensor:
-        if not isinstance(value, Tensor) or value.shape[:1] != (count,):
-            found = (
-                f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-            )
-            raise InputError(
-                f"{self._name}.{method} must return tensors whose first axis is the batch of "
-                f"{count}, not {found}"
-            )
-        return value
+        if isinstance(value, Tensor) and value.shape[:1] == (count,):
+            return value
+        found = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise InputError(
+            f"{self.name}.{method} must return tensors whose first axis is the batch of "
+            f"{count}, not {found}"
+        )
 
     def __repr__(self) -> str:
-        return f"Simulation({self._name}, {self.criterion})"
+        return f"Simulation({self.name}, {self.criterion})"

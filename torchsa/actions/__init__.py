@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchsa.actions.base import ActionSpace, Randomness
+from torchsa.actions.decisions import Decisions
 from torchsa.actions.numbered import Numbered
 from torchsa.actions.real import Real
 
@@ -15,6 +17,8 @@ def declared_space(num_actions: Any, action_size: Any, action_bounds: Any) -> Ac
     """The space that a problem describes with these members."""
     if num_actions is None:
         return Real(action_size, action_bounds)
+    if np.ndim(num_actions) == 1:
+        return Decisions(np.asarray(num_actions).tolist())
     return Numbered(num_actions)
 
 

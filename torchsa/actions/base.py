@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsa.core.errors import InputError
+from torchsa.core.policy import Certain
+from torchsa.numerics.generators import drawing
 
 
 class Randomness(NamedTuple):
@@ -16,13 +18,14 @@ class Randomness(NamedTuple):
 
     generator: torch.Generator
     groups: Tensor | None = None
-    """Each row's group, numbered in order from 0. With None each row is a group."""
+    """Each row's group, from 0. With None each row is a group."""
+    num_groups: int = 0
 
     def shared(self, draw: Callable[[int], Tensor], rows: int) -> Tensor:
         """``draw(n)`` gives n independent rows."""
         if self.groups is None:
             return draw(rows)
-        values = draw(int(self.groups[-1]) + 1)
+        values = draw(self.num_groups)
         return values.index_select(0, self.groups.to(values.device))
 
     def like(self, source: Callable[..., Tensor], like: Tensor) -> Tensor:
@@ -35,21 +38,57 @@ class Randomness(NamedTuple):
 
 
 class ActionSpace(ABC):
-    """The type, shape and bounds of an action, and how a policy's distribution gives one.
+    """The type, shape, bounds and mask of an action, and how a policy's distribution gives one.
 
-    Every method takes a batch, on the first axis.
+    Every method takes a batch, on the first axis. A subclass must write `example`. The rest have
+    defaults that serve any torch distribution.
     """
 
     continuous = False
     """Whether actions are quantities in the user's own units, and can differ by any amount."""
+    num_actions: int | tuple[int, ...] | None = None
+    """As a problem states it, if actions are numbered."""
+    mask_size = 0
+    """The entries in one row of a mask; 0 if there can be none."""
 
     @abstractmethod
-    def example(self, rows: int) -> Tensor:
+    def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
         """Valid actions, with which to try a simulator."""
 
-    @abstractmethod
+    def choose(
+        self, distribution: Distribution, masks: Tensor | None, randomness: Randomness | None
+    ) -> Tensor:
+        """One allowed action a row: a rule's own, a draw, or with no randomness the likeliest."""
+        if isinstance(distribution, Certain):
+            return self.from_rule(distribution.actions, masks)
+        if masks is not None:
+            distribution = self.restrict(distribution, masks)
+        if randomness is None:
+            return self.likeliest(distribution)
+        return self.draw(distribution, randomness)
+
+    def from_rule(self, actions: Tensor, masks: Tensor | None) -> Tensor:
+        """A rule's actions in this space's type and shape. Any that lie outside it are refused."""
+        return actions
+
+    def restrict(self, distribution: Distribution, masks: Tensor) -> Distribution:
+        """The distribution, conditioned on the actions that `masks` allows."""
+        raise InputError(f"{type(self).__name__} actions take no mask; leave it out")
+
+    def check_masks(self, masks: Tensor) -> None:
+        """Refuse masks of the wrong shape, or that leave a row with no action."""
+        raise InputError(f"{type(self).__name__} actions take no mask; leave it out")
+
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
-        """One action a row. It refuses a distribution over something else."""
+        with drawing(randomness.generator, distribution):
+            return distribution.rsample() if distribution.has_rsample else distribution.sample()
+
+    def likeliest(self, distribution: Distribution) -> Tensor:
+        return distribution.mode
+
+    def sharpened(self, distribution: Distribution, factor: float) -> Distribution:
+        """One that takes the likeliest action, whichever are later masked."""
+        return Certain(self.likeliest(distribution))
 
     def log_prob(self, distribution: Distribution, actions: Tensor) -> Tensor:
         """One number a row."""
@@ -59,9 +98,14 @@ class ActionSpace(ABC):
         """The actions as a simulator in these states takes them."""
         return actions.to(states.device)
 
-    def restrict(self, distribution: Distribution, masks: Tensor) -> Distribution:
-        """The distribution, conditioned on the actions that `masks` allows."""
-        raise InputError(f"{type(self).__name__} actions take no mask; leave it out")
+    def candidates(self, distribution: Distribution, generator: torch.Generator) -> Tensor:
+        """``[rows, candidates, ...]``: the likeliest action, and then a few worth comparing."""
+        draws = [self.draw(distribution, Randomness(generator)) for _ in range(3)]
+        return torch.stack([self.likeliest(distribution), *draws], 1)
+
+    def preferences(self, distribution: Distribution, actions: Tensor) -> Tensor:
+        """``[rows, candidates]``: the log-probabilities of `actions`, up to a constant a row."""
+        return torch.stack([self.log_prob(distribution, each) for each in actions.unbind(1)], 1)
 
     def phantoms(
         self, distribution: Distribution, taken: Tensor, generator: torch.Generator
@@ -75,11 +119,16 @@ class ActionSpace(ABC):
             "algorithm='score-function'"
         )
 
+    @property
+    def phantom_count(self) -> int:
+        """About how many `phantoms` one row gets."""
+        return 1
+
+    @property
+    def breadth(self) -> int:
+        """About how many logits it takes to weigh one row's `candidates`."""
+        return 1
+
     def features(self, distribution: Distribution, actions: Tensor) -> Tensor:
         """``[rows, phantoms, features]``: what a critic sees of ``actions[row, phantom]``."""
         return actions.reshape(*actions.shape[:2], -1).float()
-
-    @property
-    def phantom_count(self) -> int:
-        """About how many phantoms one row gets."""
-        return 1

@@ -4,10 +4,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
+from torchsa.actions import categorical
 from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.core.checks import check_size, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import action_probabilities, check_output
+from torchsa.core.policy import action_logits, action_probabilities, check_output, not_actions
+
+_ALTERNATIVES = 3
 
 
 class Numbered(ActionSpace):
@@ -15,38 +18,79 @@ class Numbered(ActionSpace):
 
     def __init__(self, count: int | None) -> None:
         self.count = None if count is None else integer(count, "num_actions")
+        self.num_actions = self.count
+        self.mask_size = self.count or 0
 
-    def example(self, rows: int) -> Tensor:
-        return torch.zeros(rows, dtype=torch.int64)
+    def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
+        if masks is None:
+            return torch.zeros(rows, dtype=torch.int64)
+        return masks.byte().argmax(1)
+
+    def choose(
+        self, distribution: Distribution, masks: Tensor | None, randomness: Randomness | None
+    ) -> Tensor:
+        """Phantoms ask for the likeliest at every step, so that case builds no distribution."""
+        if masks is None or randomness is not None or not isinstance(distribution, Categorical):
+            return super().choose(distribution, masks, randomness)
+        logits = self._checked(action_logits(distribution))
+        highest, actions = categorical.masked(logits, masks).max(-1)
+        check_output(highest)
+        return actions
+
+    def from_rule(self, actions: Tensor, masks: Tensor | None) -> Tensor:
+        if actions.numel() != len(actions):
+            raise not_actions(actions, "one whole number a row")
+        return categorical.from_rule(actions.reshape(-1), self.mask_size, masks)
+
+    def check_masks(self, masks: Tensor) -> None:
+        categorical.check_allowed(masks)
+
+    def restrict(self, distribution: Distribution, masks: Tensor) -> Distribution:
+        logits = self._checked(action_logits(distribution))
+        if masks.shape != logits.shape or not masks.any(-1).all():
+            raise InputError(
+                f"an action mask must have one entry for each of the policy's {logits.shape[-1]} "
+                "actions, and allow at least one"
+            )
+        return Categorical(logits=categorical.masked(logits, masks), validate_args=False)
 
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
-        """By inverting the cumulative sums, so that a shared random number couples rows well."""
-        sums = action_probabilities(distribution).cumsum(-1)
-        if sums.shape[1:] != (self.count,):
+        chances = self._checked(action_probabilities(distribution))
+        check_output(chances)
+        chances = chances.to(torch.promote_types(chances.dtype, torch.float32))
+        return categorical.inverted(chances, randomness.like(torch.rand, chances[:, :1]))
+
+    def likeliest(self, distribution: Distribution) -> Tensor:
+        highest, actions = self._checked(action_logits(distribution)).max(-1)
+        check_output(highest)
+        return actions
+
+    def sharpened(self, distribution: Distribution, factor: float) -> Distribution:
+        return Categorical(logits=factor * action_logits(distribution), validate_args=False)
+
+    def _checked(self, table: Tensor) -> Tensor:
+        if self.count is not None and table.shape[1:] != (self.count,):
             raise InputError(
                 f"the problem has {self.count} actions, but the policy's probabilities have "
-                f"shape {list(sums.shape)}"
+                f"shape {list(table.shape)}"
             )
-        check_output(sums)
-        total = sums[:, -1:]
-        level = randomness.like(torch.rand, total) * total
-        return (sums <= level).sum(1)
+        return table
 
     def log_prob(self, distribution: Distribution, actions: Tensor) -> Tensor:
         chances = action_probabilities(distribution)
         columns = actions[:, None].long().to(chances.device)
         return chances.gather(1, columns)[:, 0].log()
 
-    def restrict(self, distribution: Distribution, masks: Tensor) -> Distribution:
-        chances = action_probabilities(distribution)
-        if masks.shape != chances.shape or not masks.any(-1).all():
-            raise InputError(
-                f"an action mask must have one entry for each of the policy's {chances.shape[-1]} "
-                "actions, and allow at least one"
-            )
-        # If the policy gives all the allowed actions no chance at all, they share alike.
-        allowed = (chances + 1e-30) * masks.to(chances.device)
-        return Categorical(probs=allowed, validate_args=False)
+    def candidates(self, distribution: Distribution, generator: torch.Generator) -> Tensor:
+        logits = action_logits(distribution).cpu()
+        others = categorical.alternatives(
+            logits, min(_ALTERNATIVES, logits.shape[1] - 1), generator
+        )
+        return torch.cat([logits.argmax(1, keepdim=True), others], 1)
+
+    def preferences(self, distribution: Distribution, actions: Tensor) -> Tensor:
+        logits = action_logits(distribution)
+        return logits.gather(1, actions.to(logits.device))
 
     def phantoms(
         self, distribution: Distribution, taken: Tensor, generator: torch.Generator
@@ -58,10 +102,14 @@ class Numbered(ActionSpace):
         every = torch.arange(chances.shape[1])
         return every.where(possible, taken[:, None]), chances
 
-    def features(self, distribution: Distribution, actions: Tensor) -> Tensor:
-        count = action_probabilities(distribution).shape[-1]
-        return torch.nn.functional.one_hot(actions.long(), count).float()
-
     @property
     def phantom_count(self) -> int:
         return self.count or 1
+
+    @property
+    def breadth(self) -> int:
+        return self.count or 1
+
+    def features(self, distribution: Distribution, actions: Tensor) -> Tensor:
+        count = action_probabilities(distribution).shape[-1]
+        return torch.nn.functional.one_hot(actions.long(), count).float()

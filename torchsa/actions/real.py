@@ -4,15 +4,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, Normal, TransformedDistribution
 
 from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.core.bounds import read_bounds
-from torchsa.core.checks import check_size, integer
+from torchsa.core.checks import as_floats, check_size, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import check_output
+from torchsa.core.policy import check_output, not_actions
 from torchsa.estimators.triplets import rule_for, triplets
-from torchsa.numerics.generators import drawing, parameters_of, unwrapped
+from torchsa.numerics.generators import parameters_of, unwrapped
+
+_PAIRS = 2
 
 
 class Real(ActionSpace):
@@ -24,18 +26,44 @@ class Real(ActionSpace):
         self.size = integer(size, "action_size")
         self.bounds = None if bounds is None else read_bounds(bounds, torch.zeros(self.size))
 
-    def example(self, rows: int) -> Tensor:
+    def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
         return torch.zeros(rows, self.size)
+
+    def from_rule(self, actions: Tensor, masks: Tensor | None) -> Tensor:
+        if actions[0].numel() != self.size:
+            raise not_actions(actions, f"{self.size} real numbers a row")
+        check_output(actions)
+        return as_floats(actions, "a rule's actions").reshape(-1, self.size)
 
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
         family = unwrapped(distribution)
         if isinstance(family, Normal):
             noise = randomness.like(torch.randn, family.loc)
-            actions = torch.addcmul(family.loc, family.scale, noise)
-        else:
-            with drawing(randomness.generator, distribution):
-                actions = distribution.sample()
-        return self._checked(actions, family)
+            return self._checked(torch.addcmul(family.loc, family.scale, noise), family)
+        return self._checked(super().draw(distribution, randomness), family)
+
+    def likeliest(self, distribution: Distribution) -> Tensor:
+        return self._checked(_centre(distribution), unwrapped(distribution))
+
+    def candidates(self, distribution: Distribution, generator: torch.Generator) -> Tensor:
+        """For a normal, pairs on either side of the mean, whose difference is free of curvature.
+
+        They are clipped, since a mean that has strayed beyond the bounds would see no slope.
+        """
+        family = unwrapped(distribution)
+        if not isinstance(family, Normal):
+            return super().candidates(distribution, generator)
+        centre = self._clipped(self.likeliest(distribution))
+        actions = [centre]
+        for _ in range(_PAIRS):
+            offset = family.scale * Randomness(generator).like(torch.randn, centre)
+            actions += [self._clipped(centre + offset), self._clipped(centre - offset)]
+        return torch.stack(actions, 1)
+
+    def preferences(self, distribution: Distribution, actions: Tensor) -> Tensor:
+        like = parameters_of(distribution)[0]
+        logs = distribution.log_prob(actions.movedim(1, 0).to(like))
+        return logs.reshape(*logs.shape[:2], -1).sum(2).T
 
     def _checked(self, actions: Tensor, family: Distribution) -> Tensor:
         if not actions.is_floating_point() or actions.ndim == 0 or actions[0].numel() != self.size:
@@ -54,10 +82,13 @@ class Real(ActionSpace):
         actions = actions.to(states.device).view(len(states), -1)
         if states.is_floating_point():
             actions = actions.to(states.dtype)
+        return self._clipped(actions)
+
+    def _clipped(self, actions: Tensor) -> Tensor:
         if self.bounds is None:
             return actions
-        lower, upper = self.bounds
-        return actions.clamp(lower.to(actions), upper.to(actions))
+        lower, upper = (side.to(actions).view(actions.shape[1:]) for side in self.bounds)
+        return actions.clamp(lower, upper)
 
     def phantoms(
         self, distribution: Distribution, taken: Tensor, generator: torch.Generator
@@ -83,6 +114,24 @@ class Real(ActionSpace):
     def phantom_count(self) -> int:
         """A normal has two parameters, and each gets a pair."""
         return 4 * self.size
+
+
+def _centre(distribution: Distribution) -> Tensor:
+    """The mode, or the image of the base's mode. Where there is none, the mean stands in."""
+    family = unwrapped(distribution)
+    if type(family) is TransformedDistribution:
+        centre = _centre(family.base_dist)
+        for transform in family.transforms:
+            centre = transform(centre)
+        return centre
+    if isinstance(family, Normal):
+        return family.loc
+    try:
+        mode = family.mode
+    except NotImplementedError:
+        return family.mean
+    inside = family.log_prob(mode).isfinite().all() if mode.isfinite().all() else False
+    return mode if inside else family.mean
 
 
 def _with_weak_derivative(distribution: Distribution) -> Distribution:

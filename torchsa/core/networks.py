@@ -20,6 +20,9 @@ _OUTPUT_GAIN = 0.01
 """Small, so that a new policy is almost uniform and a new critic almost 0."""
 _FIRST_BIAS_DEVIATION = 0.3
 """Spreads the bends of the first hidden layer's units, which would all be at the origin."""
+_FOLLOWING = 0.15
+_FOLLOWED_BATCHES = 30
+"""A fading normalizer gives a new batch that weight for so long, and then less, as 1/n²."""
 
 
 class Normalizer(nn.Module):
@@ -63,9 +66,47 @@ class Normalizer(nn.Module):
         spread = batch_variance + (1 - weight) * shift.square()
         self.variance.lerp_(spread.to(self.variance), weight)
         self.mean += weight * shift
+        self._set_scale()
+
+    def _set_scale(self) -> None:
         deviation = self.variance.sqrt()
         varies = deviation > _LEAST_VARIATION * self.mean.abs()
         self.scale.copy_(deviation.where(varies, 1))
+
+
+class FadingNormalizer(Normalizer):
+    """A `Normalizer` for a policy that may start out unstable, with queues that grow.
+
+    It follows the first batches, forgetting the wild ones, and then settles, since any change
+    moves the network's output. Far from the mean it grows as a logarithm, by 2 asinh(z / 2), so
+    that a rare long queue is still told from a longer one.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = (x - self.mean) / (2 * self.scale)
+        sign = torch.ones_like(z).copysign(z.detach())
+        return 2 * sign * (sign * z + (z * z + 1).sqrt()).log()  # torch's asinh is 5 times slower
+
+    @torch.no_grad()
+    def update(self, x: Tensor) -> None:
+        rows = x.reshape(-1, len(self.mean)).to(self.mean.device, torch.float64)
+        variance, mean = torch.var_mean(rows, 0, correction=0)
+        self.count += 1
+        batches = self.count.item()
+        settling = min(1, _FOLLOWED_BATCHES / batches) ** 2
+        weight = 1.0 if batches == 1 else _FOLLOWING * settling
+        self.variance.lerp_(variance.to(self.variance), weight)
+        self.mean.lerp_(mean.to(self.mean), weight)
+        self._set_scale()
+
+
+def linear(inputs: int, outputs: int, gain: float, generator: torch.Generator | None) -> nn.Linear:
+    """A layer whose outputs have about `gain` times the size of its inputs."""
+    check_size(inputs * outputs, "the network", "Use narrower layers.")
+    layer = nn.utils.skip_init(nn.Linear, inputs, outputs)
+    nn.init.normal_(layer.weight, 0, gain / inputs**0.5, generator=generator)
+    nn.init.normal_(layer.bias, 0, 0.2 * gain, generator=generator)
+    return layer
 
 
 class Perceptron(nn.Module):

@@ -12,6 +12,17 @@ from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
 
 
+class Front(NamedTuple):
+    """Where the phantoms stand at one moment. Those that have met share a state."""
+
+    states: Tensor
+    """``[rows, features]``."""
+    rows: Tensor
+    """``[branches, phantoms]``: each one's row of `states`."""
+    weights: Tensor
+    """What the discount has left of each; 0 once it needs no more steps."""
+
+
 class Phantoms(NamedTuple):
     """What a simulator found by branching at some steps of a path."""
 
@@ -19,6 +30,21 @@ class Phantoms(NamedTuple):
     """``[kinds, branches, phantoms]``: each phantom's cost until its branch's phantoms met."""
     started: int
     unmet: int
+    steps: int = 0
+    """How many they took in all."""
+    clock: Tensor | None = None
+    """``[branches, phantoms]``: how much of the objective's clock each used."""
+    front: Front | None = None
+
+    def excess(self, path: "Path") -> Tensor:
+        """Each phantom's costs beyond those of the first of its branch.
+
+        A phantom that has used less of the clock will pay for the rest at the path's own rate.
+        """
+        costs = self.costs
+        if self.clock is not None and (self.clock != self.clock[:, :1]).any() and path.clock.any():
+            costs = costs - path.mean_costs().detach()[:, None, None] * self.clock
+        return costs - costs[..., :1]
 
 
 class Brancher(Protocol):
@@ -52,7 +78,7 @@ class Path:
     constraint_costs: Tensor | None = None
     """``[chains, steps, limits]``."""
     masks: Tensor | None = None
-    """``[chains, steps, actions]``: the actions that were allowed, if a live system said so."""
+    """``[chains, steps, actions]``: the actions that were allowed, if the system said so."""
     discount: float | None = None
     """None for the long-run average cost."""
     restarts: bool = False
@@ -66,11 +92,21 @@ class Path:
     """For an estimator's own random choices."""
     action_space: ActionSpace | None = None
     """Set by a sampler. Without it, floats are real actions and integers are numbered ones."""
+    durations: Tensor | None = None
+    """The time that each step took, if not 1."""
+    time_limit: int | None = None
+    """The objective ends after so many steps of an episode. It needs `ages`."""
+    ages: Tensor | None = None
+    """How many steps of its episode came before each step."""
+    times: Tensor | None = None
+    """How much time did. By default, `ages`."""
 
     def __post_init__(self) -> None:
         shape = self.costs.shape
         if len(shape) != 2 or 0 in shape:
             raise InputError(f"a path's costs must have shape [chains, steps], not {list(shape)}")
+        if self.time_limit is not None and (self.ages is None or self.discount is None):
+            raise InputError("a path with a time_limit needs its ages, and a discount")
         for name, value in vars(self).items():
             if isinstance(value, Tensor) and value.shape[:2] != shape:
                 raise InputError(
@@ -84,7 +120,7 @@ class Path:
 
     @cached_property
     def objective(self) -> Objective:
-        return Objective(self.discount)
+        return Objective(self.discount, self.time_limit)
 
     @cached_property
     def all_costs(self) -> Tensor:
@@ -107,16 +143,38 @@ class Path:
         return self.stopped if self.truncated is None else self.stopped | self.truncated.bool()
 
     @cached_property
+    def final(self) -> Tensor:
+        """Whether nothing counts after this step: its episode terminated, or ran out of time."""
+        if self.time_limit is None or self.ages is None:
+            return self.stopped
+        return self.stopped | (self.ages >= self.time_limit - 1)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """What the discount leaves of each step under a time limit. Otherwise all weigh 1."""
+        times = self.ages if self.times is None else self.times
+        if self.time_limit is None or times is None:
+            return torch.ones((), dtype=torch.float64).expand(self.costs.shape)
+        return self.objective.survival ** times.double()
+
+    @cached_property
+    def weighted_costs(self) -> Tensor:
+        return self.all_costs if self.time_limit is None else self.all_costs * self.weights
+
+    @cached_property
     def clock(self) -> Tensor:
         """What costs are divided by, so that every criterion is total cost over total clock."""
-        return self.objective.clock(self.stopped)
+        return self.objective.clock(self.final, self.durations, self.ages)
 
     @cached_property
     def duration(self) -> float:
-        """The total of `clock`: the number of steps, or the expected number of episodes."""
-        if self.discount is None:
+        """The total of `clock`: the time that passed, or the expected number of episodes."""
+        if self.discount is None and self.durations is None:
             return float(self.costs.numel())
-        if (total := self.clock.sum().item()) == 0:
+        total = self.clock.sum().item()
+        if total == 0 and self.discount != 1:
+            raise InputError("no time passed on this path; give the steps durations above 0")
+        if total == 0:
             raise InputError(
                 "no episode ended on this path, so its total cost is unknown; "
                 "sample more steps, or use a discount below 1"
@@ -125,4 +183,4 @@ class Path:
 
     def mean_costs(self) -> Tensor:
         """The plain estimate of the criterion, one entry for each kind of cost."""
-        return self.all_costs.sum((1, 2)) / self.duration
+        return self.weighted_costs.sum((1, 2)) / self.duration

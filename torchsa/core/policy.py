@@ -3,14 +3,46 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution
 
+from torchsa.core.checks import as_tensor
 from torchsa.core.errors import InputError
 
-Policy = Callable[[Tensor], Distribution]
+Policy = Callable[[Tensor], Any]
+"""A policy gives a distribution. A rule, which may stand in for one, gives the actions."""
+
+
+class Certain(Distribution):
+    """A rule's actions, as the distribution that takes them for sure."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, actions: Tensor) -> None:
+        super().__init__(actions.shape[:1], actions.shape[1:], validate_args=False)
+        self.actions = actions
+
+    @property
+    def mode(self) -> Tensor:
+        return self.actions
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.actions.expand(self._extended_shape(sample_shape))
+
+
+@dataclass(frozen=True)
+class Likeliest:
+    """Marks a policy whose likeliest actions are to be taken. A simulator can then cache them."""
+
+    policy: Policy
+
+    def __call__(self, observations: Tensor) -> Distribution:
+        return call_policy(self.policy, observations)
 
 
 def call_policy(policy: Policy, observations: Tensor) -> Distribution:
@@ -25,12 +57,24 @@ def call_policy(policy: Policy, observations: Tensor) -> Distribution:
             f"the policy failed on observations of shape {list(observations.shape)} and type "
             f"{observations.dtype}: {str(error)[:300]}"
         ) from error
+    if isinstance(distribution, Tensor | np.ndarray | list):
+        actions = as_tensor(distribution, "a rule's actions")
+        if actions.shape[:1] != observations.shape[:1]:
+            raise not_actions(actions, f"an action for each of the {len(observations)} rows")
+        return Certain(actions)
     if not isinstance(distribution, Distribution):
         raise InputError(
             f"a policy must return a torch distribution, not {type(distribution).__name__}; "
             "for example, return torch.distributions.Categorical(logits=...)"
         )
     return distribution
+
+
+def not_actions(given: Tensor, wanted: str) -> InputError:
+    return InputError(
+        f"a policy must return a torch distribution, and a rule {wanted}, but this one gave a "
+        f"tensor of shape {list(given.shape)}; for logits, return Categorical(logits=...)"
+    )
 
 
 def _moved_to(policy: Policy, observations: Tensor) -> Tensor:
@@ -66,9 +110,36 @@ def action_probabilities(distribution: Distribution) -> Tensor:
     )
 
 
-def policy_table(policy: Policy, num_states: int) -> Tensor:
-    """``[states, actions]``: the policy evaluated once on every state, differentiably."""
-    table = action_probabilities(call_policy(policy, torch.arange(num_states)))
+def action_logits(distribution: Distribution) -> Tensor:
+    """The logarithms of `action_probabilities`, up to a constant a row, in float32 or better.
+
+    Torch clamps those that it works out from probabilities at about -16, which loses their order.
+    """
+    given = next((name for name in vars(distribution) if name in ("logits", "probs")), None)
+    if given == "logits" and isinstance(distribution, Categorical):
+        return _precise(distribution.logits)
+    if given == "logits" and isinstance(distribution, Bernoulli):
+        odds = _precise(distribution.logits).reshape(-1)
+        return torch.stack([torch.zeros_like(odds), odds], -1)
+    return _precise(action_probabilities(distribution)).clamp(min=1e-30).log()
+
+
+def _precise(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def policy_table(policy: Policy, num_states: int, num_actions: int | None = None) -> Tensor:
+    """``[states, actions]``: the policy evaluated once on every state, differentiably.
+
+    A rule will do too, if `num_actions` is given.
+    """
+    distribution = call_policy(policy, torch.arange(num_states))
+    if isinstance(distribution, Certain) and num_actions is not None:
+        from torchsa.actions.numbered import Numbered
+
+        actions = Numbered(num_actions).from_rule(distribution.actions, None)
+        return nn.functional.one_hot(actions, num_actions).double()
+    table = action_probabilities(distribution)
     if table.shape[:-1] != (num_states,):
         raise InputError(
             f"given the {num_states} state numbers, the policy must return one distribution for "

@@ -34,6 +34,7 @@ class Estimator(ABC):
 
     Attributes:
         state: a dictionary of what it remembers of earlier batches: tensors and built-in values.
+        simulated_steps: how many steps its phantoms have simulated since it was made.
     """
 
     def __init__(self, critic: Critic | None = None) -> None:
@@ -41,6 +42,7 @@ class Estimator(ABC):
             raise InputError(f"critic must be a torchsa.Critic(), not {critic!r}")
         self.critic = critic
         self.state: dict[str, Any] = {}
+        self.simulated_steps = 0
 
     def __call__(self, policy: Policy, path: Path) -> Tensor:
         """A scalar; with constraint costs, a vector of the cost and then each constraint."""

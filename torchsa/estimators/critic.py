@@ -15,14 +15,16 @@ from torchsa.estimators.returns import sums_ahead
 from torchsa.numerics.generators import new_generator
 
 _AVERAGE_DISCOUNT = 0.99
+"""Keeps relative values from drifting. Costs beyond about 100 steps are then left out."""
 _MINIBATCH = 256
 
 
 class Critic:
     """Learns the cost that follows an observation, and what an action adds to it.
 
-    Give one to an estimator, which sizes it from the first path. Each path is judged before it is
-    learned from. It stays on the CPU.
+    It fits the λ-returns V(x_t) + Σ_k (ρλ)^k δ_(t+k), with δ_t = c_t + ρ V(x_(t+1)) - V(x_t)
+    (Sutton, 1988). Give one to an estimator, which sizes it from the first path. Each path is
+    judged before it is learned from. It stays on the CPU.
 
     Args:
         hidden: the widths of its layers.
@@ -40,8 +42,10 @@ class Critic:
         lr: float = 3e-3,
         seed: int | None = 0,
     ) -> None:
-        self.hidden, self.trace = tuple(hidden), number(trace, "trace", 0, 1)
-        self.epochs, self.lr = integer(epochs, "epochs"), positive(lr, "lr")
+        self.hidden = tuple(hidden)
+        self.trace = number(trace, "trace", 0, 1)
+        self.epochs = integer(epochs, "epochs")
+        self.lr = positive(lr, "lr")
         self._generator = new_generator(seed)
         self._sizes: list[int] = []
 
@@ -78,12 +82,15 @@ class Critic:
 
     def returns(self, path: Path) -> Tensor:
         """``[kinds, chains, steps]``: the λ-returns. A truncated episode goes on in the critic."""
-        costs, discount = path.all_costs.detach().cpu(), path.discount
-        if discount is None:
-            costs, discount = costs - costs.mean((1, 2), keepdim=True), _AVERAGE_DISCOUNT
+        costs = path.all_costs.detach().cpu()
+        survival = path.objective.survival_over(path.durations)
+        if path.discount is None:
+            rate = costs.mean((1, 2), keepdim=True) / path.clock.mean()
+            costs = costs - rate * path.clock
+            survival = _AVERAGE_DISCOUNT
         values = self.values(path.observations)
-        errors = costs + discount * self.values(path.next_observations) * ~path.stopped - values
-        return values + sums_ahead(errors, path.ends, discount * self.trace)
+        errors = costs + survival * self.values(path.next_observations) * ~path.final - values
+        return values + sums_ahead(errors, path.ends, survival * self.trace)
 
     def learn(self, path: Path, returns: Tensor, actions: Tensor | None = None) -> None:
         observations = path.observations.flatten(0, 1).cpu()
@@ -113,8 +120,10 @@ class Critic:
     @torch.no_grad()
     def _rescale(self, returns: Tensor, excess: Tensor) -> Tensor:
         """Standardise the targets, and change the last layer so that the values stay the same."""
-        level, scale = returns.mean(0), returns.std(0, correction=0)
-        scale = torch.maximum(scale, self._scale / 2) if self._lessons else scale
+        level = returns.mean(0)
+        scale = returns.std(0, correction=0)
+        if self._lessons:
+            scale = torch.maximum(scale, self._scale / 2)
         scale = scale.where(scale > 0, level.abs().where(level != 0, 1))
         if self._lessons:
             last = self._value.linears()[-1]
@@ -127,11 +136,14 @@ class Critic:
         return ((returns - level) / scale).float()
 
     def _build(self, sizes: list[int]) -> None:
-        self._sizes, (inputs, kinds, actions) = sizes, sizes
+        self._sizes = sizes
+        inputs, kinds, actions = sizes
         self._value = Perceptron(inputs, self.hidden, kinds, self._generator)
-        self._actions, self._advantage = Normalizer(max(1, actions)), nn.ModuleList()
+        self._actions = Normalizer(max(1, actions))
+        self._advantage = nn.ModuleList()
         if actions:
-            width, generator = max(self.hidden, default=64), self._generator
+            width = max(self.hidden, default=64)
+            generator = self._generator
             sees = Perceptron(inputs, (), width, generator)
             sees.normalizer = self._value.normalizer
             does = Perceptron(actions, (), width, generator, normalize=False)

@@ -8,20 +8,23 @@ from torchsa.core.checks import to_numpy
 from torchsa.numerics.compiling import compiled
 
 
-def sums_ahead(series: Tensor, ends: Tensor, decay: float) -> Tensor:
-    """Σ_k decay^k series[..., t + k], up to the end of step t's episode or of the path."""
-    return torch.from_numpy(_sums_ahead(to_numpy(series), to_numpy(ends), decay))
+def sums_ahead(series: Tensor, ends: Tensor, decay: Tensor | float) -> Tensor:
+    """Σ_k decay^k series[..., t + k], up to the end of step t's episode or of the path.
+
+    The decay may differ from step to step.
+    """
+    decays = torch.as_tensor(decay, dtype=torch.float64) * ~ends
+    return torch.from_numpy(_sums_ahead(to_numpy(series), to_numpy(decays)))
 
 
 @compiled
-def _sums_ahead(series: np.ndarray, ends: np.ndarray, decay: float) -> np.ndarray:
+def _sums_ahead(series: np.ndarray, decays: np.ndarray) -> np.ndarray:
     result = np.empty_like(series)
     kinds, chains, steps = series.shape
     for kind in range(kinds):
         for chain in range(chains):
             total = 0.0
             for t in range(steps - 1, -1, -1):
-                later = 0.0 if ends[chain, t] else decay * total
-                total = series[kind, chain, t] + later
+                total = series[kind, chain, t] + decays[chain, t] * total
                 result[kind, chain, t] = total
     return result

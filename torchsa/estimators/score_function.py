@@ -12,6 +12,7 @@ from torchsa.estimators.critic import Critic
 from torchsa.estimators.returns import sums_ahead
 
 _BASELINE_MEMORY = 0.5
+"""The weight left on earlier batches, whose policy was another, after each new one."""
 
 
 class ScoreFunction(Estimator):
@@ -59,29 +60,43 @@ class ScoreFunction(Estimator):
     def _credit(self, path: Path) -> Tensor:
         """``[kinds, chains, steps]``: the centred cost that follows each action."""
         if self.critic:
-            self.critic.prepare(path)
-            returns = self.critic.returns(path)
-            credit = returns - self.critic.values(path.observations)
-            self.critic.learn(path, returns)
-            return credit
-        series = torch.cat([path.all_costs.detach(), path.clock[None]]).cpu()
+            return self._credit_by_critic(path, self.critic)
+        series = torch.cat([path.weighted_costs.detach(), path.clock[None]]).cpu()
         ahead = sums_ahead(series, path.ends, self._decay(path))
+        costs_ahead = ahead[:-1]
         if not self.baseline:
-            return ahead[:-1]
+            return costs_ahead
+        known = self._independent_totals(series)
+        rate = known[:-1] / known[-1]
+        # With nothing to compare it with, as at the very first step, an action gets no credit.
+        return torch.where(known[-1] > 0, costs_ahead - rate * ahead[-1], 0.0)
+
+    def _credit_by_critic(self, path: Path, critic: Critic) -> Tensor:
+        critic.prepare(path)
+        returns = critic.returns(path)
+        credit = returns - critic.values(path.observations)
+        critic.learn(path, returns)
+        return credit * path.weights
+
+    def _independent_totals(self, series: Tensor) -> Tensor:
+        """At each step, the totals of all that its action cannot have changed."""
         by_chain = series.sum(2, keepdim=True)
         totals = by_chain.sum(1, keepdim=True)
-        earlier = self.state.get("totals", torch.zeros_like(totals))
-        if earlier.shape != totals.shape:
+        earlier_batches = self.state.get("totals", torch.zeros_like(totals))
+        if earlier_batches.shape != totals.shape:
             raise InputError(
                 "this estimator has seen another number of constraints; make a new one"
             )
-        self.state["totals"] = _BASELINE_MEMORY * earlier + totals
-        known = (series.cumsum(2) - series) + (earlier + (totals - by_chain))
-        # With nothing to compare it with, as at the very first step, an action gets no credit.
-        return torch.where(known[-1] > 0, ahead[:-1] - known[:-1] / known[-1] * ahead[-1], 0.0)
+        self.state["totals"] = _BASELINE_MEMORY * earlier_batches + totals
+        earlier_steps = series.cumsum(2) - series
+        other_chains = totals - by_chain
+        return earlier_steps + (earlier_batches + other_chains)
 
-    def _decay(self, path: Path) -> float:
-        if path.discount is None:
-            return 1 - path.costs.shape[1] ** -0.5 if self.forgetting is None else self.forgetting
-        forgetting = 1.0 if self.forgetting is None else self.forgetting
-        return forgetting if path.restarts else forgetting * path.discount
+    def _decay(self, path: Path) -> Tensor | float:
+        """The discount belongs here only if neither restarts nor the path's weights apply it."""
+        forgetting = self.forgetting
+        if forgetting is None:
+            forgetting = 1.0 if path.discount is not None else 1 - path.costs.shape[1] ** -0.5
+        if path.restarts or path.time_limit is not None:
+            return forgetting
+        return forgetting * path.objective.survival_over(path.durations)

@@ -22,6 +22,8 @@ from torchsa.estimators.phantoms.pasted import paste
 from torchsa.estimators.phantoms.pooled import Counts, pool
 from torchsa.numerics.generators import new_generator
 
+_PHANTOMS = ("pooled", "pasted", "coupled", "critic")
+
 
 class WeakDerivative(Estimator):
     """Compares, at each state visited, the futures of phantoms that take the other actions.
@@ -63,12 +65,12 @@ class WeakDerivative(Estimator):
         critic: Critic | None = None,
     ) -> None:
         default = "pooled" if critic is None else "critic"
-        self.phantoms = choice(
-            phantoms or default, "phantoms", ("pooled", "pasted", "coupled", "critic")
-        )
+        self.phantoms = choice(phantoms or default, "phantoms", _PHANTOMS)
         if critic is not None and self.phantoms != "critic":
             raise InputError("a critic applies only to phantoms='critic'")
-        super().__init__(Critic() if critic is None and phantoms == "critic" else critic)
+        if critic is None and phantoms == "critic":
+            critic = Critic()
+        super().__init__(critic)
         self.memory = number(memory, "memory", 0, 1)
         self.branches = None if branches is None else integer(branches, "branches")
         self.horizon = None if horizon is None else integer(horizon, "horizon")
@@ -76,7 +78,8 @@ class WeakDerivative(Estimator):
             raise InputError("memory applies only to phantoms='pooled'")
         if (branches or horizon) and phantoms != "coupled":
             raise InputError("branches and horizon apply only to phantoms='coupled'")
-        self.started = self.unmet = 0
+        self.started = 0
+        self.unmet = 0
         self._warned = False
 
     def estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
@@ -85,6 +88,7 @@ class WeakDerivative(Estimator):
             return path.mean_costs(), _criticise(policy, path, self.critic)
         if self.phantoms == "coupled":
             linear, phantoms = couple(policy, path, self.branches, self.horizon)
+            self.simulated_steps += phantoms.steps
             self._report(phantoms.started, phantoms.unmet)
             return path.mean_costs(), linear
         table = _masked(checked_table(policy, path), path)
@@ -125,9 +129,12 @@ class WeakDerivative(Estimator):
         return counts
 
     def _report(self, started: int, unmet: int) -> None:
-        self.started, self.unmet = started, unmet
-        due, coupled = unmet > started / 2 and not self._warned, self.phantoms == "coupled"
-        self._warned |= due or not coupled  # later, a good policy stops trying bad actions
+        self.started = started
+        self.unmet = unmet
+        coupled = self.phantoms == "coupled"
+        due = unmet > started / 2 and not self._warned
+        # On one path, only the first batch tells: later, a good policy stops trying bad actions.
+        self._warned |= due or not coupled
         if due:
             longer = "horizon" if coupled else "path"
             warnings.warn(
@@ -161,5 +168,6 @@ def _criticise(policy: Policy, path: Path, critic: Critic) -> Tensor:
     excess = (returns - critic.values(path.observations)).flatten(1)
     error = excess - critic.advantages(path, taken_features)[..., 0]
     critic.learn(path, returns, taken_features[:, 0])
-    correction = weigh(log_probabilities(policy, path), error)
-    return (weigh(weights, advantages) + correction) / path.duration
+    step_weights = path.weights.flatten()
+    correction = weigh(log_probabilities(policy, path), error * step_weights)
+    return (weigh(weights, advantages * step_weights[:, None]) + correction) / path.duration

@@ -18,11 +18,19 @@ PROBLEM is one of:
   a finite model   two-state, two-state-constrained, queue, inventory,
                    replacement, transmission, random
   a simulator      cart-pole, queueing-network, modulation
+  a standard one   lost-sales-2, lost-sales-4, lost-sales-geometric,
+                   dual-sourcing, serial, five-periods, criss-cross-medium,
+                   criss-cross-heavy, six-class
   gym:ID           a Gymnasium environment
   module:object    your own simulator, environment or problem
   a file           .npz, .mdp or .pomdp
 """
 _SHOWN_STATES = 40
+_STOPPED = {
+    "converged": "the policy had stopped changing",
+    "iterations": "after its batches; for more, --resume with --iterations or --seconds",
+    "seconds": "out of time; for more, --resume with --seconds",
+}
 _problem = click.argument("name", metavar="PROBLEM")
 _discount = click.option(
     "--discount",
@@ -62,6 +70,7 @@ _discount = click.option(
 @click.option("--monotone", type=click.Choice(["increasing", "decreasing"]), help="For Q-learning.")
 @click.option("--live", is_flag=True, help="Step a Gymnasium task even if it publishes its table.")
 @click.option("--iterations", type=int, metavar="N", help="How many batches.")
+@click.option("--seconds", type=float, metavar="T", help="The most time to train for.")
 @click.option("--batch-steps", type=int, metavar="N", help="Steps in a batch.")
 @click.option("--seed", type=int, metavar="S", help="[default: 0]")
 @output.logdir_option
@@ -73,9 +82,14 @@ def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     from torchsa.trainers.cli.sources import open_problem
     from torchsa.trainers.control import training
 
-    flags = output.with_saved({**flags, "limits": list(flags["limits"]) or None}, logdir, resume)
+    flags["limits"] = list(flags["limits"]) or None
+    budget = {name: flags[name] for name in ("iterations", "seconds")}
+    flags = output.with_saved(flags, logdir, resume)
+    if any(value is not None for value in budget.values()):  # a new budget replaces the old
+        flags |= budget
     problem = open_problem(name, flags.pop("discount"), flags.pop("limits"), flags.pop("live"))
-    if (history := flags.pop("history")) is not None:
+    history = flags.pop("history")
+    if history is not None:
         if not isinstance(problem, POMDP):
             raise InputError("--history applies only to a POMDP")
         problem = problem.on_history(history) if history else problem.on_last_observation()
@@ -91,30 +105,58 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
     from torchsa.trainers.control.training import POLICY_FILE
 
     data = vars(result) | {"problem": name, "criterion": problem.criterion, "policy": None}
+    del data["act"]
     data["logdir"] = str(result.logdir)
-    if problem.num_states and problem.num_actions:
-        data["policy"] = policy_table(result.policy, problem.num_states).tolist()
-    if name.startswith("gym:") and result.mean_return is None:
-        real = models.Environment(name.removeprefix("gym:"))
-        data["mean_return"] = real.evaluate(result.policy, seed=seed).mean_return
-    where = (
-        "mean of 100 episodes on the real environment"
-        if name.startswith("gym:")
-        else "of an episode"
-    )
-    error = f" ± {result.standard_error:.2g} (standard error)" if result.standard_error else ""
+    if problem.tabular:
+        data["policy"] = policy_table(result.policy, problem.observation_size).tolist()
+    episodes = "of an episode"
+    if name.startswith("gym:"):
+        episodes = "mean of 100 episodes on the real environment"
+        if result.mean_return is None:
+            real = models.Environment(name.removeprefix("gym:"))
+            data["mean_return"] = real.evaluate(result.policy, seed=seed).mean_return
     lines = {
         "problem": f"{name}: {problem!r}",
         "method": result.method,
-        "trained": f"{result.steps:,} steps in {result.seconds:.1f} s",
-        "value": f"{result.value:.6g}{error}",
+        "trained": f"{result.simulated_steps:,} steps in {result.seconds:.1f} s",
+        "stopped": _STOPPED[result.stopped],
+        "value": _value_text(result),
         "optimum": result.optimum,
-        "return": None if data["mean_return"] is None else f"{data['mean_return']:.6g} ({where})",
-        "saved": f"{data['logdir']}/{POLICY_FILE}",
-        "to view": output.tensorboard_command(str(result.logdir)),
     }
+    lines |= _against_standard(name, problem, result, data, seed)
+    if data["mean_return"] is not None:
+        lines["return"] = f"{data['mean_return']:.6g} ({episodes})"
+    lines["saved"] = f"{data['logdir']}/{POLICY_FILE}"
+    lines["to view"] = output.tensorboard_command(str(result.logdir))
     parts = [output.facts(lines), *_limits_text(problem, data)]
     return Report(data, "\n\n".join(parts), status=0 if result.feasible else 1)
+
+
+def _value_text(result: "Trained") -> str:
+    if not result.settled:
+        return f"{result.value:.6g}, which has not settled, so it has no error bar"
+    if result.standard_error:
+        return f"{result.value:.6g} ± {result.standard_error:.2g} (standard error)"
+    return f"{result.value:.6g}"
+
+
+def _against_standard(
+    name: str, problem: "Problem", result: "Trained", data: dict[str, Any], seed: int
+) -> dict[str, str]:
+    """For a standard problem: the lines to print. The figures are added to `data`."""
+    from torchsa.models.problems.standard import STANDARD, gaps
+    from torchsa.trainers.cli.sources import built_in_name
+
+    standard = STANDARD.get(built_in_name(name))
+    found = None if standard is None else gaps(standard, problem, result.policy, seed)
+    if standard is None or found is None:
+        return {}
+    data |= {"rule_cost": standard.rule_cost, "reference": standard.reference, **found._asdict()}
+    error = f"± {found.gap_error:.2%}"
+    return {
+        "rule": f"{standard.rule_cost:g}, by {standard.rule}; gap {found.gap_to_rule:+.2%} {error}",
+        "reference": f"{standard.reference:g}, {standard.standing}; gap {found.gap:+.2%} {error}",
+    }
 
 
 def _limits_text(problem: "Problem", data: dict[str, Any]) -> list[str]:

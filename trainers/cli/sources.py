@@ -15,6 +15,7 @@ from torchsa.models import problems
 from torchsa.models.adapting import as_problem
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.problem import Problem
+from torchsa.models.problems.standard import STANDARD
 
 FINITE: dict[str, Callable[..., FiniteMDP]] = {
     "two-state": problems.two_state,
@@ -25,10 +26,11 @@ FINITE: dict[str, Callable[..., FiniteMDP]] = {
     "transmission": problems.transmission,
     "random": problems.random_mdp,
 }
-SIMULATORS = {
+SIMULATORS: dict[str, Callable[[], Any]] = {
     "cart-pole": problems.CartPole,
     "queueing-network": problems.QueueingNetwork,
     "modulation": problems.AdaptiveModulation,
+    **{name: standard.make for name, standard in STANDARD.items()},
 }
 
 
@@ -39,7 +41,9 @@ def built_in_name(name: str) -> str:
 def open_problem(
     name: str, discount: float | None, limits: Sequence[float] | None = None, live: bool = False
 ) -> Problem:
-    key, suffix = built_in_name(name), pathlib.PurePath(name).suffix.lower()
+    """A built-in name, gym:ID, a file, or module:object."""
+    key = built_in_name(name)
+    suffix = pathlib.PurePath(name).suffix.lower()
     options = {"discount": discount, "limits": limits or None}
     problem: Problem
     if key in SIMULATORS:
@@ -70,7 +74,8 @@ def open_problem(
 
 
 def open_finite(name: str, discount: float | None) -> FiniteMDP:
-    if not isinstance(problem := open_problem(name, discount), FiniteMDP):
+    problem = open_problem(name, discount)
+    if not isinstance(problem, FiniteMDP):
         raise InputError(
             f"{name} has no exact answer, since it is no finite MDP; use torchsa train"
         )

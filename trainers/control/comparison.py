@@ -91,23 +91,22 @@ class _Tally:
         self.errors = torch.zeros_like(exact)
         self.squares = 0.0
         self.seconds = 0.0
-        self.started = 0
-        self.unmet = 0
+        self.unmet: list[float] = []
 
     def add(self, gradient: Tensor, seconds: float, estimator: Estimator) -> None:
         error = gradient - self.exact
         self.errors += error
         self.squares += error.square().sum().item()
         self.seconds += seconds
-        if isinstance(estimator, WeakDerivative):
-            self.started += estimator.started
-            self.unmet += estimator.unmet
+        share = estimator.diagnostics().get("unmet_phantoms")
+        if share is not None:
+            self.unmet.append(share)
 
     def summary(self, name: str, repeats: int) -> Comparison:
         """For n errors e: bias = |Σ e| / n, and variance = (Σ |e|² - n bias²) / (n - 1)."""
         bias = self.errors.norm().item() / repeats
         variance = max(0.0, self.squares - repeats * bias**2) / (repeats - 1)
-        unmet = self.unmet / self.started if self.started else None
+        unmet = sum(self.unmet) / len(self.unmet) if self.unmet else None
         return Comparison(
             estimator=name,
             bias=bias,

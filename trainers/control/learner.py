@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchsa.io.ranks import Ranks
 from torchsa.models.problem import Problem, Sampler
@@ -34,8 +34,12 @@ class Learner(ABC):
     """What was picked, in words. It is only shown, so it may change from release to release."""
     batch_steps: int
     """Steps of the path in one iteration."""
-    iterations: int
-    """How many iterations it runs unless it is told."""
+    iterations: int | None
+    """How many iterations it runs unless it is told. With None, it says when it is done."""
+    likeliest: bool | None = None
+    """Whether its policy is meant to take the likeliest action. With None, that is tried."""
+    may_collapse = False
+    """Whether a noisy step can spoil a good policy, so that an earlier one should be kept."""
 
     @abstractmethod
     def step(self) -> dict[str, float]:
@@ -44,6 +48,29 @@ class Learner(ABC):
     @abstractmethod
     def learned(self) -> nn.Module:
         """A copy of the best guess so far, without exploration. Training is not disturbed."""
+
+    def adopt(self, policy: nn.Module, learned: nn.Module) -> None:
+        """Make the policy that was trained in place the same as a copy from `learned`."""
+        policy.load_state_dict(learned.state_dict())
+
+    @property
+    def converged(self) -> bool:
+        """Whether more iterations would change nothing that matters."""
+        return False
+
+    @property
+    def spent(self) -> bool:
+        """Whether it has made its usual effort."""
+        return False
+
+    @property
+    def usual_seconds(self) -> float | None:
+        """The most time that it takes unless it is told."""
+        return None
+
+    def steps_taken(self, iterations: int) -> tuple[int, int]:
+        """On the path, and by phantoms."""
+        return iterations * self.batch_steps, 0
 
     @property
     def multipliers(self) -> list[float]:
@@ -91,3 +118,12 @@ def path_scalars(sampler: Sampler) -> dict[str, float]:
     """The mean return of the live episodes that ended in the last batch, if any did."""
     returns = getattr(sampler, "returns", None)
     return {"train/episode_return": sum(returns) / len(returns)} if returns else {}
+
+
+def constraint_scalars(values: Tensor, limits: Tensor, multipliers: Tensor) -> dict[str, float]:
+    columns = {"value": values, "limit": limits, "multiplier": multipliers}
+    return {
+        f"constraint_{index}/{name}": value
+        for name, column in columns.items()
+        for index, value in enumerate(column.tolist())
+    }

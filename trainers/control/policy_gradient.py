@@ -28,6 +28,7 @@ class PolicyGradient(Learner):
         job = self._job = source.job
         self._source = source
         self._stepper = stepper
+        self.may_collapse = job.problem.limits is None and not job.problem.exact
         self.batch_steps = source.batch_steps
         self.iterations = source.batches.iterations
         self.method = f"{type(job.policy).__name__}, {source.description}, {stepper.description}"
@@ -69,6 +70,9 @@ class PolicyGradient(Learner):
         self._stepper.set_learned(policy, self._average.values[:-1])
         return policy
 
+    def steps_taken(self, iterations: int) -> tuple[int, int]:
+        return iterations * self.batch_steps, getattr(self._source.estimator, "simulated_steps", 0)
+
     @property
     def multipliers(self) -> list[float]:
         return self._average.values[-1].tolist()
@@ -95,7 +99,7 @@ class PolicyGradient(Learner):
 
 def update_normalizers(job: Job, path: Path) -> None:
     """Between batches, so that one policy both acts and is differentiated."""
-    if path.num_states is not None:
+    if job.problem.num_states is not None:
         return
     for module in job.policy.modules():
         if isinstance(module, Normalizer):

@@ -49,12 +49,16 @@ class QLearner(Learner):
         problem = job.problem
         if job.ranks.size > 1:
             raise InputError("Q-learning runs in one process; start it without torchrun")
+        if problem.timed:
+            raise InputError("Q-learning cannot weigh durations; use the weak derivative")
         if problem.limits is not None:
             raise InputError("Q-learning cannot keep to limits; use the weak derivative")
         chains, self._steps, self.iterations = usual_batches(problem, job.batch_steps)
         self.batch_steps = chains * self._steps
         assert isinstance(job.policy, QFactors)
         self._q = job.policy
+        self.may_collapse = not problem.exact
+        self.likeliest = False  # it is greedy already, and shares only among ties
         self._learning = QLearning(self._q, monotone=job.monotone)
         self._sampler = problem.sampler(self._q, seed=job.seed, chains=chains)
         self._clock = {"batches": 0}
@@ -82,6 +86,10 @@ class QLearner(Learner):
             "q/error": error,
             "q/exploration": self._q.exploration,
         }
+
+    def adopt(self, policy: Any, learned: nn.Module) -> None:
+        super().adopt(policy, learned)
+        policy.exploration = 0.0
 
     def learned(self) -> nn.Module:
         greedy = copy.deepcopy(self._q)

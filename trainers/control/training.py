@@ -8,26 +8,31 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchsa.core.checks import integer
+from torchsa.core.checks import integer, positive
 from torchsa.core.errors import InputError
-from torchsa.core.policy import policy_table
+from torchsa.core.policy import Policy, policy_table
 from torchsa.estimators.base import Estimator
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
 from torchsa.models.adapting import as_problem
 from torchsa.models.formats import saving
-from torchsa.models.policies.q_factors import QFactors
-from torchsa.models.problem import Problem, Score
+from torchsa.models.policies.sharpening import soften
+from torchsa.models.problem import Problem, Score, Unsettled
 from torchsa.numerics.random import derive_seed
+from torchsa.trainers.control import finishing
 from torchsa.trainers.control.fallback import Fallback
+from torchsa.trainers.control.imitation import imitate
 from torchsa.trainers.control.learner import Job, Learner
 from torchsa.trainers.control.recipes import Recipe, pick_recipe
+from torchsa.trainers.control.stopping import Stopping
 from torchsa.trainers.running.run import Run, saved_settings
 
 POLICY_FILE = "policy.pt"
+_BUDGETS = ("iterations", "seconds")
 _REPORTS = 40
+"""Pictures and exact values in a run. Each costs about as much as a batch."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,16 +40,24 @@ class Trained(Score):
     """What `train` found: the `Score` of the learned policy, and how it got there."""
 
     policy: nn.Module
+    """Sharpened to take its likeliest action, unless randomness is needed."""
+    act: Callable[..., Tensor] = NotImplemented
+    """``act(observations, mask=None)``: one allowed action a row. `value` is true of it."""
     optimum: float | None
     """The best value of any policy, for a model small enough to solve."""
     multipliers: list[float]
     feasible: bool
     """False if a limit is passed by more than 1% of its scale plus 3 standard errors."""
     method: str
+    stopped: str = "iterations"
+    """Why: ``"converged"``, ``"iterations"``, ``"seconds"`` or ``"until"``."""
     iterations: int
     steps: int
-    """On the path. Coupled phantoms simulate more."""
+    """On the path."""
+    simulated_steps: int = 0
+    """Those, and the phantoms'."""
     seconds: float
+    """Of training, without the final scoring."""
     logdir: pathlib.Path | None
 
 
@@ -54,6 +67,8 @@ def train(
     *,
     algorithm: str | Estimator | Recipe | None = None,
     iterations: int | None = None,
+    seconds: float | None = None,
+    start: Policy | None = None,
     batch_steps: int | None = None,
     monotone: str | None = None,
     until: Callable[[nn.Module], bool] | None = None,
@@ -73,6 +88,9 @@ def train(
             estimator.
         iterations: how many batches. No schedule depends on it, so a finished run can be resumed
             with more.
+        seconds: the most time to train for, over all resumptions. Scoring comes on top.
+        start: a rule, from a batch of observations to actions. The policy begins by imitating it,
+            and if the rule still does better on the same noise, the result is the rule.
         batch_steps: steps in a batch.
         monotone: for Q-learning, as in `QLearning`.
         until: gets a copy of the policy before each batch, and returns True to stop.
@@ -83,26 +101,15 @@ def train(
 
     >>> from torchsa.models import problems
     >>> result = train(problems.two_state(), iterations=40, batch_steps=1000)
-    >>> round(result.value, 3), round(result.optimum, 3)
-    (-361.538, -361.538)
+    >>> round(result.value, 3), round(result.optimum, 3), result.act([0, 1]).tolist()
+    (-361.538, -361.538, [1, 1])
     """
     problem = as_problem(problem)
     algorithm = algorithm or "weak-derivative"
-    recipe = pick_recipe(
-        problem, algorithm, saved_settings(logdir).get("recipe") if resume else None
-    )
-    if batch_steps is not None:
-        batch_steps = integer(batch_steps, "batch_steps")
     if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")
-    module = recipe.policy(problem, policy, derive_seed(seed, 0))
-    ranks = Ranks(distributed)
-    ranks.follow_leader(module.state_dict().values())
-    learner = recipe.learner(
-        Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), ranks)
-    )
-    iterations = learner.iterations if iterations is None else integer(iterations, "iterations")
-    optimum = problem.optimum()
+    stored = saved_settings(logdir).get("recipe") if resume else None
+    recipe = pick_recipe(problem, algorithm, stored)
     settings = {
         "problem": problem.fingerprint(),
         **problem.options(),
@@ -110,75 +117,107 @@ def train(
         "algorithm": recipe.name if algorithm is recipe else str(algorithm),
         "monotone": monotone,
         "recipe": recipe.name,
-        "iterations": iterations,
-        "batch_steps": batch_steps,
+        "iterations": None if iterations is None else integer(iterations, "iterations"),
+        "seconds": None if seconds is None else positive(seconds, "seconds"),
+        "start": None if start is None else "rule",
+        "batch_steps": None if batch_steps is None else integer(batch_steps, "batch_steps"),
         "seed": seed,
     }
+    module = recipe.policy(problem, policy, derive_seed(seed, 0))
+    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), Ranks(distributed))
+    job.ranks.follow_leader(module.state_dict().values())
+    if module is policy and job.parameters:
+        soften(module, problem.glimpse(module, derive_seed(seed, 4)))
+    if start is not None and not resume:
+        imitate(job, start)
+
+    learner = recipe.learner(job)
     fallback = Fallback()
-    guarded = problem.limits is None and not problem.exact
     state = learner.state | {"fallback": fallback.state}
+    optimum = problem.optimum()
     with (
-        Run(logdir, state, settings, resume=resume, distributed=distributed) as run,
+        Run(
+            logdir, state, settings, resume=resume, distributed=distributed, may_change=_BUDGETS
+        ) as run,
         warnings.catch_warnings(),
     ):
-        run.text("method", learner.method)
+        warnings.simplefilter("ignore", Unsettled)  # only the policy that is returned matters
         if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
             warnings.filterwarnings("ignore", ".*never met")
-        for step in run.steps(iterations, lambda: until is not None and until(learner.learned())):
-            began = time.perf_counter()
-            scalars = learner.step()
-            speed = ranks.size * learner.batch_steps / (time.perf_counter() - began)
-            run.log(scalars | {"train/steps_per_second": speed})
-            if guarded:
-                fallback.note(scalars["train/cost"], learner.learned)
-            if run.logdir and (
-                step % max(1, iterations // _REPORTS) == 0 or step == iterations - 1
-            ):
-                _report(run, problem, learner, optimum)
-        seconds, learned = run.seconds, learner.learned()
-        if run.step >= iterations:  # otherwise it is the one that `until` accepted
-            learned = fallback.better(learned, problem, derive_seed(seed, 3))
-        if run.logdir and not ranks.rank and saving.can_save(learned):
-            saving.save(learned, run.logdir / POLICY_FILE)
-    module.load_state_dict(learned.state_dict())
-    if isinstance(module, QFactors):
-        module.exploration = 0.0
-    score = problem.evaluate(module, seed=derive_seed(seed, 2))
+        stopping = Stopping(job, learner, run, iterations, seconds, until)
+        _learn(job, learner, run, stopping, fallback, optimum)
+        elapsed = run.seconds
+        outcome = _finish(job, learner, fallback, stopping.reason, start, seed)
+        if run.logdir and not job.ranks.rank:
+            _save(outcome.module, run.logdir / POLICY_FILE)
+    outcome.score.warn()
+    steps, phantom_steps = learner.steps_taken(run.step)
     return Trained(
-        **vars(score),
-        policy=module,
+        **vars(outcome.score),
+        policy=outcome.module,
+        act=problem.controller(outcome.acting, seed=derive_seed(seed, 5)),
         optimum=optimum,
         multipliers=learner.multipliers,
-        feasible=_feasible(problem, score, learner),
-        method=learner.method,
+        feasible=finishing.check_feasible(problem, outcome.score, learner.constraint_scales),
+        method=learner.method if outcome.module is module else "the rule that was given as start",
+        stopped=stopping.reason,
         iterations=run.step,
-        steps=ranks.size * run.step * learner.batch_steps,
-        seconds=seconds,
+        steps=job.ranks.size * steps,
+        simulated_steps=job.ranks.size * (steps + phantom_steps),
+        seconds=elapsed,
         logdir=run.logdir,
     )
 
 
-def _feasible(problem: Problem, score: Score, learner: Learner) -> bool:
-    for index, limit in enumerate([] if problem.limits is None else problem.limits.tolist()):
-        value, spread = score.constraints[index], learner.constraint_scales[index]
-        if (
-            value
-            > limit + 0.01 * max(spread, 1e-6 * abs(limit)) + 3 * score.constraint_errors[index]
-        ):
-            warnings.warn(
-                f"constraint {index} is {value:.6g}, above its limit of {limit:.6g}: the limits "
-                "may be infeasible. Raise them, or train for longer",
-                stacklevel=3,
-            )
-            return False
-    return True
+def _learn(
+    job: Job,
+    learner: Learner,
+    run: Run,
+    stopping: Stopping,
+    fallback: Fallback,
+    optimum: float | None,
+) -> None:
+    run.text("method", learner.method)
+    report_every = max(1, (stopping.iterations or 400) // _REPORTS)
+    for step in run.steps(stopping.iterations, stopping):
+        began = time.perf_counter()
+        scalars = learner.step()
+        speed = job.ranks.size * learner.batch_steps / (time.perf_counter() - began)
+        run.log(scalars | {"train/steps_per_second": speed})
+        if learner.may_collapse:
+            fallback.note(scalars["train/cost"], learner.learned)
+        if run.logdir and (step % report_every == 0 or step + 1 == stopping.iterations):
+            _report(run, job.problem, learner, optimum)
+
+
+def _finish(
+    job: Job, learner: Learner, fallback: Fallback, reason: str, start: Policy | None, seed: int
+) -> finishing.Outcome:
+    """The caller's module gets the result. A policy that `until` accepted is left as it saw it."""
+    learned = learner.learned()
+    likeliest = learner.likeliest if job.problem.limits is None else False
+    if reason == "until":
+        likeliest = bool(likeliest)
+    else:
+        learned = fallback.better(learned, job.problem, derive_seed(seed, 3))
+    learner.adopt(job.policy, learned)
+    scales = learner.constraint_scales
+    return finishing.finish(job.problem, job.policy, likeliest, start, scales, derive_seed(seed, 2))
+
+
+def _save(module: nn.Module, file: pathlib.Path) -> None:
+    """A file from before the run was resumed must not pass for the result."""
+    if saving.can_save(module):
+        saving.save(module, file)
+    else:
+        file.unlink(missing_ok=True)
 
 
 @torch.no_grad()
 def _report(run: Run, problem: Problem, learner: Learner, optimum: float | None) -> None:
-    if problem.num_states and problem.num_actions:
+    if problem.tabular:
         policy = learner.learned()
-        run.picture("policy", policy_table(policy, problem.num_states).T)
+        run.picture("policy", policy_table(policy, problem.observation_size).T)
         if optimum is not None:
             value = problem.evaluate(policy).value
             run.log({"exact/value": value, "exact/gap_to_optimum": abs(value - optimum)})

@@ -2,7 +2,7 @@
 
 import pathlib
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -33,7 +33,7 @@ class Run:
         state: what to save, by name: objects with ``state_dict``, generators, tensors, and
             dictionaries of plain values. On resuming, each is restored in place.
         settings: shown in TensorBoard. A run resumes only under the same settings, except for
-            ``"iterations"``, which may grow.
+            those that `may_change`.
         resume: carry on from the checkpoint in `logdir`.
         distributed: under torchrun, all the ranks share this run. Rank 0 alone writes, and its
             checkpoint holds every rank's state.
@@ -58,6 +58,7 @@ class Run:
         *,
         resume: bool = False,
         distributed: bool = False,
+        may_change: Collection[str] = ("iterations",),
     ) -> None:
         self._ranks = Ranks(distributed)
         if resume:
@@ -68,6 +69,7 @@ class Run:
         self._settings = storage.plain(dict(settings or {}))
         self._settings["ranks"] = self._ranks.size
         self._resume = resume
+        self._may_change = may_change
         self._writer: Board | None = None
         self._exit = ExitStack()
         self._headline = ""
@@ -234,7 +236,7 @@ class Run:
         saved = _load(file)
         for name, value in self._settings.items():
             saved_value = saved["settings"].get(name)
-            if name != "iterations" and saved_value != value:
+            if name not in self._may_change and saved_value != value:
                 raise InputError(
                     f"the run in {self.logdir} has {name} {saved_value!r}, not "
                     f"{value!r}; resume with the same settings, or start a new run"

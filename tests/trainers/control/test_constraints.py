@@ -62,7 +62,7 @@ class Effort(Regulator):
 
 
 def test_network_meets_a_limit_on_continuous_states():
-    result, idle = train(Effort(), iterations=120), 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
+    result, idle = train(Effort(), iterations=50), 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
     assert result.feasible and result.constraints == pytest.approx([1], abs=0.06)
     assert result.value < 0.7 * idle
 
@@ -84,9 +84,9 @@ class Shop:
 
 
 def test_network_meets_a_limit_on_a_rare_event():
-    result = train(Shop())
-    assert result.constraints == pytest.approx([0.05], abs=0.008)
-    assert result.value == pytest.approx(0.506, rel=0.07)
+    result = train(Shop(), iterations=70)
+    assert result.constraints == pytest.approx([0.05], abs=0.002)
+    assert result.value == pytest.approx(0.506, rel=0.02)
 
 
 def test_infeasible_limits_do_not_pass(cli):

@@ -107,10 +107,10 @@ def test_every_learner_resumes_bit_identical(cli, arguments):
 def test_a_users_simulator_by_name(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.path", list(sys.path))
     (tmp_path / "my_plant.py").write_text("from support import Regulator\nprint('chatter')")
-    data = cli.json("train", "my_plant:Regulator", "--discount", 0.8)
+    data = cli.json("train", "my_plant:Regulator", "--discount", 0.8, "--iterations", 30)
     square = scipy.linalg.solve_discrete_are(0.9 * 0.8**0.5, 0.5 * 0.8**0.5, 1, 0.2).item()
-    assert data["value"] == pytest.approx(2 * square * (1 + 0.8 * 5 * 0.09), rel=0.1)
-    assert data["standard_error"] > 0 and "GaussianPolicy" in data["method"]
+    assert data["value"] == pytest.approx(2 * square * (1 + 0.8 * 5 * 0.09), rel=0.03)
+    assert data["standard_error"] > 0 and "DecisionPolicy" in data["method"]
     assert "no object named 'Nothing'" in cli.error("train", "my_plant:Nothing")
 
 

@@ -7,7 +7,7 @@ import networkx
 import torch
 
 import torchsa
-from torchsa.models import problems
+from torchsa.models import Simulation, problems
 from torchsa.trainers import minimize, train
 
 
@@ -48,6 +48,7 @@ if __name__ == "__main__":
     for name, problem, options in [
         ("limits", problems.transmission(), {"policy": "mlp"}),
         ("pole", problems.CartPole(), {}),
+        ("queues", Simulation(problems.SixClass(), discount=0.8), {}),
         ("live", "CartPole-v1", {"algorithm": "spsa"}),
     ]:
         result = train(problem, iterations=3, batch_steps=200, **options)

@@ -29,5 +29,5 @@ def couple(
     taken = path.actions.flatten(0, 1)[steps]
     actions, weights = path.space.phantoms(distribution_at(policy, path, steps), taken, generator)
     phantoms = path.branch(steps, actions, horizon)
-    excess = phantoms.costs - phantoms.costs[..., :1]
+    excess = phantoms.excess(path) * path.weights.flatten()[steps, None]
     return weigh(weights, excess * (size / count / path.duration)), phantoms

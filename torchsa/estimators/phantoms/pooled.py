@@ -17,7 +17,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import to_numpy
+from torchsa.core.checks import check_size, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
 from torchsa.estimators.base import Estimate
@@ -39,13 +39,16 @@ class Counts(NamedTuple):
     """All that a path says about a finite MDP. A pair is numbered state * actions + action."""
 
     moves: sp.csr_array
-    """``[pairs, states]``, without the moves that ended an episode."""
+    """``[pairs, states]``, without the moves that ended an episode.
+
+    With durations and a discount, each counts what the discount leaves after it.
+    """
     visits: np.ndarray
     """``[pairs]``."""
     stops: np.ndarray
     """``[pairs]``: the visits that ended an episode."""
     costs: np.ndarray
-    """``[kinds, pairs]``: totals."""
+    """``[kinds, pairs]``: totals. For an average with durations, those are one more row."""
     starts: np.ndarray
     """``[states]``: where episodes began."""
 
@@ -60,10 +63,21 @@ class Counts(NamedTuple):
         target = to_numpy(path.next_observations.long()).ravel()
         stopped = to_numpy(path.stopped).ravel()
         cost = to_numpy(path.all_costs.flatten(1))
+        if path.durations is not None and path.discount is None:
+            cost = np.vstack([cost, to_numpy(path.durations).ravel()])
 
         visits, stops, costs = _count_pairs(pair, stopped, cost, pairs)
-        moves = _count_moves(pair, target, stopped, (visits - stops).astype(np.int64), states)
-        first_states = observations[:, 1:][to_numpy(path.ends)[:, :-1]]
+        if path.durations is None or path.discount is None:
+            moves: Any = _count_moves(
+                pair, target, stopped, (visits - stops).astype(np.int64), states
+            )
+        else:
+            survival = path.discount ** to_numpy(path.durations).ravel()
+            moves = (survival * ~stopped, (pair, target))
+        if path.ages is None:
+            first_states = observations[:, 1:][to_numpy(path.ends)[:, :-1]]
+        else:
+            first_states = observations[to_numpy(path.ages) == 0]
         starts = np.bincount(first_states, minlength=states).astype(np.float64)
         return cls(sp.csr_array(moves, shape=(pairs, states)), visits, stops, costs, starts)
 
@@ -194,16 +208,24 @@ def pool(table: Tensor, path: Path, counts: Counts) -> Estimate:
     chain = _empirical_chain(counts, model)
     if not chain.time.any():
         raise InputError("this policy takes none of the path's actions; pass the one that did")
-    if path.discount is None:
-        solved = _average(chain)
-        discount = 1.0
+    # Moves that have durations already hold the discount.
+    discount = path.objective.survival if path.durations is None else 1.0
+    if path.time_limit is not None:
+        value, weights = _finite_horizon(counts, model, chain, path, discount)
     else:
-        solved = _discounted(chain, path, counts.starts)
-        discount = path.discount
-    advantage = _advantage(counts, model, solved.state_values, discount)
-    weights = advantage * solved.occupancy[:, None]
+        solved = (
+            _average(chain) if path.discount is None else _discounted(chain, path, counts, discount)
+        )
+        value = solved.value
+        weights = (
+            _advantage(counts, model, solved.state_values, discount) * solved.occupancy[:, None]
+        )
+    if path.durations is not None and path.discount is None:  # the quotient rule, for cost / time
+        time = value[-1]
+        value = value[:-1] / time
+        weights = (weights[:-1] - value[:, None, None] * weights[-1]) / time
     started, unmet = _count_phantoms(path, policy > 0, model.tried)
-    return Estimate(torch.from_numpy(solved.value), torch.from_numpy(weights), started, unmet)
+    return Estimate(torch.from_numpy(value), torch.from_numpy(weights), started, unmet)
 
 
 def _empirical_mdp(counts: Counts, policy: np.ndarray) -> _EmpiricalMDP:
@@ -244,16 +266,37 @@ def _average(chain: _EmpiricalChain) -> _Solved:
     return _Solved(gain, relative_values, chain.floored(occupancy))
 
 
-def _discounted(chain: _EmpiricalChain, path: Path, starts: np.ndarray) -> _Solved:
+def _initial(counts: Counts, path: Path) -> np.ndarray:
+    starts = counts.starts
+    if not starts.any():  # no episode began, so each chain's first step stands for a start
+        starts = np.bincount(to_numpy(path.observations[:, 0]), minlength=len(starts))
+    return starts / starts.sum()
+
+
+def _finite_horizon(
+    counts: Counts, model: _EmpiricalMDP, chain: _EmpiricalChain, path: Path, discount: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cost and the weights, from d_(t+1) = ρ d_t P forwards and V_t = c + ρ P V_(t+1) back."""
+    assert path.time_limit is not None
+    check_size(path.time_limit * len(chain.time), "the episode's states", "Use coupled phantoms.")
+    occupancies = [_initial(counts, path)]
+    for _ in range(path.time_limit - 1):
+        occupancies.append(discount * occupancies[-1] @ chain.transitions)
+    values = np.zeros_like(chain.costs)
+    weights = np.zeros_like(model.mean_costs)
+    for occupancy in reversed(occupancies):
+        weights += _advantage(counts, model, values, discount) * chain.floored(occupancy)[:, None]
+        values = chain.costs + discount * (chain.transitions @ values)
+    return occupancies[0] @ values, weights
+
+
+def _discounted(chain: _EmpiricalChain, path: Path, counts: Counts, discount: float) -> _Solved:
     """Solve V = c + ρ P V, and d = initial + ρ d P for the occupancy."""
-    assert path.discount is not None
-    survival: np.ndarray | float = path.discount
+    survival: np.ndarray | float = discount
     if path.discount == 1:
         _, survival = chain.survival()
     system = resolvent(chain.transitions, survival)
-    if not starts.any():  # no episode ended, so each chain's first step stands for a start
-        starts = np.bincount(to_numpy(path.observations[:, 0]), minlength=len(starts))
-    initial = starts / starts.sum()
+    initial = _initial(counts, path)
     unknown = (chain.time == 0)[:, None]
     values = system.solve(np.where(unknown, to_numpy(path.mean_costs()), chain.costs))
     occupancy = system.solve(initial, transposed=True)

@@ -7,10 +7,23 @@ from torchsa.estimators.base import Estimator
 from torchsa.models.problem import Problem
 from torchsa.trainers.control import q_learner
 from torchsa.trainers.control.recipes import gradient
-from torchsa.trainers.control.recipes.base import Recipe
+from torchsa.trainers.control.recipes.base import Recipe, decision_policy
+from torchsa.trainers.control.recipes.policy_iteration import PolicyIteration
+
+
+def _is_simulator(problem: Problem) -> bool:
+    """On beliefs, a policy that takes its likeliest action settles before it learns to look."""
+    return problem.can_look_ahead and not problem.on_beliefs
+
+
+def _is_numbered_simulator(problem: Problem) -> bool:
+    return problem.can_look_ahead and problem.markov and problem.tabular
+
 
 RECIPES = {
     "weak-derivative": [
+        Recipe("pooled-phantoms-2", gradient.pooled_on_many_chains, _is_numbered_simulator),
+        Recipe("lookahead-1", PolicyIteration, _is_simulator, decision_policy),
         Recipe("pooled-phantoms-1", gradient.pooled_phantoms, lambda p: p.markov and p.tabular),
         Recipe("coupled-phantoms-1", gradient.coupled_phantoms, lambda p: p.can_branch),
         Recipe("critic-phantoms-1", gradient.critic_phantoms),

@@ -7,6 +7,7 @@ from torch import nn
 
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
+from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.models.policies.networks import GaussianPolicy, MLPPolicy
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problem import Problem
@@ -23,6 +24,10 @@ def usual_policy(problem: Problem, policy: str | nn.Module | None, seed: int) ->
         return policy.eval()  # with dropout, one policy would act and another be differentiated
     name = choice(policy or ("exponential" if problem.tabular else "mlp"), "policy", POLICIES)
     size = problem.observation_size
+    if isinstance(problem.num_actions, tuple):
+        if name != "mlp":
+            raise InputError(f"a policy of kind {name} makes one decision a step; use mlp")
+        return DecisionPolicy(size, problem.num_actions, seed=seed)
     if problem.num_actions is None:
         if name != "mlp":
             raise InputError(f"a policy of kind {name} needs finitely many actions; use mlp")
@@ -32,9 +37,23 @@ def usual_policy(problem: Problem, policy: str | nn.Module | None, seed: int) ->
     if problem.tabular and name != "mlp":
         return TabularPolicy(size, problem.num_actions, name, mask=problem.mask)
     head = "exponential" if name == "mlp" else name
-    normalize = not problem.unit_observations
+    normalize = not problem.on_beliefs
     return MLPPolicy(
         size, problem.num_actions, head, mask=problem.mask, normalize=normalize, seed=seed
+    )
+
+
+def decision_policy(problem: Problem, policy: str | nn.Module | None, seed: int) -> nn.Module:
+    """As `usual_policy`, but the network is a `DecisionPolicy`."""
+    described = problem.num_actions or problem.action_size
+    if policy not in (None, "mlp") or not described:
+        return usual_policy(problem, policy, seed)
+    return DecisionPolicy(
+        problem.observation_size,
+        problem.num_actions,
+        action_size=problem.action_size,
+        bounds=problem.action_bounds,
+        seed=seed,
     )
 
 

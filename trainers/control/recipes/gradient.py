@@ -10,7 +10,7 @@ from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.weak_derivative import WeakDerivative
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control.gradients import PathGradient, PerturbedGradient
-from torchsa.trainers.control.learner import Job, Learner, usual_batches
+from torchsa.trainers.control.learner import Batches, Job, Learner, usual_batches
 from torchsa.trainers.control.policy_gradient import PolicyGradient
 from torchsa.trainers.control.steppers.base import Stepper, TableStepper, is_table, natural_stepper
 
@@ -22,15 +22,25 @@ _LONGEST_HORIZON = 300
 _DIRECTIONS = 4
 
 
-def with_estimator(estimator: Estimator, job: Job) -> Learner:
-    """The usual batches, any estimator, and natural-gradient steps."""
-    source = PathGradient(job, usual_batches(job.problem, job.batch_steps), estimator)
+def with_estimator(estimator: Estimator, job: Job, batches: Batches | None = None) -> Learner:
+    """Any estimator, and natural-gradient steps."""
+    source = PathGradient(job, batches or usual_batches(job.problem, job.batch_steps), estimator)
     pooled = getattr(estimator, "phantoms", None) == "pooled"
     return PolicyGradient(source, natural_stepper(job, _POOLED_RATE if pooled else _SAMPLED_RATE))
 
 
 def pooled_phantoms(job: Job) -> Learner:
     return with_estimator(WeakDerivative(memory=1), job)
+
+
+def pooled_on_many_chains(job: Job) -> Learner:
+    """On a batched simulator, a thousand chains cost little more than one, and give more counts."""
+    size = job.batch_steps or min(max(32 * 1024, 8 * job.problem.pairs), 1_000_000)
+    chains = max(1, min(1024, size // 32))
+    iterations = 250 if job.problem.limits is None else 500
+    return with_estimator(
+        WeakDerivative(memory=1), job, Batches(chains, size // chains, iterations)
+    )
 
 
 def critic_phantoms(job: Job) -> Learner:

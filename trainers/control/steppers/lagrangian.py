@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsa.core.path import Path
 from torchsa.io.ranks import Ranks
 from torchsa.optim import PrimalDual
+from torchsa.trainers.control.learner import constraint_scalars
 
 _FADE = 0.2
 """The share of the way by which a unit falls to the latest spread, in each batch."""
@@ -59,10 +60,4 @@ class Lagrangian:
         return self._largest[1:].tolist()
 
     def scalars(self, surrogates: Tensor) -> dict[str, float]:
-        dual = self.dual
-        columns = {"value": surrogates[1:], "limit": dual.limits, "multiplier": dual.multipliers}
-        return {
-            f"constraint_{index}/{name}": value
-            for name, column in columns.items()
-            for index, value in enumerate(column.tolist())
-        }
+        return constraint_scalars(surrogates[1:], self.dual.limits, self.dual.multipliers)

@@ -1,0 +1,77 @@
+"""Rules as policies, and policies as rules."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchsa.actions import ActionSpace, Randomness
+from torchsa.core.checks import as_mask, as_tensor
+from torchsa.core.errors import InputError
+from torchsa.core.policy import Likeliest, Policy, call_policy
+from torchsa.models.problem import Problem
+from torchsa.numerics.generators import new_generator
+
+
+class RulePolicy(nn.Module):
+    """A user's rule, where a module is expected. It has nothing to learn."""
+
+    def __init__(self, rule: Policy) -> None:
+        super().__init__()
+        self.rule = rule
+
+    def forward(self, observations: Tensor) -> Distribution:
+        return call_policy(self.rule, observations)
+
+
+class Controller:
+    """What is deployed: from a batch of observations to one allowed action a row."""
+
+    def __init__(self, problem: Problem, policy: Policy, seed: int | None) -> None:
+        self._problem = problem
+        self._policy = policy
+        self._randomness = (
+            None if isinstance(policy, Likeliest) else Randomness(new_generator(seed))
+        )
+
+    @torch.no_grad()
+    def __call__(self, observations: Any, mask: Any = None) -> Tensor:
+        problem = self._problem
+        batch = self._read(observations)
+        masks = problem.masks_for(batch) if mask is None else self._read_mask(mask, len(batch))
+        space: ActionSpace = problem.action_space
+        actions = space.choose(call_policy(self._policy, batch), masks, self._randomness)
+        return space.for_simulator(actions, batch)
+
+    def _read(self, observations: Any) -> Tensor:
+        problem = self._problem
+        batch = as_tensor(observations, "observations")
+        size = 1 if problem.num_states else problem.observation_size
+        if batch.ndim == 0 or not len(batch) or batch.shape[1:].numel() != size:
+            raise InputError(
+                f"act takes a batch, with {size} numbers in each row, but got shape "
+                f"{list(batch.shape)}; for one observation, pass [observation]"
+            )
+        if not batch.isfinite().all():
+            raise InputError("the observations hold NaN or infinity; fill in what is missing")
+        if problem.num_states is None:
+            return problem.as_observations(batch)
+        states = batch.reshape(-1).long()
+        if (
+            (states != batch.reshape(-1)).any()
+            or states.min() < 0
+            or states.max() >= problem.num_states
+        ):
+            raise InputError(f"an observation must be a state from 0 to {problem.num_states - 1}")
+        return states
+
+    def _read_mask(self, mask: Any, rows: int) -> Tensor:
+        space = self._problem.action_space
+        masks = as_mask(mask, "mask")
+        if space.mask_size and masks.shape != (rows, space.mask_size):
+            raise InputError(
+                f"mask must have shape {[rows, space.mask_size]}, not {list(masks.shape)}"
+            )
+        space.check_masks(masks)
+        return masks

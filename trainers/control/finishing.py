@@ -1,0 +1,114 @@
+"""From the last iterate to what `train` returns: a policy to deploy, and its true score."""
+
+import copy
+import warnings
+from typing import NamedTuple
+
+from torch import nn
+
+from torchsa.core.path import Path
+from torchsa.core.policy import Likeliest, Policy
+from torchsa.models.formats import saving
+from torchsa.models.policies.rules import RulePolicy
+from torchsa.models.policies.sharpening import sharpen, take_likeliest
+from torchsa.models.problem import Contrast, Problem, Score
+
+_FEASIBLE_SHARE = 0.01
+_FEASIBLE_ERRORS = 3
+
+
+class Outcome(NamedTuple):
+    module: nn.Module
+    acting: Policy
+    """The module, marked as `Likeliest` if it is sharp."""
+    score: Score
+
+
+def make_sharp(policy: nn.Module, path: Path) -> bool:
+    """False if it is left as it was, since its saved copy could not be made to act alike."""
+    if sharpen(policy, path):
+        return True
+    if saving.can_save(policy):
+        return False
+    take_likeliest(policy, path)
+    return True
+
+
+def finish(
+    problem: Problem,
+    module: nn.Module,
+    likeliest: bool | None,
+    rule: Policy | None,
+    scales: list[float],
+    seed: int,
+) -> Outcome:
+    """Sharpen the module if it should take its `likeliest` actions; with None, fresh runs decide.
+
+    A `rule` that does better on the same noise takes its place.
+    """
+    acting: Policy = module
+    score = None
+    if likeliest is not False:
+        path = problem.glimpse(module, seed)
+        if likeliest is None:
+            likeliest, score = _needs_no_randomness(problem, module, path, seed)
+        if likeliest and make_sharp(module, path):
+            acting = Likeliest(module)
+    if rule is None:
+        return Outcome(module, acting, score or problem.evaluate(acting, seed=seed))
+    contrast = problem.contrast(rule, acting, seed=seed)
+    if not _rule_wins(problem, contrast, scales):
+        return Outcome(module, acting, contrast.second)
+    kept = rule if isinstance(rule, nn.Module) else RulePolicy(rule)
+    return Outcome(kept, kept, contrast.first)
+
+
+def _needs_no_randomness(
+    problem: Problem, module: nn.Module, path: Path, seed: int
+) -> tuple[bool, Score | None]:
+    """Whether the likeliest actions are about as good as draws, and the score of the better."""
+    sharp = copy.deepcopy(module)
+    if not make_sharp(sharp, path):
+        return False, None
+    contrast = problem.contrast(module, Likeliest(sharp), seed=seed)
+    if _worse(contrast, errors=1):
+        return False, contrast.first
+    return True, contrast.second
+
+
+def _rule_wins(problem: Problem, contrast: Contrast, scales: list[float]) -> bool:
+    """Keeping the limits comes before the cost. In doubt, the user's own rule stands."""
+    rule_breaks = broken_limit(problem, contrast.first, scales) is not None
+    learned_breaks = broken_limit(problem, contrast.second, scales) is not None
+    if rule_breaks != learned_breaks:
+        return learned_breaks
+    return _worse(contrast, errors=0.5)
+
+
+def _worse(contrast: Contrast, errors: float) -> bool:
+    rounding = 1e-9 * abs(contrast.first.value)
+    return contrast.excess > errors * contrast.error + rounding
+
+
+def broken_limit(problem: Problem, score: Score, scales: list[float]) -> int | None:
+    """The earliest constraint that passes its limit by 1% of its scale, plus 3 standard errors."""
+    limits = [] if problem.limits is None else problem.limits.tolist()
+    for index, limit in enumerate(limits):
+        slack = _FEASIBLE_SHARE * max(scales[index], 1e-6 * abs(limit))
+        noise = _FEASIBLE_ERRORS * score.constraint_errors[index]
+        if score.constraints[index] > limit + slack + noise:
+            return index
+    return None
+
+
+def check_feasible(problem: Problem, score: Score, scales: list[float]) -> bool:
+    index = broken_limit(problem, score, scales)
+    if index is None or problem.limits is None:
+        return True
+    warnings.warn(
+        f"constraint {index} is {score.constraints[index]:.6g}, above its limit of "
+        f"{problem.limits[index]:.6g}: the limits may be infeasible. Raise them, or train for "
+        "longer",
+        stacklevel=3,
+    )
+    return False

@@ -1,0 +1,68 @@
+"""Starting a policy from a user's rule."""
+
+import torch
+
+from torchsa.actions import Randomness
+from torchsa.core.errors import InputError
+from torchsa.core.path import Path
+from torchsa.core.policy import Policy
+from torchsa.estimators.base import distribution_at
+from torchsa.models.policies.tabular import TabularPolicy
+from torchsa.numerics.generators import new_generator
+from torchsa.numerics.random import derive_seed
+from torchsa.trainers.control.learner import Job
+from torchsa.trainers.control.policy_gradient import update_normalizers
+
+_UPDATES = 400
+_MINIBATCH = 256
+_RATE = 1e-2
+_DOUBT = 0.05
+"""The share of the lesson that is another action, so that the policy goes on trying them."""
+_BLUR = 0.1
+"""For real actions, the lesson's noise as a share of the rule's own spread, to the same end."""
+
+
+def imitate(job: Job, rule: Policy) -> None:
+    """Fit the policy to the rule's actions by maximum likelihood, where the rule itself leads."""
+    if not callable(rule):
+        raise InputError("start must be a rule: a function from observations to actions")
+    if not job.parameters:
+        raise InputError("Q-learning cannot start from a rule; use the weak derivative")
+    path = job.problem.glimpse(rule, derive_seed(job.seed, 4), steps=128)
+    update_normalizers(job, path)
+    if isinstance(job.policy, TabularPolicy):
+        _fill_table(job.policy, path)
+    else:
+        _fit(job, path, new_generator(job.seed, 5))
+    job.ranks.follow_leader(job.policy.state_dict().values())
+
+
+def _fill_table(policy: TabularPolicy, path: Path) -> None:
+    table = policy.probabilities().detach()
+    counts = _DOUBT * table
+    pairs = (path.observations.flatten(), path.actions.flatten())
+    counts[pairs] += 1
+    policy.set_probabilities(counts / counts.sum(1, keepdim=True))
+
+
+def _fit(job: Job, path: Path, generator: torch.Generator) -> None:
+    space = path.space
+    actions = path.actions.flatten(0, 1)
+    optimizer = torch.optim.Adam(job.parameters, _RATE)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.05, _UPDATES)
+    for rows in torch.randint(len(actions), (_UPDATES, _MINIBATCH), generator=generator):
+        distribution = distribution_at(job.policy, path, rows)
+        with torch.no_grad():
+            lesson = actions[rows]
+            if space.continuous:
+                spread = actions.std(0).maximum(_BLUR * actions.abs().mean(0)).clamp(min=1e-6)
+                lesson = lesson + _BLUR * spread * Randomness(generator).like(torch.randn, lesson)
+            else:
+                doubted = torch.rand(len(rows), generator=generator) < _DOUBT
+                lesson[doubted] = space.candidates(distribution, generator)[doubted, -1].cpu()
+        logs = space.log_prob(distribution, lesson)
+        optimizer.zero_grad()
+        (-logs[logs.isfinite()].mean()).backward()
+        torch.nn.utils.clip_grad_norm_(job.parameters, 1.0, error_if_nonfinite=False)
+        optimizer.step()
+        schedule.step()

@@ -1,0 +1,108 @@
+"""Mirror-descent steps for any network, fitted by regression."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchsa.core.checks import integer, number
+from torchsa.core.errors import InputError
+from torchsa.estimators.lookahead import Advantages
+from torchsa.io.ranks import Ranks, average_gradients
+from torchsa.numerics.generators import new_generator
+
+_STEP = 2.0
+"""How far a typical advantage asks its logit to move."""
+_KNEE = 4.0
+"""Beyond this gap, a logit follows the logarithm of its advantage."""
+_LEAST_SCALE = 0.1
+"""Of the median advantage. Without noise, the scale would otherwise shrink for ever."""
+_MINIBATCH = 256
+_MOST_LOGITS = 2**16
+"""In one minibatch, which is smaller for a policy over many values."""
+
+
+class MirrorDescent:
+    """Moves each candidate's log-probability against its advantage, and fits the network to that.
+
+    With g a candidate's log-probability less the likeliest action's, and A its advantage,
+
+        g ← g - 2 A / (s cosh(g/4)) - 4 β tanh(g/4),
+
+    where s is the root mean square of A / cosh(g/4) in the batch, so the unit of the cost does not
+    matter. Near g = 0 this is entropy-regularised mirror descent (Geist, Scherrer and Pietquin,
+    2019), whose fixed point is π ∝ exp(-2 A / β s). Further out g grows only as log A. The step is
+    a regression and not a gradient, so an action that has become unlikely can still recover.
+
+    Args:
+        optimizer: any, on the policy's parameters. Adam at 0.003, with a falling rate, suits most.
+        forgetting: β. Lower it as training goes on, to average more batches and explore less.
+        updates: the optimizer's steps for one batch.
+        distributed: under torchrun, each rank passes its own advantages, and they learn together.
+    """
+
+    def __init__(
+        self,
+        policy: nn.Module,
+        optimizer: torch.optim.Optimizer,
+        *,
+        forgetting: float = 0.03,
+        updates: int = 16,
+        distributed: bool = False,
+    ) -> None:
+        self._policy = policy
+        self._optimizer = optimizer
+        self._ranks = Ranks(distributed)
+        self.forgetting = number(forgetting, "forgetting", 0, 1)
+        self.updates = integer(updates, "updates")
+
+    def step(self, advantages: Advantages, multipliers: Tensor | None = None) -> None:
+        """Call in place of ``optimizer.step()``. Under limits, pass each constraint's price."""
+        costs = _priced(advantages.costs[..., 1:], multipliers)
+        if not costs.numel():  # there is only one action
+            return
+        with torch.no_grad():
+            before = self._gaps(advantages)
+        if not before.isfinite().all():
+            raise InputError("the policy's output holds NaN or infinity; lower the step size")
+        self._fit(advantages, before + self._moves(before, costs.to(before.device)))
+
+    def _gaps(self, advantages: Advantages, rows: Tensor | slice = slice(None)) -> Tensor:
+        """g, as ``[states, candidates - 1]``."""
+        distribution = advantages.distribution(self._policy, rows)
+        preferences = advantages.space.preferences(distribution, advantages.actions[rows])
+        return preferences[:, 1:] - preferences[:, :1]
+
+    def _moves(self, gaps: Tensor, costs: Tensor) -> Tensor:
+        depth = gaps.double() / _KNEE
+        shrunk = costs / depth.clamp(-50, 50).cosh()
+        scale = shrunk.square().mean().sqrt()
+        if costs.any():
+            scale = scale.maximum(_LEAST_SCALE * costs[costs != 0].abs().median())
+        unit = self._ranks.mean(scale.cpu()).item() or 1.0
+        return (-_STEP * shrunk / unit - self.forgetting * _KNEE * depth.tanh()).to(gaps)
+
+    def _fit(self, advantages: Advantages, targets: Tensor) -> None:
+        generator = new_generator(advantages.seed, 2)
+        affordable = max(_MOST_LOGITS // advantages.space.breadth, _MINIBATCH // 8)
+        size = max(min(_MINIBATCH, affordable), len(targets) // self.updates)
+        passes = math.ceil(size * self.updates / len(targets))
+        order = torch.cat(
+            [torch.randperm(len(targets), generator=generator) for _ in range(passes)]
+        )
+        for rows in order.split(size)[: self.updates]:
+            loss = (self._gaps(advantages, rows) - targets[rows]).square().mean()
+            self._optimizer.zero_grad()
+            loss.backward()
+            if self._ranks.size > 1:
+                average_gradients(self._policy.parameters())
+            self._optimizer.step()
+
+
+def _priced(costs: Tensor, multipliers: Tensor | None) -> Tensor:
+    prices = costs.new_zeros(0) if multipliers is None else multipliers.to(costs)
+    if len(prices) != len(costs) - 1:
+        raise InputError(
+            f"the problem has {len(costs) - 1} limits; pass step() one multiplier for each"
+        )
+    return costs[0] + torch.tensordot(prices, costs[1:], 1)

@@ -1,0 +1,62 @@
+"""When `train` stops."""
+
+from collections.abc import Callable
+
+from torch import nn
+
+from torchsa.trainers.control.finishing import make_sharp
+from torchsa.trainers.control.learner import Job, Learner
+from torchsa.trainers.running.run import Run
+
+
+class Stopping:
+    """A number of `iterations` is run to its end. Otherwise the learner says when it is done.
+
+    Attributes:
+        iterations: the most batches, if there is a most.
+        reason: why the run has stopped.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        learner: Learner,
+        run: Run,
+        iterations: int | None,
+        seconds: float | None,
+        until: Callable[[nn.Module], bool] | None,
+    ) -> None:
+        self._job = job
+        self._learner = learner
+        self._run = run
+        self._until = until
+        self._counted = iterations is not None
+        self.iterations = iterations or learner.iterations
+        self._seconds = seconds
+        self._reason = "iterations"
+
+    def __call__(self) -> bool:
+        learner = self._learner
+        unbudgeted = not self._counted and self._seconds is None
+        seconds = learner.usual_seconds if unbudgeted else self._seconds
+        if self._until is not None and self._until(self._candidate()):
+            self._reason = "until"
+        elif not self._counted and learner.converged:
+            self._reason = "converged"
+        elif seconds is not None and self._run.seconds >= seconds:
+            self._reason = "seconds"
+        else:
+            return unbudgeted and learner.spent
+        return True
+
+    def _candidate(self) -> nn.Module:
+        """The policy as it would be returned now."""
+        policy = self._learner.learned()
+        if self._learner.likeliest:
+            make_sharp(policy, self._job.problem.glimpse(policy, self._job.seed, steps=4))
+        return policy
+
+    @property
+    def reason(self) -> str:
+        """Under torchrun, one rank's reason stops them all."""
+        return self._job.ranks.lead(lambda: self._reason)
