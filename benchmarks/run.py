@@ -16,7 +16,7 @@ from importlib.metadata import version
 
 from harness import in_new_process
 
-MODULES = ["finite", "sizes", "black_boxes", "neural", "streams", "crowds", "processes"]
+MODULES = ["control", "finite", "sizes", "black_boxes", "neural", "streams", "crowds", "processes"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 
