@@ -104,7 +104,7 @@ def standard_problems():
 
 
 def _solvable_runs(name):
-    simulator = (solvable.HELD_OUT | solvable.TUNED_ON)[name]
+    simulator = solvable.HELD_OUT[name]
     exact, rows = Exact(simulator), []
     for seed in range(3):
         began = time.perf_counter()
@@ -120,10 +120,10 @@ def held_out():
     """Problems that played no part in choosing the defaults.
 
     Those of `benchmarks/solvable.py`: a fixed charge over 504 combinations, a finite horizon with
-    rewards, costs near 10⁻⁵, masks under heavy load, and durations. `train(simulator)` on seeds 0 to 2,
-    with one core each. Dynamic programming gives both the optimum and the true value of
-    `result.act`. The last column but one is the most standard errors by which `result.value`
-    missed that.
+    rewards, costs near 10⁻⁵, and durations. `train(simulator)` on seeds 0 to 2, with one core each.
+    Dynamic programming gives both the optimum and the true value of `result.act`. The miss is the
+    most standard errors by which `result.value` differed from that. On seats, demand falls in
+    steps that shift each period, and the best policy for a smooth demand has a gap of 1.38%.
     """
     rows = []
     for name, runs in _two_at_a_time(_solvable_runs, list(solvable.HELD_OUT)).items():

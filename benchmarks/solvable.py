@@ -156,6 +156,7 @@ TUNED_ON = {
     "wholesaler": Wholesaler(),
     "workshop": Workshop(),
     "tandem": Tandem(),
+    "helper": Helper(),
 }
 HELD_OUT = {
     "three items, one lorry": JointOrders(
@@ -163,7 +164,6 @@ HELD_OUT = {
     ),
     "seats": Seats(),
     "perishable": Perishable(),
-    "helper": Helper(),
     "clinic": Clinic(),
 }
 """No default was chosen by its results on these."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.checks import integer, number
+from torchsa.core.checks import integer, number, positive
 from torchsa.core.errors import InputError
 from torchsa.estimators.lookahead import Advantages
 from torchsa.io.ranks import Ranks, average_gradients
@@ -13,10 +13,10 @@ from torchsa.numerics.generators import new_generator
 
 _STEP = 2.0
 """How far a typical advantage asks its logit to move."""
-_KNEE = 4.0
-"""Beyond this gap, a logit follows the logarithm of its advantage."""
 _LEAST_SCALE = 0.1
 """Of the median advantage. Without noise, the scale would otherwise shrink for ever."""
+_LEAST_LOCAL_SCALE = 0.25
+"""Of the mean. A linear guess can be far too low, or negative."""
 _MINIBATCH = 256
 _MOST_LOGITS = 2**16
 """In one minibatch, which is smaller for a policy over many values."""
@@ -27,9 +27,9 @@ class MirrorDescent:
 
     With g a candidate's log-probability less the likeliest action's, and A its advantage,
 
-        g ← g - 2 A / (s cosh(g/4)) - 4 β tanh(g/4),
+        g ← g - 2 A / (s cosh(g/k)) - β k tanh(g/k),
 
-    where s is the root mean square of A / cosh(g/4) in the batch, so the unit of the cost does not
+    where s is the root mean square of A / cosh(g/k) in the batch, so the unit of the cost does not
     matter. Near g = 0 this is entropy-regularised mirror descent (Geist, Scherrer and Pietquin,
     2019), whose fixed point is π ∝ exp(-2 A / β s). Further out g grows only as log A. The step is
     a regression and not a gradient, so an action that has become unlikely can still recover.
@@ -37,6 +37,10 @@ class MirrorDescent:
     Args:
         optimizer: any, on the policy's parameters. Adam at 0.003, with a falling rate, suits most.
         forgetting: β. Lower it as training goes on, to average more batches and explore less.
+        knee: k. Under heavy noise, lower it as training goes on. Only close choices then move, so
+            a large advantage on one side of a switching curve cannot push the curve across.
+        equalize: divide each advantage by the size that is usual near its state. In a queue, the
+            noise of the fullest states would otherwise drown all the others.
         updates: the optimizer's steps for one batch.
         distributed: under torchrun, each rank passes its own advantages, and they learn together.
     """
@@ -47,6 +51,8 @@ class MirrorDescent:
         optimizer: torch.optim.Optimizer,
         *,
         forgetting: float = 0.03,
+        knee: float = 4.0,
+        equalize: bool = False,
         updates: int = 16,
         distributed: bool = False,
     ) -> None:
@@ -54,6 +60,8 @@ class MirrorDescent:
         self._optimizer = optimizer
         self._ranks = Ranks(distributed)
         self.forgetting = number(forgetting, "forgetting", 0, 1)
+        self.knee = positive(knee, "knee")
+        self.equalize = equalize
         self.updates = integer(updates, "updates")
 
     def step(self, advantages: Advantages, multipliers: Tensor | None = None) -> None:
@@ -65,6 +73,8 @@ class MirrorDescent:
             before = self._gaps(advantages)
         if not before.isfinite().all():
             raise InputError("the policy's output holds NaN or infinity; lower the step size")
+        if self.equalize and costs.any():
+            costs = costs / _local_scale(advantages.observations, costs.abs().mean(1))[:, None]
         self._fit(advantages, before + self._moves(before, costs.to(before.device)))
 
     def _gaps(self, advantages: Advantages, rows: Tensor | slice = slice(None)) -> Tensor:
@@ -74,13 +84,13 @@ class MirrorDescent:
         return preferences[:, 1:] - preferences[:, :1]
 
     def _moves(self, gaps: Tensor, costs: Tensor) -> Tensor:
-        depth = gaps.double() / _KNEE
+        depth = gaps.double() / self.knee
         shrunk = costs / depth.clamp(-50, 50).cosh()
         scale = shrunk.square().mean().sqrt()
         if costs.any():
             scale = scale.maximum(_LEAST_SCALE * costs[costs != 0].abs().median())
         unit = self._ranks.mean(scale.cpu()).item() or 1.0
-        return (-_STEP * shrunk / unit - self.forgetting * _KNEE * depth.tanh()).to(gaps)
+        return (-_STEP * shrunk / unit - self.forgetting * self.knee * depth.tanh()).to(gaps)
 
     def _fit(self, advantages: Advantages, targets: Tensor) -> None:
         generator = new_generator(advantages.seed, 2)
@@ -97,6 +107,18 @@ class MirrorDescent:
             if self._ranks.size > 1:
                 average_gradients(self._policy.parameters())
             self._optimizer.step()
+
+
+def _local_scale(observations: Tensor, sizes: Tensor) -> Tensor:
+    """`sizes` over their mean, smoothed by a regression with a bend at each coordinate's mean."""
+    rows = observations.reshape(len(sizes), -1).double()
+    if 16 * rows.shape[1] > len(rows):  # the fit would follow each state's own noise
+        return torch.ones_like(sizes)
+    z = ((rows - rows.mean(0)) / (rows.std(0) + 1e-30)).clamp(-5, 5)
+    features = torch.cat([z.clamp(min=0), z.clamp(max=0), torch.ones_like(z[:, :1])], 1)
+    gram = features.T @ features + torch.eye(features.shape[1])
+    fitted = features @ torch.linalg.solve(gram, features.T @ sizes)
+    return (fitted / sizes.mean()).clamp(min=_LEAST_LOCAL_SCALE)
 
 
 def _priced(costs: Tensor, multipliers: Tensor | None) -> Tensor:
