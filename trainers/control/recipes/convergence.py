@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchsa.estimators.lookahead import Advantages
 from torchsa.io.ranks import Ranks
@@ -15,10 +15,11 @@ _SIGNIFICANT = 3.5
 """Standard errors. Some dozens of actions are tested, and a false alarm only costs time."""
 _LEAST_TRIALS = 8
 _CHECKS = 2
+_CHECKS_AHEAD = 10
 
 
 class Convergence:
-    """Converged: at two checks in a row, the choices are as before, and none can be bettered."""
+    """Converged: twice in a row no choice has changed, is about to, or can clearly be bettered."""
 
     def __init__(self, policy: nn.Module, ranks: Ranks) -> None:
         self._ranks = ranks
@@ -33,18 +34,25 @@ class Convergence:
     @torch.no_grad()
     def check(self, learned: nn.Module, advantages: Advantages) -> float:
         """Returns the share of the states in which the likeliest action has changed."""
-        now, before = (
-            advantages.space.likeliest(advantages.distribution(policy))
-            for policy in (learned, self._earlier)
-        )
-        self._earlier.load_state_dict(learned.state_dict())
+        space = advantages.space
+        laws = [advantages.distribution(policy) for policy in (learned, self._earlier)]
+        now, before = map(space.likeliest, laws)
         differs = (now != before).reshape(len(now), -1).any(1)
-        changed = self._ranks.mean(differs.double().mean().cpu()).item()
-        improvable = changed <= _MOST_CHANGED and _can_improve(advantages)
-        anywhere = self._ranks.total(torch.tensor(int(improvable))).item()
-        quiet = changed <= _MOST_CHANGED and not anywhere
+        overtaken = _overtaken(*(space.preferences(law, advantages.actions) for law in laws))
+        self._earlier.load_state_dict(learned.state_dict())
+        shares = torch.stack([differs, overtaken]).double().mean(1).cpu()
+        changed, changing = self._ranks.mean(shares).tolist()
+        steady = changed <= _MOST_CHANGED and changing <= _MOST_CHANGED
+        improvable = steady and _can_improve(advantages)
+        quiet = steady and not self._ranks.total(torch.tensor(int(improvable))).item()
         self._quiet["checks"] = self._quiet["checks"] + 1 if quiet else 0
         return changed
+
+
+def _overtaken(now: Tensor, before: Tensor) -> Tensor:
+    """For each state: at the present pace, another candidate would soon be the likeliest."""
+    expected = now + _CHECKS_AHEAD * (now - before)
+    return expected.amax(1) > expected.gather(1, now.argmax(1, keepdim=True))[:, 0]
 
 
 def _can_improve(advantages: Advantages) -> bool:

@@ -36,9 +36,11 @@ _GAIN_PACE = 0.5
 _MOST_GAIN = 1e4
 _FORGETTING = 0.1
 _FORGETTING_STEPS = 15
+_LEAST_FORGETTING = 0.04
+"""So that an action which an early policy rightly shunned gets another hearing."""
 _KNEE = 4.0
-_NOISY = 8
-"""From this many times the shortest horizon, noise and not the network limits learning."""
+_FOCUSING = (80, 140)
+"""Over these batches a noisy search turns from moving its switching curves to holding them."""
 _AVERAGING_POWER = 4
 _CHECK_EVERY = 16
 _WILD_BATCHES = 48
@@ -134,17 +136,19 @@ class PolicyIteration(Learner):
 
     def _schedule(self, batches: int, slowness: float) -> None:
         """`slowness` is the horizon over the shortest. Its powers here were found by trial."""
-        ramp = min(1, batches / _RAMP)
-        self._lookahead.steps = int(_PHANTOM_STEPS * min(1, 0.1 + ramp))
+        self._lookahead.steps = int(_PHANTOM_STEPS * min(1, 0.1 + batches / _RAMP))
         # A long horizon is noisy, so more batches must be averaged, and the search lasts longer.
         search_steps = _SEARCH_STEPS * slowness**0.4
         rate = self._clock["gain"] * _RATE / (1 + batches / search_steps)
         self._optimizer.param_groups[0]["lr"] = rate
-        forgetting = _FORGETTING / slowness ** (1 / 3)
-        self._stepper.forgetting = forgetting / (1 + batches / _FORGETTING_STEPS)
+        forgetting = _FORGETTING / slowness ** (1 / 3) / (1 + batches / _FORGETTING_STEPS)
+        if self._greedy and not self._job.problem.action_space.continuous:
+            forgetting = max(forgetting, _LEAST_FORGETTING / slowness)
+        self._stepper.forgetting = forgetting
         if self._greedy:  # how the states are weighted does not change the best action in each
-            self._stepper.knee = _KNEE / slowness ** (0.45 * ramp)
-            self._stepper.equalize = slowness >= _NOISY
+            begin, end = _FOCUSING
+            focus = min(max((batches - begin) / (end - begin), 0), 1)
+            self._stepper.knee = _KNEE / slowness ** (0.45 * focus)
         elif batches >= _WILD_BATCHES:  # a random policy needs the true steady state
             self._sampler.forgetful = False
 

@@ -15,8 +15,6 @@ _STEP = 2.0
 """How far a typical advantage asks its logit to move."""
 _LEAST_SCALE = 0.1
 """Of the median advantage. Without noise, the scale would otherwise shrink for ever."""
-_LEAST_LOCAL_SCALE = 0.25
-"""Of the mean. A linear guess can be far too low, or negative."""
 _MINIBATCH = 256
 _MOST_LOGITS = 2**16
 """In one minibatch, which is smaller for a policy over many values."""
@@ -39,8 +37,6 @@ class MirrorDescent:
         forgetting: β. Lower it as training goes on, to average more batches and explore less.
         knee: k. Under heavy noise, lower it as training goes on. Only close choices then move, so
             a large advantage on one side of a switching curve cannot push the curve across.
-        equalize: divide each advantage by the size that is usual near its state. In a queue, the
-            noise of the fullest states would otherwise drown all the others.
         updates: the optimizer's steps for one batch.
         distributed: under torchrun, each rank passes its own advantages, and they learn together.
     """
@@ -52,7 +48,6 @@ class MirrorDescent:
         *,
         forgetting: float = 0.03,
         knee: float = 4.0,
-        equalize: bool = False,
         updates: int = 16,
         distributed: bool = False,
     ) -> None:
@@ -61,7 +56,6 @@ class MirrorDescent:
         self._ranks = Ranks(distributed)
         self.forgetting = number(forgetting, "forgetting", 0, 1)
         self.knee = positive(knee, "knee")
-        self.equalize = equalize
         self.updates = integer(updates, "updates")
 
     def step(self, advantages: Advantages, multipliers: Tensor | None = None) -> None:
@@ -73,8 +67,6 @@ class MirrorDescent:
             before = self._gaps(advantages)
         if not before.isfinite().all():
             raise InputError("the policy's output holds NaN or infinity; lower the step size")
-        if self.equalize and costs.any():
-            costs = costs / _local_scale(advantages.observations, costs.abs().mean(1))[:, None]
         self._fit(advantages, before + self._moves(before, costs.to(before.device)))
 
     def _gaps(self, advantages: Advantages, rows: Tensor | slice = slice(None)) -> Tensor:
@@ -107,18 +99,6 @@ class MirrorDescent:
             if self._ranks.size > 1:
                 average_gradients(self._policy.parameters())
             self._optimizer.step()
-
-
-def _local_scale(observations: Tensor, sizes: Tensor) -> Tensor:
-    """`sizes` over their mean, smoothed by a regression with a bend at each coordinate's mean."""
-    rows = observations.reshape(len(sizes), -1).double()
-    if 16 * rows.shape[1] > len(rows):  # the fit would follow each state's own noise
-        return torch.ones_like(sizes)
-    z = ((rows - rows.mean(0)) / (rows.std(0) + 1e-30)).clamp(-5, 5)
-    features = torch.cat([z.clamp(min=0), z.clamp(max=0), torch.ones_like(z[:, :1])], 1)
-    gram = features.T @ features + torch.eye(features.shape[1])
-    fitted = features @ torch.linalg.solve(gram, features.T @ sizes)
-    return (fitted / sizes.mean()).clamp(min=_LEAST_LOCAL_SCALE)
 
 
 def _priced(costs: Tensor, multipliers: Tensor | None) -> Tensor:
