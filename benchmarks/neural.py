@@ -13,16 +13,8 @@ from torchsa.trainers import train
 TARGET = 475
 
 
-class Counted(problems.CartPole):
-    steps = 0
-
-    def step(self, state, action, noise):
-        self.steps += len(state)
-        return super().step(state, action, noise)
-
-
 class Judge:
-    """Scores a policy's own random actions on the real environment, and times itself."""
+    """Scores a policy's own actions on the real environment, and times itself."""
 
     def __init__(self):
         self.seconds, self.passed, self._real = 0.0, False, Environment("CartPole-v1")
@@ -37,8 +29,7 @@ class Judge:
 
 def _ours(problem, seed):
     result = train(problem, until=(judge := Judge()), seed=seed)
-    steps = getattr(problem, "steps", result.steps)
-    return result.seconds - judge.seconds if judge.passed else float("inf"), steps
+    return result.seconds - judge.seconds if judge.passed else float("inf"), result.simulated_steps
 
 
 def _ppo(seed):
@@ -64,7 +55,7 @@ def _ppo(seed):
 def cart_pole():
     """Time to balance the pole.
 
-    Seconds until the policy's own random actions score a mean return of 475 over 100 episodes of
+    Seconds until the policy's own actions score a mean return of 475 over 100 episodes of
     Gymnasium's CartPole-v1, on one thread, without the time of that scoring. torchsa uses its
     defaults, and is scored after each batch. stable-baselines3's PPO has settings tuned for the
     task (8 environments, 32 steps, 20 epochs, γ 0.98, λ 0.8, fading rate and clip), and is scored
@@ -75,7 +66,7 @@ def cart_pole():
     for warm in problems.CartPole(), "CartPole-v1":
         train(warm, iterations=1)
     routes = {
-        "branching phantoms on `problems.CartPole`": lambda seed: _ours(Counted(), seed),
+        "lookahead on `problems.CartPole`": lambda seed: _ours(problems.CartPole(), seed),
         "a critic on the live environment": lambda seed: _ours("CartPole-v1", seed),
         "PPO": _ppo,
     }

@@ -14,7 +14,8 @@ from torchsa.trainers.control.learner import Job, Learner, path_scalars
 from torchsa.trainers.control.steppers.base import Stepper
 from torchsa.trainers.control.steppers.lagrangian import Lagrangian
 
-_RECENT, _CIRCLING = 10, 3
+_RECENT = 10
+_CIRCLING = 3
 """Iterate n weighs n to this power. Under limits the iterates circle the best, so more count."""
 
 

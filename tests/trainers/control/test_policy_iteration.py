@@ -8,8 +8,12 @@ from torch import nn
 
 from support import Toy, assert_same_state, checkpoint, events, uniform_policy
 from torchsa import InputError
-from torchsa.models import DecisionPolicy, FiniteMDP, Simulation, load, problems
+from torchsa.actions.numbered import Numbered
+from torchsa.estimators.lookahead import Advantages
+from torchsa.io.ranks import Ranks
+from torchsa.models import DecisionPolicy, FiniteMDP, Simulation, TabularPolicy, load, problems
 from torchsa.trainers import train
+from torchsa.trainers.control.recipes.convergence import Convergence
 
 STOCKS = torch.arange(9.0)[:, None]
 
@@ -190,6 +194,23 @@ def test_seconds_is_a_budget_that_can_grow(cli):
     assert first["stopped"] == "seconds" and second["iterations"] > first["iterations"]
     assert (second["rule_cost"], second["reference"]) == (1558.88, 1558.88)
     assert (1 + second["gap"]) * 1558.88 == pytest.approx(second["value"], rel=0.02)
+
+
+def test_a_choice_that_is_about_to_change_has_not_converged():
+    policy = TabularPolicy(1, 2)
+    actions, costs = torch.tensor([[0, 1]] * 9), torch.zeros(1, 9, 2)
+    advantages = Advantages(torch.zeros(9).long(), None, actions, costs, Numbered(2), 0)
+
+    def converges(margins):
+        convergence = Convergence(policy, Ranks())
+        for margin in margins:
+            policy.weight.data[0, 0] = margin
+            convergence.check(policy, advantages)
+        return convergence.reached
+
+    assert converges([5, 6, 7]) and not converges([7, 6, 5])
+    costs[..., 1] = -1
+    assert not converges([5, 6, 7])
 
 
 @pytest.mark.parametrize("name", ["several, masked and timed", "limits"])
