@@ -21,6 +21,8 @@ SEEDS = range(5)
 EARLY = (3, 8, 20)
 """Seconds at which the curves are scored, besides their ends."""
 PPO_SECONDS = 56
+PPO_EPISODES = {"PPO": 2000, "PPO, short": 100}
+ENDLESS_STOCKS = [*STANDARD][:5]
 PICTURE = pathlib.Path(__file__).parent.parent / "docs" / "images" / "gaps.png"
 
 
@@ -37,10 +39,10 @@ def _prepare():
 def _standard_run(job):
     name, seed = job
     simulator = STANDARD[name].make()
-    if seed == "PPO":
+    if seed in PPO_EPISODES:
         import ppo
 
-        *early, last = ppo.snapshots(simulator, 0, [*EARLY, PPO_SECONDS])
+        *early, last = ppo.snapshots(simulator, 0, [*EARLY, PPO_SECONDS], PPO_EPISODES[seed])
         trained = total = PPO_SECONDS
     else:
         early, began = [], time.perf_counter()
@@ -52,7 +54,7 @@ def _standard_run(job):
 
         result = train(simulator, seed=seed, until=None if seed else keep)
         last, trained, total = result.act, result.seconds, time.perf_counter() - began
-    gap, error = scorer.gap(name, last, 0.25 if seed == "PPO" else 1.0)
+    gap, error = scorer.gap(name, last, 0.25 if seed in PPO_EPISODES else 1.0)
     curve = [(at, scorer.gap(name, rule, 0.1)[0]) for at, rule in zip(EARLY, early, strict=False)]
     print(f"{name}, {seed}: {gap:.3%} ± {error:.3%} in {total:.0f} s", flush=True)
     return {"gap": gap, "error": error, "seconds": total, "curve": [*curve, (trained, gap)]}
@@ -87,8 +89,12 @@ def standard_problems():
     stable-baselines3's PPO gets 56 seconds and one seed, with 64 chains, normalised observations
     and rewards, 64 steps, batches of 512 and 5 epochs, and no search of those settings. Its
     likeliest actions are scored. A forbidden one is replaced by the earliest that is allowed.
+    Endless systems restart every 2,000 steps, as in the picture. A first policy then piles up
+    stock, which spoils PPO on the inventories, so "short" restarts those every 100.
+    Compare with that column.
     """
-    runs = _two_at_a_time(_standard_run, [(n, s) for s in (*SEEDS, "PPO") for n in STANDARD])
+    jobs = [(name, seed) for seed in (*SEEDS, "PPO") for name in STANDARD]
+    runs = _two_at_a_time(_standard_run, jobs + [(name, "PPO, short") for name in ENDLESS_STOCKS])
     _draw(runs)
     rows = []
     for name, standard in STANDARD.items():
@@ -98,8 +104,9 @@ def standard_problems():
         rule = standard.rule_cost / standard.reference - 1
         shares = statistics.median(gaps), max(gaps), statistics.median(errors), rule
         cells = (f"{share:.2%}" for share in (*shares, runs[name, "PPO"]["gap"]))
-        rows.append([name, *cells, round(max(seconds))])
-    header = ["problem", "median gap", "worst", "error", "textbook rule", "PPO", "seconds"]
+        short = f"{runs[name, 'PPO, short']['gap']:.2%}" if name in ENDLESS_STOCKS else "-"
+        rows.append([name, *cells, short, round(max(seconds))])
+    header = ["problem", "median gap", "worst", "error", "textbook rule", *PPO_EPISODES, "seconds"]
     return f"{table(header, rows)}\n\n![Gap against seconds, for seed 0](images/gaps.png)"
 
 

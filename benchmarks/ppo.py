@@ -10,8 +10,6 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 CHAINS = 64
-EPISODE = 2000
-"""An endless system is restarted this often, so that an unstable first policy is forgotten."""
 
 
 def as_actions(simulator, states, chosen):
@@ -31,7 +29,10 @@ def as_actions(simulator, states, chosen):
 
 
 class Batched(VecEnv):
-    def __init__(self, simulator, seed):
+    """An endless system is restarted every `episode` steps, to forget an unstable first policy."""
+
+    def __init__(self, simulator, seed, episode):
+        self.episode = episode
         self.simulator, self.generator = simulator, torch.Generator().manual_seed(seed)
         if hasattr(simulator, "action_size"):
             actions = spaces.Box(-1, 1, (simulator.action_size,))
@@ -53,7 +54,7 @@ class Batched(VecEnv):
         self.states, costs = self.simulator.step(self.states, self.actions, noise)
         self.age += 1
         limit = getattr(self.simulator, "time_limit", None)
-        over = self.age == (limit or EPISODE)
+        over = self.age == (limit or self.episode)
         infos = [{} for _ in range(CHAINS)]
         if over:
             for info, state in zip(infos, self.states.numpy(), strict=True):
@@ -67,9 +68,9 @@ class Batched(VecEnv):
     set_attr = env_method = env_is_wrapped = close = get_attr
 
 
-def snapshots(simulator, seed, times):
+def snapshots(simulator, seed, times, episode):
     """PPO's likeliest actions as a rule, after each of these numbers of seconds."""
-    env = VecNormalize(Batched(simulator, seed))
+    env = VecNormalize(Batched(simulator, seed, episode))
     model = PPO("MlpPolicy", env, n_steps=64, batch_size=512, n_epochs=5, seed=seed, device="cpu")
     rules, began = [], time.perf_counter()
 

@@ -41,9 +41,10 @@ def test_killed_run_resumes_bit_identical(cli, tmp_path):
 
 
 def test_ctrl_c_finishes_the_step_and_saves(tmp_path):
+    before = signal.getsignal(signal.SIGINT)  # a background job starts with it ignored
     with pytest.raises(KeyboardInterrupt, match="after step 4"):
         count(tmp_path, 10, during=lambda step: step == 3 and signal.raise_signal(signal.SIGINT))
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is before
     assert count(tmp_path, 10, resume=True) == 45
 
 
