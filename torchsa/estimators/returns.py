@@ -13,18 +13,19 @@ def sums_ahead(series: Tensor, ends: Tensor, decay: Tensor | float) -> Tensor:
 
     The decay may differ from step to step.
     """
-    decays = torch.as_tensor(decay, dtype=torch.float64) * ~ends
-    return torch.from_numpy(_sums_ahead(to_numpy(series), to_numpy(decays)))
+    decays = np.broadcast_to(np.asarray(decay, np.float64), ends.shape)
+    return torch.from_numpy(_sums_ahead(to_numpy(series), to_numpy(ends), decays))
 
 
 @compiled
-def _sums_ahead(series: np.ndarray, decays: np.ndarray) -> np.ndarray:
+def _sums_ahead(series: np.ndarray, ends: np.ndarray, decays: np.ndarray) -> np.ndarray:
     result = np.empty_like(series)
     kinds, chains, steps = series.shape
     for kind in range(kinds):
         for chain in range(chains):
             total = 0.0
             for t in range(steps - 1, -1, -1):
-                total = series[kind, chain, t] + decays[chain, t] * total
+                later = 0.0 if ends[chain, t] else decays[chain, t] * total
+                total = series[kind, chain, t] + later
                 result[kind, chain, t] = total
     return result
