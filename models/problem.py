@@ -86,6 +86,8 @@ class Problem(ABC):
         exact: whether `evaluate` has no error.
         on_beliefs: whether observations are probabilities of hidden states, which need no scaling.
         fixed_chains: set when its sampler can run only so many chains.
+        observation_names: one for each number in an observation, if the problem knows them.
+        action_names: likewise, one for each decision.
     """
 
     observation_size: int
@@ -103,6 +105,8 @@ class Problem(ABC):
     exact = False
     on_beliefs = False
     fixed_chains: int | None = None
+    observation_names: list[str] | None = None
+    action_names: list[str] | None = None
 
     def __init__(
         self,
@@ -162,6 +166,18 @@ class Problem(ABC):
         from torchsa.models.policies.rules import Controller
 
         return Controller(self, policy, seed)
+
+    def as_policy(self, given: Any) -> Policy:
+        """A policy, a rule, a result or its `act`, as a function of a batch of observations."""
+        from torchsa.models.policies.rules import Controller
+
+        given = getattr(given, "act", given) if isinstance(given, Score) else given
+        if not callable(given):
+            raise InputError(
+                "a policy must be a module, or a rule: a function from observations to actions, "
+                f"not {type(given).__name__}"
+            )
+        return given.policy if isinstance(given, Controller) else given
 
     def masks_for(self, observations: Tensor) -> Tensor | None:
         """The actions that are allowed, as far as the observations tell."""

@@ -30,7 +30,7 @@ class Controller:
 
     def __init__(self, problem: Problem, policy: Policy, seed: int | None) -> None:
         self._problem = problem
-        self._policy = policy
+        self.policy = policy
         self._randomness = (
             None if isinstance(policy, Likeliest) else Randomness(new_generator(seed))
         )
@@ -41,7 +41,7 @@ class Controller:
         batch = self._read(observations)
         masks = problem.masks_for(batch) if mask is None else self._read_mask(mask, len(batch))
         space: ActionSpace = problem.action_space
-        actions = space.choose(call_policy(self._policy, batch), masks, self._randomness)
+        actions = space.choose(call_policy(self.policy, batch), masks, self._randomness)
         return space.for_simulator(actions, batch)
 
     def _read(self, observations: Any) -> Tensor:
