@@ -9,6 +9,7 @@ from .formats.cassandra import read_cassandra as read_cassandra
 from .formats.npz import read_npz as read_npz
 from .formats.saving import load as load
 from .formats.saving import save as save
+from .functions.simulator import FunctionSimulator as FunctionSimulator
 from .gym.environment import Environment as Environment
 from .gym.tables import from_gymnasium as from_gymnasium
 from .hmm.emissions import CategoricalEmission as CategoricalEmission

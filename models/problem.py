@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsa.actions import ActionSpace, declared_space
-from torchsa.core.checks import as_floats, check_finite, number
+from torchsa.core.checks import as_floats, as_tensor, check_finite, number
 from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
 from torchsa.core.path import Path
@@ -165,7 +165,7 @@ class Problem(ABC):
         """A policy, such as a saved one, in the form of ``act(observations, mask=None)``."""
         from torchsa.models.policies.rules import Controller
 
-        return Controller(self, policy, seed)
+        return Controller(self, self.as_policy(policy), seed)
 
     def as_policy(self, given: Any) -> Policy:
         """A policy, a rule, a result or its `act`, as a function of a batch of observations."""
@@ -182,6 +182,10 @@ class Problem(ABC):
     def masks_for(self, observations: Tensor) -> Tensor | None:
         """The actions that are allowed, as far as the observations tell."""
         return None if self.mask is None else self.mask[observations]
+
+    def as_batch(self, given: Any) -> Tensor:
+        """A user's list of observations, as a tensor."""
+        return as_tensor(given, "observations")
 
     def as_observations(self, given: Tensor) -> Tensor:
         """A user's batch, in the type and shape in which the policy was shown observations."""

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsa.actions import ActionSpace, Randomness
-from torchsa.core.checks import as_mask, as_tensor
+from torchsa.core.checks import as_mask
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy, call_policy
 from torchsa.models.problem import Problem
@@ -46,7 +46,7 @@ class Controller:
 
     def _read(self, observations: Any) -> Tensor:
         problem = self._problem
-        batch = as_tensor(observations, "observations")
+        batch = problem.as_batch(observations)
         size = 1 if problem.num_states else problem.observation_size
         if batch.ndim == 0 or not len(batch) or batch.shape[1:].numel() != size:
             raise InputError(

@@ -11,7 +11,8 @@ from torchsa.core.checks import check_finite, check_size
 from torchsa.core.errors import InputError
 from torchsa.core.path import Phantoms
 from torchsa.models.simulators.acting import Actor
-from torchsa.models.simulators.ledger import Ledger
+from torchsa.models.simulators.graph_phantoms import GraphPhantoms
+from torchsa.models.simulators.ledger import NEGLIGIBLE, Ledger
 from torchsa.numerics.generators import new_generator
 
 if TYPE_CHECKING:
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 
 _HORIZON = 1000
 """For phantoms that no discount or time limit stops."""
-_NEGLIGIBLE = 1e-3
-"""A phantom stops once the discount leaves it this weight."""
 
 
 class SimulationBrancher:
@@ -31,6 +30,7 @@ class SimulationBrancher:
         problem: "Simulation",
         drawing: Actor,
         likeliest: Actor,
+        compiled: GraphPhantoms,
         states: Tensor,
         ages: Tensor | None,
         seed: int,
@@ -38,39 +38,55 @@ class SimulationBrancher:
         self._problem = problem
         self._drawing = drawing
         self._likeliest = likeliest
+        self._compiled = compiled
         self._states = states.flatten(0, 1)
         self._ages = ages
         self._seed = seed
 
     def __call__(self, steps: Tensor, actions: Tensor, horizon: int | None) -> Phantoms:
-        return self.look_ahead(steps, actions, 0, horizon or self._usual_horizon(), False)[1]
+        return self.look_ahead(steps, actions, 1, [horizon or self._usual_horizon()], False)[0]
 
     @torch.no_grad()
     def look_ahead(
-        self, steps: Tensor, actions: Tensor, pause: int, horizon: int, likeliest: bool
-    ) -> tuple[Phantoms, Phantoms]:
-        """The phantoms after `pause` steps, and at the end. They may take `likeliest` actions."""
-        problem = self._problem
-        branches, width = actions.shape[:2]
-        entries = branches * width * self._states[0].numel()
+        self, steps: Tensor, actions: Tensor, repeats: int, stops: list[int], likeliest: bool
+    ) -> list[Phantoms]:
+        """The phantoms after each of `stops` steps. They may take `likeliest` actions.
+
+        Each of `steps` is the root of `repeats` branches in a row.
+        """
+        roots = self._states[steps]
+        left = self._left(steps)
+        entries = repeats * actions.shape[:2].numel() * roots[0].numel()
         check_size(entries, "the phantoms", "Use fewer branches.")
+        results = None
+        if likeliest:
+            results = self._compiled(roots, left, actions, repeats, stops, self._seed)
+        if results is None:
+            repeated = (part.repeat_interleave(repeats, 0) for part in (roots, left, actions))
+            actor = self._likeliest if likeliest else self._drawing
+            results = self._batched(actor, stops, *repeated)
+        check_finite(results[-1].costs, "the phantoms' costs")
+        return results
+
+    def _batched(
+        self, actor: Actor, stops: list[int], roots: Tensor, left: Tensor, actions: Tensor
+    ) -> list[Phantoms]:
+        problem = self._problem
+        width = actions.shape[1]
         generator = new_generator(self._seed, 1)
-        actor = self._likeliest if likeliest else self._drawing
-        ledger = Ledger(problem.objective, self._left(steps), width, problem.kinds, _NEGLIGIBLE)
-        states = self._states[steps].repeat_interleave(width, 0)
-        early = None
-        for elapsed in range(horizon):
-            randomness = Randomness(generator, ledger.groups, ledger.branches)
-            step = problem.advance(actor if elapsed else actions.flatten(0, 1), states, randomness)
-            states = ledger.enter(step)
-            if not len(states):
-                break
-            if elapsed + 1 == pause:
-                early = ledger.phantoms(states)
-        check_finite(states, "the phantoms' states")
-        late = ledger.phantoms(states)
-        check_finite(late.costs, "the phantoms' costs")
-        return early or late, late
+        ledger = Ledger(problem.objective, left, width, problem.kinds)
+        states = roots.repeat_interleave(width, 0)
+        results = []
+        elapsed = 0
+        for stop in stops:
+            while elapsed < stop and len(states):
+                randomness = Randomness(generator, ledger.groups, ledger.branches)
+                acting = actor if elapsed else actions.flatten(0, 1)
+                states = ledger.enter(problem.advance(acting, states, randomness))
+                elapsed += 1
+            check_finite(states, "the phantoms' states")
+            results.append(ledger.phantoms(states))
+        return results
 
     @torch.enable_grad()
     def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> Tensor:
@@ -88,7 +104,7 @@ class SimulationBrancher:
             spent = weights if step.durations is None else step.durations
             total = total + torch.cat([weights @ step.costs, spent.sum()[None]])
             weights = weights * problem.objective.survival_over(step.durations)
-            going = (left[rows] > elapsed + 1) & (weights > _NEGLIGIBLE)
+            going = (left[rows] > elapsed + 1) & (weights > NEGLIGIBLE)
             if step.ended is not None:
                 going &= ~step.ended
             if not going.any():
@@ -107,7 +123,7 @@ class SimulationBrancher:
 
     def _usual_horizon(self) -> int:
         objective = self._problem.objective
-        enough = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or math.inf)
+        enough = min(objective.steps_until(NEGLIGIBLE), objective.time_limit or math.inf)
         if enough > 1e6:
             return _HORIZON
         return max(int(enough) + 1, _HORIZON if self._problem.timed else 0)

@@ -19,6 +19,8 @@ from torchsa.numerics.compiling import compiled
 if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Step
 
+NEGLIGIBLE = 1e-3
+"""A phantom stops once the discount leaves it this weight."""
 _MET = 1e-4
 """Real states have met once they differ by this share of what the first actions made them."""
 _COMPARED = 8
@@ -46,18 +48,13 @@ class _Books(NamedTuple):
 class Ledger:
     """For branches of `width` phantoms, to which the time limit leaves `left` steps each.
 
-    A phantom stops once the discount leaves it a `negligible` weight.
-
     Attributes:
         groups: for each phantom still running, its place among the `branches` that are.
     """
 
-    def __init__(
-        self, objective: Objective, left: Tensor, width: int, kinds: int, negligible: float
-    ) -> None:
+    def __init__(self, objective: Objective, left: Tensor, width: int, kinds: int) -> None:
         self._objective = objective
         self._width = width
-        self._negligible = negligible
         self._running = len(left) * width
         self._elapsed = 0
         self._steps = 0
@@ -99,7 +96,7 @@ class Ledger:
             np.zeros(0, bool) if step.ended is None else step.ended.contiguous().numpy(),
             np.ones(1) if step.durations is None else step.durations.numpy(),
             survival.numpy() if isinstance(survival, Tensor) else np.full(1, survival),
-            (self._objective.discount is None, self._elapsed, self._width, self._negligible),
+            (self._objective.discount is None, self._elapsed, self._width),
             self._tolerances,
             kept.numpy(),
         )
@@ -123,22 +120,22 @@ class Ledger:
         weights[running] = books.weights[: self._running]
         _follow(books.joined, totals, rows, weights)
         shape = -1, self._width
+        left = None
+        if self._objective.time_limit is not None:
+            left = torch.from_numpy(books.left[running // self._width] - self._elapsed)
         front = Front(
-            self._features(states), *(torch.from_numpy(x).view(shape) for x in (rows, weights))
+            features(states, left), *(torch.from_numpy(x).view(shape) for x in (rows, weights))
         )
         columns = torch.from_numpy(totals).T.unflatten(1, shape)
         started = len(front.rows) * (self._width - 1)
         unmet = min(self._running, self.branches * (self._width - 1)) if self._running else 0
         return Phantoms(columns[:-1], started, unmet, self._steps, columns[-1], front)
 
-    def _features(self, states: Tensor) -> Tensor:
-        """Under a time limit, what a state has yet to pay depends on the steps that are left."""
-        features = states.cpu().reshape(len(states), states.shape[1:].numel()).float()
-        if self._objective.time_limit is None:
-            return features
-        books = self._books
-        left = books.left[books.numbers[: self._running] // self._width] - self._elapsed
-        return torch.cat([features, torch.from_numpy(left)[:, None]], 1)
+
+def features(states: Tensor, left: Tensor | None) -> Tensor:
+    """Under a time limit, what a state has yet to pay depends on the steps that are `left`."""
+    rows = states.cpu().reshape(len(states), states.shape[1:].numel()).float()
+    return rows if left is None else torch.cat([rows, left[:, None]], 1)
 
 
 @compiled
@@ -160,7 +157,7 @@ def _enter(
     ended: np.ndarray,
     durations: np.ndarray,
     survival: np.ndarray,
-    settings: tuple[bool, int, int, float],
+    settings: tuple[bool, int, int],
     tolerances: np.ndarray,
     kept_states: np.ndarray,
 ) -> int:
@@ -168,7 +165,7 @@ def _enter(
 
     `durations` and `survival` have one entry for all the rows, or one each. `ended` may be empty.
     """
-    average, elapsed, width, negligible = settings
+    average, elapsed, width = settings
     numbers, groups, weights, totals, joined, split, left = books
     kinds = costs.shape[1]
     kept = 0
@@ -182,7 +179,7 @@ def _enter(
             number = np.uint64(numbers[row])
             before = weights[row]
             weight = before * survival[row if len(survival) > 1 else 0]
-            if expired or weight < negligible or (len(ended) > 0 and ended[row]):
+            if expired or weight < NEGLIGIBLE or (len(ended) > 0 and ended[row]):
                 weight = 0.0
             for kind in range(kinds):
                 totals[number, kind] += before * costs[row, kind]

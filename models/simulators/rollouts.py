@@ -12,6 +12,7 @@ from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.models.simulators.acting import actor_for, likeliest_actor
 from torchsa.models.simulators.branching import SimulationBrancher
+from torchsa.models.simulators.graph_phantoms import GraphPhantoms
 from torchsa.numerics.generators import new_generator, next_seed
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class SimulationSampler:
         self._problem = problem
         self._drawing = actor_for(problem, policy)
         self._likeliest = likeliest_actor(problem, policy)
+        self._compiled = GraphPhantoms(problem, self._likeliest)
         self._exploration = number(exploration, "exploration", 0, 1)
         self.forgetful = forgetful
         self._generator = new_generator(seed)
@@ -60,6 +62,7 @@ class SimulationSampler:
         steps = integer(steps, "steps")
         check_size(steps * self._states.numel(), "the path", "Use shorter batches.")
         check_size(steps, "each chain's path", "Use more chains, or shorter batches.", _MOST_STEPS)
+        problem.refresh()
         self._likeliest.refresh(self._known())
         self._restored = None
         lives = self._lives()
@@ -71,6 +74,7 @@ class SimulationSampler:
         check_finite(reached, "the simulator's states")
         masks = problem.masks(states.flatten(0, 1))
         seed = next_seed(self._generator)
+        actors = self._drawing, self._likeliest, self._compiled
         return Path(
             observations=self._observed(states),
             costs=costs[..., 0],
@@ -81,9 +85,7 @@ class SimulationSampler:
             restarts=self._restarts,
             num_states=problem.num_states if problem.tabular else None,
             markov=problem.markov,
-            branch=SimulationBrancher(
-                problem, self._drawing, self._likeliest, states, columns.get("ages"), seed
-            ),
+            branch=SimulationBrancher(problem, *actors, states, columns.get("ages"), seed),
             seed=seed,
             action_space=problem.action_space,
             time_limit=problem.time_limit,
@@ -152,6 +154,7 @@ class SimulationSampler:
             "states": self._states.clone(),
             "ages": self._ages.clone(),
             "generator": self._generator.get_state(),
+            "graph": self._compiled.state_dict(),
         }
         if self._problem.timed:
             state["times"] = self._times.clone()
@@ -170,5 +173,6 @@ class SimulationSampler:
         self._times = state.get("times", self._ages).to(torch.float64, copy=True)
         self._likeliest.refresh(None)
         self._restored = state["known"].to(self._states) if "known" in state else None
+        self._compiled.load_state_dict(state.get("graph", {}))
         self._taken = state.get("taken", 0)
         self._generator.set_state(state["generator"])

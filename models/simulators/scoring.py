@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Policy
 from torchsa.models.problem import Contrast, Score
-from torchsa.models.simulators.acting import actor_for
-from torchsa.numerics.generators import new_generator
+from torchsa.models.simulators.systems import Systems
 from torchsa.numerics.random import resolve_seed
 
 if TYPE_CHECKING:
@@ -70,37 +68,13 @@ def simulate(
         objective = problem.objective
         steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
         runs = int(min(max(_EFFORT / steps / (16 + problem.observation_size), 200), 50_000))
-    systems = _Systems(problem, policy, seed, integer(runs, "runs", 2, 10**7))
+    systems = Systems(problem, policy, seed, integer(runs, "runs", 2, 10**7))
     if problem.discount is None:
         return _long_run(systems, at_least)
     return _episodes(systems)
 
 
-class _Systems:
-    """A batch of runs. Each run's noise does not depend on the policy, nor on the other runs."""
-
-    def __init__(self, problem: "Simulation", policy: Policy, seed: int, runs: int) -> None:
-        self.problem = problem
-        self.runs = runs
-        self._generator = new_generator(seed)
-        self._actor = actor_for(problem, policy, new_generator(seed, 1))
-        self.states = problem.reset(runs, self._generator)
-        self.alive = torch.arange(runs)
-
-    def step(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The costs, which runs ended, and the durations."""
-        groups = None if len(self.alive) == self.runs else self.alive
-        randomness = Randomness(self._generator, groups, self.runs)
-        step = self.problem.advance(self._actor, self.states, randomness)
-        self.states = step.reached
-        return step.costs, step.ended, step.durations
-
-    def keep(self, which: Tensor) -> None:
-        self.states = self.states[which.to(self.states.device)]
-        self.alive = self.alive[which]
-
-
-def _long_run(systems: _Systems, at_least: int) -> Runs:
+def _long_run(systems: Systems, at_least: int) -> Runs:
     """Double the length until the last half agrees with the quarter before, and has forgotten it.
 
     The last half is the estimate, and all before it the warm-up.
@@ -137,7 +111,7 @@ def _long_run(systems: _Systems, at_least: int) -> Runs:
             return Runs(later, None, length, doubt)
 
 
-def _window(systems: _Systems, steps: int) -> Tensor:
+def _window(systems: Systems, steps: int) -> Tensor:
     """``[runs, kinds]``: each run's cost per unit of time over its next steps.
 
     The weights rise and fall smoothly, or a cycle that the window cuts would look like a drift.
@@ -184,7 +158,7 @@ def _remembers(earlier: Tensor, later: Tensor) -> bool:
     return bool((varies & (correlation > limit)).any())
 
 
-def _episodes(systems: _Systems) -> Runs:
+def _episodes(systems: Systems) -> Runs:
     """Each run goes on until it ends, or until what the discount leaves of it cannot matter."""
     problem = systems.problem
     objective = problem.objective

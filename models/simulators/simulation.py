@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -12,11 +13,14 @@ from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import as_mask, check_finite, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Policy
+from torchsa.models.functions.system import CompiledStep, PlainSystem
 from torchsa.models.problem import Contrast, Problem, Score
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.acting import Actor
+from torchsa.models.simulators.graph import MOST_OUTCOMES
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
+from torchsa.numerics.hashing import RowTable
 
 _METHODS = ("reset", "noise", "step")
 _TRIAL_ROWS = 3
@@ -48,8 +52,8 @@ class Simulation(Problem):
     It may also have ``action_mask(state)``, ``duration(state, action, noise)``,
     ``observe(state)``, ``markov`` (True if what is observed tells all that matters),
     ``num_states`` (if observations are state numbers), ``action_bounds`` (actions are clipped to
-    them), ``discount``, ``time_limit``, ``limits``, and ``maximize`` (True if `step` returns
-    rewards).
+    them), ``discount``, ``time_limit``, ``limits``, ``maximize`` (True if `step` returns
+    rewards), and ``observation_names`` and ``action_names`` for pictures.
 
     Args:
         discount: overrides the simulator's own.
@@ -62,8 +66,13 @@ class Simulation(Problem):
     def __init__(
         self, simulator: Any, *, discount: float | None = None, limits: Any = None
     ) -> None:
+        if isinstance(simulator, Simulation):
+            discount = simulator.discount if discount is None else discount
+            limits = simulator.limits if limits is None else limits
+            simulator = simulator.simulator
         self.simulator = simulator
-        self.name = type(simulator).__name__
+        self._plain = simulator if isinstance(simulator, PlainSystem) else None
+        self.name = self._plain.name if self._plain else type(simulator).__name__
         self._check_members()
         self._read_sizes()
         self.markov = bool(self._member("markov", self._member("observe") is None))
@@ -74,8 +83,10 @@ class Simulation(Problem):
             limits = self._member("limits")
         maximize = bool(self._member("maximize"))
         super().__init__(None, False, maximize, limits)  # the trial step needs the sign and limits
-        terminates = self._try_a_step().ended is not None
-        super().__init__(discount, terminates or self.time_limit is not None, maximize, limits)
+        self.terminates = self._try_a_step().ended is not None
+        super().__init__(discount, self.terminates or self.time_limit is not None, maximize, limits)
+        self.observation_names = self._names("observation_names", self._observation.numel())
+        self.action_names = self._names("action_names", self.action_space.example(1).numel())
 
     def _member(self, name: str, default: Any = None) -> Any:
         return getattr(self.simulator, name, default)
@@ -110,6 +121,15 @@ class Simulation(Problem):
         self.action_space = declared_space(counts, self.action_size, self.action_bounds)
         self.num_actions = self.action_space.num_actions
 
+    def _names(self, member: str, count: int) -> list[str] | None:
+        given = self._member(member)
+        if given is None:
+            return None
+        names = [given] if isinstance(given, str) else [str(name) for name in given]
+        if len(names) != count:
+            raise InputError(f"{self.name}.{member} must hold {count} names, not {len(names)}")
+        return names
+
     @torch.no_grad()
     def _try_a_step(self) -> Step:
         """Twice over, to catch a simulator whose randomness is not where it should be."""
@@ -129,7 +149,7 @@ class Simulation(Problem):
                 stacklevel=4,
             )
         actions = self.action_space.example(_TRIAL_ROWS, self.masks(states))
-        first, again = (self._apply(states, actions, noise) for _ in range(2))
+        first, again = (self.apply(states, actions, noise) for _ in range(2))
         check_finite(first.costs, f"the cost from {self.name}.step")
         if not (first.reached.equal(again.reached) and first.costs.equal(again.costs)):
             raise InputError(
@@ -153,7 +173,8 @@ class Simulation(Problem):
         likeliest. If `forgetful`, chains restart at mixed ages, so that a queue which an early
         policy let grow leaves no trace. Both suit `Lookahead`, and would bias a gradient.
         """
-        return SimulationSampler(self, policy, seed, chains, exploration, forgetful)
+        self.refresh()
+        return SimulationSampler(self, self.as_policy(policy), seed, chains, exploration, forgetful)
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """Of a policy or a rule, from fresh starts. It finds its own warm-up and length."""
@@ -161,6 +182,35 @@ class Simulation(Problem):
 
     def contrast(self, first: Policy, second: Policy, *, seed: int | None = 0) -> Contrast:
         return scoring.contrast(self, first, second, seed)
+
+    @property
+    def compiled_step(self) -> CompiledStep | None:
+        return self._plain.compiled_step if self._plain else None
+
+    @cached_property
+    def few_outcomes(self) -> bool:
+        """Whether the noise seems to take so few values that a state's successors can be listed."""
+        for rows in 4 * MOST_OUTCOMES, 4096:
+            noise = self.noise(rows, new_generator(0))
+            if not noise[0].numel():
+                return False
+            table = RowTable(noise, rows)
+            table.add(noise)
+            if table.used > MOST_OUTCOMES:
+                return False
+        return True
+
+    def refresh(self) -> None:
+        """Compile a plain function again, if a value that it reads from outside has changed."""
+        if self._plain:
+            self._plain.refresh()
+
+    def as_policy(self, given: Any) -> Policy:
+        policy = super().as_policy(given)
+        return self._plain.as_policy(policy) if self._plain else policy
+
+    def as_batch(self, given: Any) -> Tensor:
+        return self._plain.as_batch(given) if self._plain else super().as_batch(given)
 
     def as_observations(self, given: Tensor) -> Tensor:
         like = self._observation
@@ -182,9 +232,10 @@ class Simulation(Problem):
         """The one step that paths, phantoms and scores all take. A tensor gives the actions."""
         actions = actor if isinstance(actor, Tensor) else actor(states, randomness)
         noise = randomness.shared(lambda rows: self.noise(rows, randomness.generator), len(states))
-        return self._apply(states, actions, noise)
+        return self.apply(states, actions, noise)
 
-    def _apply(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
+    def apply(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
+        """The step, once its actions and its noise are chosen."""
         durations = self._durations(states, actions, noise) if self.timed else None
         reached, costs, ended = self.step(states, actions, noise)
         return Step(

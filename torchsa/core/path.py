@@ -35,6 +35,8 @@ class Phantoms(NamedTuple):
     clock: Tensor | None = None
     """``[branches, phantoms]``: how much of the objective's clock each used."""
     front: Front | None = None
+    effort: float | None = None
+    """The work that they took, in batched steps under a network, if that is not `steps`."""
 
     def excess(self, path: "Path") -> Tensor:
         """Each phantom's costs beyond those of the first of its branch.

@@ -93,10 +93,10 @@ class Lookahead:
         states, repeats = self._size(horizon, path.space.breadth)
         steps = _stratified(_step_weights(path), states, generator)
         actions = path.space.candidates(distribution_at(policy, path, steps), generator).cpu()
-        repeated = (part.repeat_interleave(repeats, 0) for part in (steps, actions))
-        early, late = path.branch.look_ahead(*repeated, pause, horizon, self.likeliest)  # type: ignore[union-attr]
+        brancher: Any = path.branch
+        early, late = brancher.look_ahead(steps, actions, repeats, [pause, horizon], self.likeliest)
         if not self.horizon.probing:
-            self._steps_a_branch = late.steps / (states * repeats)
+            self._steps_a_branch = (late.effort or late.steps) / (states * repeats)
             self._unmet = late.unmet / max(1, late.started)
         self.simulated_steps += late.steps
         return Advantages(

@@ -41,6 +41,12 @@ def bits(stream: np.uint64) -> tuple[np.uint64, np.uint64]:
 
 
 @compiled
+def scramble(counter: np.uint64) -> np.uint64:
+    """64 random bits for each value of a counter, so that neighbours give unrelated streams."""
+    return bits(np.uint64(counter) * _INCREMENT)[1]
+
+
+@compiled
 def skip(stream: np.uint64, draws: int) -> np.uint64:
     """The stream as it will be after so many draws."""
     return np.uint64(stream) + np.uint64(draws) * _INCREMENT

@@ -105,6 +105,7 @@ def train(
     (-361.538, -361.538, [1, 1])
     """
     problem = as_problem(problem)
+    start = None if start is None else problem.as_policy(start)
     algorithm = algorithm or "weak-derivative"
     if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")

@@ -1,0 +1,1 @@
+"""Simulators that are plain functions of one system, compiled where numba can."""

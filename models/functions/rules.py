@@ -1,0 +1,66 @@
+"""A rule of one observation, as a function of a batch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.core.checks import to_numpy
+from torchsa.models.functions import captured, trial
+from torchsa.models.functions.layouts import Layout
+from torchsa.models.functions.rowwise import Rowwise
+
+_CHECKED = 32
+_WORTH_COMPILING = 100_000
+"""Calls in Python that take about as long as compiling does."""
+
+
+class BatchedRule:
+    """`rule` takes an observation and, if there are `parameters`, a value of that layout.
+
+    It is compiled once it has been called often, which it is not where states repeat.
+    """
+
+    def __init__(
+        self,
+        rule: Callable[..., Any],
+        observation: Layout,
+        action: Layout,
+        parameters: Layout | None = None,
+    ) -> None:
+        self.rule = rule
+        self._arguments = {"state": observation}
+        if parameters is not None:
+            self._arguments["parameters"] = parameters
+        self._action = action
+        self._begin()
+
+    def _begin(self) -> None:
+        self._rowwise = Rowwise(self.rule, "the rule", self._arguments, self._action)
+        self._snapshot: list[tuple[str, Any]] = []
+        self._calls = 0
+
+    def __call__(self, observations: Tensor, *parameters: Sequence[float]) -> Tensor:
+        rows = to_numpy(observations.double()).reshape(len(observations), -1)
+        batches = [rows, *(np.tile(np.array(x, float), (len(rows), 1)) for x in parameters)]
+        if self._rowwise.address and captured.snapshot(self.rule) != self._snapshot:
+            self._begin()
+        if self._calls < _WORTH_COMPILING <= self._calls + len(rows) and self.is_pure(*batches):
+            self._snapshot = captured.snapshot(self.rule)
+            self._rowwise.compile(*(batch[:_CHECKED] for batch in batches))
+        self._calls += len(rows)
+        return torch.from_numpy(self._rowwise(*batches))
+
+    def is_pure(self, *batches: np.ndarray) -> bool:
+        """Whether it gives one action for each observation, which may then be remembered."""
+        if captured.own_generator(self.rule):
+            return False
+        some = [batch[:_CHECKED] for batch in batches]
+        before = captured.snapshot(self.rule)
+        with trial.global_draws() as used:
+            forwards = self._rowwise(*some)
+            backwards = self._rowwise(*(batch[::-1].copy() for batch in some))
+        repeats = np.array_equal(forwards, backwards[::-1])
+        return repeats and not used and not trial.changed(self.rule, before)

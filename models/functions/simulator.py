@@ -1,0 +1,55 @@
+"""A simulator that is one plain function."""
+
+import difflib
+from collections.abc import Callable
+from typing import Any
+
+from torchsa.core.checks import integer
+from torchsa.core.errors import InputError
+from torchsa.models.functions.system import PlainSystem
+from torchsa.models.simulators.simulation import Simulation
+
+_FUNCTIONS = ["action_mask", "duration", "observe"]
+_MEMBERS = [
+    *("num_actions", "action_size", "action_bounds", "discount", "time_limit", "limits"),
+    *("maximize", "markov", "num_states", "observation_names", "action_names", *_FUNCTIONS),
+]
+
+
+class FunctionSimulator(Simulation):
+    """A system given by one step of it, in ordinary Python. It is compiled if numba can do so.
+
+    Args:
+        step: ``step(state, action, rng)`` gives ``(next_state, cost)``, or ``(next_state, cost,
+            terminated)``. A state is a number, a tuple, a list, a named tuple, a dict or a NumPy
+            array, and may be changed in place. `rng` has the methods of NumPy's `Generator`.
+        start: the first state, or a function of `rng` that gives one.
+        members: those of a `Simulation`, such as `num_actions` or `discount`. Here
+            ``action_mask(state)`` and ``observe(state)`` take one state, and
+            ``duration(state, action, rng)`` gets the same random numbers as `step`.
+
+    A rule for it takes one state, and `act` takes a list of them.
+
+    >>> def step(stock, order, rng):
+    ...     left = stock + order - rng.poisson(2)
+    ...     return max(left, 0), max(0.2 * left, -3 * left)
+    >>> shop = FunctionSimulator(step, start=0, num_actions=6)
+    >>> round(shop.evaluate(lambda stock: 4 - stock).value, 2)
+    0.64
+    """
+
+    def __init__(self, step: Callable[..., Any], start: Any, **members: Any) -> None:
+        if not callable(step):
+            raise InputError("step must be a function: step(state, action, rng)")
+        members = {name: value for name, value in members.items() if value is not None}
+        for name, value in members.items():
+            if name not in _MEMBERS:
+                close = difflib.get_close_matches(name, _MEMBERS, 1)
+                fix = f"spell it {close[0]}" if close else f"it has {', '.join(_MEMBERS)}"
+                raise InputError(f"a simulator has no member {name!r}; {fix}")
+            if name in _FUNCTIONS and not callable(value):
+                raise InputError(f"{name} must be a function of one state, not {value!r}")
+            if name in ("time_limit", "num_states"):
+                integer(value, name)
+        super().__init__(PlainSystem(step, start, members))
+

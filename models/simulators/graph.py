@@ -1,0 +1,326 @@
+"""The states that a policy reaches, kept so that a compiled loop can step from one to the next.
+
+A loop runs on all the cores until each of its systems is done, or has met a state that is not in
+the graph. Torch is then asked about those states in one batch, and the loop goes on. Where states
+repeat, nearly every step thus costs a look-up and no call of a network.
+
+A step is one of two things. A compiled function is called, and its result is looked up. Or the
+noise of a batched simulator takes only a few values, and each state's successors are tabulated.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.core.checks import check_finite
+from torchsa.numerics.compiling import call_address, inlined, row_address
+from torchsa.numerics.hashing import RowTable, row_bytes, slot_for
+from torchsa.numerics.threads import in_parallel
+
+if TYPE_CHECKING:
+    from torchsa.models.simulators.simulation import Simulation
+
+ENDED = -1
+UNSEEN = -2
+FAILED = -3
+"""What `move` returns in place of the node that a step leads to."""
+
+MOST_OUTCOMES = 16
+"""Values of the noise. With more, tabulating a state costs more than the steps that use it."""
+_MOST_NODES = 2**21
+_MOST_BYTES = 2**28
+_WIDEST_STATE = 512
+"""Bytes. Wider states seldom repeat."""
+_MOST_MISSED_WORDS = 2**20
+_STEP_WORK = 8
+"""A step, in the operations that `in_parallel` counts."""
+
+
+class Arrays(NamedTuple):
+    """The graph, as a compiled loop reads it."""
+
+    keys: np.ndarray
+    slots: np.ndarray
+    ready: np.ndarray
+    """Whether a node's action, and any successors, are known."""
+    actions: np.ndarray
+    successors: np.ndarray
+    """``[nodes, outcomes]``."""
+    charges: np.ndarray
+    """``[nodes, outcomes, columns]``: the costs, and then any duration."""
+    step: int
+    """The address of the compiled step, or 0 if the successors are tabulated."""
+    duration: int
+    kinds: int
+    timed: bool
+    terminates: bool
+
+
+class Scratch(NamedTuple):
+    """What one thread writes to."""
+
+    results: np.ndarray
+    """A row for each move: the next state, the costs, any flag of an end, and the duration."""
+    words: np.ndarray
+    """The same memory, as keys."""
+    reached: np.ndarray
+    missed: np.ndarray
+    """The unseen states; or with tabulated successors, their nodes."""
+    counts: np.ndarray
+    """The rows of `missed` in use, and the steps taken."""
+    failure: np.ndarray
+    """1, the node and the seed, if the compiled function has failed."""
+
+
+Loop = Callable[[Arrays, Scratch, np.ndarray], int]
+"""Advances the given systems, moves those that stall to the front, and says how many they are."""
+
+
+def can_walk(problem: "Simulation", states: Tensor) -> bool:
+    if row_bytes(states) > _WIDEST_STATE or problem.action_space.continuous:
+        return False
+    return problem.compiled_step is not None or problem.few_outcomes
+
+
+class StateGraph:
+    """For one policy, whose actions in a batch of states `decide` gives.
+
+    Attributes:
+        asked: about how many rows torch has been given, each counted as a call of a network.
+        steps: how many the compiled loops have taken.
+    """
+
+    def __init__(
+        self, problem: "Simulation", decide: Callable[[Tensor], Tensor], like: Tensor
+    ) -> None:
+        self._problem = problem
+        self._decide = decide
+        self._function = problem.compiled_step
+        self._noises: RowTable | None = None
+        self._columns = problem.kinds + problem.timed
+        node_bytes = row_bytes(like) + 32
+        if self._function is None:
+            node_bytes += MOST_OUTCOMES * (4 + 8 * self._columns)
+        capacity = min(_MOST_NODES, _MOST_BYTES // node_bytes)
+        self.table = RowTable(like, capacity)
+        self._ready = np.zeros(capacity, bool)
+        self._actions = np.empty((0, 0))
+        self._successors = np.empty((0, 0), np.int32)
+        self._charges = np.empty((0, 0, 0))
+        self.asked = 0.0
+        self.steps = 0
+
+    @property
+    def tabulated(self) -> bool:
+        return self._function is None
+
+    def clear(self) -> None:
+        self._ready[: self.table.used] = False
+        self.table.clear()
+
+    def outcomes(self, noise: Tensor) -> np.ndarray | None:
+        """What a loop takes in place of each row of noise; None if it has too many values.
+
+        A value that is new makes every node stale.
+        """
+        if not self.tabulated:
+            return noise.numpy().view(np.uint64)
+        if self._noises is None or self._noises.room < len(noise):
+            known = noise[:0] if self._noises is None else self._known_noises()
+            self._noises = RowTable(noise, len(noise) + 2 * MOST_OUTCOMES)
+            self._noises.add(known)
+        places = self._noises.add(noise)
+        count = self._noises.used
+        if count > MOST_OUTCOMES:
+            self._noises = None
+            self._successors = np.empty((0, 0), np.int32)
+            return None
+        if count != self._successors.shape[1]:
+            self._ready[: self.table.used] = False
+            self._successors = np.empty((self.table.capacity, count), np.int32)
+            self._charges = np.empty((self.table.capacity, count, self._columns))
+        return places.view(np.uint64)
+
+    def _known_noises(self) -> Tensor:
+        assert self._noises is not None
+        return self._noises.rows(slice(self._noises.used))
+
+    def has_room(self, states: int) -> bool:
+        return states * (1 + self._successors.shape[1]) <= self.table.room
+
+    def enter(self, states: Tensor, actions: Tensor | None = None) -> np.ndarray:
+        """The nodes of these states. With `actions`, new nodes that take those instead."""
+        if actions is None:
+            nodes = self.table.add(states)
+            self._learn(np.unique(nodes[~self._ready[nodes]]))
+        else:
+            nodes = self.table.append(states)
+            self._expand(nodes, states, actions)
+        return nodes
+
+    def run(self, loop: Loop, systems: np.ndarray, width: int, steps: float) -> np.ndarray:
+        """One round, of about so many `steps`. Returns the systems that stalled.
+
+        They can go on in the next round, unless the graph is `full`.
+        """
+        arrays = self._arrays()
+
+        def work(piece: slice) -> tuple[np.ndarray, Scratch]:
+            own = systems[piece].copy()
+            scratch = self._scratch(len(own), width)
+            return own[: loop(arrays, scratch, own)], scratch
+
+        stalled, scratches = zip(*in_parallel(work, len(systems), _STEP_WORK * steps), strict=True)
+        for scratch in scratches:
+            self._check(scratch.failure)
+            self.steps += int(scratch.counts[1])
+        self._missed = np.concatenate([each.missed[: each.counts[0]] for each in scratches])
+        return np.concatenate(stalled)
+
+    def learn_missed(self) -> bool:
+        """Add the states at which the last round stalled. False if there is no room for them."""
+        missed = self._missed
+        if self.tabulated:
+            nodes = np.unique(missed.view(np.int64))
+        elif self.has_room(len(missed)):
+            before = self.table.used
+            self.table.add_words(missed)
+            nodes = np.arange(before, self.table.used)
+        else:
+            return False
+        if self.tabulated and not self.has_room(len(nodes)):
+            return False
+        self._learn(nodes)
+        return True
+
+    def _learn(self, nodes: np.ndarray) -> None:
+        """They must be distinct."""
+        if not len(nodes):
+            return
+        states = self.table.rows(nodes)
+        check_finite(states, "the simulator's states")
+        self._expand(nodes, states, self._decide(states))
+        self.asked += len(nodes)
+
+    def _expand(self, nodes: np.ndarray, states: Tensor, actions: Tensor) -> None:
+        if self.tabulated:
+            self._tabulate(nodes, states, actions)
+        else:
+            rows = actions.reshape(len(actions), -1).cpu().numpy()
+            if not len(self._actions):
+                self._actions = np.empty((self.table.capacity, rows.shape[1]))
+            self._actions[nodes] = rows
+        self._ready[nodes] = True
+
+    def _tabulate(self, nodes: np.ndarray, states: Tensor, actions: Tensor) -> None:
+        noises = self._known_noises()
+        count = len(noises)
+        every = torch.arange(len(nodes) * count)
+        which = every // count
+        step = self._problem.apply(
+            states.index_select(0, which.to(states.device)),
+            actions.index_select(0, which.to(actions.device)),
+            noises.index_select(0, (every - which * count).to(noises.device)),
+        )
+        check_finite(step.costs, f"the cost from {self._problem.name}.step")
+        reached = step.reached
+        if reached.is_floating_point():
+            reached = reached + 0.0  # or -0.0 would be another state than 0.0
+        successors = self.table.add(reached)
+        if step.ended is not None:
+            successors[step.ended.numpy()] = ENDED
+        charges = step.costs
+        if step.durations is not None:
+            charges = torch.cat([charges, step.durations[:, None]], 1)
+        self._successors[nodes] = successors.reshape(-1, count)
+        self._charges[nodes] = charges.numpy().reshape(len(nodes), count, -1)
+        self.asked += len(every) / 4
+
+    def _arrays(self) -> Arrays:
+        problem = self._problem
+        step, duration = (0, 0) if self._function is None else self._function.addresses
+        return Arrays(
+            self.table.keys,
+            self.table.slots,
+            self._ready,
+            self._actions,
+            self._successors,
+            self._charges,
+            step,
+            duration,
+            problem.kinds,
+            problem.timed,
+            problem.terminates,
+        )
+
+    def _scratch(self, systems: int, width: int) -> Scratch:
+        size = self.table.keys.shape[1]
+        results = np.ones((width, size + self._problem.kinds + 2))
+        words = 1 if self.tabulated else size
+        missed = np.empty((min(systems * width, _MOST_MISSED_WORDS // words), words), np.uint64)
+        return Scratch(
+            results,
+            results.view(np.uint64),
+            np.empty(width, np.int64),
+            missed,
+            np.zeros(2, np.int64),
+            np.zeros(3, np.uint64),
+        )
+
+    def _check(self, failure: np.ndarray) -> None:
+        failed, node, seed = failure.tolist()
+        if failed:
+            assert self._function is not None
+            self._function.fail(self.table.keys[node].view(np.float64), self._actions[node], seed)
+
+
+@inlined
+def move(graph: Arrays, scratch: Scratch, row: int, node: int, outcome: np.uint64) -> int:
+    """The node that one step leads to. Its costs and duration go to that `row` of the results.
+
+    An unseen state is noted, and the step must be taken again once it is known.
+    """
+    size = graph.keys.shape[1]
+    results = scratch.results
+    place = np.uint64(node)
+    if not graph.step:
+        if not graph.ready[place]:
+            scratch.words[row, 0] = place
+            return _missing(scratch, row)
+        for kind in range(graph.kinds):
+            results[row, size + kind] = graph.charges[place, outcome, kind]
+        if graph.timed:
+            results[row, size + graph.kinds + 1] = graph.charges[place, outcome, graph.kinds]
+        return graph.successors[place, outcome]
+
+    state = row_address(graph.keys, node)
+    action = row_address(graph.actions, node)
+    out = row_address(results, row)
+    failed = call_address(graph.step, state, action, outcome, out)
+    if graph.timed:
+        last = out + np.uint64(8 * (size + graph.kinds + 1))
+        failed |= call_address(graph.duration, state, action, outcome, last)
+    if failed:
+        scratch.failure[0] = 1
+        scratch.failure[1] = place
+        scratch.failure[2] = outcome
+        return FAILED
+    if graph.terminates and results[row, size + graph.kinds]:
+        return ENDED
+    entry = graph.slots[slot_for(scratch.words, row, graph.keys, graph.slots)]
+    if entry == 0:
+        return _missing(scratch, row)
+    return entry - 1
+
+
+@inlined
+def _missing(scratch: Scratch, row: int) -> int:
+    count = scratch.counts[0]
+    if count < len(scratch.missed):
+        for k in range(scratch.missed.shape[1]):
+            scratch.missed[count, k] = scratch.words[row, k]
+        scratch.counts[0] += 1
+    return UNSEEN
