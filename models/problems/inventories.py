@@ -20,6 +20,8 @@ class LostSales:
         cap: the most that the `rule` orders at once.
     """
 
+    action_names = ("order",)
+
     def __init__(
         self,
         lead_time: int = 2,
@@ -30,6 +32,7 @@ class LostSales:
         cap: int = 5,
     ) -> None:
         self.lead_time = integer(lead_time, "lead_time", most=1000)
+        self.observation_names = ("stock", *(f"due in {t}" for t in range(1, self.lead_time)))
         self.penalty = number(penalty, "penalty", 0)
         self.demand = choice(demand, "demand", ("poisson", "geometric"))
         self.num_actions = 16 if demand == "poisson" else 31
@@ -69,6 +72,8 @@ class DualSourcing:
     """
 
     num_actions = (5, 5)
+    observation_names = ("net stock", "due in 1", "due in 2")
+    action_names = ("slow order", "fast order")
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         return torch.zeros(n, 3)
@@ -102,6 +107,8 @@ class SerialChain:
 
     action_size = 3
     action_bounds = (0.0, 15.0)
+    observation_names = ("shop stock", "depot stock", "factory stock", "factory on order")
+    action_names = ("shop request", "depot request", "factory request")
     levels: Sequence[float] = (6.49, 12.02, 22.71)
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
@@ -135,6 +142,8 @@ class FivePeriods:
     num_actions = 251
     time_limit = 5
     discount = 1.0
+    observation_names = ("net stock", "period")
+    action_names = ("order",)
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         return torch.zeros(n, 2)

@@ -26,6 +26,7 @@ class _MulticlassNetwork:
     def __init__(self, events: Sequence[tuple[float, int, int]]) -> None:
         rates, sources, targets = (torch.tensor(column) for column in zip(*events, strict=True))
         self._classes = int(sources.max()) + 1
+        self.observation_names = tuple(f"class {k} jobs" for k in range(self._classes))
         self._edges = rates.cumsum(0)[:-1] / rates.sum()
         one_job = torch.eye(self._classes + 1)[:, :-1]  # the last row stands for the outside
         self._changes = one_job[targets] - one_job[sources]
@@ -60,6 +61,7 @@ class CrissCross(_MulticlassNetwork):
     """
 
     num_actions = 2
+    action_names = ("serve class 2",)
 
     def __init__(
         self, arrival: float = 0.6, second_service: float = 1.5, *, safety_stock: int = 1
@@ -91,6 +93,7 @@ class SixClass(_MulticlassNetwork):
     """
 
     num_actions = (3, 3)
+    action_names = ("pick of classes 0 to 2", "pick of classes 3 to 5")
 
     def __init__(self) -> None:
         arrivals = [(9 / 140, _OUTSIDE, 0), (9 / 140, _OUTSIDE, 2)]

@@ -43,6 +43,8 @@ class CartPole:
     num_actions = 2
     time_limit = 500
     maximize = True
+    observation_names = ("position", "velocity", "angle", "angular velocity")
+    action_names = ("push right",)
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         return (torch.rand(n, 4, generator=generator) - 0.5) / 10
@@ -79,6 +81,8 @@ class QueueingNetwork:
     full. The cost is the number of jobs in the network. The defaults have 51^6 states.
     """
 
+    action_names = ("station helped",)
+
     def __init__(
         self,
         service: Sequence[float] = (0.4, 0.3, 0.45, 0.35, 0.3, 0.4),
@@ -92,6 +96,7 @@ class QueueingNetwork:
         self.boost = number(boost, "boost", 0, 1)
         self.capacity = integer(capacity, "capacity")
         self.num_actions = len(self.service)
+        self.observation_names = tuple(f"jobs at station {k}" for k in range(self.num_actions))
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         return torch.zeros(n, self.num_actions)
@@ -126,6 +131,8 @@ class AdaptiveModulation:
 
     num_actions = 2
     maximize = True
+    observation_names = ("measured error rate",)
+    action_names = ("high rate",)
 
     def __init__(
         self,
