@@ -11,4 +11,5 @@ from .control.training import Trained as Trained
 from .control.training import train as train
 from .hmm.batch import fit_hmm as fit_hmm
 from .hmm.recursive import RecursiveMLE as RecursiveMLE
+from .running.policies.drawing import draw_policy as draw_policy
 from .running.run import Run as Run

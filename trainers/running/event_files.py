@@ -1,6 +1,7 @@
 """Writing TensorBoard's event files."""
 
 import pathlib
+import struct
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +17,8 @@ _LARGEST_CELL = 40
 """In pixels, so that a table of a few cells does not fill the screen."""
 _INK = (0.97, 0.81, 0.58)
 """The red, green and blue that a full cell takes out of white, which leaves dark blue."""
+_PNG_SIZE_OFFSET = 16
+"""Where a PNG file states its width and height."""
 
 
 class Board:
@@ -52,6 +55,11 @@ class Board:
         shades = torch.nn.functional.adaptive_avg_pool2d(shades, size).clamp(0, 1)
         ink = torch.tensor(_INK)[:, None, None]
         self._write(step, summary=self._summary.image(tag, 1 - ink * shades, dataformats="CHW"))
+
+    def image(self, step: int, tag: str, png: bytes) -> None:
+        width, height = struct.unpack_from(">II", png, _PNG_SIZE_OFFSET)
+        image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png}
+        self._write(step, summary={"value": [{"tag": tag, "image": image}]})
 
     def _write(self, step: int, **content: Any) -> None:
         event = self._event(wall_time=time.time(), step=step, **content)

@@ -23,10 +23,14 @@ _DEVIATIONS_95 = 1.96
 """A normal variable lies within so many deviations of its mean 95% of the time."""
 
 
-def save_png(figure: Figure, file: File) -> None:
+def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)
-    write_atomically(file, buffer.getbuffer())
+    return buffer.getvalue()
+
+
+def save_png(figure: Figure, file: File) -> None:
+    write_atomically(file, as_png(figure))
 
 
 def comparison_figure(rows: Sequence[Comparison], title: str) -> Figure:

@@ -164,6 +164,11 @@ class Run:
         if self._writer:
             self._writer.picture(self._log_step, tag, table)
 
+    def image(self, tag: str, png: bytes) -> None:
+        """The content of a PNG file."""
+        if self._writer:
+            self._writer.image(self._log_step, tag, png)
+
     def text(self, tag: str, text: str) -> None:
         if self._writer:
             self._writer.text(self._log_step, tag, text)

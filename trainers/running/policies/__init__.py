@@ -1,0 +1,1 @@
+"""Showing a policy to its owner: as a picture, and as a list of decisions."""
