@@ -103,6 +103,7 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
     from torchsa import models
     from torchsa.core.policy import policy_table
     from torchsa.trainers.control.training import POLICY_FILE
+    from torchsa.trainers.running.policies.reporting import DECISIONS_FILE, PICTURE_FILE
 
     data = vars(result) | {"problem": name, "criterion": problem.criterion, "policy": None}
     del data["act"]
@@ -127,6 +128,8 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
     if data["mean_return"] is not None:
         lines["return"] = f"{data['mean_return']:.6g} ({episodes})"
     lines["saved"] = f"{data['logdir']}/{POLICY_FILE}"
+    if result.logdir and (result.logdir / PICTURE_FILE).exists():
+        lines["picture"] = f"{data['logdir']}/{PICTURE_FILE}, with {DECISIONS_FILE} beside it"
     lines["to view"] = output.tensorboard_command(str(result.logdir))
     parts = [output.facts(lines), *_limits_text(problem, data)]
     return Report(data, "\n\n".join(parts), status=0 if result.feasible else 1)

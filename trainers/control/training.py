@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import integer, positive
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Policy, policy_table
+from torchsa.core.policy import Likeliest, Policy
 from torchsa.estimators.base import Estimator
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
@@ -27,12 +27,13 @@ from torchsa.trainers.control.imitation import imitate
 from torchsa.trainers.control.learner import Job, Learner
 from torchsa.trainers.control.recipes import Recipe, pick_recipe
 from torchsa.trainers.control.stopping import Stopping
+from torchsa.trainers.running.policies.reporting import PolicyReport
 from torchsa.trainers.running.run import Run, saved_settings
 
 POLICY_FILE = "policy.pt"
 _BUDGETS = ("iterations", "seconds")
 _REPORTS = 40
-"""Pictures and exact values in a run. Each costs about as much as a batch."""
+"""Exact values in a run. Each costs about as much as a batch."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,8 +95,8 @@ def train(
         batch_steps: steps in a batch.
         monotone: for Q-learning, as in `QLearning`.
         until: gets a copy of the policy before each batch, and returns True to stop.
-        logdir: a new folder for TensorBoard, checkpoints, and the learned policy if it is one of
-            the library's modules. With None, nothing is written.
+        logdir: a new folder for TensorBoard, checkpoints, the policy's picture and decisions, and
+            the policy if it is one of the library's modules. With None, nothing is written.
         resume: carry on the run in `logdir`, to the same result as if it had never stopped.
         distributed: under torchrun, each rank simulates its own batches, and they learn together.
 
@@ -145,11 +146,13 @@ def train(
         if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
             warnings.filterwarnings("ignore", ".*never met")
         stopping = Stopping(job, learner, run, iterations, seconds, until)
-        _learn(job, learner, run, stopping, fallback, optimum)
+        pictures = PolicyReport(run, problem, derive_seed(seed, 6), leads=not job.ranks.rank)
+        _learn(job, learner, run, stopping, fallback, optimum, pictures)
         elapsed = run.seconds
         outcome = _finish(job, learner, fallback, stopping.reason, start, seed)
         if run.logdir and not job.ranks.rank:
             _save(outcome.module, run.logdir / POLICY_FILE)
+        pictures.finish(outcome.acting)
     outcome.score.warn()
     steps, phantom_steps = learner.steps_taken(run.step)
     return Trained(
@@ -176,6 +179,7 @@ def _learn(
     stopping: Stopping,
     fallback: Fallback,
     optimum: float | None,
+    pictures: PolicyReport,
 ) -> None:
     run.text("method", learner.method)
     report_every = max(1, (stopping.iterations or 400) // _REPORTS)
@@ -188,6 +192,9 @@ def _learn(
             fallback.note(scalars["train/cost"], learner.learned)
         if run.logdir and (step % report_every == 0 or step + 1 == stopping.iterations):
             _report(run, job.problem, learner, optimum)
+        if pictures.preview_due():
+            learned = learner.learned()
+            pictures.preview(Likeliest(learned) if learner.likeliest else learned)
 
 
 def _finish(
@@ -215,9 +222,6 @@ def _save(module: nn.Module, file: pathlib.Path) -> None:
 
 @torch.no_grad()
 def _report(run: Run, problem: Problem, learner: Learner, optimum: float | None) -> None:
-    if problem.tabular:
-        policy = learner.learned()
-        run.picture("policy", policy_table(policy, problem.observation_size).T)
-        if optimum is not None:
-            value = problem.evaluate(policy).value
-            run.log({"exact/value": value, "exact/gap_to_optimum": abs(value - optimum)})
+    if problem.tabular and optimum is not None:
+        value = problem.evaluate(learner.learned()).value
+        run.log({"exact/value": value, "exact/gap_to_optimum": abs(value - optimum)})
