@@ -16,6 +16,7 @@ from torchsa.core.policy import Policy
 from torchsa.models.problem import Contrast, Score
 from torchsa.models.simulators.systems import Systems
 from torchsa.numerics.random import resolve_seed
+from torchsa.numerics.threads import small_operations
 
 if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Simulation
@@ -69,9 +70,10 @@ def simulate(
         steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
         runs = int(min(max(_EFFORT / steps / (16 + problem.observation_size), 200), 50_000))
     systems = Systems(problem, policy, seed, integer(runs, "runs", 2, 10**7))
-    if problem.discount is None:
-        return _long_run(systems, at_least)
-    return _episodes(systems)
+    with small_operations(problem.is_small(policy)):
+        if problem.discount is None:
+            return _long_run(systems, at_least)
+        return _episodes(systems)
 
 
 def _long_run(systems: Systems, at_least: int) -> Runs:

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsa.actions import ActionSpace, Randomness, declared_space
 from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import as_mask, check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Policy
+from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.functions.system import CompiledStep, PlainSystem
 from torchsa.models.problem import Contrast, Problem, Score
 from torchsa.models.simulators import scoring
@@ -24,6 +24,8 @@ from torchsa.numerics.hashing import RowTable
 
 _METHODS = ("reset", "noise", "step")
 _TRIAL_ROWS = 3
+_SMALL_STATE = 64
+_SMALL_POLICY = 50_000
 
 
 class Step(NamedTuple):
@@ -199,6 +201,12 @@ class Simulation(Problem):
             if table.used > MOST_OUTCOMES:
                 return False
         return True
+
+    def is_small(self, policy: Policy) -> bool:
+        """Whether one step of a batch is too little work to share among torch's threads."""
+        module = policy.policy if isinstance(policy, Likeliest) else policy
+        weights = module.parameters() if isinstance(module, nn.Module) else ()
+        return self.observation_size <= _SMALL_STATE and sum(map(torch.numel, weights)) <= _SMALL_POLICY
 
     def refresh(self) -> None:
         """Compile a plain function again, if a value that it reads from outside has changed."""

@@ -15,6 +15,7 @@ from torchsa.estimators.lookahead import Advantages, Lookahead
 from torchsa.estimators.phantoms.horizon import Horizon
 from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.numerics.random import derive_seed
+from torchsa.numerics.threads import small_operations
 from torchsa.optim import IterateAverage
 from torchsa.trainers.control.learner import Job, Learner, constraint_scalars
 from torchsa.trainers.control.policy_gradient import update_normalizers
@@ -65,6 +66,7 @@ class PolicyIteration(Learner):
     def __init__(self, job: Job) -> None:
         problem: Any = job.problem
         self._job = job
+        self._small = problem.is_small(job.policy)
         self._greedy = problem.markov and problem.limits is None
         self.likeliest = True if self._greedy else None
         self.method = f"{type(job.policy).__name__}, lookahead, mirror descent"
@@ -105,6 +107,10 @@ class PolicyIteration(Learner):
             self.method += ", priced limits"
 
     def step(self) -> dict[str, float]:
+        with small_operations(self._small):
+            return self._step()
+
+    def _step(self) -> dict[str, float]:
         job = self._job
         batches = self._clock["batches"]
         slowness = job.ranks.mean(torch.tensor(self._horizon / Horizon.SHORTEST)).item()
