@@ -14,6 +14,7 @@ from torchsa.models.functions.stream import unit
 
 _LONGEST_SEARCH = 40.0
 """The greatest Poisson mean for which adding up probabilities is quicker than rejection."""
+_UNROLLED = 12
 _MOST_SUCCESSES = 200.0
 """The same for a binomial's mean."""
 _GREATEST_MEAN = 1e15
@@ -206,6 +207,12 @@ def poisson(rng: Any, lam: float = 1.0) -> int:
     chance = math.exp(-float(lam))
     total = chance
     count = 0
+    for k in range(1, _UNROLLED + 1):  # with no branch to mispredict
+        count += level >= total
+        chance *= lam * (1 / k)
+        total += chance
+    if count < _UNROLLED:
+        return count
     while level >= total and chance > 0:
         count += 1
         chance *= lam / count

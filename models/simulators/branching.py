@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size
 from torchsa.core.errors import InputError
-from torchsa.core.path import Phantoms
+from torchsa.core.path import Phantoms, Plan
 from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.graph_phantoms import GraphPhantoms
 from torchsa.models.simulators.ledger import NEGLIGIBLE, Ledger
@@ -44,49 +44,46 @@ class SimulationBrancher:
         self._seed = seed
 
     def __call__(self, steps: Tensor, actions: Tensor, horizon: int | None) -> Phantoms:
-        return self.look_ahead(steps, actions, 1, [horizon or self._usual_horizon()], False)[0]
+        plan = Plan(repeats=1, horizon=horizon or self._usual_horizon(), pause=0, watched=0)
+        return self.look_ahead(steps, actions, plan, likeliest=False)[1]
 
     @torch.no_grad()
     def look_ahead(
-        self, steps: Tensor, actions: Tensor, repeats: int, stops: list[int], likeliest: bool
-    ) -> list[Phantoms]:
-        """The phantoms after each of `stops` steps. They may take `likeliest` actions.
-
-        Each of `steps` is the root of `repeats` branches in a row.
-        """
+        self, steps: Tensor, actions: Tensor, plan: Plan, likeliest: bool
+    ) -> tuple[Phantoms, Phantoms]:
+        """The phantoms at the pause, and at the end. They may take the `likeliest` actions."""
         roots = self._states[steps]
         left = self._left(steps)
-        entries = repeats * actions.shape[:2].numel() * roots[0].numel()
+        entries = plan.repeats * actions.shape[:2].numel() * roots[0].numel()
         check_size(entries, "the phantoms", "Use fewer branches.")
-        results = None
-        if likeliest:
-            results = self._compiled(roots, left, actions, repeats, stops, self._seed)
-        if results is None:
-            repeated = (part.repeat_interleave(repeats, 0) for part in (roots, left, actions))
-            actor = self._likeliest if likeliest else self._drawing
-            results = self._batched(actor, stops, *repeated)
-        check_finite(results[-1].costs, "the phantoms' costs")
-        return results
+        both = self._compiled(roots, left, actions, plan, self._seed) if likeliest else None
+        if both is None:
+            repeated = (torch.cat([part] * plan.repeats) for part in (roots, left, actions))
+            early, late = self._batched(self._likeliest if likeliest else self._drawing, plan, *repeated)
+            both = early.leading(plan.watched * len(steps)), late
+        check_finite(both[1].costs, "the phantoms' costs")
+        return both
 
     def _batched(
-        self, actor: Actor, stops: list[int], roots: Tensor, left: Tensor, actions: Tensor
-    ) -> list[Phantoms]:
+        self, actor: Actor, plan: Plan, roots: Tensor, left: Tensor, actions: Tensor
+    ) -> tuple[Phantoms, Phantoms]:
         problem = self._problem
         width = actions.shape[1]
         generator = new_generator(self._seed, 1)
         ledger = Ledger(problem.objective, left, width, problem.kinds)
         states = roots.repeat_interleave(width, 0)
-        results = []
-        elapsed = 0
-        for stop in stops:
-            while elapsed < stop and len(states):
-                randomness = Randomness(generator, ledger.groups, ledger.branches)
-                acting = actor if elapsed else actions.flatten(0, 1)
-                states = ledger.enter(problem.advance(acting, states, randomness))
-                elapsed += 1
-            check_finite(states, "the phantoms' states")
-            results.append(ledger.phantoms(states))
-        return results
+        early = None
+        for elapsed in range(plan.horizon):
+            randomness = Randomness(generator, ledger.groups, ledger.branches)
+            step = problem.advance(actor if elapsed else actions.flatten(0, 1), states, randomness)
+            states = ledger.enter(step)
+            if not len(states):
+                break
+            if elapsed + 1 == plan.pause:
+                early = ledger.phantoms(states)
+        check_finite(states, "the phantoms' states")
+        late = ledger.phantoms(states)
+        return early or late, late
 
     @torch.enable_grad()
     def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> Tensor:

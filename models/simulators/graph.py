@@ -30,6 +30,8 @@ FAILED = -3
 
 MOST_OUTCOMES = 16
 """Values of the noise. With more, tabulating a state costs more than the steps that use it."""
+PADDING = 16
+"""Words after what one thread writes, so that another's is not in the same cache line."""
 _MOST_NODES = 2**21
 _MOST_BYTES = 2**28
 _WIDEST_STATE = 512
@@ -49,12 +51,13 @@ class Arrays(NamedTuple):
     actions: np.ndarray
     successors: np.ndarray
     """``[nodes, outcomes]``."""
-    charges: np.ndarray
-    """``[nodes, outcomes, columns]``: the costs, and then any duration."""
+    costs: np.ndarray
+    durations: np.ndarray
     step: int
     """The address of the compiled step, or 0 if the successors are tabulated."""
     duration: int
-    kinds: int
+    sign: float
+    """Of what the compiled step returns as its cost."""
     timed: bool
     terminates: bool
 
@@ -62,11 +65,10 @@ class Arrays(NamedTuple):
 class Scratch(NamedTuple):
     """What one thread writes to."""
 
-    results: np.ndarray
-    """A row for each move: the next state, the costs, any flag of an end, and the duration."""
+    result: np.ndarray
+    """Of the compiled step: the next state, the cost, and any flag of an end."""
     words: np.ndarray
-    """The same memory, as keys."""
-    reached: np.ndarray
+    """The same memory, as one row of keys."""
     missed: np.ndarray
     """The unseen states; or with tabulated successors, their nodes."""
     counts: np.ndarray
@@ -80,7 +82,7 @@ Loop = Callable[[Arrays, Scratch, np.ndarray], int]
 
 
 def can_walk(problem: "Simulation", states: Tensor) -> bool:
-    if row_bytes(states) > _WIDEST_STATE or problem.action_space.continuous:
+    if row_bytes(states) > _WIDEST_STATE or problem.action_space.continuous or problem.kinds > 1:
         return False
     return problem.compiled_step is not None or problem.few_outcomes
 
@@ -100,16 +102,15 @@ class StateGraph:
         self._decide = decide
         self._function = problem.compiled_step
         self._noises: RowTable | None = None
-        self._columns = problem.kinds + problem.timed
         node_bytes = row_bytes(like) + 32
         if self._function is None:
-            node_bytes += MOST_OUTCOMES * (4 + 8 * self._columns)
+            node_bytes += MOST_OUTCOMES * (12 + 8 * problem.timed)
         capacity = min(_MOST_NODES, _MOST_BYTES // node_bytes)
         self.table = RowTable(like, capacity)
         self._ready = np.zeros(capacity, bool)
         self._actions = np.empty((0, 0))
         self._successors = np.empty((0, 0), np.int32)
-        self._charges = np.empty((0, 0, 0))
+        self._costs = self._durations = np.empty((0, 0))
         self.asked = 0.0
         self.steps = 0
 
@@ -141,7 +142,8 @@ class StateGraph:
         if count != self._successors.shape[1]:
             self._ready[: self.table.used] = False
             self._successors = np.empty((self.table.capacity, count), np.int32)
-            self._charges = np.empty((self.table.capacity, count, self._columns))
+            self._costs = np.empty(self._successors.shape)
+            self._durations = np.empty(self._successors.shape)
         return places.view(np.uint64)
 
     def _known_noises(self) -> Tensor:
@@ -232,11 +234,10 @@ class StateGraph:
         successors = self.table.add(reached)
         if step.ended is not None:
             successors[step.ended.numpy()] = ENDED
-        charges = step.costs
         if step.durations is not None:
-            charges = torch.cat([charges, step.durations[:, None]], 1)
+            self._durations[nodes] = step.durations.numpy().reshape(-1, count)
         self._successors[nodes] = successors.reshape(-1, count)
-        self._charges[nodes] = charges.numpy().reshape(len(nodes), count, -1)
+        self._costs[nodes] = step.costs.numpy().reshape(-1, count)
         self.asked += len(every) / 4
 
     def _arrays(self) -> Arrays:
@@ -248,25 +249,25 @@ class StateGraph:
             self._ready,
             self._actions,
             self._successors,
-            self._charges,
+            self._costs,
+            self._durations,
             step,
             duration,
-            problem.kinds,
+            -1.0 if problem.maximize else 1.0,
             problem.timed,
             problem.terminates,
         )
 
     def _scratch(self, systems: int, width: int) -> Scratch:
         size = self.table.keys.shape[1]
-        results = np.ones((width, size + self._problem.kinds + 2))
+        result = np.empty(size + 2 + PADDING)
         words = 1 if self.tabulated else size
         missed = np.empty((min(systems * width, _MOST_MISSED_WORDS // words), words), np.uint64)
         return Scratch(
-            results,
-            results.view(np.uint64),
-            np.empty(width, np.int64),
+            result,
+            result.view(np.uint64)[None],
             missed,
-            np.zeros(2, np.int64),
+            np.zeros(2 + PADDING, np.int64),
             np.zeros(3, np.uint64),
         )
 
@@ -278,49 +279,47 @@ class StateGraph:
 
 
 @inlined
-def move(graph: Arrays, scratch: Scratch, row: int, node: int, outcome: np.uint64) -> int:
-    """The node that one step leads to. Its costs and duration go to that `row` of the results.
+def move(graph: Arrays, scratch: Scratch, node: int, outcome: np.uint64) -> tuple[int, float, float]:
+    """The node that one step leads to, its cost and its duration.
 
     An unseen state is noted, and the step must be taken again once it is known.
     """
-    size = graph.keys.shape[1]
-    results = scratch.results
     place = np.uint64(node)
     if not graph.step:
         if not graph.ready[place]:
-            scratch.words[row, 0] = place
-            return _missing(scratch, row)
-        for kind in range(graph.kinds):
-            results[row, size + kind] = graph.charges[place, outcome, kind]
-        if graph.timed:
-            results[row, size + graph.kinds + 1] = graph.charges[place, outcome, graph.kinds]
-        return graph.successors[place, outcome]
+            scratch.words[0, 0] = place
+            return _missing(scratch), 0.0, 0.0
+        duration = graph.durations[place, outcome] if graph.timed else 1.0
+        return np.int64(graph.successors[place, outcome]), graph.costs[place, outcome], duration
 
+    size = np.uint64(graph.keys.shape[1])
     state = row_address(graph.keys, node)
     action = row_address(graph.actions, node)
-    out = row_address(results, row)
-    failed = call_address(graph.step, state, action, outcome, out)
+    result = scratch.result
+    failed = 0
+    duration = 1.0
     if graph.timed:
-        last = out + np.uint64(8 * (size + graph.kinds + 1))
-        failed |= call_address(graph.duration, state, action, outcome, last)
-    if failed:
+        failed = call_address(graph.duration, state, action, outcome, result.ctypes.data)
+        duration = result[0]
+    if failed or call_address(graph.step, state, action, outcome, result.ctypes.data):
         scratch.failure[0] = 1
         scratch.failure[1] = place
         scratch.failure[2] = outcome
-        return FAILED
-    if graph.terminates and results[row, size + graph.kinds]:
-        return ENDED
-    entry = graph.slots[slot_for(scratch.words, row, graph.keys, graph.slots)]
+        return FAILED, 0.0, 0.0
+    cost = graph.sign * result[size]
+    if graph.terminates and result[size + np.uint64(1)]:
+        return ENDED, cost, duration
+    entry = graph.slots[slot_for(scratch.words, 0, graph.keys, graph.slots)]
     if entry == 0:
-        return _missing(scratch, row)
-    return entry - 1
+        return _missing(scratch), 0.0, 0.0
+    return entry - 1, cost, duration
 
 
 @inlined
-def _missing(scratch: Scratch, row: int) -> int:
+def _missing(scratch: Scratch) -> int:
     count = scratch.counts[0]
     if count < len(scratch.missed):
         for k in range(scratch.missed.shape[1]):
-            scratch.missed[count, k] = scratch.words[row, k]
+            scratch.missed[count, k] = scratch.words[0, k]
         scratch.counts[0] += 1
     return UNSEEN

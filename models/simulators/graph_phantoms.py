@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.path import Front, Phantoms
+from torchsa.core.path import Front, Phantoms, Plan
 from torchsa.models.simulators.action_cache import ActionCache
 from torchsa.models.simulators.graph import (
     ENDED,
     FAILED,
+    UNSEEN,
     Arrays,
     Scratch,
     StateGraph,
@@ -37,18 +38,24 @@ _STRAGGLERS = 0.02
 """After so many rounds, so small a share of the branches is cut short, as if at the horizon."""
 _REST = 32
 """Batches for which the graph is left alone, after it has cost more than batched steps would."""
+_RUNNING = np.dtype(
+    [("number", np.uint64), ("node", np.int64), ("reached", np.int64)]
+    + [(name, float) for name in ("weight", "paid", "clock", "cost", "time", "survival")],
+    align=True,
+)
+"""A phantom while its branch is being stepped."""
 
 
 class _Books(NamedTuple):
-    """Each has a row for each branch, and the first four a column for each of its phantoms."""
+    """Each has a row for each branch, and the first five a column for each of its phantoms."""
 
     nodes: np.ndarray
     weights: np.ndarray
     """0 once a phantom needs no more steps."""
     joined: np.ndarray
     """The phantom that it met, or -1."""
-    totals: np.ndarray
-    """The costs, and then the objective's clock."""
+    paid: np.ndarray
+    clock: np.ndarray
     elapsed: np.ndarray
     split: np.ndarray
     """Whether some episode in the branch has ended."""
@@ -60,11 +67,10 @@ class _Settings(NamedTuple):
     until: int
     survival: float
     average: bool
-    sign: float
     seed: np.uint64
     pool: np.ndarray
     visited: np.ndarray
-    """``[nodes, 2]``: whether an even branch has been there, and whether an odd one has."""
+    """For each node in turn: whether an even branch has been there, and whether an odd one has."""
 
 
 class GraphPhantoms:
@@ -81,9 +87,9 @@ class GraphPhantoms:
         self._rest = 0
 
     def __call__(
-        self, roots: Tensor, left: Tensor, actions: Tensor, repeats: int, stops: list[int], seed: int
-    ) -> list[Phantoms] | None:
-        """The phantoms after each of `stops` steps; None if batched steps would be quicker."""
+        self, roots: Tensor, left: Tensor, actions: Tensor, plan: Plan, seed: int
+    ) -> tuple[Phantoms, Phantoms] | None:
+        """The phantoms at the pause and at the end; None if batched steps would be quicker."""
         problem = self._problem
         if self._rest or not can_walk(problem, roots):
             self._rest = max(0, self._rest - 1)
@@ -94,22 +100,22 @@ class GraphPhantoms:
         if pool is None or not graph.has_room(2 * actions.shape[:2].numel()):
             self._rest = _REST
             return None
-        books = self._open(graph, roots, left, actions, repeats)
+        books = self._open(graph, roots, left, actions, plan.repeats)
         settings = _Settings(
-            until=0,
+            until=plan.horizon,
             survival=problem.objective.survival,
             average=problem.discount is None,
-            sign=-1.0 if problem.maximize and not graph.tabulated else 1.0,
             seed=np.uint64(next_seed(generator)),
-            pool=pool,
-            visited=np.zeros((graph.table.capacity, 2), bool),
+            pool=pool.astype(np.uint8),
+            visited=np.zeros(2 * graph.table.capacity, bool),
         )
-        results = []
-        for until in stops:
-            _advance(graph, books, settings._replace(until=until))
-            results.append(self._phantoms(graph, books))
-        self._review(graph, settings.visited, results[-1])
-        return results
+        watched = _Books(*(part[: plan.watched * len(roots)] for part in books))
+        _advance(graph, watched, settings._replace(until=plan.pause))
+        early = self._phantoms(graph, _Books(*(part.copy() for part in watched)))
+        _advance(graph, books, settings)
+        late = self._phantoms(graph, books)
+        self._review(graph, settings.visited, late)
+        return early, late
 
     def _open(
         self, graph: StateGraph, roots: Tensor, left: Tensor, actions: Tensor, repeats: int
@@ -119,33 +125,36 @@ class GraphPhantoms:
         self._firsts = len(firsts)
         if self._frequent is not None and graph.has_room(2 * len(self._frequent)):
             graph.enter(self._frequent.to(roots))
-        nodes = firsts.astype(np.int32).reshape(-1, width).repeat(repeats, 0)
+        nodes = np.tile(firsts.astype(np.int32).reshape(-1, width), (repeats, 1))
         return _Books(
             nodes=nodes,
             weights=np.ones(nodes.shape),
-            joined=np.full(nodes.shape, -1, np.int32),
-            totals=np.zeros((*nodes.shape, self._problem.kinds + 1)),
+            joined=np.full(nodes.shape, -1, np.int16),
+            paid=np.zeros(nodes.shape),
+            clock=np.zeros(nodes.shape),
             elapsed=np.zeros(len(nodes), np.int64),
             split=np.zeros(len(nodes), bool),
-            left=left.numpy().repeat(repeats),
+            left=np.tile(left.numpy(), repeats),
         )
 
     def _phantoms(self, graph: StateGraph, books: _Books) -> Phantoms:
+        """This uses the books up."""
         branches, width = books.nodes.shape
-        totals, rows, weights, nodes, unmet = _follow(books, graph.table.used)
+        nodes, unmet = _follow(books, graph.table.used)
+        rows = books.nodes
         left = None
         if self._problem.time_limit is not None:
             rows, nodes, left = _by_time_left(rows, nodes, books.left - books.elapsed)
         states = features(graph.table.rows(nodes), left)
-        front = Front(states, torch.from_numpy(rows), torch.from_numpy(weights))
-        columns = torch.from_numpy(totals)
+        front = Front(states, torch.from_numpy(rows), torch.from_numpy(books.weights))
+        paid, clock = map(torch.from_numpy, (books.paid, books.clock))
         step_effort = _TABULATED_STEP_EFFORT if graph.tabulated else _STEP_EFFORT
         effort = step_effort * graph.steps + _PHANTOM_EFFORT * rows.size + graph.asked + len(nodes)
         started = branches * (width - 1)
-        return Phantoms(columns[:-1], started, unmet, graph.steps, columns[-1], front, effort)
+        return Phantoms(paid[None], started, unmet, graph.steps, clock, front, effort)
 
     def _review(self, graph: StateGraph, visited: np.ndarray, phantoms: Phantoms) -> None:
-        both = visited[: graph.table.used].view(np.uint16)[:, 0] == 0x0101
+        both = visited[: 2 * graph.table.used].view(np.uint16) == 0x0101
         both[: self._firsts] = False
         self._frequent = graph.table.rows(np.flatnonzero(both))
         if graph.asked > phantoms.steps / 2 and len(self._frequent) < graph.table.used / 20:
@@ -167,7 +176,9 @@ def _advance(graph: StateGraph, books: _Books, settings: _Settings) -> None:
     rounds = 0
 
     def loop(arrays: Arrays, scratch: Scratch, own: np.ndarray) -> int:
-        return _run(arrays, scratch, own, books, settings)
+        group = np.zeros(width + 2, _RUNNING)[1:]  # with room round it, away from other threads
+        group["survival"] = settings.survival
+        return _run(arrays, scratch, own, books, settings, group)
 
     while len(pending):
         ahead = settings.until - books.elapsed[pending[:: 1 + len(pending) // 64]].mean()
@@ -193,117 +204,147 @@ def _by_time_left(
 
 @lean
 def _run(
-    graph: Arrays, scratch: Scratch, branches: np.ndarray, books: _Books, settings: _Settings
+    graph: Arrays,
+    scratch: Scratch,
+    branches: np.ndarray,
+    books: _Books,
+    settings: _Settings,
+    group: np.ndarray,
 ) -> int:
+    """One branch at a time, whose running phantoms are moved to the `group` meanwhile."""
     stalled = 0
     steps = 0
     for branch in branches:
         row = np.uint64(branch)
-        while books.elapsed[row] < settings.until:
-            outcome = scramble(settings.seed + (row << np.uint64(32)) + np.uint64(books.elapsed[row]))
+        running = _take_out(books, row, group)
+        elapsed = books.elapsed[row]
+        left = books.left[row]
+        worst = 0
+        while running and elapsed < settings.until:
+            outcome = settings.seed + (row << np.uint64(32)) + np.uint64(elapsed)
             if not graph.step:
-                outcome = settings.pool[outcome & np.uint64(_POOL - 1)]
-            running = 0
+                outcome = np.uint64(settings.pool[scramble(outcome) & np.uint64(_POOL - 1)])
             worst = 0
-            for phantom in range(books.nodes.shape[1]):
-                if books.weights[row, phantom] > 0:
-                    node = books.nodes[row, phantom]
-                    if not settings.visited[np.uint64(node), row & np.uint64(1)]:
-                        settings.visited[np.uint64(node), row & np.uint64(1)] = True
-                    reached = move(graph, scratch, phantom, node, outcome)
-                    scratch.reached[phantom] = reached
-                    worst = min(worst, reached)
-                    running += 1
-            if worst == FAILED:
-                return 0
+            for k in range(running):
+                phantom = group[k]
+                _visit(settings.visited, phantom.node, row)
+                phantom.reached, phantom.cost, phantom.time = move(graph, scratch, phantom.node, outcome)
+                worst = min(worst, phantom.reached)
             if worst < ENDED:
-                branches[stalled] = branch
-                stalled += 1
-            if worst < ENDED or not running:
                 break
             steps += running
-            _enter(graph, scratch, row, books, settings)
+            elapsed += 1
+            if graph.timed and settings.survival < 1:
+                for k in range(running):
+                    group[k].survival = settings.survival ** group[k].time
+            running = _enter(books, row, group, running, left <= elapsed, settings)
+        if worst == FAILED:
+            return 0
+        if worst == UNSEEN:
+            branches[stalled] = branch
+            stalled += 1
+        books.elapsed[row] = elapsed
+        for k in range(running):
+            _put_back(books, row, group[k], group[k].weight)
     scratch.counts[1] = steps
     return stalled
 
 
 @inlined
-def _enter(graph: Arrays, scratch: Scratch, row: int, books: _Books, settings: _Settings) -> None:
-    """Charge one branch for the step that is in `scratch`, and join the phantoms that have met."""
-    nodes, weights, joined, totals, elapsed, split, left = books
-    size = graph.keys.shape[1]
-    kinds = graph.kinds
-    elapsed[row] += 1
-    expired = left[row] <= elapsed[row]
+def _visit(visited: np.ndarray, node: int, row: int) -> None:
+    place = np.uint64(2) * np.uint64(node) + (row & np.uint64(1))
+    if not visited[place]:  # a write would take the memory from the other cores
+        visited[place] = True
+
+
+@inlined
+def _take_out(books: _Books, row: int, group: np.ndarray) -> int:
     running = 0
-    for phantom in range(nodes.shape[1]):
-        before = weights[row, phantom]
-        if before == 0:
-            continue
-        node = scratch.reached[phantom]
-        duration = 1.0
-        weight = before * settings.survival
-        if graph.timed:
-            duration = scratch.results[phantom, size + kinds + 1]
-            if settings.survival < 1:
-                weight = before * settings.survival**duration
+    for number in range(books.nodes.shape[1]):
+        if books.weights[row, number] > 0:
+            phantom = group[np.uint64(running)]
+            phantom.number = number
+            phantom.node = books.nodes[row, number]
+            phantom.weight = books.weights[row, number]
+            phantom.paid = books.paid[row, number]
+            phantom.clock = books.clock[row, number]
+            running += 1
+    return running
+
+
+@inlined
+def _put_back(books: _Books, row: int, phantom: Any, weight: float) -> None:
+    books.nodes[row, phantom.number] = phantom.node
+    books.weights[row, phantom.number] = weight
+    books.paid[row, phantom.number] = phantom.paid
+    books.clock[row, phantom.number] = phantom.clock
+
+
+@inlined
+def _enter(
+    books: _Books, row: int, group: np.ndarray, running: int, expired: bool, settings: _Settings
+) -> int:
+    """Charge the step, move the phantoms that go on to the front, and return how many they are."""
+    kept = 0
+    for k in range(running):
+        old = group[k]
+        new = group[np.uint64(kept)]
+        node = old.reached
+        weight = old.weight * old.survival
+        new.paid = old.paid + old.weight * old.cost
+        new.clock = old.clock + (old.time if settings.average else old.weight - weight)
+        new.number = old.number
+        new.node = node
+        new.weight = weight
         if expired or node == ENDED or weight < NEGLIGIBLE:
-            weight = 0.0
-            split[row] = True
-        totals[row, phantom, 0] += settings.sign * before * scratch.results[phantom, size]
-        for kind in range(1, kinds):
-            totals[row, phantom, kind] += before * scratch.results[phantom, size + kind]
-        totals[row, phantom, kinds] += duration if settings.average else before - weight
-        nodes[row, phantom] = node
-        for other in range(phantom):
-            close = abs(weights[row, other] - weight) < 1e-9 * weight
-            if (nodes[row, other] == node) & close:
-                joined[row, phantom] = other
-                for column in range(kinds + 1):
-                    totals[row, phantom, column] -= totals[row, other, column]
-                weight = 0.0
+            books.split[row] = True
+            _put_back(books, row, new, 0.0)
+            continue
+        for other in range(kept):
+            met = group[other]
+            if met.node == node and abs(met.weight - weight) <= 1e-9 * weight:
+                books.joined[row, new.number] = met.number
+                new.paid -= met.paid
+                new.clock -= met.clock
+                _put_back(books, row, new, 0.0)
                 break
-        weights[row, phantom] = weight
-        running += weight > 0
-    if running == 1 and not split[row]:
-        for phantom in range(nodes.shape[1]):
-            weights[row, phantom] = 0.0
+        else:
+            kept += 1
+    if kept == 1 and not books.split[row]:
+        _put_back(books, row, group[0], 0.0)
+        return 0
+    return kept
 
 
 @compiled
-def _follow(
-    books: _Books, num_nodes: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
-    """Give each phantom the future of the one that it met, which comes before it.
+def _follow(books: _Books, num_nodes: int) -> tuple[np.ndarray, int]:
+    """In place, give each phantom the future of the one that it met, which comes before it.
 
-    Returns the totals, with their columns first; each phantom's row of the front, and its weight;
-    the front's nodes; and how many phantoms have not met.
+    Each node becomes a row of the front. Returns the front's nodes, and how many have not met.
     """
-    branches, width, columns = books.totals.shape
-    totals = np.empty((columns, branches, width))
-    rows = np.zeros((branches, width), np.int64)
-    weights = books.weights.copy()
+    rows, weights, joined, paid, clock = books[:5]
     row_of = np.zeros(num_nodes, np.int32)
     nodes = np.empty(min(num_nodes, rows.size), np.int64)
     count = 0
     unmet = 0
-    for branch in range(branches):
+    for branch in range(len(rows)):
         running = 0
-        for phantom in range(width):
-            met = books.joined[branch, phantom]
-            for column in range(columns):
-                future = totals[column, branch, met] if met >= 0 else 0.0
-                totals[column, branch, phantom] = books.totals[branch, phantom, column] + future
+        for phantom in range(rows.shape[1]):
+            met = joined[branch, phantom]
             if met >= 0:
+                paid[branch, phantom] += paid[branch, met]
+                clock[branch, phantom] += clock[branch, met]
                 rows[branch, phantom] = rows[branch, met]
                 weights[branch, phantom] = weights[branch, met]
             elif weights[branch, phantom] > 0:
-                node = books.nodes[branch, phantom]
+                node = rows[branch, phantom]
                 if not row_of[node]:
                     nodes[count] = node
                     count += 1
                     row_of[node] = count
                 rows[branch, phantom] = row_of[node] - 1
                 running += 1
-        unmet += min(running, width - 1)
-    return totals, rows, weights, nodes[:count], unmet
+            else:
+                rows[branch, phantom] = 0
+        unmet += min(running, rows.shape[1] - 1)
+    return nodes[:count], unmet

@@ -18,7 +18,7 @@ class Stretch(NamedTuple):
     """Some steps of a batch of runs. A run pays nothing after its end."""
 
     costs: Tensor
-    """``[steps, runs, kinds]``."""
+    """``[steps, runs, 1]``."""
     ended: Tensor | None
     """``[steps, runs]``: True at a run's last step."""
     durations: Tensor | None
@@ -52,7 +52,7 @@ class GraphRuns:
         tape = outcomes.reshape(steps, runs)
         nodes = graph.enter(self.states)
         elapsed = np.zeros(runs, np.int64)
-        charges = np.zeros((problem.kinds + problem.timed, steps, runs))
+        charges = np.zeros((1 + problem.timed, steps, runs))
 
         def loop(arrays: Arrays, scratch: Scratch, own: np.ndarray) -> int:
             return _run(arrays, scratch, own, nodes, elapsed, tape, charges)
@@ -71,9 +71,7 @@ class GraphRuns:
         ended[elapsed[stopped] - 1, stopped] = True
         self._alive = self._alive[nodes[self._alive] != ENDED]
         self.states = graph.table.rows(nodes.clip(min=0))
-        costs = torch.from_numpy(charges[: problem.kinds]).permute(1, 2, 0)
-        if problem.maximize and not graph.tabulated:
-            costs[..., 0] *= -1
+        costs = torch.from_numpy(charges[0, ..., None])
         durations = torch.from_numpy(charges[-1]) if problem.timed else None
         return Stretch(costs, torch.from_numpy(ended) if problem.terminates else None, durations)
 
@@ -95,7 +93,6 @@ def _run(
     charges: np.ndarray,
 ) -> int:
     """The runs take one step each in turn, so that the processor overlaps their look-ups."""
-    size = graph.keys.shape[1]
     stalled = 0
     active = len(runs)
     steps = 0
@@ -104,7 +101,7 @@ def _run(
         for place in range(stalled, active):
             run = np.uint64(runs[place])
             step = np.uint64(elapsed[run])
-            reached = move(graph, scratch, 0, nodes[run], tape[step, run])
+            reached, cost, duration = move(graph, scratch, nodes[run], tape[step, run])
             if reached == FAILED:
                 return 0
             if reached < ENDED:
@@ -113,10 +110,9 @@ def _run(
                 stalled += 1
                 kept += 1
                 continue
-            for kind in range(graph.kinds):
-                charges[kind, step, run] = scratch.results[0, size + kind]
+            charges[0, step, run] = cost
             if graph.timed:
-                charges[graph.kinds, step, run] = scratch.results[0, size + graph.kinds + 1]
+                charges[1, step, run] = duration
             nodes[run] = reached
             elapsed[run] += 1
             steps += 1

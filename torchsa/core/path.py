@@ -12,6 +12,17 @@ from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
 
 
+class Plan(NamedTuple):
+    """How far to look ahead from some roots, and how often. Branches go round the roots in turn."""
+
+    repeats: int
+    horizon: int
+    pause: int
+    """An earlier step, at which the phantoms are reported as well."""
+    watched: int
+    """How many of the repeats that report holds."""
+
+
 class Front(NamedTuple):
     """Where the phantoms stand at one moment. Those that have met share a state."""
 
@@ -47,6 +58,12 @@ class Phantoms(NamedTuple):
         if self.clock is not None and (self.clock != self.clock[:, :1]).any() and path.clock.any():
             costs = costs - path.mean_costs().detach()[:, None, None] * self.clock
         return costs - costs[..., :1]
+
+    def leading(self, branches: int) -> "Phantoms":
+        """Those of the earliest branches."""
+        assert self.clock is not None and self.front is not None
+        front = Front(self.front.states, self.front.rows[:branches], self.front.weights[:branches])
+        return self._replace(costs=self.costs[:, :branches], clock=self.clock[:branches], front=front)
 
 
 class Brancher(Protocol):

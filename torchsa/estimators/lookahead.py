@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from torchsa.actions import ActionSpace
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.path import Path, Phantoms
+from torchsa.core.path import Path, Phantoms, Plan
 from torchsa.core.policy import Policy, call_policy
 from torchsa.estimators.base import distribution_at
 from torchsa.estimators.phantoms.horizon import Horizon
@@ -26,6 +26,8 @@ _LEAST_STATES = 128
 _MOST_LOGITS = 2**19
 """A policy over many values is dear, so it gets fewer states and more repeats."""
 _MOST_BRANCHES = 65_536
+_WATCHED = 4096
+"""Branches that teach the values and the horizon."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,8 @@ class Lookahead:
         steps = _stratified(_step_weights(path), states, generator)
         actions = path.space.candidates(distribution_at(policy, path, steps), generator).cpu()
         brancher: Any = path.branch
-        early, late = brancher.look_ahead(steps, actions, repeats, [pause, horizon], self.likeliest)
+        plan = Plan(repeats, horizon, pause, watched=min(repeats, math.ceil(_WATCHED / states)))
+        early, late = brancher.look_ahead(steps, actions, plan, self.likeliest)
         if not self.horizon.probing:
             self._steps_a_branch = (late.effort or late.steps) / (states * repeats)
             self._unmet = late.unmet / max(1, late.started)
@@ -103,7 +106,7 @@ class Lookahead:
             observations=path.observations.flatten(0, 1)[steps],
             masks=None if path.masks is None else path.masks.flatten(0, 1)[steps],
             actions=actions,
-            costs=self._costs(path, early, late, repeats).mean(2),
+            costs=self._costs(path, early, late, states).unflatten(1, (repeats, -1)).mean(1),
             space=path.space,
             seed=path.seed,
         )
@@ -118,23 +121,22 @@ class Lookahead:
         repeats = max(math.ceil(branches / most_states), 2 if self.horizon.probing else 1)
         return max(int(branches / repeats), _LEAST_STATES), repeats
 
-    def _costs(self, path: Path, early: Phantoms, late: Phantoms, repeats: int) -> Tensor:
-        """``[kinds, states, repeats, candidates]``. The values and the horizon learn from them."""
+    def _costs(self, path: Path, early: Phantoms, late: Phantoms, states: int) -> Tensor:
+        """``[kinds, branches, candidates]``. The values and the horizon learn from some of them."""
         assert early.front is not None and late.front is not None
-        kinds = len(late.costs)
-        paid_early = early.excess(path)
+        kinds, watched, _ = early.costs.shape
         paid = late.excess(path)
         guessed = self._values.ahead(late.front, kinds)
         costs = paid + guessed
+        paid_early = early.excess(path)
+        after_pause = costs[:, :watched] - paid_early
         if self.horizon.probing:
-            missed = costs - paid_early - self._values.ahead(early.front, kinds)
-            self.horizon.after_probe(
-                *(part.unflatten(1, (-1, repeats)) for part in (missed, costs))
-            )
+            missed = after_pause - self._values.ahead(early.front, kinds)
+            self.horizon.after_probe(*(part.unflatten(1, (-1, states)) for part in (missed, costs)))
         else:
-            self.horizon.after_batch(guessed, paid - paid_early)
-        self._values.learn(early.front, costs - paid_early, path.seed)
-        return costs.unflatten(1, (-1, repeats))
+            self.horizon.after_batch(guessed[:, :watched], paid[:, :watched] - paid_early)
+        self._values.learn(early.front, after_pause, path.seed)
+        return costs
 
     def diagnostics(self) -> dict[str, float]:
         """Numbers about the last call, which `train` logs under ``gradient/``."""

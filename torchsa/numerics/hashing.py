@@ -21,7 +21,7 @@ class RowTable:
 
     Attributes:
         keys: the rows, as 64-bit words.
-        slots: open addressing with linear probing, of places plus 1. It is never over half full.
+        slots: open addressing with linear probing, of places plus 1. It is at most a quarter full.
     """
 
     def __init__(self, like: Tensor, capacity: int) -> None:
@@ -96,11 +96,11 @@ def slot_for(words: np.ndarray, row: int, keys: np.ndarray, slots: np.ndarray) -
     slot = (code >> np.uint64(32)) & last
     while slots[slot] != 0:
         place = np.uint64(slots[slot] - 1)
-        difference = np.uint64(0)
         for k in range(keys.shape[1]):
-            difference |= keys[place, k] ^ words[row, k]
-        if difference == 0:
-            break
+            if keys[place, k] != words[row, k]:
+                break
+        else:
+            return slot
         slot = (slot + np.uint64(1)) & last
     return slot
 
@@ -109,8 +109,8 @@ def slot_for(words: np.ndarray, row: int, keys: np.ndarray, slots: np.ndarray) -
 def _add(
     words: np.ndarray, row: int, keys: np.ndarray, slots: np.ndarray, used: int, places: np.ndarray
 ) -> tuple[int, int]:
-    """From `row` on, until the slots are half full. Returns the next row, and the keys in use."""
-    while row < len(words) and 2 * used < len(slots):
+    """From `row` on, until the slots are a quarter full. Returns the next row, and the keys in use."""
+    while row < len(words) and 4 * used < len(slots):
         slot = slot_for(words, row, keys, slots)
         if slots[slot] == 0:
             for k in range(keys.shape[1]):
@@ -125,7 +125,7 @@ def _add(
 @compiled
 def _rehashed(keys: np.ndarray, slots: np.ndarray, used: int) -> np.ndarray:
     size = 2 * len(slots)
-    while size < 4 * used:
+    while size < 8 * used:
         size *= 2
     larger = np.zeros(size, np.int32)
     for entry in slots:

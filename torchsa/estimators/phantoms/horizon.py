@@ -57,12 +57,12 @@ class Horizon:
         self._set(self.state["steps"] * (_GROWTH if leans.any() else 1 / _SHRINKAGE))
 
     def after_probe(self, missed: Tensor, costs: Tensor) -> None:
-        """Both are ``[kinds, states, repeats, candidates]``.
+        """Both are ``[kinds, repeats, states, candidates]``.
 
         Noise differs between two repeats and a bias does not, so their product measures its square.
         """
-        bias = (missed[:, :, 0] * missed[:, :, 1]).sum(2)
-        signal = (costs[:, :, 0] * costs[:, :, 1]).sum(2)
+        bias = (missed[:, 0] * missed[:, 1]).sum(2)
+        signal = (costs[:, 0] * costs[:, 1]).sum(2)
         significant = bias.mean(1) > _SIGNIFICANT * bias.std(1) / bias.shape[1] ** 0.5
         matters = bias.mean(1) > _NEGLIGIBLE * signal.mean(1)
         if (significant & matters).any():

@@ -37,7 +37,8 @@ class RelativeValues:
         if self._network is None or not len(front.states):
             return torch.zeros(kinds, *front.rows.shape, dtype=torch.float64)
         values = self._network(front.states).double() * self._network.scale
-        weighted = values.T[:, front.rows] * front.weights
+        weighted = values.T.index_select(1, front.rows.flatten()).view(kinds, *front.rows.shape)
+        weighted *= front.weights
         return weighted - weighted[..., :1]
 
     def learn(self, front: Front, ahead: Tensor, seed: int) -> None:
