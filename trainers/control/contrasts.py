@@ -1,0 +1,102 @@
+"""Comparing policies and rules on the same noise."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torchsa.core.errors import InputError
+from torchsa.models.adapting import as_problem
+from torchsa.models.problem import Score
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compared(Score):
+    """A `Score`, beside that of the first entry."""
+
+    difference: float
+    """Its value less the first entry's."""
+    difference_error: float
+    """The standard error of that. The noise that they share has cancelled."""
+
+
+class Comparisons(Mapping[str, Compared]):
+    """Each entry's score by its name. It prints as a table."""
+
+    def __init__(self, scores: dict[str, Compared], criterion: str) -> None:
+        self._scores = scores
+        self._criterion = criterion
+
+    def __getitem__(self, name: str) -> Compared:
+        return self._scores[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._scores)
+
+    def __len__(self) -> int:
+        return len(self._scores)
+
+    def __repr__(self) -> str:
+        first = next(iter(self.values()))
+        limits = [f"constraint {index}" for index in range(len(first.constraints))]
+        rows = [["", self._criterion, "difference", "", *limits]]
+        for name, score in self.items():
+            constraints = map(with_error, score.constraints, score.constraint_errors)
+            rows.append([str(name), *_cells(score, first), *constraints])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = (
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for name, *cells in rows
+        )
+        return "\n".join(lines)
+
+
+def _cells(score: Compared, first: Compared) -> list[str]:
+    value = with_error(score.value, score.standard_error)
+    if not score.settled:
+        value = f"{score.value:.4g}, unsettled"
+    if score is first:
+        return [value, "", ""]
+    if not (score.settled and first.settled):
+        return [value, f"{score.difference:+.4g}, unsettled", ""]
+    share = f"{score.difference / abs(first.value):+.2%}" if first.value else ""
+    return [value, with_error(score.difference, score.difference_error, "+"), share]
+
+
+def with_error(value: float, error: float, sign: str = "") -> str:
+    """To the second digit of the error."""
+    if error <= 1e-9 * abs(value):
+        return f"{value:{sign}.6g}"
+    decimals = max(0, 1 - int(f"{error:.1e}".partition("e")[2]))
+    return f"{value:{sign}.{decimals}f} ± {error:.{decimals}f}"
+
+
+def compare_policies(
+    problem: Any, policies: Mapping[str, Any], *, seed: int | None = 0, runs: int | None = None
+) -> Comparisons:
+    """Score policies and rules on the same noise, so that small differences show.
+
+    Args:
+        problem: whatever `train` takes.
+        policies: by name: modules, rules, or results of `train` and `tune_rule`. Differences are
+            from the first.
+        runs: how many independent runs each gets. Four times as many halve the errors.
+
+    >>> from torchsa.models import problems
+    >>> shop = problems.LostSales()
+    >>> result = compare_policies(shop, {"today": shop.rule, "five": lambda s: 0 * s[:, 0] + 4})
+    >>> round(result["five"].difference, 1), result["five"].difference_error < 0.01
+    (0.9, True)
+    """
+    if not isinstance(policies, Mapping) or not policies:
+        raise InputError('pass the policies by name, as in {"today": rule, "learned": result}')
+    problem = as_problem(problem)
+    contrasts = problem.contrasts(list(policies.values()), seed=seed, runs=runs)
+    scores = {
+        name: Compared(
+            **vars(contrast.second),
+            difference=problem.in_own_sign(contrast.excess),
+            difference_error=contrast.error,
+        )
+        for name, contrast in zip(policies, contrasts, strict=True)
+    }
+    return Comparisons(scores, problem.criterion)

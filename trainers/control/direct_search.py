@@ -1,0 +1,139 @@
+"""Direct search for a few parameters, on costs that share their random numbers."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsa.trainers.blackbox.parameters import Parameters
+
+_SIGNIFICANT = 2.0
+"""Standard errors by which a point must be worse, to end a line."""
+_CONVINCING = 0.7
+"""Those by which it must be better, to be moved to."""
+_TOLERANCE = 2e-4
+"""A difference below this share of the cost is not worth finding."""
+_MOST_DOUBLINGS = 10
+_MOST_SWEEPS = 40
+_MOST_PAIRED = 6
+"""With more parameters, only neighbours in the list are moved together."""
+
+
+class Sample(NamedTuple):
+    """What a point cost in each of some runs, and by how much it broke any limits."""
+
+    costs: np.ndarray
+    violation: float = 0.0
+
+
+class Difference(NamedTuple):
+    mean: float
+    error: float
+
+
+def difference(new: Sample, old: Sample) -> Difference:
+    """Keeping the limits comes before the cost."""
+    if new.violation != old.violation or not np.isfinite(new.violation):
+        return Difference(-np.inf if new.violation < old.violation else np.inf, 0.0)
+    paired = new.costs - old.costs
+    error = paired.std(ddof=1) / len(paired) ** 0.5 if len(paired) > 1 else 0.0
+    return Difference(paired.mean(), error)
+
+
+class DirectSearch:
+    """Searches along each parameter, and along pairs of them, in steps that double and halve.
+
+    This is pattern search (Hooke and Jeeves, 1961). A rule's cost has kinks, whole numbers and
+    plateaus, so a line is followed until it is clearly worse, and not only while it falls.
+
+    Attributes:
+        x: the best point so far.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+        self.x = parameters.start
+        width = parameters.upper - parameters.lower
+        size = np.where(self.x != 0, np.abs(self.x), 1.0)
+        self._steps = self._allowed(np.where(np.isfinite(width), width / 8, size / 2))
+
+    def _allowed(self, steps: np.ndarray) -> np.ndarray:
+        return np.where(self._parameters.whole, np.maximum(steps.round(), 1), steps)
+
+    def improve(self, sample: Callable[[np.ndarray], Sample], others: np.ndarray) -> bool:
+        """Go to the best of the `others`, and then on until no line is better on these runs.
+
+        Returns whether more runs could not show a neighbour to be better.
+        """
+        self._sample = sample
+        self._followed: set[bytes] = set()
+        for point in others:
+            self._try(self._parameters.nearest(point))
+        for _ in range(_MOST_SWEEPS):
+            self._sure = True
+            before = self.x
+            refined = [self._along_one(index) for index in range(len(self.x))]
+            if self.x is not before:
+                self._line(self.x - before)
+            elif not any(refined) and not any(map(self._line, self._pairs())):
+                return self._sure
+        return False
+
+    def _along_one(self, index: int) -> bool:
+        """Whether its step was made finer."""
+        before = self.x[index]
+        step = self._steps[index]
+        self._steep = False
+        if self._line(step * np.eye(len(self.x))[index]):
+            self._steps[index] = abs(self.x[index] - before) / 2
+        elif self._steep:
+            self._steps[index] /= 2
+        self._steps = self._allowed(self._steps)
+        return self._steps[index] < step
+
+    def _pairs(self) -> Iterator[np.ndarray]:
+        count = len(self.x)
+        pairs = itertools.combinations(range(count), 2)
+        for i, j in pairs if count <= _MOST_PAIRED else itertools.pairwise(range(count)):
+            for sign in 1, -1:
+                move = np.zeros(count)
+                move[[i, j]] = self._steps[i], sign * self._steps[j]
+                yield move
+        if count > 2:
+            yield self._steps.copy()
+
+    def _line(self, move: np.ndarray) -> bool:
+        """Whether it found a better point on either side. A plateau is followed once a side."""
+        origin = self.x
+        for side in move, -move:
+            direction = np.sign(side).tobytes()
+            last = origin
+            for doubling in range(_MOST_DOUBLINGS):
+                point = self._parameters.nearest(origin + 2**doubling * side)
+                if np.array_equal(point, last):
+                    break
+                last = point
+                if self._try(point, near=doubling == 0):
+                    break
+                if self.x is not point:
+                    if doubling == 0 and direction in self._followed:
+                        break
+                    self._followed.add(direction)
+            if self.x is not origin:
+                return True
+        return False
+
+    def _try(self, point: np.ndarray, near: bool = False) -> bool:
+        """Move there if it is better. Returns whether it is clearly worse."""
+        here = self._sample(self.x)
+        mean, error = difference(self._sample(point), here)
+        tolerance = _TOLERANCE * abs(here.costs.mean())
+        if mean < -_CONVINCING * error - 1e-6 * tolerance:
+            self.x = point
+            return False
+        worse = mean > _SIGNIFICANT * error + 1e-6 * tolerance
+        if near:
+            self._steep |= worse and mean > tolerance
+            self._sure &= mean - _SIGNIFICANT * error > -tolerance
+        return worse

@@ -1,0 +1,186 @@
+"""Finding the parameters of a user's own rule."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.core.checks import check_size, positive
+from torchsa.core.errors import InputError
+from torchsa.core.policy import Likeliest, Policy
+from torchsa.models.adapting import as_problem
+from torchsa.models.problem import Problem, Score, Unsettled
+from torchsa.numerics.random import derive_seed, resolve_seed
+from torchsa.trainers.blackbox.parameters import Parameters
+from torchsa.trainers.control import finishing
+from torchsa.trainers.control.direct_search import DirectSearch, Sample
+
+_MOST_PARAMETERS = 100
+_FIRST_RUNS = 128
+_FIRST_STEPS = 128
+_GROWTH = 4
+_STAGES = 6
+_SCATTERED = 8
+"""Points for each parameter that are tried all over the box, before the local search."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuned(Score):
+    """What `tune_rule` found: the rule's `Score`, from runs that played no part in the search."""
+
+    x: Any
+    """A dict or an array if `x0` is one, and otherwise a tensor."""
+    act: Callable[..., Tensor]
+    """``act(observations)``: the rule with these parameters."""
+    feasible: bool
+    evaluations: int
+    stopped: str
+    """Why: ``"converged"``, ``"iterations"`` or ``"seconds"``."""
+
+
+def tune_rule(
+    problem: Any,
+    rule: Callable[[Any, Any], Any],
+    x0: Any,
+    *,
+    bounds: Any = None,
+    integers: Any = None,
+    seed: int | None = 0,
+    seconds: float = 20.0,
+) -> Tuned:
+    """Find the best parameters of a rule such as (s, S), within the problem's limits.
+
+    Every point meets the same random numbers. The search goes on with four times as many of them,
+    drawn anew, until they could not show a neighbour to be better.
+
+    Args:
+        problem: whatever `train` takes.
+        rule: ``rule(observations, x)`` gives the actions, and draws no random numbers. For a
+            `FunctionSimulator` it takes one state, and plain numbers.
+        x0: where to start: a number, a list, an array, or a dict of named numbers.
+        bounds: ``(lower, upper)``, or for a dict a pair by name. Given both sides, the search
+            begins by looking all over the box.
+        integers: the names or positions of the whole numbers, or True for all.
+        seconds: the most time to search for. Scoring comes on top.
+
+    >>> from torchsa.models import problems
+    >>> def base_stock(states, x):
+    ...     return (x["level"] - states.sum(1)).clamp(0, 15)
+    >>> tune_rule(problems.LostSales(), base_stock, {"level": 2}, integers=["level"]).x
+    {'level': 16}
+    """
+    if not callable(rule):
+        raise InputError("rule must be a function: rule(observations, x)")
+    problem = as_problem(problem)
+    parameters = Parameters(x0, bounds, integers)
+    check_size(len(parameters.start), "the rule", "Train a module.", _MOST_PARAMETERS)
+    seed = resolve_seed(seed)
+    family = problem.rule_family(rule, parameters.as_plain(parameters.start))
+
+    def policy_at(x: np.ndarray) -> Policy:
+        if family is not None:
+            return Likeliest(lambda observations: family(observations, x))
+        return Likeliest(lambda observations: rule(observations, parameters.as_given(x)))
+
+    trials = _Trials(problem, policy_at, time.perf_counter() + positive(seconds, "seconds"))
+    search = DirectSearch(parameters)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Unsettled)  # only the rule that is returned matters
+        stopped = _search(search, trials, _scattered(parameters, seed), seed)
+    if trials.refusals:
+        warnings.warn(
+            f"{len(trials.refusals)} of the points tried were passed over, since {trials.refusals[0]}",
+            stacklevel=2,
+        )
+    policy = policy_at(search.x)
+    score = problem.evaluate(policy, seed=derive_seed(seed, _STAGES))
+    scales = [] if problem.limits is None else problem.limits.abs().tolist()
+    return Tuned(
+        **vars(score),
+        x=parameters.as_given(search.x),
+        act=problem.controller(policy),
+        feasible=finishing.check_feasible(problem, score, scales),
+        evaluations=trials.count,
+        stopped=stopped,
+    )
+
+
+def _search(search: DirectSearch, trials: "_Trials", scattered: np.ndarray, seed: int) -> str:
+    """A system that is still drifting gets longer runs, and any other gets more of them."""
+    runs = _FIRST_RUNS
+    steps = _FIRST_STEPS
+    with contextlib.suppress(TimeoutError):
+        for stage in range(_STAGES):
+            trials.begin(derive_seed(seed, stage), runs, steps)
+            trials.sample(search.x)
+            sure = search.improve(trials.sample, scattered[: 0 if stage else None])
+            if trials.drifted(search.x):
+                steps *= _GROWTH
+            elif trials.exact or (sure and stage):
+                return "converged"
+            else:
+                runs *= _GROWTH
+        return "iterations"
+    return "seconds"
+
+
+def _scattered(parameters: Parameters, seed: int) -> np.ndarray:
+    """Sobol points in the box. A parameter with an open side stays at its start."""
+    count = len(parameters.start)
+    bounded = np.isfinite(parameters.upper - parameters.lower)
+    engine = torch.quasirandom.SobolEngine(count, scramble=True, seed=seed % 2**63)
+    shares = engine.draw(_SCATTERED * count, dtype=torch.float64).numpy()
+    lower = np.where(bounded, parameters.lower, parameters.start)
+    upper = np.where(bounded, parameters.upper, parameters.start)
+    return lower + shares * (upper - lower)
+
+
+class _Trials:
+    """Simulates each point once in a stage. It raises `TimeoutError` after the `deadline`."""
+
+    def __init__(
+        self, problem: Problem, policy_at: Callable[[np.ndarray], Policy], deadline: float
+    ) -> None:
+        self._problem = problem
+        self._policy_at = policy_at
+        self._deadline = deadline
+        self.exact = problem.exact
+        self.count = 0
+        self.refusals: list[InputError] = []
+
+    def begin(self, seed: int, runs: int, steps: int) -> None:
+        self._size = seed, runs, steps
+        self._known: dict[bytes, tuple[Sample, bool]] = {}
+
+    def sample(self, x: np.ndarray) -> Sample:
+        if x.tobytes() not in self._known:
+            if self.count and time.perf_counter() > self._deadline:
+                raise TimeoutError
+            self._known[x.tobytes()] = self._simulate(x)
+            self.count += 1
+        return self._known[x.tobytes()][0]
+
+    def drifted(self, x: np.ndarray) -> bool:
+        return self._known[x.tobytes()][1]
+
+    def _simulate(self, x: np.ndarray) -> tuple[Sample, bool]:
+        """A point at which the rule leaves the actions' range is out of bounds, but not the best."""
+        try:
+            runs = self._problem.rough_runs(self._policy_at(x), *self._size)
+        except InputError as error:
+            if not self._known:
+                raise
+            self.refusals.append(error.with_traceback(None))
+            return Sample(np.zeros(1), np.inf), False
+        violation = 0.0
+        limits = self._problem.limits
+        if limits is not None:
+            excess = (runs.costs[:, 1:].mean(0) - limits).clamp(min=0)
+            violation = (excess / limits.abs().where(limits != 0, 1)).sum().item()
+        return Sample(runs.costs[:, 0].numpy(), violation), runs.doubt is not None
