@@ -8,9 +8,14 @@ from torchsa.models.problem import Problem
 from torchsa.models.simulators.simulation import Simulation
 
 
-def as_problem(source: Any, **options: Any) -> Problem:
-    """Wrap a Gymnasium environment or a simulator, with `discount` and `limits` if given."""
+def as_problem(source: Any, *, branch: bool = False, **options: Any) -> Problem:
+    """Wrap a Gymnasium environment or a simulator, with `discount` and `limits` if given.
+
+    `branch` is as in `Environment`. Simulators and finite models branch without being asked.
+    """
     if isinstance(source, Problem):
+        if branch and not source.can_branch:
+            raise InputError(f"{source!r} cannot branch; give branch=True where it is built")
         own = source.options()
         for name, value in options.items():
             if value not in (None, own[name]):
@@ -22,7 +27,7 @@ def as_problem(source: Any, **options: Any) -> Problem:
         return Simulation(source, **options)
     from torchsa.models.gym.environment import Environment
 
-    return Environment(source, **options)
+    return Environment(source, branch=branch, **options)
 
 
 def _is_environment(source: Any) -> bool:

@@ -14,10 +14,14 @@ from torch import Tensor
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Policy
+from torchsa.models.gym.branching import BranchingSampler
+from torchsa.models.gym.copying import clone
 from torchsa.models.gym.live import LiveSampler
+from torchsa.models.gym.repeatable import check_copies
 from torchsa.models.gym.stepping import Copies, Stepper, Vector
 from torchsa.models.gym.tables import make_env
 from torchsa.models.problem import Problem, Score
+from torchsa.numerics.random import derive_seed, resolve_seed
 
 _LONGEST_EPISODE = 10_000
 """An evaluation must end, even under a policy whose episodes never do."""
@@ -44,6 +48,9 @@ class Environment(Problem):
         limits: the most that each constraint's discounted cost may be.
         cost_key: where `info` holds the constraint costs of a step: a number, or one a limit.
         markov: False if observations hide part of the state.
+        branch: take phantoms from deep copies, so that costs which no action changes cancel. It is
+            for simulations only, and first checks that a copy repeats the original. A ready-made
+            environment is then only copied, and never stepped.
     """
 
     def __init__(
@@ -54,10 +61,12 @@ class Environment(Problem):
         limits: Any = None,
         cost_key: str = "cost",
         markov: bool = True,
+        branch: bool = False,
     ) -> None:
         super().__init__(discount, episodic=True, maximize=True, limits=limits)
         self.cost_key = cost_key
         self.markov = markov
+        self.can_branch = bool(branch)
         self._make: Callable[[], gymnasium.Env] | None = None
         if isinstance(env, str):
             self._make = partial(make_env, env)
@@ -67,16 +76,23 @@ class Environment(Problem):
         self._read_environment()
         self._read_observation_space()
         self._read_action_space()
+        if branch:
+            check_copies(self._env, self)
 
     def _read_environment(self) -> None:
         env = self._env
         if isinstance(env, gymnasium.vector.VectorEnv):
+            if self.can_branch:
+                raise InputError(
+                    "branch=True cannot copy one chain of a vector environment; pass a single "
+                    "environment, its ID, or a function that makes one"
+                )
             self._make = None
             self.fixed_chains = env.num_envs
             self._gym_observation_space = env.single_observation_space
             self._gym_action_space = env.single_action_space
         elif isinstance(env, gymnasium.Env):
-            self.fixed_chains = None if self._make else 1
+            self.fixed_chains = None if self._make or self.can_branch else 1
             self._gym_observation_space = env.observation_space
             self._gym_action_space = env.action_space
         else:
@@ -105,21 +121,28 @@ class Environment(Problem):
     def sampler(
         self, policy: Policy, *, seed: int | None = None, chains: int | None = None
     ) -> LiveSampler:
-        """`chains` is 1 by default. An environment that was passed in ready-made sets it."""
+        """`chains` is 1 by default. A ready-made environment sets it, unless it can branch."""
         chains = integer(chains or self.fixed_chains or 1, "chains", most=_MOST_CHAINS)
         if self.fixed_chains not in (None, chains):
             raise InputError(
                 f"this environment runs {self.fixed_chains} chains, not {chains}; "
                 "for more, pass its ID or a function that makes one"
             )
-        return LiveSampler(self, self._stepper(chains), policy, seed)
+        kind = BranchingSampler if self.can_branch else LiveSampler
+        return kind(self, self._stepper(chains, seed), policy, seed)
 
-    def _stepper(self, chains: int) -> Stepper:
+    def _stepper(self, chains: int, seed: int | None) -> Stepper:
         if isinstance(self._env, gymnasium.vector.VectorEnv):
             return Vector(self._env, self)
-        if self._make is None:
+        if self._make is not None:
+            return Copies([self._make() for _ in range(chains)], self, owned=True)
+        if not self.can_branch:
             return Copies([self._env], self)
-        return Copies([self._make() for _ in range(chains)], self)
+        clones = [clone(self._env) for _ in range(chains)]
+        for chain, each in enumerate(clones):
+            # A generator that `reset` does not seed would give every chain the same noise.
+            each.reseed(derive_seed(resolve_seed(seed), chain))
+        return Copies([each.env for each in clones], self)
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """From `runs` episodes, 100 by default. One with no time limit is cut at 10,000 steps."""
@@ -175,7 +198,8 @@ class Environment(Problem):
         return list(batch)
 
     def options(self) -> dict[str, Any]:
-        return super().options() | {"live": True}
+        """Without branching it is None, which is also what a run that names none is read as."""
+        return super().options() | {"live": True, "branch": self.can_branch or None}
 
     def __repr__(self) -> str:
         spec = getattr(self._env, "spec", None)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsa.actions import Randomness
-from torchsa.core.checks import check_finite, check_size, integer
+from torchsa.core.checks import check_size, integer
 from torchsa.core.path import Path
-from torchsa.core.policy import Likeliest, Policy, call_policy
+from torchsa.core.policy import Policy
+from torchsa.models.gym.acting import act, stack_masks
 from torchsa.models.gym.stepping import Copies, Step, Stepper
 from torchsa.numerics.generators import new_generator, next_seed
 
@@ -71,7 +72,7 @@ class LiveSampler:
         costs = stack([step.costs for step in steps])
         terminated = stack([step.terminated for step in steps])
         truncated = stack([step.truncated for step in steps])
-        masks = self._stack_masks([step.mask for step in steps])
+        masks = stack_masks(problem, [step.mask for step in steps])
         return Path(
             stack([step.observation for step in steps]),
             stack(actions),
@@ -118,14 +119,9 @@ class LiveSampler:
 
     def _act(self) -> Tensor:
         """Draw each chain's next action from the policy."""
-        space = self._problem.action_space
-        observations = torch.from_numpy(np.array(self._stepper.observations))
-        if not observations.sum().isfinite():  # cheaper than testing every entry
-            check_finite(observations, "the environment's observations")
-        distribution = call_policy(self._policy, observations)
-        masks = self._stack_masks(self._stepper.masks)
-        randomness = None if isinstance(self._policy, Likeliest) else Randomness(self._generator)
-        return space.choose(distribution, masks, randomness).cpu()
+        stepper = self._stepper
+        randomness = Randomness(self._generator)
+        return act(self._problem, self._policy, stepper.observations, stepper.masks, randomness)
 
     def _step(self, actions: Tensor) -> list[Step | None]:
         """Take the actions, and add their rewards to the episodes' returns."""
@@ -138,13 +134,6 @@ class LiveSampler:
                 self.returns.append(self._returns_so_far[chain])
                 self._returns_so_far[chain] = 0.0
         return steps
-
-    def _stack_masks(self, masks: list[np.ndarray | None]) -> Tensor | None:
-        if all(mask is None for mask in masks):
-            return None
-        all_allowed = np.ones(self._problem.num_actions or 0, bool)
-        rows = [all_allowed if mask is None else mask for mask in masks]
-        return torch.from_numpy(np.array(rows))
 
     def close(self) -> None:
         """Close the environments that this sampler made."""

@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import iterate
 
 from torchsa.core.errors import InputError
+from torchsa.models.gym.copying import clone
 from torchsa.numerics.random import derive_seed
 
 if TYPE_CHECKING:
@@ -34,6 +35,10 @@ class Step(NamedTuple):
     """The negated reward, then each constraint's cost."""
     terminated: bool
     truncated: bool
+
+    @property
+    def ended(self) -> bool:
+        return self.terminated or self.truncated
 
 
 class Stepper:
@@ -78,43 +83,63 @@ class Stepper:
 
 
 class Copies(Stepper):
-    """Separate environments. An episode has its own seed, so replaying its actions restores it."""
+    """Separate environments. An episode has its own seed, so replaying its actions restores it.
 
-    def __init__(self, envs: list[Any], problem: "Environment") -> None:
+    Args:
+        owned: whether `close` closes them.
+    """
+
+    def __init__(self, envs: list[Any], problem: "Environment", owned: bool = False) -> None:
         super().__init__(problem, len(envs))
-        self._envs = envs
+        self._owned = owned
+        self.envs = envs
         self._seed = 0
         self._episodes = [0] * len(envs)
         self._episode_actions: list[list[Any]] = [[] for _ in envs]
 
     def start(self, seed: int) -> None:
         self._seed = seed
-        for chain in range(len(self._envs)):
+        for chain in range(len(self.envs)):
             self.restart(chain)
 
     def restart(self, chain: int) -> None:
         self._episodes[chain] += 1
         self._episode_actions[chain] = []
         seed = derive_seed(self._seed, chain, self._episodes[chain]) % _SEED_RANGE
-        raw, info = self._envs[chain].reset(seed=seed)
+        raw, info = self.envs[chain].reset(seed=seed)
         self._observe(chain, raw, info)
 
     def step(self, actions: np.ndarray) -> list[Step | None]:
         single_actions = self._problem.split_actions(actions)
-        return [self._step(chain, action) for chain, action in enumerate(single_actions)]
+        return [self.step_chain(chain, action) for chain, action in enumerate(single_actions)]
 
-    def _step(self, chain: int, action: Any) -> Step:
+    def step_chain(self, chain: int, action: Any) -> Step:
+        """One step, and a reset if it ends the episode."""
         if len(self._episode_actions[chain]) < _LONGEST_REPLAY:
             self._episode_actions[chain].append(action)
+        step = self.advance(chain, action)
+        if step.ended:
+            self.restart(chain)
+        return step
+
+    def advance(self, chain: int, action: Any) -> Step:
+        """One step, and nothing else."""
         observation = self.observations[chain]
         mask = self.masks[chain]
-        raw, reward, terminated, truncated, info = self._envs[chain].step(action)
+        raw, reward, terminated, truncated, info = self.envs[chain].step(action)
         self._observe(chain, raw, info)
         next_observation = self.observations[chain]
         costs = self._costs(reward, info)
-        if terminated or truncated:
-            self.restart(chain)
         return Step(observation, mask, next_observation, costs, bool(terminated), bool(truncated))
+
+    def fork(self) -> "Copies":
+        """Deep copies, which the same actions take through the same episodes as these."""
+        forked = Copies([clone(env).env for env in self.envs], self._problem)
+        forked.observations = list(self.observations)
+        forked.masks = list(self.masks)
+        forked._seed = self._seed
+        forked._episodes = list(self._episodes)
+        return forked
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -125,14 +150,14 @@ class Copies(Stepper):
         }
 
     def resume(self, state: dict[str, Any], seed: int) -> None:
-        if len(state["episodes"]) != len(self._envs):
+        if len(state["episodes"]) != len(self.envs):
             raise InputError("the saved sampler has another number of chains than this one")
         # Starting counts each open episode again.
         self._episodes = [count - 1 for count in state["episodes"]]
         self.start(state["seed"])
         for chain, actions in enumerate(state["taken"]):
             for action in self._problem.split_actions(actions.numpy()):
-                self._step(chain, action)
+                self.step_chain(chain, action)
         if not np.array_equal(np.stack(self.observations), state["seen"].numpy()):
             warnings.warn(
                 "the environment did not repeat its episode from the same seed and actions, so the "
@@ -141,8 +166,8 @@ class Copies(Stepper):
             )
 
     def close(self) -> None:
-        if self._problem.fixed_chains is None:  # otherwise the environment is the caller's
-            for env in self._envs:
+        if self._owned:
+            for env in self.envs:
                 env.close()
 
 

@@ -69,6 +69,11 @@ _discount = click.option(
 )
 @click.option("--monotone", type=click.Choice(["increasing", "decreasing"]), help="For Q-learning.")
 @click.option("--live", is_flag=True, help="Step a Gymnasium task even if it publishes its table.")
+@click.option(
+    "--branch",
+    is_flag=True,
+    help="Take phantoms from deep copies of a Gymnasium task. It implies --live.",
+)
 @click.option("--iterations", type=int, metavar="N", help="How many batches.")
 @click.option("--seconds", type=float, metavar="T", help="The most time to train for.")
 @click.option("--batch-steps", type=int, metavar="N", help="Steps in a batch.")
@@ -87,7 +92,10 @@ def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     flags = output.with_saved(flags, logdir, resume)
     if any(value is not None for value in budget.values()):  # a new budget replaces the old
         flags |= budget
-    problem = open_problem(name, flags.pop("discount"), flags.pop("limits"), flags.pop("live"))
+    opening = {key: flags.pop(key) for key in ("discount", "limits", "live", "branch")}
+    problem = open_problem(name, **opening)
+    if opening["branch"] and not problem.options().get("branch"):
+        raise InputError("--branch applies only to a Gymnasium environment; leave it out")
     history = flags.pop("history")
     if history is not None:
         if not isinstance(problem, POMDP):

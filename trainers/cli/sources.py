@@ -39,12 +39,16 @@ def built_in_name(name: str) -> str:
 
 
 def open_problem(
-    name: str, discount: float | None, limits: Sequence[float] | None = None, live: bool = False
+    name: str,
+    discount: float | None,
+    limits: Sequence[float] | None = None,
+    live: bool = False,
+    branch: bool = False,
 ) -> Problem:
     """A built-in name, gym:ID, a file, or module:object."""
     key = built_in_name(name)
     suffix = pathlib.PurePath(name).suffix.lower()
-    options = {"discount": discount, "limits": limits or None}
+    options: dict[str, Any] = {"discount": discount, "limits": limits or None, "branch": branch}
     problem: Problem
     if key in SIMULATORS:
         return as_problem(SIMULATORS[key](), **options)
@@ -54,7 +58,7 @@ def open_problem(
         from torchsa.models.gym.tables import has_table, make_env
 
         with make_env(name.removeprefix("gym:")) as env:
-            if live or limits or not has_table(env):
+            if live or branch or limits or not has_table(env):
                 return as_problem(name, **options)
             problem = models.from_gymnasium(env, discount=discount)
     elif suffix == ".npz":

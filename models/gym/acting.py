@@ -1,0 +1,38 @@
+"""From environments' observations and masks to the policy's actions."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.actions import Randomness
+from torchsa.core.checks import check_finite
+from torchsa.core.policy import Likeliest, Policy, call_policy
+
+if TYPE_CHECKING:
+    from torchsa.models.gym.environment import Environment
+
+
+def act(
+    problem: "Environment",
+    policy: Policy,
+    observations: list[np.ndarray],
+    masks: list[np.ndarray | None],
+    randomness: Randomness,
+) -> Tensor:
+    """One allowed action for each observation."""
+    batch = torch.from_numpy(np.array(observations))
+    if not batch.sum().isfinite():  # cheaper than testing every entry
+        check_finite(batch, "the environment's observations")
+    distribution = call_policy(policy, batch)
+    draws = None if isinstance(policy, Likeliest) else randomness
+    return problem.action_space.choose(distribution, stack_masks(problem, masks), draws).cpu()
+
+
+def stack_masks(problem: "Environment", masks: list[np.ndarray | None]) -> Tensor | None:
+    if all(mask is None for mask in masks):
+        return None
+    all_allowed = np.ones(problem.num_actions or 0, bool)
+    rows = [all_allowed if mask is None else mask for mask in masks]
+    return torch.from_numpy(np.array(rows))

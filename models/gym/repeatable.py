@@ -1,0 +1,154 @@
+"""The check that a deep copy of an environment repeats the original."""
+
+import copy
+import pickle
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from gymnasium.utils import EzPickle
+
+from torchsa.core.errors import InputError
+from torchsa.models.gym.copying import clone, layers
+from torchsa.models.gym.stepping import Copies, Step
+
+if TYPE_CHECKING:
+    from torchsa.models.gym.environment import Environment
+
+_STRETCHES = (3, 7, 19, 41, 59)
+"""The steps for which each pair of copies is followed. They differ, to start in varied states."""
+_COPY_HOOKS = ("__deepcopy__", "__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
+_GLOBAL_GENERATORS: dict[str, tuple[Any, Any]] = {
+    "np.random": (np.random.get_state, np.random.set_state),
+    "random": (random.getstate, random.setstate),
+    "torch": (lambda: torch.get_rng_state().numpy(), lambda s: torch.set_rng_state(torch.tensor(s))),
+}
+
+
+def check_copies(env: Any, problem: "Environment") -> None:
+    """Refuse an environment whose copies go their own way. It and the global generators stay put."""
+    for layer in layers(env):
+        if _is_rebuilt(layer):
+            raise InputError(
+                f"branch=True needs deep copies, but {type(layer).__name__} is an EzPickle, so its "
+                "copy is rebuilt from scratch and forgets the episode. Write a __deepcopy__ that "
+                "copies its state, or leave branch out"
+            )
+    with _no_global_draws(), _stand_in(env) as stand_in:
+        original = Copies([stand_in], problem)
+        original.start(0)
+        actions = _random_actions(original, stand_in.action_space, problem)
+        for length in _STRETCHES:
+            _follow(original, actions, length)
+
+
+def not_repeated(env: Any) -> InputError:
+    """For a copy that has parted from its original, with the causes that are likely."""
+    rebuilt = ""
+    for layer in layers(env):
+        hooks = [hook for hook in _COPY_HOOKS if _defines(layer, hook, beyond=object)]
+        if hooks:
+            rebuilt = (
+                f"{type(layer).__name__}.{hooks[0]} may give a copy that is rebuilt from scratch: "
+                "make it copy all the state. "
+            )
+    return InputError(
+        f"branch=True needs deep copies that repeat the original, but a copy of "
+        f"{type(env.unwrapped).__name__} gave other results for the same actions. {rebuilt}The "
+        "copies may share state through a class attribute, a global or a closure: keep it on self. "
+        "Or it may read a clock, or a global or unseeded generator: call super().reset(seed=seed) "
+        "and draw from self.np_random. Otherwise leave branch out"
+    )
+
+
+def _follow(original: Copies, actions: Iterator[Any], length: int) -> None:
+    """One copy keeps in step and one runs afterwards, since shared state can hide from either."""
+    beside = original.fork()
+    behind = original.fork()
+    history = []
+    for _ in range(length):
+        action = next(actions)
+        step = original.step_chain(0, copy.copy(action))
+        _repeat(beside, action, step)
+        history.append((action, step))
+    for action, step in history:
+        _repeat(behind, action, step)
+
+
+def _repeat(copied: Copies, action: Any, expected: Step) -> None:
+    try:
+        step = copied.step_chain(0, copy.copy(action))
+    except Exception as error:  # the original took this step without one
+        raise not_repeated(copied.envs[0]) from error
+    if not all(map(_same, step, expected)):
+        raise not_repeated(copied.envs[0])
+
+
+def _same(one: Any, other: Any) -> bool:
+    if one is None or other is None:
+        return one is other
+    return np.array_equal(one, other, equal_nan=True)
+
+
+def _random_actions(original: Copies, space: Any, problem: "Environment") -> Iterator[Any]:
+    """Each is allowed in the state that `original` is in when it is asked for."""
+    space = copy.deepcopy(space)
+    space.seed(0)
+    while True:
+        mask = original.masks[0]
+        if mask is None or not mask.any():
+            action = space.sample()
+        else:
+            action = space.start + space.np_random.choice(np.flatnonzero(mask))
+        yield problem.split_actions(np.array([action]))[0]
+
+
+@contextmanager
+def _stand_in(env: Any) -> Iterator[Any]:
+    """A copy to step in the original's place.
+
+    Meanwhile the original's attributes are the copy's. A closure over the original then follows
+    the copy, as it would have followed the original, and cannot change what the caller holds.
+    """
+    stand_in = clone(env).env
+    saved = [(layer, vars(layer)) for layer in layers(env)]
+    try:
+        for (layer, _), twin in zip(saved, layers(stand_in), strict=False):
+            layer.__dict__ = vars(twin)
+        yield stand_in
+    finally:
+        for layer, attributes in saved:
+            layer.__dict__ = attributes
+
+
+@contextmanager
+def _no_global_draws() -> Iterator[None]:
+    """A draw explains any other failure inside, so it is reported in that one's place."""
+    before = {name: get() for name, (get, _) in _GLOBAL_GENERATORS.items()}
+    try:
+        yield
+    finally:
+        used = []
+        for name, (get, put) in _GLOBAL_GENERATORS.items():
+            if pickle.dumps(get()) != pickle.dumps(before[name]):
+                used.append(name)
+                put(before[name])
+        if used:
+            raise InputError(
+                f"branch=True needs each copy to have its own random state, but the environment "
+                f"draws from or seeds the global generator of {' and '.join(used)}. Call "
+                "super().reset(seed=seed) and draw from self.np_random, or leave branch out"
+            ) from None
+
+
+def _is_rebuilt(layer: Any) -> bool:
+    if not isinstance(layer, EzPickle):
+        return False
+    return not any(_defines(layer, hook, beyond=EzPickle) for hook in _COPY_HOOKS)
+
+
+def _defines(layer: Any, hook: str, beyond: type) -> bool:
+    return getattr(type(layer), hook, None) is not getattr(beyond, hook, None)
