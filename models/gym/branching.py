@@ -169,7 +169,7 @@ class _Group:
         return problem.split_actions(problem.actions(chosen))
 
     def _step(self, copies: Copies, actions: list[Any], weight: float) -> None:
-        """A truncated phantom stops with clock to spare, so its future counts at the path's rate."""
+        """A truncated phantom has clock to spare, so its future counts at the path's rate."""
         rows = self.running
         steps = [copies.advance(row, action) for row, action in zip(rows, actions, strict=True)]
         clock = self._problem.objective.clock(torch.tensor([step.terminated for step in steps]))

@@ -25,9 +25,8 @@ class Clone(NamedTuple):
 
 
 def clone(env: Any) -> Clone:
-    """A deep copy. It shares the `spec`, which only says how the environment was made."""
-    spec = env.unwrapped.spec
-    memo: dict[int, Any] = {id(spec): spec}
+    """A deep copy of all that a step can change."""
+    memo = {id(part): part for part in _constants(env)}
     try:
         copied = copy.deepcopy(env, memo)
     except Exception as error:
@@ -60,6 +59,17 @@ def realign(clones: list[Clone], source: np.random.Generator) -> None:
         seed = int(source.integers(2**63))
         for generator in generators:
             _seed(generator, seed)
+
+
+def _constants(env: Any) -> list[Any]:
+    """The records of how it was made, and the large tables of Gymnasium's own tasks."""
+    inner = env.unwrapped
+    constants = [inner.spec]
+    for layer in layers(env):
+        constants += [vars(layer).get("_cached_spec"), vars(layer).get("_saved_kwargs")]
+    if type(inner).__module__.startswith("gymnasium.envs.toy_text."):
+        constants.append(vars(inner).get("P"))
+    return constants
 
 
 def _position(generator: Any) -> Any:

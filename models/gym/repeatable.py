@@ -24,12 +24,15 @@ _COPY_HOOKS = ("__deepcopy__", "__getstate__", "__setstate__", "__reduce__", "__
 _GLOBAL_GENERATORS: dict[str, tuple[Any, Any]] = {
     "np.random": (np.random.get_state, np.random.set_state),
     "random": (random.getstate, random.setstate),
-    "torch": (lambda: torch.get_rng_state().numpy(), lambda s: torch.set_rng_state(torch.tensor(s))),
+    "torch": (
+        lambda: torch.get_rng_state().numpy(),
+        lambda s: torch.set_rng_state(torch.tensor(s)),
+    ),
 }
 
 
 def check_copies(env: Any, problem: "Environment") -> None:
-    """Refuse an environment whose copies go their own way. It and the global generators stay put."""
+    """Refuse an environment whose copies go their own way. It is left as it was."""
     for layer in layers(env):
         if _is_rebuilt(layer):
             raise InputError(
@@ -114,6 +117,12 @@ def _stand_in(env: Any) -> Iterator[Any]:
     the copy, as it would have followed the original, and cannot change what the caller holds.
     """
     stand_in = clone(env).env
+    if stand_in.unwrapped is env.unwrapped:
+        raise InputError(
+            f"branch=True needs deep copies, but a copy of {type(env.unwrapped).__name__} is the "
+            "same object, so they share state. Make __deepcopy__ return a new one, or leave branch "
+            "out"
+        )
     saved = [(layer, vars(layer)) for layer in layers(env)]
     try:
         for (layer, _), twin in zip(saved, layers(stand_in), strict=False):

@@ -11,10 +11,10 @@ from torchsa.trainers.control.steppers.base import natural_stepper
 
 _BATCH_STEPS = 1024
 """The path only supplies the states to branch from, and is stepped again to reach them."""
-_HORIZON = 50
-_PHANTOM_STEPS = 12_000
+_HORIZON = 100
+_PHANTOM_STEPS = 16_000
 """In one batch. Each is a call of Python code, so these set the time that a run takes."""
-_COPY_STEPS = 30
+_COPY_STEPS = 15
 """A deep copy of a small environment takes about as long as this many of its steps."""
 _LEAST_BRANCHES = 8
 _TABLE_RATE = 0.2
