@@ -22,3 +22,11 @@ def test_own_network_shortens_the_queues():
 def test_every_sensor_learns_what_it_cannot_see():
     example = run("sensor_network")
     assert (example["estimates"] - example["truth"]).abs().max() < 0.1
+
+
+def test_simpy_workshop_finds_the_speed_that_the_queueing_formula_gives():
+    """An M/M/1 queue holds λ / (μ - λ) jobs, so 4 / (μ - 1) + μ is least, 5, at μ = 3."""
+    example = run("simpy_workshop")
+    speed = example["found"].x.item()
+    assert 4 / (speed - 1) + speed < 5 * 1.005
+    assert abs(example["cost"] - 5) < 0.15
