@@ -3,12 +3,13 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsa.actions import ActionSpace, declared_space
@@ -17,8 +18,11 @@ from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
+from torchsa.numerics.random import resolve_seed
 
 EPISODIC_DISCOUNT = 0.99
+_DEAR_RUN = 8
+"""A system that is stepped one at a time gets fewer runs, by this factor."""
 Value = TypeVar("Value", float, Tensor, np.ndarray)
 
 
@@ -55,6 +59,19 @@ class Score:
             warnings.warn(f"the score has no true error bar: {self.doubt}", Unsettled, stacklevel=3)
 
 
+class Runs(NamedTuple):
+    """Independent runs of one policy."""
+
+    costs: Tensor
+    """``[runs, kinds]``. Their mean is the estimate, and their spread gives its error."""
+    totals: Tensor | None = None
+    """Each episode's cost without the discount."""
+    doubt: str | None = None
+    """Why the estimate may be biased."""
+    steps: int = 0
+    """For the long-run average, how long they were."""
+
+
 class Contrast(NamedTuple):
     """The scores of two policies, and how they differ."""
 
@@ -82,6 +99,7 @@ class Problem(ABC):
         timed: whether its steps have durations.
         can_branch: whether its paths can restart phantoms from their steps.
         can_look_ahead: whether they also serve `Lookahead`, as a `Simulation`'s do.
+        copies_itself: whether each phantom is a whole copy of the system, which is dear.
         cheap_steps: whether a step takes only nanoseconds, so that batches can be long.
         exact: whether `evaluate` has no error.
         on_beliefs: whether observations are probabilities of hidden states, which need no scaling.
@@ -101,6 +119,7 @@ class Problem(ABC):
     timed = False
     can_branch = False
     can_look_ahead = False
+    copies_itself = False
     cheap_steps = False
     exact = False
     on_beliefs = False
@@ -155,11 +174,64 @@ class Problem(ABC):
         score.warn()
         return score
 
+    def simulate(
+        self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
+    ) -> Runs | None:
+        """The runs behind `evaluate`, if it has any. Under one seed, all policies share the noise.
+
+        For the long-run average they take `at_least` so many steps.
+        """
+        return None
+
+    def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
+        """For a search: about as dear as a simulator's `runs` of so many `steps`."""
+        found = self.simulate(policy, seed, max(2, runs // _DEAR_RUN))
+        if found is not None:
+            return found._replace(doubt=None)
+        score = self.evaluate(policy, seed=seed)
+        costs = [self.in_own_sign(score.value), *score.constraints]
+        return Runs(torch.tensor([costs], dtype=torch.float64))
+
+    def contrasts(
+        self, policies: Sequence[Any], *, seed: int | None = 0, runs: int | None = None
+    ) -> list[Contrast]:
+        """Each policy or rule beside the earliest, on the same noise where there is any."""
+        seed = resolve_seed(seed)
+        policies = [self.as_policy(policy) for policy in policies]
+        every = self._equally_long(policies, seed, runs)
+        if every is None:
+            scores = [self.evaluate(policy, seed=seed, runs=runs) for policy in policies]
+            errors = [math.hypot(scores[0].standard_error, s.standard_error) for s in scores[1:]]
+        else:
+            scores = [self.score(*each[:3]) for each in every]
+            paired = (each.costs[:, 0] - every[0].costs[:, 0] for each in every[1:])
+            errors = [each.std().item() / len(each) ** 0.5 for each in paired]
+        return [
+            Contrast(scores[0], score, self.in_own_sign(score.value - scores[0].value), error)
+            for score, error in zip(scores, [0.0, *errors], strict=True)
+        ]
+
+    def _equally_long(
+        self, policies: list[Policy], seed: int, runs: int | None
+    ) -> list[Runs] | None:
+        """Noise cancels only between runs of one length. One that never settles sets none."""
+        every: dict[int, Runs] = {}
+        steps = 0
+        for index in [*range(len(policies))] * 2:
+            if index not in every or (every[index].steps < steps and not every[index].doubt):
+                found = self.simulate(policies[index], seed, runs, steps)
+                if found is None:
+                    return None
+                every[index] = found
+                steps = steps if found.doubt else max(steps, found.steps)
+        return list(every.values())
+
     def contrast(self, first: Policy, second: Policy, *, seed: int | None = 0) -> Contrast:
-        """Score two policies or rules, on the same noise where the problem can repeat it."""
-        one, other = (self.evaluate(policy, seed=seed) for policy in (first, second))
-        excess = self.in_own_sign(other.value - one.value)
-        return Contrast(one, other, excess, math.hypot(one.standard_error, other.standard_error))
+        return self.contrasts([first, second], seed=seed)[1]
+
+    def rule_family(self, rule: Callable[..., Any], x: Any) -> Callable[..., Tensor] | None:
+        """``rule(observation, x)`` for batches and a flat x, if rules take one at a time here."""
+        return None
 
     def controller(self, policy: Policy, *, seed: int | None = None) -> Callable[..., Tensor]:
         """A policy, such as a saved one, in the form of ``act(observations, mask=None)``."""

@@ -2,6 +2,7 @@ from .blackbox.minimizing import minimize as minimize
 from .blackbox.roots import find_root as find_root
 from .blackbox.searching import search as search
 from .control.comparison import compare as compare
+from .control.contrasts import compare_policies as compare_policies
 from .control.q_learner import learn_from_log as learn_from_log
 from .control.q_learning import QLearning as QLearning
 from .control.steppers.mirror_descent import MirrorDescent as MirrorDescent
@@ -9,6 +10,7 @@ from .control.steppers.natural_gradient import NaturalGradient as NaturalGradien
 from .control.steppers.trust_region import TrustRegion as TrustRegion
 from .control.training import Trained as Trained
 from .control.training import train as train
+from .control.tuning import tune_rule as tune_rule
 from .hmm.batch import fit_hmm as fit_hmm
 from .hmm.recursive import RecursiveMLE as RecursiveMLE
 from .running.policies.drawing import draw_policy as draw_policy

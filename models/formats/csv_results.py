@@ -55,12 +55,12 @@ class Annotated:
         text = io.StringIO()
         writer = csv.writer(text, delimiter=layout.separator, lineterminator="\n")
         if not self._written["length"]:
-            writer.writerow(map(_as_text, layout.header + self._added))
+            writer.writerow(map(as_text, layout.header + self._added))
         mark = self._series.decimal or "."
         pattern = "\t".join(["%.9g"] * results.shape[1])  # a whole row at once, for speed
         for row, values in zip(rows, results.tolist(), strict=True):
             added = (pattern % tuple(values)).replace(".", mark).replace("nan", "")
-            writer.writerow([*map(_as_text, row), *added.split("\t")])
+            writer.writerow([*map(as_text, row), *added.split("\t")])
         return text.getvalue()
 
     def _append(self, text: str) -> None:
@@ -87,7 +87,7 @@ def _checksum(rows: list[list[str]], earlier: int) -> int:
     return zlib.crc32(text.encode(), earlier)
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula, so it gets an apostrophe."""
     if cell.lstrip()[:1] in _FORMULA_SIGNS and cell.strip() != "-" and not is_number(cell):
         return f"'{cell}"

@@ -44,7 +44,9 @@ def is_library(value: Any) -> bool:
 def outside(function: types.FunctionType) -> dict[str, Any]:
     """The present value of each global and closure variable that it names."""
     names = {reference.path[0] for reference in references(function.__code__)}
-    found = {name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())}
+    found = {
+        name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())
+    }
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
             found[name] = cell.cell_contents

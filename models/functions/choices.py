@@ -32,7 +32,9 @@ class Choices:
             layouts = [Number(float)] if space.size == 1 else []
             layouts.append(Array((space.size,), np.dtype(float)))
         elif isinstance(space.num_actions, tuple):
-            layouts = [layout_of(form(space.num_actions), "an action") for form in (tuple, np.array)]
+            layouts = [
+                layout_of(form(space.num_actions), "an action") for form in (tuple, np.array)
+            ]
         return (cls(layout, space, members.get("action_mask")) for layout in layouts)
 
     @property

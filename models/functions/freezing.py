@@ -82,7 +82,9 @@ class Freezer:
             passed.append(f"_given_{name}" if name in given else name)
             if name not in given:
                 declared.append(name if value is parameter.empty else f"{name}=_given_{name}")
-        return numba.njit(eval(f"lambda {', '.join(declared)}: _function({', '.join(passed)})", constants))
+        return numba.njit(
+            eval(f"lambda {', '.join(declared)}: _function({', '.join(passed)})", constants)
+        )
 
     def _sequence(self, values: Any) -> Any:
         """Numba takes no list as a constant, and cannot index a tuple of mixed types."""
@@ -111,7 +113,9 @@ def _is_users_own(value: Any) -> bool:
     if isinstance(value, types.ModuleType):
         return not is_library(value)
     if isinstance(value, type):
-        return not is_library(value) and not issubclass(value, tuple | BaseException | numbers.Number)
+        return not is_library(value) and not issubclass(
+            value, tuple | BaseException | numbers.Number
+        )
     return not is_library(type(value)) and not isinstance(value, numbers.Number)
 
 

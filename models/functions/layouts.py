@@ -178,13 +178,17 @@ class Group(Layout):
             stems = [f"{stem or 'state'}[{key}]" for key in self.keys]
         else:
             stems = [f"{stem}.{label}" if stem else str(label) for label in labels]
-        return [name for part, own in zip(self.parts, stems, strict=True) for name in part.names(own)]
+        return [
+            name for part, own in zip(self.parts, stems, strict=True) for name in part.names(own)
+        ]
 
     def unpack(self, row: Iterator[float]) -> Any:
         values = [part.unpack(row) for part in self.parts]
         if self.container is dict:
             return dict(zip(self.keys, values, strict=True))
-        return self.container(values) if self.container in (tuple, list) else self.container(*values)
+        return (
+            self.container(values) if self.container in (tuple, list) else self.container(*values)
+        )
 
     def pack(self, value: Any, row: list[Any]) -> None:
         try:

@@ -123,10 +123,14 @@ def _method(choose: Callable[..., Any]) -> Callable[..., Any]:
 
 @_method
 def integers(rng: Any, low: Any, high: Any = None, size: Any = None, endpoint: Any = False) -> Any:
-    def from_zero(rng: Any, low: Any, high: Any = None, size: Any = None, endpoint: Any = False) -> Any:
+    def from_zero(
+        rng: Any, low: Any, high: Any = None, size: Any = None, endpoint: Any = False
+    ) -> Any:
         return rng.between(0, _plus(low, endpoint), size)
 
-    def from_low(rng: Any, low: Any, high: Any = None, size: Any = None, endpoint: Any = False) -> Any:
+    def from_low(
+        rng: Any, low: Any, high: Any = None, size: Any = None, endpoint: Any = False
+    ) -> Any:
         return rng.between(low, _plus(high, endpoint), size)
 
     return from_zero if absent(high) else from_low

@@ -168,7 +168,9 @@ class Rowwise:
 
 
 def given(arguments: dict[str, Any]) -> str:
-    return "given " + " and ".join(f"the {name} {value!r:.500}" for name, value in arguments.items())
+    return "given " + " and ".join(
+        f"the {name} {value!r:.500}" for name, value in arguments.items()
+    )
 
 
 def call(function: Callable[..., Any], name: str, arguments: dict[str, Any], *more: Any) -> Any:
@@ -192,7 +194,8 @@ def explained(error: Exception, name: str, circumstances: str) -> InputError:
     frames = [
         (frame.f_code.co_filename, line)
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("torchsa", "numpy", "scipy")
+        if frame.f_globals.get("__name__", "").partition(".")[0]
+        not in ("torchsa", "numpy", "scipy")
     ]
     place = f" at {quoted(*frames[-1])}" if frames else ""
     kind = type(error)

@@ -52,4 +52,3 @@ class FunctionSimulator(Simulation):
             if name in ("time_limit", "num_states"):
                 integer(value, name)
         super().__init__(PlainSystem(step, start, members))
-

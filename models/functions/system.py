@@ -77,7 +77,9 @@ class PlainSystem:
         return [captured.snapshot(function) for function in self._functions().values()]
 
     def _functions(self) -> dict[str, Any]:
-        optional = {name: self._members.get(name) for name in ("duration", "action_mask", "observe")}
+        optional = {
+            name: self._members.get(name) for name in ("duration", "action_mask", "observe")
+        }
         return {"step": self._step} | {name: f for name, f in optional.items() if f is not None}
 
     def _prepare(self) -> None:
@@ -123,7 +125,9 @@ class PlainSystem:
             self._add("duration", both, _Duration(float), random=True)
             self.duration = self._durations
         if members.get("action_mask") is not None:
-            mask = layout_of(call(members["action_mask"], "action_mask", {"state": tried.states[0]}), "the mask")
+            mask = layout_of(
+                call(members["action_mask"], "action_mask", {"state": tried.states[0]}), "the mask"
+            )
             self._add("action_mask", {"state": tried.state}, mask.widened(iter(lambda: int, None)))
             self.action_mask = self._masks
         if members.get("observe") is not None:
@@ -134,13 +138,18 @@ class PlainSystem:
             self.markov = members.get("markov", self._observe is None)
         names = entry_names(self._step, 0, tried.state, "state")
         if self._observe:
-            named = isinstance(self._observation, Group) and self._observation.container not in (tuple, list)
+            named = isinstance(self._observation, Group) and self._observation.container not in (
+                tuple,
+                list,
+            )
             names = self._observation.names("" if named else "observation")
         self.observation_names = members.get("observation_names") or names
         names = entry_names(self._step, 1, choices.layout, "action")
         self.action_names = members.get("action_names") or names
 
-    def _add(self, name: str, arguments: dict[str, Layout], result: Layout, random: bool = False) -> Rowwise:
+    def _add(
+        self, name: str, arguments: dict[str, Layout], result: Layout, random: bool = False
+    ) -> Rowwise:
         self._rowwise[name] = Rowwise(self._members[name], name, arguments, result, random)
         return self._rowwise[name]
 
@@ -215,7 +224,9 @@ class PlainSystem:
 
     def step(self, states: Tensor, actions: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
         out = self._on_rows("step", states, actions, seeds=seeds)
-        reached, costs, ended = out.tensor_split([self._state.size, self._state.size + self._costs], 1)
+        reached, costs, ended = out.tensor_split(
+            [self._state.size, self._state.size + self._costs], 1
+        )
         return (reached, costs, ended) if ended.shape[1] else (reached, costs)
 
     def _durations(self, states: Tensor, actions: Tensor, seeds: Tensor) -> Tensor:

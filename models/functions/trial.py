@@ -94,7 +94,9 @@ def same(first: Any, second: Any) -> bool:
 def changed(function: Any, before: list[tuple[str, Any]]) -> list[str]:
     """The names outside the function whose values differ from a snapshot."""
     earlier = dict(before)
-    return [name for name, now in dict(captured.snapshot(function)).items() if earlier.get(name) != now]
+    return [
+        name for name, now in dict(captured.snapshot(function)).items() if earlier.get(name) != now
+    ]
 
 
 def impure(name: str, circumstances: str, changes: list[str]) -> InputError:

@@ -20,7 +20,7 @@ from torchsa.models.gym.live import LiveSampler
 from torchsa.models.gym.repeatable import check_copies
 from torchsa.models.gym.stepping import Copies, Stepper, Vector
 from torchsa.models.gym.tables import make_env
-from torchsa.models.problem import Problem, Score
+from torchsa.models.problem import Problem, Runs, Score
 from torchsa.numerics.random import derive_seed, resolve_seed
 
 _LONGEST_EPISODE = 10_000
@@ -66,7 +66,7 @@ class Environment(Problem):
         super().__init__(discount, episodic=True, maximize=True, limits=limits)
         self.cost_key = cost_key
         self.markov = markov
-        self.can_branch = bool(branch)
+        self.can_branch = self.copies_itself = bool(branch)
         self._make: Callable[[], gymnasium.Env] | None = None
         if isinstance(env, str):
             self._make = partial(make_env, env)
@@ -146,9 +146,14 @@ class Environment(Problem):
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """From `runs` episodes, 100 by default. One with no time limit is cut at 10,000 steps."""
+        return self.score(*self.simulate(policy, resolve_seed(seed), runs)[:3])
+
+    def simulate(
+        self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
+    ) -> Runs:
         runs = integer(runs or _EVALUATION_RUNS, "runs", least=2)
         chains = self.fixed_chains or _largest_divisor(runs, _EVALUATION_CHAINS)
-        sampler = self.sampler(policy, seed=seed, chains=chains)
+        sampler = self.sampler(self.as_policy(policy), seed=seed, chains=chains)
         # Each chain gives a fixed number of episodes: the first to end would be the short ones.
         episodes_per_chain = math.ceil(runs / chains)
         longest = _stated_limit(self._env) or _LONGEST_EPISODE
@@ -162,7 +167,7 @@ class Environment(Problem):
                 f"{cut} episodes were cut after {longest:,} steps, and the rest of them still "
                 "counts. Wrap the environment in a TimeLimit, or lower the discount"
             )
-        return self.score(costs[:, 1:], costs[:, 0], doubt)
+        return Runs(costs[:, 1:], costs[:, 0], doubt)
 
     def observation(self, raw: Any) -> np.ndarray:
         """What the policy sees of the environment's observation, as a copy."""

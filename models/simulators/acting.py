@@ -1,6 +1,7 @@
 """From a simulator's states to actions: observe, mask, and ask the policy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -19,19 +20,10 @@ _BLOCK = 8192
 """Rows in one call of the policy. A network's activations then stay in the processor's cache."""
 
 
-def actor_for(
-    problem: "Simulation", policy: Policy, generator: torch.Generator | None = None
-) -> Actor:
-    """With a `generator` of its own for the draws, every policy meets the same noise."""
+def actor_for(problem: "Simulation", policy: Policy) -> Actor:
     if isinstance(policy, Likeliest):
         return likeliest_actor(problem, policy)
-
-    def draw(states: Tensor, randomness: Randomness) -> Tensor:
-        if generator is not None:
-            randomness = randomness._replace(generator=generator)
-        return _choose(problem, policy, states, randomness)
-
-    return draw
+    return partial(_choose, problem, policy)
 
 
 def likeliest_actor(problem: "Simulation", policy: Policy) -> ActionCache:

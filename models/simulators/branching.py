@@ -59,7 +59,9 @@ class SimulationBrancher:
         both = self._compiled(roots, left, actions, plan, self._seed) if likeliest else None
         if both is None:
             repeated = (torch.cat([part] * plan.repeats) for part in (roots, left, actions))
-            early, late = self._batched(self._likeliest if likeliest else self._drawing, plan, *repeated)
+            early, late = self._batched(
+                self._likeliest if likeliest else self._drawing, plan, *repeated
+            )
             both = early.leading(plan.watched * len(steps)), late
         check_finite(both[1].costs, "the phantoms' costs")
         return both

@@ -279,7 +279,9 @@ class StateGraph:
 
 
 @inlined
-def move(graph: Arrays, scratch: Scratch, node: int, outcome: np.uint64) -> tuple[int, float, float]:
+def move(
+    graph: Arrays, scratch: Scratch, node: int, outcome: np.uint64
+) -> tuple[int, float, float]:
     """The node that one step leads to, its cost and its duration.
 
     An unseen state is noted, and the step must be taken again once it is known.

@@ -228,7 +228,9 @@ def _run(
             for k in range(running):
                 phantom = group[k]
                 _visit(settings.visited, phantom.node, row)
-                phantom.reached, phantom.cost, phantom.time = move(graph, scratch, phantom.node, outcome)
+                phantom.reached, phantom.cost, phantom.time = move(
+                    graph, scratch, phantom.node, outcome
+                )
                 worst = min(worst, phantom.reached)
             if worst < ENDED:
                 break

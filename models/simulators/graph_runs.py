@@ -1,7 +1,7 @@
 """Independent runs in one compiled loop, over a `StateGraph`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,11 @@ class Stretch(NamedTuple):
     ended: Tensor | None
     """``[steps, runs]``: True at a run's last step."""
     durations: Tensor | None
+
+    def part(self, index: Any) -> "Stretch":
+        costs, ended, durations = (None if each is None else each[index] for each in self)
+        assert costs is not None
+        return Stretch(costs, ended, durations)
 
 
 class GraphRuns:

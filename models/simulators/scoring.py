@@ -5,7 +5,7 @@ What the error bar cannot show is a bias from stopping too soon. That is what `s
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,9 +13,8 @@ from torch import Tensor
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Policy
-from torchsa.models.problem import Contrast, Score
+from torchsa.models.problem import Runs
 from torchsa.models.simulators.systems import Systems
-from torchsa.numerics.random import resolve_seed
 from torchsa.numerics.threads import small_operations
 
 if TYPE_CHECKING:
@@ -35,45 +34,34 @@ _TOLERANCE = 1e-3
 _MOST_CORRELATION = 0.15
 
 
-class Runs(NamedTuple):
-    costs: Tensor
-    """``[runs, kinds]``. Their mean is the estimate, and their spread gives its error."""
-    totals: Tensor | None
-    """Each episode's cost without the discount."""
-    steps: int
-    doubt: str | None
-    """Why the estimate may be biased."""
-
-
-def score(problem: "Simulation", runs: Runs) -> Score:
-    check_finite(runs.costs, f"the cost from {problem.name}.step")
-    return problem.score(runs.costs, runs.totals, runs.doubt)
-
-
-def contrast(problem: "Simulation", first: Policy, second: Policy, seed: int | None) -> Contrast:
-    """Both meet the same noise, so their difference is known better than either value."""
-    seed = resolve_seed(seed)
-    one = simulate(problem, first, seed, None)
-    other = simulate(problem, second, seed, None, at_least=one.steps)
-    differences = other.costs[:, 0] - one.costs[:, 0]
-    error = differences.std().item() / len(differences) ** 0.5
-    return Contrast(score(problem, one), score(problem, other), differences.mean().item(), error)
-
-
 @torch.no_grad()
 def simulate(
-    problem: "Simulation", policy: Policy, seed: int | None, runs: int | None, at_least: int = 0
+    problem: "Simulation", policy: Policy, seed: int, runs: int | None, at_least: int
 ) -> Runs:
-    seed = resolve_seed(seed)
     if runs is None:
         objective = problem.objective
         steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
         runs = int(min(max(_EFFORT / steps / (16 + problem.observation_size), 200), 50_000))
     systems = Systems(problem, policy, seed, integer(runs, "runs", 2, 10**7))
     with small_operations(problem.is_small(policy)):
-        if problem.discount is None:
-            return _long_run(systems, at_least)
-        return _episodes(systems)
+        found = _episodes(systems) if problem.discount is not None else _long_run(systems, at_least)
+    check_finite(found.costs, f"the cost from {problem.name}.step")
+    return found
+
+
+@torch.no_grad()
+def rough_runs(problem: "Simulation", policy: Policy, seed: int, runs: int, steps: int) -> Runs:
+    """Of a fixed length, for the long-run average. They have a `doubt` if that looks too short."""
+    if problem.discount is not None:
+        return simulate(problem, policy, seed, runs, 0)._replace(doubt=None)
+    systems = Systems(problem, policy, seed, runs)
+    with small_operations(problem.is_small(policy)):
+        _window(systems, steps // 4)
+        earlier = _window(systems, steps // 4)
+        later = _window(systems, steps // 2)
+    check_finite(later, f"the cost from {problem.name}.step")
+    slow = _drifts(earlier, later, torch.zeros(()), errors=3).any() or _remembers(earlier, later)
+    return Runs((earlier + 2 * later) / 3, None, "too short" if slow else None, steps)
 
 
 def _long_run(systems: Systems, at_least: int) -> Runs:
@@ -101,7 +89,7 @@ def _long_run(systems: Systems, at_least: int) -> Runs:
         if length < at_least or (patient and _remembers(earlier, later)):
             continue
         if not drifts.any():
-            return Runs(later, None, length, None)
+            return Runs(later, steps=length)
         if length >= _LONGEST_DRIFT or (not patient and _diverges(earlier, later, last_drift)):
             kind = int(drifts.byte().argmax())
             before, after = (abs(window[:, kind].mean().item()) for window in (earlier, later))
@@ -110,7 +98,7 @@ def _long_run(systems: Systems, at_least: int) -> Runs:
                 f"{before:.4g} to {after:.4g} as the run doubled. It is unstable under this "
                 "policy, or mixes very slowly"
             )
-            return Runs(later, None, length, doubt)
+            return Runs(later, doubt=doubt, steps=length)
 
 
 def _window(systems: Systems, steps: int) -> Tensor:
@@ -122,11 +110,15 @@ def _window(systems: Systems, steps: int) -> Tensor:
     weights = torch.hann_window(steps + 2, periodic=False, dtype=torch.float64)[1:-1].clamp(max=0.5)
     costs = torch.zeros(systems.runs, systems.problem.kinds, dtype=torch.float64)
     times = torch.zeros(systems.runs, dtype=torch.float64)
-    for weight in (weights / weights.sum()).tolist():
-        paid, _, durations = systems.step()
-        costs.add_(paid, alpha=weight)
+    weights /= weights.sum()
+    taken = 0
+    while taken < steps:
+        paid, _, durations = systems.take(steps - taken)
+        own = weights[taken : taken + len(paid)]
+        costs.view(-1).addmv_(paid.flatten(1).T, own)
         if durations is not None:
-            times.add_(durations, alpha=weight)
+            times.addmv_(durations.T, own)
+        taken += len(paid)
     if not systems.problem.timed:
         return costs
     if not times.any():
@@ -169,7 +161,7 @@ def _episodes(systems: Systems) -> Runs:
     weights = torch.ones(systems.runs, 1, dtype=torch.float64)
     longest = objective.time_limit or _LONGEST_EPISODE
     for _ in range(longest):
-        paid, ended, durations = systems.step()
+        paid, ended, durations = systems.take(1).part(0)
         charged = paid * weights
         costs.index_add_(0, systems.alive, charged)
         if objective.time_limit:
@@ -189,8 +181,8 @@ def _episodes(systems: Systems) -> Runs:
                 f"{len(weights):,} of {systems.runs:,} episodes were cut after {longest:,} steps, "
                 "and the rest of them still counts. Give a time_limit, or a lower discount"
             )
-            return Runs(costs, None, longest, doubt)
-    return Runs(costs, totals if objective.time_limit else None, longest, None)
+            return Runs(costs, doubt=doubt)
+    return Runs(costs, totals if objective.time_limit else None)
 
 
 def _rest(charged: Tensor, survival: float, costs: Tensor) -> float:

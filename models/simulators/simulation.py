@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,14 +14,16 @@ from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import as_mask, check_finite, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
+from torchsa.models.functions.layouts import layout_of
 from torchsa.models.functions.system import CompiledStep, PlainSystem
-from torchsa.models.problem import Contrast, Problem, Score
+from torchsa.models.problem import Problem, Runs, Score
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.graph import MOST_OUTCOMES
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.hashing import RowTable
+from torchsa.numerics.random import resolve_seed
 
 _METHODS = ("reset", "noise", "step")
 _TRIAL_ROWS = 3
@@ -180,10 +183,18 @@ class Simulation(Problem):
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """Of a policy or a rule, from fresh starts. It finds its own warm-up and length."""
-        return scoring.score(self, scoring.simulate(self, policy, seed, runs))
+        return self.score(*self.simulate(policy, resolve_seed(seed), runs)[:3])
 
-    def contrast(self, first: Policy, second: Policy, *, seed: int | None = 0) -> Contrast:
-        return scoring.contrast(self, first, second, seed)
+    def simulate(
+        self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
+    ) -> Runs:
+        return scoring.simulate(self, policy, seed, runs, at_least)
+
+    def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
+        return scoring.rough_runs(self, policy, seed, runs, steps)
+
+    def rule_family(self, rule: Callable[..., Any], x: Any) -> Callable[..., Tensor] | None:
+        return self._plain.as_rule(rule, layout_of(x, "x0")) if self._plain else None
 
     @property
     def compiled_step(self) -> CompiledStep | None:
@@ -206,7 +217,10 @@ class Simulation(Problem):
         """Whether one step of a batch is too little work to share among torch's threads."""
         module = policy.policy if isinstance(policy, Likeliest) else policy
         weights = module.parameters() if isinstance(module, nn.Module) else ()
-        return self.observation_size <= _SMALL_STATE and sum(map(torch.numel, weights)) <= _SMALL_POLICY
+        return (
+            self.observation_size <= _SMALL_STATE
+            and sum(map(torch.numel, weights)) <= _SMALL_POLICY
+        )
 
     def refresh(self) -> None:
         """Compile a plain function again, if a value that it reads from outside has changed."""

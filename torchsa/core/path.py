@@ -63,7 +63,9 @@ class Phantoms(NamedTuple):
         """Those of the earliest branches."""
         assert self.clock is not None and self.front is not None
         front = Front(self.front.states, self.front.rows[:branches], self.front.weights[:branches])
-        return self._replace(costs=self.costs[:, :branches], clock=self.clock[:branches], front=front)
+        return self._replace(
+            costs=self.costs[:, :branches], clock=self.clock[:branches], front=front
+        )
 
 
 class Brancher(Protocol):

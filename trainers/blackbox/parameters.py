@@ -36,7 +36,9 @@ class Parameters:
         self._shape = given.shape
         lower, upper = read_bounds(self._unnamed(bounds), given)
         check_inside(given, lower, upper, "x0", "start within them")
-        self.start, self.lower, self.upper = (x.flatten().numpy().copy() for x in (given, lower, upper))
+        self.start, self.lower, self.upper = (
+            x.flatten().numpy().copy() for x in (given, lower, upper)
+        )
         self.whole = self._read_integers(integers)
         self.lower[self.whole] = np.ceil(self.lower[self.whole])
         self.upper[self.whole] = np.floor(self.upper[self.whole])

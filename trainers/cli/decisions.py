@@ -74,6 +74,11 @@ _discount = click.option(
     is_flag=True,
     help="Take phantoms from deep copies of a Gymnasium task. It implies --live.",
 )
+@click.option(
+    "--rule",
+    metavar="MODULE:FUNCTION",
+    help="What you do today. Training starts from it, and reports the saving.",
+)
 @click.option("--iterations", type=int, metavar="N", help="How many batches.")
 @click.option("--seconds", type=float, metavar="T", help="The most time to train for.")
 @click.option("--batch-steps", type=int, metavar="N", help="Steps in a batch.")
@@ -81,10 +86,10 @@ _discount = click.option(
 @output.logdir_option
 @output.resume_option
 @output.reporting
-def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
+def train(name: str, rule: str | None, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Learn a policy from experience. The status is 1 if it breaks a limit."""
     from torchsa.models import POMDP
-    from torchsa.trainers.cli.sources import open_problem
+    from torchsa.trainers.cli.sources import open_problem, open_rule
     from torchsa.trainers.control import training
 
     flags["limits"] = list(flags["limits"]) or None
@@ -94,7 +99,7 @@ def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
         flags |= budget
     opening = {key: flags.pop(key) for key in ("discount", "limits", "live", "branch")}
     problem = open_problem(name, **opening)
-    if opening["branch"] and not problem.options().get("branch"):
+    if opening["branch"] and not problem.copies_itself:
         raise InputError("--branch applies only to a Gymnasium environment; leave it out")
     history = flags.pop("history")
     if history is not None:
@@ -102,8 +107,9 @@ def train(name: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
             raise InputError("--history applies only to a POMDP")
         problem = problem.on_history(history) if history else problem.on_last_observation()
     flags["seed"] = flags["seed"] or 0
+    start = None if rule is None else open_rule(rule)
     with output.run_folder(logdir, name) as folder:
-        result = training.train(problem, logdir=folder, resume=resume, **flags)
+        result = training.train(problem, start=start, logdir=folder, resume=resume, **flags)
     return _trained(name, problem, result, flags["seed"])
 
 
@@ -117,7 +123,9 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
     del data["act"]
     data["logdir"] = str(result.logdir)
     if problem.tabular:
-        data["policy"] = policy_table(result.policy, problem.observation_size).tolist()
+        data["policy"] = policy_table(
+            result.policy, problem.observation_size, problem.num_actions
+        ).tolist()
     episodes = "of an episode"
     if name.startswith("gym:"):
         episodes = "mean of 100 episodes on the real environment"
@@ -132,10 +140,12 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
         "value": _value_text(result),
         "optimum": result.optimum,
     }
+    lines |= _against_rule(result)
     lines |= _against_standard(name, problem, result, data, seed)
     if data["mean_return"] is not None:
         lines["return"] = f"{data['mean_return']:.6g} ({episodes})"
-    lines["saved"] = f"{data['logdir']}/{POLICY_FILE}"
+    if result.logdir and (result.logdir / POLICY_FILE).exists():
+        lines["saved"] = f"{data['logdir']}/{POLICY_FILE}"
     if result.logdir and (result.logdir / PICTURE_FILE).exists():
         lines["picture"] = f"{data['logdir']}/{PICTURE_FILE}, with {DECISIONS_FILE} beside it"
     lines["to view"] = output.tensorboard_command(str(result.logdir))
@@ -149,6 +159,19 @@ def _value_text(result: "Trained") -> str:
     if result.standard_error:
         return f"{result.value:.6g} ± {result.standard_error:.2g} (standard error)"
     return f"{result.value:.6g}"
+
+
+def _against_rule(result: "Trained") -> dict[str, str]:
+    from torchsa.trainers.control.contrasts import with_error
+
+    if result.start_value is None or result.saving is None:
+        return {}
+    saving = with_error(result.saving, result.saving_error or 0.0)
+    if not result.saving:
+        saving = "none: training found nothing better"
+    elif result.start_value:
+        saving += f", or {result.saving / abs(result.start_value):.2%}"
+    return {"your rule": f"{result.start_value:.6g}", "saving": saving}
 
 
 def _against_standard(

@@ -86,6 +86,12 @@ def open_finite(name: str, discount: float | None) -> FiniteMDP:
     return problem
 
 
+def open_rule(name: str) -> Any:
+    if not re.fullmatch(r"[\w.]+:[\w.]+", name):
+        raise InputError(f"--rule takes module:function, such as shop:today, not {name!r}")
+    return imported(name)
+
+
 def imported(name: str) -> Any:
     """The object that ``module:object`` names. The module may lie in the current folder."""
     module, _, path = name.partition(":")
@@ -109,7 +115,12 @@ def _imported(name: str, options: dict[str, Any]) -> Problem:
     try:
         made = found()
     except TypeError as error:
-        raise InputError(f"{name} must need no arguments ({error}); name an instance") from None
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"{name} must need no arguments ({error}); name an instance, or for a step function "
+            "a FunctionSimulator of it"
+        ) from None
     gym = sys.modules.get("gymnasium")
     if gym and isinstance(made, gym.Env):
         made.close()

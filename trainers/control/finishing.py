@@ -22,6 +22,8 @@ class Outcome(NamedTuple):
     acting: Policy
     """The module, marked as `Likeliest` if it is sharp."""
     score: Score
+    against_rule: Contrast | None = None
+    """The rule that training began from, beside the result."""
 
 
 def make_sharp(policy: nn.Module, path: Path) -> bool:
@@ -58,9 +60,9 @@ def finish(
         return Outcome(module, acting, score or problem.evaluate(acting, seed=seed))
     contrast = problem.contrast(rule, acting, seed=seed)
     if not _rule_wins(problem, contrast, scales):
-        return Outcome(module, acting, contrast.second)
+        return Outcome(module, acting, contrast.second, contrast)
     kept = rule if isinstance(rule, nn.Module) else RulePolicy(rule)
-    return Outcome(kept, kept, contrast.first)
+    return Outcome(kept, rule, contrast.first, Contrast(contrast.first, contrast.first, 0.0, 0.0))
 
 
 def _needs_no_randomness(

@@ -92,11 +92,6 @@ class Batches(NamedTuple):
     iterations: int
 
 
-def branches_by_copying(problem: Problem) -> bool:
-    """Whether each phantom is a whole environment, which is copied and stepped on its own."""
-    return bool(problem.options().get("branch"))
-
-
 def usual_batches(problem: Problem, batch_steps: int | None) -> Batches:
     """Batches that take some tens of milliseconds to sample, and enough of them to converge."""
     pairs = problem.pairs
@@ -104,7 +99,7 @@ def usual_batches(problem: Problem, batch_steps: int | None) -> Batches:
         chains = 1
         size = min(max(20 * pairs, 50_000), 2_000_000)
         iterations = 500
-    elif problem.can_branch and not branches_by_copying(problem):  # phantoms do most of the work
+    elif problem.can_branch and not problem.copies_itself:  # phantoms do most of the work
         chains = 64
         size = max(2048, min(pairs, 100_000))
         iterations = 120

@@ -60,6 +60,11 @@ class Trained(Score):
     seconds: float
     """Of training, without the final scoring."""
     logdir: pathlib.Path | None
+    start_value: float | None = None
+    """The value of the rule that was given as `start`, on the same noise."""
+    saving: float | None = None
+    """By how much the result is better than that rule."""
+    saving_error: float | None = None
 
 
 def train(
@@ -90,7 +95,7 @@ def train(
         iterations: how many batches. No schedule depends on it, so a finished run can be resumed
             with more.
         seconds: the most time to train for, over all resumptions. Scoring comes on top.
-        start: a rule, from a batch of observations to actions. The policy begins by imitating it,
+        start: a rule, from observations to actions. The policy begins by imitating it,
             and if the rule still does better on the same noise, the result is the rule.
         batch_steps: steps in a batch.
         monotone: for Q-learning, as in `QLearning`.
@@ -110,8 +115,12 @@ def train(
     algorithm = algorithm or "weak-derivative"
     if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")
-    stored = saved_settings(logdir).get("recipe") if resume else None
-    recipe = pick_recipe(problem, algorithm, stored)
+    stored = saved_settings(logdir) if resume else {}
+    if stored.get("start") and start is None:
+        raise InputError(
+            f"the run in {logdir} began from a rule; pass it again, as --rule (start=)"
+        )
+    recipe = pick_recipe(problem, algorithm, stored.get("recipe"))
     settings = {
         "problem": problem.fingerprint(),
         **problem.options(),
@@ -156,6 +165,7 @@ def train(
         pictures.finish(outcome.acting)
     outcome.score.warn()
     steps, phantom_steps = learner.steps_taken(run.step)
+    against = outcome.against_rule
     return Trained(
         **vars(outcome.score),
         policy=outcome.module,
@@ -170,6 +180,9 @@ def train(
         simulated_steps=job.ranks.size * (steps + phantom_steps),
         seconds=elapsed,
         logdir=run.logdir,
+        start_value=against.first.value if against else None,
+        saving=0.0 - against.excess if against else None,
+        saving_error=against.error if against else None,
     )
 
 

@@ -6,7 +6,6 @@ from torchsa.core.checks import choice
 from torchsa.estimators.base import Estimator
 from torchsa.models.problem import Problem
 from torchsa.trainers.control import q_learner
-from torchsa.trainers.control.learner import branches_by_copying
 from torchsa.trainers.control.recipes import copied, gradient
 from torchsa.trainers.control.recipes.base import Recipe, decision_policy
 from torchsa.trainers.control.recipes.policy_iteration import PolicyIteration
@@ -23,7 +22,7 @@ def _is_numbered_simulator(problem: Problem) -> bool:
 
 RECIPES = {
     "weak-derivative": [
-        Recipe("copied-phantoms-1", copied.copied_phantoms, branches_by_copying),
+        Recipe("copied-phantoms-1", copied.copied_phantoms, lambda p: p.copies_itself),
         Recipe("pooled-phantoms-2", gradient.pooled_on_many_chains, _is_numbered_simulator),
         Recipe("lookahead-1", PolicyIteration, _is_simulator, decision_policy),
         Recipe("pooled-phantoms-1", gradient.pooled_phantoms, lambda p: p.markov and p.tabular),

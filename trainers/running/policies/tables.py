@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
+from torchsa.models.formats.csv_results import as_text
 from torchsa.trainers.running.policies.panels import COLOURS, shortened
 from torchsa.trainers.running.policies.visits import Visits
 
@@ -18,7 +19,6 @@ _MOST_VISITED = 4
 _MOST_COLUMNS = 8
 _MOST_ROWS = 1000
 _MOST_CELLS = 200_000
-_FORMULA_SIGNS = ("=", "+", "-", "@")
 _SHARE = "share of visits"
 
 
@@ -93,7 +93,7 @@ def decisions_csv(visits: Visits) -> str:
         columns.append(chances[:count].max(1, keepdims=True).round(4))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_as_text, [*header, _SHARE]))
+    writer.writerow(map(as_text, [*header, _SHARE]))
     for row, share in zip(np.hstack(columns), visits.shares, strict=False):
         writer.writerow([*_numbers(row.tolist(), visits.single), f"{share:.6g}"])
     return text.getvalue()
@@ -102,8 +102,3 @@ def decisions_csv(visits: Visits) -> str:
 def _numbers(values: Iterable[float], single: bool) -> list[str]:
     digits = 7 if single else 12
     return [str(int(value)) if value.is_integer() else f"{value:.{digits}g}" for value in values]
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a name that starts like a formula, so it gets an apostrophe."""
-    return f"'{name}" if name.startswith(_FORMULA_SIGNS) else name
