@@ -16,7 +16,6 @@ from torchsa.models.functions import methods, stream  # noqa: F401 (it gives `rn
 from torchsa.models.functions.freezing import Freezer
 from torchsa.models.functions.layouts import Layout, Source
 from torchsa.numerics.compiling import call_address, lean, row_address
-from torchsa.numerics.random import scramble
 
 MOST_WHOLE = 2.0**53
 """Beyond this, float64 cannot hold every whole number."""
@@ -72,7 +71,7 @@ def _source(arguments: Sequence[Layout], random: bool, result: Layout, literal: 
     rows = zip(arguments, ("first", "second"), strict=False)
     values = [layout.read(source, row, 0) for layout, row in rows]
     if random:
-        values.append("open_stream(scramble(seed))")
+        values.append(f"open_stream(seed * {source.constant(np.uint64(stream.SPREAD))})")
     result.write(source, source.variable(f"function({', '.join(values)})"), 0)
     return source
 
@@ -83,7 +82,6 @@ def _build(source: Source, function: Any) -> Any:
         "carray": numba.carray,
         "on_stack": stream.on_stack,
         "open_stream": stream.open_stream,
-        "scramble": scramble,
         **{helper.__name__: helper for helper in (count, put_bool, put_int, put_float)},
     }
     body = "".join(f"    {line}\n" for line in [*source.lines, "return 0"])

@@ -7,7 +7,10 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from torchsa.numerics.random import scramble, uniform
+from torchsa.numerics.random import uniform
+
+SPREAD = 0xD1342543DE82EF95
+"""An odd multiplier, which starts the streams of neighbouring seeds far apart."""
 
 
 class Stream:
@@ -17,7 +20,7 @@ class Stream:
     """
 
     def __init__(self, seed: int) -> None:
-        self.counter = scramble(np.uint64(seed))
+        self.counter = np.uint64(seed * SPREAD % 2**64)
 
 
 class StreamType(numba.types.Type):

@@ -218,7 +218,7 @@ class PlainSystem:
         return torch.from_numpy(rows).expand(n, -1).clone()
 
     def noise(self, n: int, generator: torch.Generator) -> Tensor:
-        """Each `rng` scrambles its seed, so seeds in a row give independent numbers."""
+        """Seeds in a row give independent numbers."""
         first = next_seed(generator)
         return torch.arange(first, first + n)
 

@@ -221,9 +221,9 @@ def _run(
         left = books.left[row]
         worst = 0
         while running and elapsed < settings.until:
-            outcome = settings.seed + (row << np.uint64(32)) + np.uint64(elapsed)
+            outcome = scramble(settings.seed + (row << np.uint64(32)) + np.uint64(elapsed))
             if not graph.step:
-                outcome = np.uint64(settings.pool[scramble(outcome) & np.uint64(_POOL - 1)])
+                outcome = np.uint64(settings.pool[outcome & np.uint64(_POOL - 1)])
             worst = 0
             for k in range(running):
                 phantom = group[k]

@@ -10,7 +10,7 @@ from torchsa.core.checks import check_finite, check_size, integer, number
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
-from torchsa.models.simulators.acting import actor_for, likeliest_actor
+from torchsa.models.simulators.acting import actor_for, exploring_actor, likeliest_actor
 from torchsa.models.simulators.branching import SimulationBrancher
 from torchsa.models.simulators.graph_phantoms import GraphPhantoms
 from torchsa.numerics.generators import new_generator, next_seed
@@ -45,6 +45,7 @@ class SimulationSampler:
         self._problem = problem
         self._drawing = actor_for(problem, policy)
         self._likeliest = likeliest_actor(problem, policy)
+        self._exploring = exploring_actor(problem, policy)
         self._compiled = GraphPhantoms(problem, self._likeliest)
         self._exploration = number(exploration, "exploration", 0, 1)
         self.forgetful = forgetful
@@ -101,9 +102,11 @@ class SimulationSampler:
 
     def _act(self, states: Tensor, randomness: Randomness) -> Tensor:
         """All the chains explore at the same steps, so that the others need only the cache."""
-        if self._exploration < 1 and torch.rand((), generator=self._generator) >= self._exploration:
+        if self._exploration == 1:
+            return self._drawing(states, randomness)
+        if torch.rand((), generator=self._generator) >= self._exploration:
             return self._likeliest(states)
-        return self._drawing(states, randomness)
+        return self._exploring(states, randomness)
 
     def _lives(self) -> Tensor | None:
         """The age at which each chain is cut. They grow, so the path nears the steady state."""

@@ -25,7 +25,7 @@ _MOST_STATES = 2048
 _LEAST_STATES = 128
 _MOST_LOGITS = 2**19
 """A policy over many values is dear, so it gets fewer states and more repeats."""
-_MOST_BRANCHES = 65_536
+_MOST_BRANCHES = 2**17
 _WATCHED = 4096
 """Branches that teach the values and the horizon."""
 
@@ -61,7 +61,8 @@ class Lookahead:
 
     Args:
         steps: about how many steps the phantoms take in one call, at the shortest horizon. A
-            horizon k times as long gets √k times as many.
+            horizon k times as long gets √k times as many. Where they can run in a compiled loop
+            they take as many more as fit in the same time.
         horizon: the most steps of one phantom. By default it adapts, from 8 to 256.
         likeliest: after its first action a phantom takes the policy's likeliest, which is quicker
             and less noisy. Use False where the best policy is random: under limits, or with
@@ -69,6 +70,7 @@ class Lookahead:
 
     Attributes:
         simulated_steps: how many the phantoms have taken so far.
+        speedup: how many steps the last call took for the effort of one batched step.
     """
 
     def __init__(
@@ -78,7 +80,8 @@ class Lookahead:
         self.likeliest = likeliest
         self.horizon = Horizon(horizon)
         self.simulated_steps = 0
-        self._steps_a_branch = 32.0
+        self.speedup = 1.0
+        self._effort_a_branch = 32.0
         self._values = RelativeValues()
         self._unmet = 0.0
 
@@ -99,7 +102,8 @@ class Lookahead:
         plan = Plan(repeats, horizon, pause, watched=min(repeats, math.ceil(_WATCHED / states)))
         early, late = brancher.look_ahead(steps, actions, plan, self.likeliest)
         if not self.horizon.probing:
-            self._steps_a_branch = (late.effort or late.steps) / (states * repeats)
+            self._effort_a_branch = (late.effort or late.steps) / (states * repeats)
+            self.speedup = max(1.0, late.steps / (late.effort or late.steps))
             self._unmet = late.unmet / max(1, late.started)
         self.simulated_steps += late.steps
         return Advantages(
@@ -115,7 +119,7 @@ class Lookahead:
         """How many states to branch from, and how often from each."""
         budget = self.steps * (horizon / Horizon.SHORTEST) ** 0.5
         # Many phantoms soon meet, so the steps grow more slowly than the horizon.
-        expected = self._steps_a_branch * (horizon / self.horizon.steps) ** 0.7
+        expected = self._effort_a_branch * (horizon / self.horizon.steps) ** 0.7
         branches = min(budget / expected, _MOST_BRANCHES)
         most_states = min(max(_MOST_LOGITS // breadth, 2 * _LEAST_STATES), _MOST_STATES)
         repeats = max(math.ceil(branches / most_states), 2 if self.horizon.probing else 1)
@@ -147,14 +151,16 @@ class Lookahead:
             "horizon": dict(self.horizon.state),
             "values": self._values.state_dict(),
             "simulated_steps": self.simulated_steps,
-            "steps_a_branch": self._steps_a_branch,
+            "speedup": self.speedup,
+            "effort_a_branch": self._effort_a_branch,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.horizon.state.update(state["horizon"])
         self._values.load_state_dict(state["values"])
         self.simulated_steps = state["simulated_steps"]
-        self._steps_a_branch = state["steps_a_branch"]
+        self.speedup = state.get("speedup", 1.0)
+        self._effort_a_branch = state.get("effort_a_branch", self._effort_a_branch)
 
 
 def _step_weights(path: Path) -> Tensor:

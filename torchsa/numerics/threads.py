@@ -1,5 +1,6 @@
 """Sharing a compiled loop among the cores. `torch.set_num_threads` says how many."""
 
+import collections
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -48,14 +49,24 @@ def in_parallel(work: Callable[[slice], Result], items: int, cost: float) -> lis
     if threads == 1:
         return [work(piece) for piece in pieces]
 
-    def share(thread: int) -> list[Result]:
-        start = len(pieces) * thread // threads
-        stop = len(pieces) * (thread + 1) // threads
-        return [work(piece) for piece in pieces[start:stop]]
+    queue = collections.deque(enumerate(pieces))
+    results: dict[int, Result] = {}
+
+    def share() -> None:
+        """Each thread takes the next piece, since one may be on a busier core."""
+        while True:
+            try:
+                index, piece = queue.popleft()
+            except IndexError:
+                return
+            results[index] = work(piece)
 
     with ThreadPoolExecutor(threads - 1) as pool:  # a lasting pool would not survive a fork
-        others = pool.map(share, range(1, threads))
-        return list(itertools.chain(share(0), *others))
+        others = [pool.submit(share) for _ in range(threads - 1)]
+        share()
+        for other in others:
+            other.result()
+    return [results[index] for index in range(len(pieces))]
 
 
 def _split(items: int, cost: float) -> list[slice]:
