@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 from torchsa.core.errors import InputError
+from torchsa.models.functions.simulator import FunctionSimulator
 from torchsa.models.problem import Problem
 from torchsa.models.simulators.simulation import Simulation
 
@@ -17,6 +18,9 @@ def as_problem(source: Any, *, branch: bool = False, **options: Any) -> Problem:
         if branch and not source.can_branch:
             raise InputError(f"{source!r} cannot branch; give branch=True where it is built")
         own = source.options()
+        overridden = any(value not in (None, own[name]) for name, value in options.items())
+        if overridden and isinstance(source, FunctionSimulator):
+            return Simulation(source, **options)
         for name, value in options.items():
             if value not in (None, own[name]):
                 raise InputError(f"{source!r} sets its own {name}; change it where it is built")

@@ -115,6 +115,13 @@ class FiniteMDP(Problem):
     def evaluate(self, policy: Any, *, seed: int | None = 0, runs: int | None = None) -> Score:
         return self.score(self.cost(policy).double().view(1, -1))
 
+    def as_policy(self, given: Any) -> Any:
+        """A table of probabilities will do too."""
+        if isinstance(given, Tensor | np.ndarray | list):
+            table = self.table(given)
+            return lambda states: torch.distributions.Categorical(table[states])
+        return super().as_policy(given)
+
     def stationary_distribution(self, policy: Any) -> Tensor:
         """The long-run share of time in each state. An episode that ends starts again."""
         table = self.table(policy)

@@ -39,8 +39,7 @@ _FORGETTING = 0.1
 _FORGETTING_STEPS = 15
 _LEAST_FORGETTING = 0.04
 """So that an action which an early policy rightly shunned gets another hearing."""
-_SF=0.55
-_SS=1
+_BOLDEST = 2.2
 _KNEE = 4.0
 _FOCUSING = (80, 140)
 """Over these batches a noisy search turns from moving its switching curves to holding them."""
@@ -90,7 +89,7 @@ class PolicyIteration(Learner):
         self._watched = [part.clone() for part in self._iterate()]
         self._average = IterateAverage(self._watched, power=_AVERAGING_POWER)
         self._convergence = Convergence(job.policy, job.ranks)
-        self._clock: dict[str, Any] = {"batches": 0, "steps": 0, "effort": 0.0, "gain": 1.0, "speedup": 1.0}
+        self._clock: dict[str, Any] = {"batches": 0, "steps": 0, "effort": 0.0, "gain": 1.0}
         self._seconds_a_step = 0.0
         self._last_move = torch.zeros_like(_flat(job.parameters))
         self.state = {
@@ -116,8 +115,9 @@ class PolicyIteration(Learner):
         job = self._job
         batches = self._clock["batches"]
         slowness = job.ranks.mean(torch.tensor(self._horizon / Horizon.SHORTEST)).item()
-        self._clock["speedup"] = job.ranks.mean(torch.tensor(self._lookahead.speedup)).item()
-        self._schedule(batches, slowness)
+        speedup = job.ranks.mean(torch.tensor(self._lookahead.speedup)).item()
+        boldness = min(speedup**0.35, _BOLDEST)
+        self._schedule(batches, slowness, boldness)
         path = self._sample()
         if not batches:
             update_normalizers(job, path)
@@ -132,7 +132,7 @@ class PolicyIteration(Learner):
         self._average.update()
         self._clock["batches"] += 1
         self._clock["steps"] += self.batch_steps
-        self._clock["effort"] += slowness**0.2
+        self._clock["effort"] += max(slowness**0.2, boldness**1.6)
         if self._greedy and (batches + 1) % _CHECK_EVERY == 0:
             scalars["train/changed"] = self._convergence.check(self.learned(), advantages)
         scalars["train/step_size"] = self._optimizer.param_groups[0]["lr"]
@@ -143,26 +143,25 @@ class PolicyIteration(Learner):
     def _horizon(self) -> int:
         return self._lookahead.horizon.steps
 
-    @property
-    def _speedup(self) -> float:
-        return self._clock["speedup"]
+    def _schedule(self, batches: int, slowness: float, boldness: float) -> None:
+        """`slowness` is the horizon over the shortest. The powers here were found by trial.
 
-    def _schedule(self, batches: int, slowness: float) -> None:
-        """`slowness` is the horizon over the shortest. Its powers here were found by trial."""
-        speedup = self._speedup
-        self._lookahead.steps = int(_PHANTOM_STEPS * min(1, 0.1 + speedup**0.6 * batches / _RAMP))
+        `boldness` is 1 for batched steps. A compiled loop takes many more, which leave less noise
+        to average away, so each batch can move further.
+        """
+        self._lookahead.steps = int(_PHANTOM_STEPS * min(1, 0.1 + boldness**2 * batches / _RAMP))
         # A long horizon is noisy, so more batches must be averaged, and the search lasts longer.
         search_steps = _SEARCH_STEPS * slowness**0.4
-        rate = self._clock["gain"] * _RATE / (1 + batches / search_steps)
+        rate = boldness * self._clock["gain"] * _RATE / (1 + batches / search_steps)
         self._optimizer.param_groups[0]["lr"] = rate
         forgetting = _FORGETTING / slowness ** (1 / 3) / (1 + batches / _FORGETTING_STEPS)
         if self._greedy and not self._job.problem.action_space.continuous:
-            forgetting = max(forgetting, _LEAST_FORGETTING * speedup**_SF / slowness**_SS)
+            forgetting = max(forgetting, _LEAST_FORGETTING * boldness**1.6 / slowness)
         self._stepper.forgetting = forgetting
         if self._greedy:  # how the states are weighted does not change the best action in each
             begin, end = _FOCUSING
             focus = min(max((batches - begin) / (end - begin), 0), 1)
-            self._stepper.knee = _KNEE / slowness ** (0.45 * focus)
+            self._stepper.knee = _KNEE / max(1, slowness / boldness**2) ** (0.45 * focus)
         elif batches >= _WILD_BATCHES:  # a random policy needs the true steady state
             self._sampler.forgetful = False
 

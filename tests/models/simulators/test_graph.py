@@ -1,0 +1,148 @@
+"""Compiled loops over known states, against exact values and against single batched steps."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import assert_mean
+from torchsa.core.path import Plan
+from torchsa.core.policy import Likeliest
+from torchsa.models import FunctionSimulator, Simulation
+from torchsa.numerics.hashing import RowTable
+
+STATES = 6
+RANDOM = np.random.default_rng(0)
+NEXT = RANDOM.integers(STATES, size=(STATES, 3, 4))
+COSTS = RANDOM.normal(2, 3, NEXT.shape)
+TIMES = RANDOM.integers(1, 4, NEXT.shape).astype(float)
+ENDS = RANDOM.random(NEXT.shape) < 0.15
+RULE = Likeliest(lambda states: states[:, 0].long() % 3)
+
+
+class Batched:
+    """A random table of four outcomes for each state and action, in rewards."""
+
+    num_actions, maximize = 3, True
+
+    def __init__(self, timed, ends, **members):
+        self.ends = ends
+        self.duration = (lambda *pair: self._read(TIMES, *pair)) if timed else None
+        vars(self).update(members)
+
+    def reset(self, n, generator):
+        return torch.zeros(n, 1)
+
+    def noise(self, n, generator):
+        return torch.randint(4, (n,), generator=generator)
+
+    def _read(self, table, state, action, outcome):
+        return torch.tensor(table)[state[:, 0].long(), action, outcome]
+
+    def step(self, *pair):
+        result = self._read(NEXT, *pair)[:, None].float(), -self._read(COSTS, *pair)
+        return (*result, self._read(ENDS, *pair)) if self.ends else result
+
+
+def endless(state, action, rng):
+    where = state, action, rng.integers(4)
+    return NEXT[where], -COSTS[where]
+
+
+def ending(state, action, rng):
+    where = state, action, rng.integers(4)
+    return NEXT[where], -COSTS[where], ENDS[where]
+
+
+def duration(state, action, rng):
+    return TIMES[state, action, rng.integers(4)]
+
+
+def plain(timed, ends, **members):
+    timing = duration if timed else None
+    step = ending if ends else endless
+    return FunctionSimulator(step, 0, num_actions=3, maximize=True, duration=timing, **members)
+
+
+def batched(timed, ends, **members):
+    return Simulation(Batched(timed, ends, **members))
+
+
+def exact_costs(steps, timed, ends, discount=None, time_limit=None):
+    """Of each first action in state 0, by backward induction."""
+    survival = (discount or 1) ** (TIMES if timed else 1) * ~(ENDS & ends)
+    values = np.zeros(STATES)
+    for _ in range(min(steps, time_limit or steps)):
+        q = (COSTS + survival * values[NEXT]).mean(2)
+        values = q[range(STATES), np.arange(STATES) % 3]
+    return q[0]
+
+
+CASES = [
+    {"timed": False, "ends": False},
+    {"timed": True, "ends": True, "discount": 0.9},
+    {"timed": False, "ends": False, "discount": 1.0, "time_limit": 3},
+]
+
+
+@pytest.mark.parametrize("make", [plain, batched])
+@pytest.mark.parametrize("case", CASES)
+def test_phantoms_have_the_exact_differences_on_any_number_of_threads(make, case, many_pieces):
+    def phantoms():
+        path = make(**case).sampler(RULE, seed=0).sample(1)
+        plan = Plan(repeats=30_000, horizon=6, pause=2, watched=20_000)
+        return path.branch.look_ahead(torch.tensor([0]), torch.arange(3)[None], plan, True)
+
+    both = phantoms()
+    for steps, found in zip((2, 6), both, strict=True):
+        assert found.effort is not None
+        truth = exact_costs(steps, **case)
+        assert_mean(
+            (found.costs[0] - found.costs[0, :, :1]).view(100, -1, 3).mean(1), truth - truth[0]
+        )
+    with many_pieces():
+        assert phantoms()[1].costs.equal(both[1].costs)
+
+
+@pytest.mark.parametrize("make", [plain, batched])
+@pytest.mark.parametrize("case", [*CASES, {"timed": True, "ends": False}])
+def test_scores_are_those_of_single_steps(make, case, monkeypatch):
+    problem = make(**case)
+    quick = problem.simulate(RULE, 0, 20).costs
+    monkeypatch.setattr("torchsa.models.simulators.systems.can_walk", lambda *_: False)
+    torch.testing.assert_close(quick, problem.simulate(RULE, 0, 20).costs)
+
+
+def test_a_graph_that_fills_up_is_cleared_and_changes_no_score(monkeypatch):
+    def wander(place, action, rng):
+        return (place + rng.integers(3)) % 5000, place
+
+    problem = FunctionSimulator(wander, 0, num_actions=3, time_limit=300, discount=1)
+    roomy = problem.simulate(RULE, 0, 10).costs
+    monkeypatch.setattr("torchsa.models.simulators.graph._MOST_NODES", 64)
+    assert problem.simulate(RULE, 0, 10).costs.equal(roomy)
+
+
+def test_states_that_never_repeat_go_back_to_batched_steps():
+    problem = FunctionSimulator(lambda x, u, rng: (x + u + rng.random(), x), 0.0, num_actions=3)
+    branch = problem.sampler(RULE, seed=0, chains=50).sample(1).branch
+    arguments = torch.arange(50), torch.arange(3).expand(50, 3), Plan(4, 8, 4, 1), True
+    assert branch.look_ahead(*arguments)[1].effort is not None
+    assert branch.look_ahead(*arguments)[1].effort is None
+
+
+@given(
+    st.integers(0, 99),
+    st.integers(1, 5),
+    st.sampled_from([torch.uint8, torch.float32, torch.int64]),
+)
+def test_a_table_numbers_rows_as_a_dict_does(seed, width, dtype):
+    generator = torch.Generator().manual_seed(seed)
+    rows = torch.randint(9, (3000, width), generator=generator).to(dtype)
+    table, numbers = RowTable(rows, 3000), {}
+    places = np.concatenate([table.add(part) for part in rows.split(700)])
+    assert places.tolist() == [
+        numbers.setdefault(tuple(row), len(numbers)) for row in rows.tolist()
+    ]
+    assert table.rows(places).equal(rows)
