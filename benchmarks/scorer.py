@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from torchsa.models.problems.standard import STANDARD
-from torchsa.models.simulators.action_cache import ActionCache
 
 RUNS = {  # chains, steps of warm-up, steps that count
     "five-periods": (100_000, 0, 5),
@@ -37,10 +36,8 @@ def _tick(jobs, actions, events, sources, changes, paid):
                 jobs[chain, k] += changes[event, k]
 
 
-def _stepper(simulator):
+def _queue_step(simulator):
     """Queues need about 10⁸ steps, so theirs are compiled."""
-    if not hasattr(simulator, "_sources"):
-        return simulator.step
     sources = simulator._sources.masked_fill(simulator._arrivals, -1).numpy()
 
     def step(jobs, actions, events):
@@ -52,6 +49,35 @@ def _stepper(simulator):
     return step
 
 
+@numba.njit(cache=True)
+def _number(numbers, jobs):
+    """Each state's number, and the rows at which a new one was given."""
+    found, new = np.empty(len(jobs), np.int64), []
+    for row in range(len(jobs)):
+        key = 0
+        for count in jobs[row]:
+            key = key * 2 ** (60 // jobs.shape[1]) + int(count)
+        known = len(numbers)
+        found[row] = numbers.setdefault(key, known)
+        if found[row] == known:
+            new.append(row)
+    return found, np.array(new, np.int64)
+
+
+def _remembering(rule):
+    """A queue's rule is asked about each state once. Queues over 1,023 may be confused."""
+    numbers = numba.typed.Dict.empty(numba.int64, numba.int64)
+    table = np.empty((10**8, 2), np.int8)
+
+    def act(jobs):
+        found, new = _number(numbers, jobs.numpy())
+        if len(new):
+            table[found[new]] = rule(jobs[new]).view(len(new), -1)
+        return torch.from_numpy(table.take(found, 0))
+
+    return act
+
+
 @torch.no_grad()
 def costs(name, rule, share):
     simulator = STANDARD[name].make()
@@ -59,9 +85,11 @@ def costs(name, rule, share):
     chains = int(chains * share)
     generator = torch.Generator().manual_seed(1)
     states, total = simulator.reset(chains, generator), torch.zeros(chains, dtype=torch.float64)
-    step, remembered = _stepper(simulator), ActionCache(rule)
+    step = simulator.step
+    if hasattr(simulator, "_sources"):
+        step, rule = _queue_step(simulator), _remembering(rule)
     for t in range(-warm_up, steps):
-        states, cost = step(states, remembered(states), simulator.noise(chains, generator))
+        states, cost = step(states, rule(states), simulator.noise(chains, generator))
         if t >= 0:
             total += cost
     return total / (steps if warm_up else 1)

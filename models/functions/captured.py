@@ -139,9 +139,9 @@ def _summary(value: Any, depth: int) -> Any:
     if depth and isinstance(value, list | tuple | set | frozenset):
         return type(value), *(_summary(each, depth - 1) for each in value)
     owner = value if isinstance(value, type) else type(value)
-    if depth and not isinstance(value, types.ModuleType):
-        if isinstance(value, types.SimpleNamespace) or not is_library(owner):
-            return owner, _summary(_data(value), depth)
+    holds_data = isinstance(value, types.SimpleNamespace) or not is_library(owner)
+    if depth and holds_data:
+        return owner, _summary(_data(value), depth)
     return id(value)
 
 
@@ -161,8 +161,8 @@ def _generator_state(generator: Any) -> Any:
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     if isinstance(generator, np.random.RandomState):
-        _, key, *rest = generator.get_state()
-        return bytes(key), rest
+        state: Any = generator.get_state()
+        return state[1].tobytes(), state[2:]
     return None if isinstance(generator, random.SystemRandom) else hash(generator.getstate())
 
 

@@ -48,7 +48,7 @@ class Choices:
     def draw(self, state: Any, generator: np.random.Generator) -> Any:
         space = self._space
         if isinstance(space, Real):
-            return self.layout.unpack(iter(_within_bounds(space, generator)))
+            return self.layout.value(_within_bounds(space, generator))
         counts = np.atleast_1d(np.array(space.num_actions))
         allowed = np.ones(space.mask_size, bool)
         if self._action_mask is not None:
@@ -61,7 +61,7 @@ class Choices:
                 f"{space.mask_size} flags, with several decisions' side by side, and allow at "
                 "least one action for each decision"
             )
-        return self.layout.unpack(generator.choice(each) for each in options)
+        return self.layout.value([generator.choice(each) for each in options])
 
 
 def _within_bounds(space: Real, generator: np.random.Generator) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload, register_jitable
 
-from torchsa.models.functions import methods, stream  # noqa: F401 (it gives `rng` its methods)
+from torchsa.models.functions import methods, stack, stream  # noqa: F401 (`rng` gets methods)
 from torchsa.models.functions.freezing import Freezer
 from torchsa.models.functions.layouts import Layout, Source
 from torchsa.numerics.compiling import call_address, lean, row_address
@@ -80,7 +80,8 @@ def _build(source: Source, function: Any) -> Any:
     names = source.constants | {
         "function": function,
         "carray": numba.carray,
-        "on_stack": stream.on_stack,
+        "on_stack": stack.on_stack,
+        "as_fields": stack.as_fields,
         "open_stream": stream.open_stream,
         **{helper.__name__: helper for helper in (count, put_bool, put_int, put_float)},
     }

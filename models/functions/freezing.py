@@ -11,6 +11,9 @@ import numpy as np
 
 from torchsa.models.functions.captured import is_library, outside
 
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+"""Only compiled code calls these, on arguments that Python has no form for."""
+
 
 class Freezer:
     """Turns what a function reads from outside into constants, and its helpers into compiled ones.
@@ -55,11 +58,11 @@ class Freezer:
     def _function(self, function: types.FunctionType) -> Any:
         code = function.__code__
         cells = {name: types.CellType() for name in code.co_freevars}
-        names = {"__builtins__": function.__builtins__, "__name__": function.__module__}  # type: ignore[attr-defined]
+        names = {"__builtins__": function.__builtins__, "__name__": function.__module__}
         defaults = tuple(map(self, function.__defaults__ or ())) or None
         copy = types.FunctionType(code, names, function.__name__, defaults, tuple(cells.values()))
         copy.__kwdefaults__ = function.__kwdefaults__
-        result = numba.njit(copy, boundscheck=True, forceinline=not self._done)
+        result = numba.njit(copy, boundscheck=True, forceinline=not self._done, **_INNER)
         self._done[id(function)] = function, result  # before its helpers, which may call it
         self.files.add(code.co_filename)
         for name, value in outside(function).items():
@@ -82,9 +85,8 @@ class Freezer:
             passed.append(f"_given_{name}" if name in given else name)
             if name not in given:
                 declared.append(name if value is parameter.empty else f"{name}=_given_{name}")
-        return numba.njit(
-            eval(f"lambda {', '.join(declared)}: _function({', '.join(passed)})", constants)
-        )
+        source = f"lambda {', '.join(declared)}: _function({', '.join(passed)})"
+        return numba.njit(eval(source, constants), **_INNER)
 
     def _sequence(self, values: Any) -> Any:
         """Numba takes no list as a constant, and cannot index a tuple of mixed types."""
@@ -130,4 +132,6 @@ class _Namespace(types.ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        return self.__freezer(getattr(self.__original, name))
+        frozen = self.__freezer(getattr(self.__original, name))
+        setattr(self, name, frozen)  # a method is a new object at each reading, and so another type
+        return frozen

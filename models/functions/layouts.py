@@ -4,10 +4,12 @@ A layout packs and unpacks values in Python, and writes the source that does so 
 """
 
 import itertools
+import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from torch import Tensor
 from torchsa.core.errors import InputError
 
 _WIDTHS = [bool, int, float]
+_PLAIN = {*_WIDTHS, np.int64, np.float64}
 _ARRAY_KINDS: dict[str, type] = {"b": bool, "i": int, "u": int, "f": float}
 
 
@@ -58,7 +61,8 @@ class Layout(ABC):
         """One for each number, given the name of the whole, which may be empty."""
 
     @abstractmethod
-    def unpack(self, row: Iterator[float]) -> Any: ...
+    def unpack(self, rows: np.ndarray) -> list[Any]:
+        """A new value for each of ``[rows, size]``."""
 
     @abstractmethod
     def pack(self, value: Any, row: list[Any]) -> None:
@@ -76,9 +80,15 @@ class Layout(ABC):
     def write(self, source: Source, value: str, at: int) -> None:
         """Lines that put the value into ``out``, from `at` on."""
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.kinds)
+
+    def at_least(self, kind: type) -> "Layout":
+        return self.widened(itertools.repeat(kind))
+
+    def value(self, row: Any) -> Any:
+        return self.unpack(np.array([row], float))[0]
 
 
 @dataclass(frozen=True)
@@ -92,15 +102,16 @@ class Number(Layout):
     def names(self, stem: str) -> list[str]:
         return [stem]
 
-    def unpack(self, row: Iterator[float]) -> Any:
-        return self.kind(next(row))
+    def unpack(self, rows: np.ndarray) -> list[Any]:
+        return rows[:, 0].astype(self.kind).tolist()
 
     def pack(self, value: Any, row: list[Any]) -> None:
-        if type(value) not in _WIDTHS:
+        if type(value) not in _PLAIN:
             if not isinstance(value, numbers.Real | np.bool_ | np.ndarray | Tensor):
                 raise Misfit(f"{value!r} where a number belongs")
-            if np.size(value) != 1 and np.shape(value) not in ((), (1,)):
-                raise Misfit(f"shape {list(np.shape(value))} where one number belongs")
+            shape = list(getattr(value, "shape", ()))
+            if math.prod(shape) != 1:
+                raise Misfit(f"shape {shape} where one number belongs")
             value = value.item() if hasattr(value, "item") else float(value)
         row.append(value)
 
@@ -126,9 +137,8 @@ class Array(Layout):
     def names(self, stem: str) -> list[str]:
         return [f"{stem or 'state'}{list(index)}" for index in np.ndindex(self.shape)]
 
-    def unpack(self, row: Iterator[float]) -> Any:
-        values = list(itertools.islice(row, self.size))
-        return np.array(values).astype(self.dtype).reshape(self.shape)
+    def unpack(self, rows: np.ndarray) -> list[Any]:
+        return list(rows.astype(self.dtype).reshape(-1, *self.shape))
 
     def pack(self, value: Any, row: list[Any]) -> None:
         array = np.asarray(value)
@@ -182,13 +192,13 @@ class Group(Layout):
             name for part, own in zip(self.parts, stems, strict=True) for name in part.names(own)
         ]
 
-    def unpack(self, row: Iterator[float]) -> Any:
-        values = [part.unpack(row) for part in self.parts]
+    def unpack(self, rows: np.ndarray) -> list[Any]:
+        blocks = np.split(rows, self._starts(0)[1:], 1)
+        columns = [part.unpack(block) for part, block in zip(self.parts, blocks, strict=True)]
+        tuples = zip(*columns, strict=True)
         if self.container is dict:
-            return dict(zip(self.keys, values, strict=True))
-        return (
-            self.container(values) if self.container in (tuple, list) else self.container(*values)
-        )
+            return [dict(zip(self.keys, values, strict=True)) for values in tuples]
+        return list(map(getattr(self.container, "_make", self.container), tuples))
 
     def pack(self, value: Any, row: list[Any]) -> None:
         try:
@@ -200,7 +210,10 @@ class Group(Layout):
             wanted = f"keys {list(self.keys)}" if self.container is dict else len(self.keys)
             raise Misfit(f"{value!r} where a {self.container.__name__} of {wanted} belongs")
         for part, each in zip(self.parts, values, strict=True):
-            part.pack(each, row)
+            if type(part) is Number and type(each) in _PLAIN:  # a call would double the time
+                row.append(each)
+            else:
+                part.pack(each, row)
 
     def widened(self, kinds: Iterator[type]) -> Layout:
         return replace(self, parts=tuple(part.widened(kinds) for part in self.parts))
@@ -227,7 +240,7 @@ class Group(Layout):
         if source.literal or not named or not all(isinstance(p, Number) for p in self.parts):
             return "{" + ", ".join(f"{key!r}: {value}" for key, value in pairs) + "}"
         fields = np.dtype(list(zip(self.keys, self.kinds, strict=True)), align=True)
-        record = source.variable(f"carray(on_stack({self.size}), 1, {source.constant(fields)})[0]")
+        record = source.variable(f"as_fields(on_stack({self.size}), {source.constant(fields)})")
         source.lines += [f"{record}[{key!r}] = {value}" for key, value in pairs]
         return record
 

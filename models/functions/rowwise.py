@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -132,16 +132,19 @@ class Rowwise:
     def _in_python(
         self, batches: Sequence[np.ndarray], seeds: np.ndarray, generator: Callable[[int], Any]
     ) -> np.ndarray:
-        layouts = list(self.arguments.values())
+        pairs = zip(self.arguments.values(), batches, strict=True)
+        arguments: list[Iterable[Any]] = [layout.unpack(batch) for layout, batch in pairs]
+        if self._random:
+            arguments.append(map(generator, seeds.tolist()))
         numbers: list[Any] = []
-        for seed, *rows in zip(seeds.tolist(), *(batch.tolist() for batch in batches), strict=True):
-            values = [layout.unpack(iter(row)) for layout, row in zip(layouts, rows, strict=True)]
-            if self._random:
-                values.append(generator(seed))
-            try:
+        done = 0
+        try:
+            for values in zip(*arguments, strict=True):
                 self.result.pack(self.function(*values), numbers)
-            except Exception as error:
-                raise explained(error, self.name, self._given(rows)) from error
+                done += 1
+        except Exception as error:
+            circumstances = self._given([batch[done] for batch in batches])
+            raise explained(error, self.name, circumstances) from error
         out = np.array(numbers, float).reshape(len(seeds), len(self._kinds)) + 0.0
         self._check(out, batches)
         return out
@@ -164,7 +167,7 @@ class Rowwise:
 
     def _given(self, rows: Sequence[Any]) -> str:
         pairs = zip(self.arguments.items(), rows, strict=True)
-        return given({name: layout.unpack(iter(row)) for (name, layout), row in pairs})
+        return given({name: layout.value(row) for (name, layout), row in pairs})
 
 
 def given(arguments: dict[str, Any]) -> str:

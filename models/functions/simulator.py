@@ -6,13 +6,13 @@ from typing import Any
 
 from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
+from torchsa.models.functions.prepared import FUNCTIONS
 from torchsa.models.functions.system import PlainSystem
 from torchsa.models.simulators.simulation import Simulation
 
-_FUNCTIONS = ["action_mask", "duration", "observe"]
 _MEMBERS = [
     *("num_actions", "action_size", "action_bounds", "discount", "time_limit", "limits"),
-    *("maximize", "markov", "num_states", "observation_names", "action_names", *_FUNCTIONS),
+    *("maximize", "markov", "num_states", "observation_names", "action_names", *FUNCTIONS),
 ]
 
 
@@ -47,7 +47,7 @@ class FunctionSimulator(Simulation):
                 close = difflib.get_close_matches(name, _MEMBERS, 1)
                 fix = f"spell it {close[0]}" if close else f"it has {', '.join(_MEMBERS)}"
                 raise InputError(f"a simulator has no member {name!r}; {fix}")
-            if name in _FUNCTIONS and not callable(value):
+            if name in FUNCTIONS and not callable(value):
                 raise InputError(f"{name} must be a function of one state, not {value!r}")
             if name in ("time_limit", "num_states"):
                 integer(value, name)

@@ -63,16 +63,3 @@ def open_stream(typing: Any, counter: Any) -> Any:
         return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
 
     return StreamType()(numba.uint64), generate
-
-
-@intrinsic(prefer_literal=True)
-def on_stack(typing: Any, words: Any) -> Any:
-    """Room for a constant number of 64-bit words, likewise. It takes no time, unlike the heap's."""
-    if not isinstance(words, numba.types.IntegerLiteral):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        room = cgutils.alloca_once(builder, cgutils.intp_t, size=words.literal_value)
-        return builder.bitcast(room, cgutils.voidptr_t)
-
-    return numba.types.voidptr(words), generate

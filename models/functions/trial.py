@@ -68,11 +68,19 @@ def try_out(
     cost = layout_of(records[0][1][1], "step's cost")
     return Trial(
         layout,
-        cost.widened(iter(lambda: float, None)),
+        cost.at_least(float),
         {len(result) for _, result in records},
         [arguments["state"] for arguments, _ in records],
         [arguments["action"] for arguments, _ in records],
     )
+
+
+def observed_layout(observe: Callable[[Any], Any], states: list[Any]) -> Layout:
+    seen = [call(observe, "observe", {"state": state}) for state in states]
+    layout = layout_of(seen[0], "an observation")
+    for state, observation in zip(states, seen, strict=True):
+        layout = _fitted(layout, observation, "observe", given({"state": state}))
+    return layout
 
 
 def _fitted(layout: Layout, value: Any, name: str, circumstances: str) -> Layout:

@@ -9,7 +9,7 @@ noise of a batched simulator takes only a few values, and each state's successor
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -279,9 +279,7 @@ class StateGraph:
 
 
 @inlined
-def move(
-    graph: Arrays, scratch: Scratch, node: int, outcome: np.uint64
-) -> tuple[int, float, float]:
+def move(graph: Arrays, scratch: Scratch, node: int, outcome: Any) -> tuple[Any, float, float]:
     """The node that one step leads to, its cost and its duration.
 
     An unseen state is noted, and the step must be taken again once it is known.

@@ -15,7 +15,8 @@ from torchsa.core.checks import as_mask, check_finite, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.functions.layouts import layout_of
-from torchsa.models.functions.system import CompiledStep, PlainSystem
+from torchsa.models.functions.prepared import CompiledStep
+from torchsa.models.functions.system import PlainSystem
 from torchsa.models.problem import Problem, Runs, Score
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.acting import Actor
@@ -65,6 +66,7 @@ class Simulation(Problem):
         limits: likewise.
     """
 
+    simulator: Any
     can_branch = True
     can_look_ahead = True
 
@@ -241,7 +243,7 @@ class Simulation(Problem):
         return given.to(like).reshape(-1, *like.shape[1:])
 
     def masks_for(self, observations: Tensor) -> Tensor | None:
-        if self._member("observe") is None:
+        if self._member("observe") is None or (self._plain and self._plain.shows_state):
             return self.masks(self.as_observations(observations))
         if callable(self._member("action_mask")):
             raise InputError(

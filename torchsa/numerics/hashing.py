@@ -109,7 +109,7 @@ def slot_for(words: np.ndarray, row: int, keys: np.ndarray, slots: np.ndarray) -
 def _add(
     words: np.ndarray, row: int, keys: np.ndarray, slots: np.ndarray, used: int, places: np.ndarray
 ) -> tuple[int, int]:
-    """From `row` on, until the slots are a quarter full. Returns the next row, and the keys in use."""
+    """From `row` on, until the slots are a quarter full. Returns the next row, and `used`."""
     while row < len(words) and 4 * used < len(slots):
         slot = slot_for(words, row, keys, slots)
         if slots[slot] == 0:

@@ -94,10 +94,8 @@ def tune_rule(
         warnings.simplefilter("ignore", Unsettled)  # only the rule that is returned matters
         stopped = _search(search, trials, _scattered(parameters, seed), seed)
     if trials.refusals:
-        warnings.warn(
-            f"{len(trials.refusals)} of the points tried were passed over, since {trials.refusals[0]}",
-            stacklevel=2,
-        )
+        count, reason = len(trials.refusals), trials.refusals[0]
+        warnings.warn(f"{count} of the points tried were passed over, since {reason}", stacklevel=2)
     policy = policy_at(search.x)
     score = problem.evaluate(policy, seed=derive_seed(seed, _STAGES))
     scales = [] if problem.limits is None else problem.limits.abs().tolist()
@@ -170,7 +168,7 @@ class _Trials:
         return self._known[x.tobytes()][1]
 
     def _simulate(self, x: np.ndarray) -> tuple[Sample, bool]:
-        """A point at which the rule leaves the actions' range is out of bounds, but not the best."""
+        """A point at which the rule leaves the actions' range counts as out of bounds."""
         try:
             runs = self._problem.rough_runs(self._policy_at(x), *self._size)
         except InputError as error:

@@ -3,6 +3,7 @@
 import collections
 import functools
 import random
+import warnings
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -132,7 +133,7 @@ VALUES = st.recursive(
 def test_a_state_comes_back_from_its_row_with_its_types(value):
     layout = layout_of(value, "it")
     row = np.array(packed(layout, value), float).tolist()
-    assert repr(layout.unpack(iter(row))) == repr(value)
+    assert repr(layout.value(row)) == repr(value)
     assert len(layout.names("")) == len(row)
 
 
@@ -166,7 +167,6 @@ def test_what_numba_cannot_compile_runs_in_python_with_one_message():
     assert_close(score, exact(reorder))
 
 
-@pytest.mark.filterwarnings("ignore:.*runs in Python")
 @pytest.mark.parametrize("route", [float, lambda x: float(Fraction(x))])
 def test_phantoms_share_each_steps_numbers_whatever_they_drew_before(route):
     def step(state, action, rng):
@@ -175,7 +175,8 @@ def test_phantoms_share_each_steps_numbers_whatever_they_drew_before(route):
             rng.random()
         return state + action, route(first)
 
-    model = FunctionSimulator(step, 0, num_actions=2)
+    with warnings.catch_warnings(action="ignore"):
+        model = FunctionSimulator(step, 0, num_actions=2)
     path = model.sampler(lambda state: state % 2, seed=0, chains=4).sample(1)
     costs = path.branch(torch.arange(4), torch.tensor([[0, 1]] * 4), 5).costs[0]
     assert costs[:, 0].equal(costs[:, 1]) and len(costs[:, 0].unique()) == 4

@@ -91,7 +91,7 @@ CASES = [
 def test_phantoms_have_the_exact_differences_on_any_number_of_threads(make, case, many_pieces):
     def phantoms():
         path = make(**case).sampler(RULE, seed=0).sample(1)
-        plan = Plan(repeats=30_000, horizon=6, pause=2, watched=20_000)
+        plan = Plan(repeats=120_000, horizon=6, pause=2, watched=80_000)
         return path.branch.look_ahead(torch.tensor([0]), torch.arange(3)[None], plan, True)
 
     both = phantoms()

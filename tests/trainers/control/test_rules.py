@@ -10,7 +10,7 @@ import torch
 
 from support import Toy
 from torchsa import InputError
-from torchsa.models import FiniteMDP, FunctionSimulator, problems
+from torchsa.models import FiniteMDP, problems
 from torchsa.trainers import compare_policies, tune_rule
 
 SHOP = """
@@ -112,7 +112,7 @@ def test_named_real_parameters_in_any_units_and_within_limits(members, best):
 def test_points_that_a_rule_cannot_take_are_passed_over_aloud():
     mdp = problems.two_state()
     with pytest.warns(UserWarning, match="passed over, since the rule chose"):
-        result = tune_rule(mdp, lambda states, x: x[states], [0, 0], integers=True)
+        result = tune_rule(mdp, lambda states, x: x[states], [2, 2], integers=True)
     assert result.value == pytest.approx(mdp.solve().value) and result.stopped == "converged"
 
 
