@@ -1,5 +1,6 @@
 """Copies of a user's function and its helpers that numba can take. Theirs are left as they are."""
 
+import builtins
 import functools
 import inspect
 import numbers
@@ -58,7 +59,7 @@ class Freezer:
     def _function(self, function: types.FunctionType) -> Any:
         code = function.__code__
         cells = {name: types.CellType() for name in code.co_freevars}
-        names = {"__builtins__": function.__builtins__, "__name__": function.__module__}
+        names = {"__builtins__": builtins, "__name__": function.__module__}
         defaults = tuple(map(self, function.__defaults__ or ())) or None
         copy = types.FunctionType(code, names, function.__name__, defaults, tuple(cells.values()))
         copy.__kwdefaults__ = function.__kwdefaults__

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_finite
+from torchsa.models.simulators.luck import Luck
 from torchsa.numerics.compiling import call_address, inlined, row_address
 from torchsa.numerics.hashing import RowTable, row_bytes, slot_for
 from torchsa.numerics.threads import in_parallel
@@ -93,6 +94,7 @@ class StateGraph:
     Attributes:
         asked: about how many rows torch has been given, each counted as a call of a network.
         steps: how many the compiled loops have taken.
+        luck: if it is set, it is told of each node that is tabulated.
     """
 
     def __init__(
@@ -104,7 +106,7 @@ class StateGraph:
         self._noises: RowTable | None = None
         node_bytes = row_bytes(like) + 32
         if self._function is None:
-            node_bytes += MOST_OUTCOMES * (12 + 8 * problem.timed)
+            node_bytes += MOST_OUTCOMES * (20 + 8 * problem.timed)
         capacity = min(_MOST_NODES, _MOST_BYTES // node_bytes)
         self.table = RowTable(like, capacity)
         self._ready = np.zeros(capacity, bool)
@@ -113,6 +115,7 @@ class StateGraph:
         self._costs = self._durations = np.empty((0, 0))
         self.asked = 0.0
         self.steps = 0
+        self.luck: Luck | None = None
 
     @property
     def tabulated(self) -> bool:
@@ -239,6 +242,10 @@ class StateGraph:
         self._successors[nodes] = successors.reshape(-1, count)
         self._costs[nodes] = step.costs.numpy().reshape(-1, count)
         self.asked += len(every) / 4
+        if self.luck is not None:
+            times = self._durations[nodes] if step.durations is not None else np.ones(1)
+            survival = self._problem.objective.survival**times
+            self.luck.enter(nodes, self._successors[nodes], self._costs[nodes], survival)
 
     def _arrays(self) -> Arrays:
         problem = self._problem

@@ -19,6 +19,7 @@ from torchsa.models.simulators.graph import (
     move,
 )
 from torchsa.models.simulators.ledger import NEGLIGIBLE, features
+from torchsa.models.simulators.luck import Luck
 from torchsa.numerics.compiling import compiled, inlined, lean
 from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.numerics.hashing import RowTable
@@ -40,14 +41,14 @@ _REST = 32
 """Batches for which the graph is left alone, after it has cost more than batched steps would."""
 _RUNNING = np.dtype(
     [("number", np.uint64), ("node", np.int64), ("reached", np.int64)]
-    + [(name, float) for name in ("weight", "paid", "clock", "cost", "time", "survival")],
+    + [(name, float) for name in ("weight", "paid", "clock", "luck", "cost", "time", "survival")],
     align=True,
 )
 """A phantom while its branch is being stepped."""
 
 
 class _Books(NamedTuple):
-    """Each has a row for each branch, and the first five a column for each of its phantoms."""
+    """Each has a row for each branch, and the first six a column for each of its phantoms."""
 
     nodes: np.ndarray
     weights: np.ndarray
@@ -56,6 +57,7 @@ class _Books(NamedTuple):
     """The phantom that it met, or -1."""
     paid: np.ndarray
     clock: np.ndarray
+    luck: np.ndarray
     elapsed: np.ndarray
     split: np.ndarray
     """Whether some episode in the branch has ended."""
@@ -69,6 +71,8 @@ class _Settings(NamedTuple):
     average: bool
     seed: np.uint64
     pool: np.ndarray
+    luck: np.ndarray
+    """Of each node and outcome; or empty."""
     visited: np.ndarray
     """For each node in turn: whether an even branch has been there, and whether an odd one has."""
 
@@ -100,6 +104,8 @@ class GraphPhantoms:
         if pool is None or not graph.has_room(2 * actions.shape[:2].numel()):
             self._rest = _REST
             return None
+        if graph.tabulated and plan.values is not None and problem.time_limit is None:
+            graph.luck = Luck(graph.table, plan.values, np.bincount(pool.view(np.int64)) / _POOL)
         books = self._open(graph, roots, left, actions, plan.repeats)
         settings = _Settings(
             until=plan.horizon,
@@ -107,6 +113,7 @@ class GraphPhantoms:
             average=problem.discount is None,
             seed=np.uint64(next_seed(generator)),
             pool=pool.astype(np.uint8),
+            luck=np.empty((0, 0)) if graph.luck is None else graph.luck.table,
             visited=np.zeros(2 * graph.table.capacity, bool),
         )
         watched = _Books(*(part[: plan.watched * len(roots)] for part in books))
@@ -132,6 +139,7 @@ class GraphPhantoms:
             joined=np.full(nodes.shape, -1, np.int16),
             paid=np.zeros(nodes.shape),
             clock=np.zeros(nodes.shape),
+            luck=np.zeros(nodes.shape),
             elapsed=np.zeros(len(nodes), np.int64),
             split=np.zeros(len(nodes), bool),
             left=np.tile(left.numpy(), repeats),
@@ -151,7 +159,8 @@ class GraphPhantoms:
         step_effort = _TABULATED_STEP_EFFORT if graph.tabulated else _STEP_EFFORT
         effort = step_effort * graph.steps + _PHANTOM_EFFORT * rows.size + graph.asked + len(nodes)
         started = branches * (width - 1)
-        return Phantoms(paid[None], started, unmet, graph.steps, clock, front, effort)
+        luck = None if graph.luck is None else torch.from_numpy(books.luck)
+        return Phantoms(paid[None], started, unmet, graph.steps, clock, front, effort, luck)
 
     def _review(self, graph: StateGraph, visited: np.ndarray, phantoms: Phantoms) -> None:
         both = visited[: 2 * graph.table.used].view(np.uint16) == 0x0101
@@ -236,6 +245,10 @@ def _run(
                 break
             steps += running
             elapsed += 1
+            if len(settings.luck):
+                for k in range(running):
+                    phantom = group[k]
+                    phantom.luck += phantom.weight * settings.luck[np.uint64(phantom.node), outcome]
             if graph.timed and settings.survival < 1:
                 for k in range(running):
                     group[k].survival = settings.survival ** group[k].time
@@ -270,6 +283,7 @@ def _take_out(books: _Books, row: int, group: np.ndarray) -> int:
             phantom.weight = books.weights[row, number]
             phantom.paid = books.paid[row, number]
             phantom.clock = books.clock[row, number]
+            phantom.luck = books.luck[row, number]
             running += 1
     return running
 
@@ -280,6 +294,7 @@ def _put_back(books: _Books, row: int, phantom: Any, weight: float) -> None:
     books.weights[row, phantom.number] = weight
     books.paid[row, phantom.number] = phantom.paid
     books.clock[row, phantom.number] = phantom.clock
+    books.luck[row, phantom.number] = phantom.luck
 
 
 @inlined
@@ -295,6 +310,7 @@ def _enter(
         weight = old.weight * old.survival
         new.paid = old.paid + old.weight * old.cost
         new.clock = old.clock + (old.time if settings.average else old.weight - weight)
+        new.luck = old.luck
         new.number = old.number
         new.node = node
         new.weight = weight
@@ -308,6 +324,7 @@ def _enter(
                 books.joined[row, new.number] = met.number
                 new.paid -= met.paid
                 new.clock -= met.clock
+                new.luck -= met.luck
                 _put_back(books, row, new, 0.0)
                 break
         else:
@@ -324,7 +341,7 @@ def _follow(books: _Books, num_nodes: int) -> tuple[np.ndarray, int]:
 
     Each node becomes a row of the front. Returns the front's nodes, and how many have not met.
     """
-    rows, weights, joined, paid, clock = books[:5]
+    rows, weights, joined, paid, clock, luck = books[:6]
     row_of = np.zeros(num_nodes, np.int32)
     nodes = np.empty(min(num_nodes, rows.size), np.int64)
     count = 0
@@ -336,6 +353,7 @@ def _follow(books: _Books, num_nodes: int) -> tuple[np.ndarray, int]:
             if met >= 0:
                 paid[branch, phantom] += paid[branch, met]
                 clock[branch, phantom] += clock[branch, met]
+                luck[branch, phantom] += luck[branch, met]
                 rows[branch, phantom] = rows[branch, met]
                 weights[branch, phantom] = weights[branch, met]
             elif weights[branch, phantom] > 0:

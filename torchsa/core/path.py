@@ -1,5 +1,6 @@
 """A batch of experience: what samplers make and estimators read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -21,6 +22,8 @@ class Plan(NamedTuple):
     """An earlier step, at which the phantoms are reported as well."""
     watched: int
     """How many of the repeats that report holds."""
+    values: Callable[[Tensor], Tensor] | None = None
+    """A guess of the relative value of each row of a `Front`'s states."""
 
 
 class Front(NamedTuple):
@@ -48,6 +51,12 @@ class Phantoms(NamedTuple):
     front: Front | None = None
     effort: float | None = None
     """The work that they took, in batched steps under a network, if that is not `steps`."""
+    luck: Tensor | None = None
+    """``[branches, phantoms]``: a part of the costs and the values ahead, whose mean is 0."""
+
+    @property
+    def excess_luck(self) -> Tensor | float:
+        return 0.0 if self.luck is None else self.luck - self.luck[:, :1]
 
     def excess(self, path: "Path") -> Tensor:
         """Each phantom's costs beyond those of the first of its branch.

@@ -99,7 +99,8 @@ class Lookahead:
         steps = _stratified(_step_weights(path), states, generator)
         actions = path.space.candidates(distribution_at(policy, path, steps), generator).cpu()
         brancher: Any = path.branch
-        plan = Plan(repeats, horizon, pause, watched=min(repeats, math.ceil(_WATCHED / states)))
+        watched = min(repeats, math.ceil(_WATCHED / states))
+        plan = Plan(repeats, horizon, pause, watched, self._values.of_cost)
         early, late = brancher.look_ahead(steps, actions, plan, self.likeliest)
         if not self.horizon.probing:
             self._effort_a_branch = (late.effort or late.steps) / (states * repeats)
@@ -131,9 +132,9 @@ class Lookahead:
         kinds, watched, _ = early.costs.shape
         paid = late.excess(path)
         guessed = self._values.ahead(late.front, kinds)
-        costs = paid + guessed
+        costs = paid + guessed - late.excess_luck
         paid_early = early.excess(path)
-        after_pause = costs[:, :watched] - paid_early
+        after_pause = costs[:, :watched] - (paid_early - early.excess_luck)
         if self.horizon.probing:
             missed = after_pause - self._values.ahead(early.front, kinds)
             self.horizon.after_probe(*(part.unflatten(1, (-1, states)) for part in (missed, costs)))

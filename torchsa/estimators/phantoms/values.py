@@ -41,6 +41,13 @@ class RelativeValues:
         weighted *= front.weights
         return weighted - weighted[..., :1]
 
+    @torch.no_grad()
+    def of_cost(self, states: Tensor) -> Tensor:
+        """h of each state, for the cost and not the constraints."""
+        if self._network is None:
+            return torch.zeros(len(states), dtype=torch.float64)
+        return self._network(states)[:, 0].double() * self._network.scale[0]
+
     def learn(self, front: Front, ahead: Tensor, seed: int) -> None:
         """From an estimate of `ahead` that looked further."""
         apart = (front.rows != front.rows[:, :1]) | (front.weights != front.weights[:, :1])
