@@ -96,6 +96,20 @@ class Seats(OnGrid):
         return torch.stack([sold + sales, period + 1], 1), price * sales
 
 
+class Seasons(OnGrid):
+    """Order for 26 periods, each with a forecast of its own. Unmet demand is lost."""
+
+    num_actions, time_limit, discount = 41, 26, 1.0
+    grid, outcomes = ((0, 60), (0, 26)), weighted([1, 2, 3, 4, 3, 2, 1])
+    forecasts = torch.randint(3, 22, (27,), generator=torch.Generator().manual_seed(0))
+
+    def step(self, state, order, surprise):
+        stock, period = state.T
+        net = (stock + order).clamp(max=60) - self.forecasts[period.long()] - surprise + 3
+        cost = 15 * (order > 0) + net.maximum(-8 * net)
+        return torch.stack([net.clamp(min=0), (period + 1).clamp(max=26)], 1), cost
+
+
 class Perishable(OnGrid):
     """Stock keeps for three days, and the oldest is sold first. Costs are tiny, in millions."""
 
@@ -157,6 +171,7 @@ TUNED_ON = {
     "workshop": Workshop(),
     "tandem": Tandem(),
     "helper": Helper(),
+    "seasons": Seasons(),
 }
 HELD_OUT = {
     "three items, one lorry": JointOrders(

@@ -233,6 +233,10 @@ class Problem(ABC):
         """``rule(observation, x)`` for batches and a flat x, if rules take one at a time here."""
         return None
 
+    def calendars(self, policy: Policy) -> list[tuple[int, int, int]]:
+        """Entries that a random policy does not move, as `DecisionPolicy` takes them."""
+        return []
+
     def controller(self, policy: Policy, *, seed: int | None = None) -> Callable[..., Tensor]:
         """A policy, such as a saved one, in the form of ``act(observations, mask=None)``."""
         from torchsa.models.policies.rules import Controller

@@ -23,6 +23,8 @@ _FREE_VALUES = 8
 """Up to so many values each have a full say of their own. With more, each is tried too seldom."""
 _TAIL = 4
 """How steeply the logits fall with the logarithm of the distance from the peak."""
+_CALENDAR_PACE = 1.5
+"""A value's own weights are met by only a few of a batch's states."""
 _SPREAD_PACE = 4
 """A deviation must shrink a hundredfold while the weights, under one step size, move by about 1."""
 
@@ -40,6 +42,8 @@ class DecisionPolicy(nn.Module):
         num_actions: a count, or a tuple with one for each decision.
         action_size: in place of `num_actions`, how many real numbers an action has.
         bounds: ``(lower, upper)`` of real actions, which set their units.
+        calendars: the position, least value and greatest of each entry such as a period or a
+            regime. Each value gets weights of its own, since it need not be like its neighbours.
         seed: for the first weights. With None they come from torch's default generator.
 
     >>> DecisionPolicy(3, (100, 100, 100), seed=0)(torch.zeros(5, 3)).sample().shape
@@ -54,6 +58,7 @@ class DecisionPolicy(nn.Module):
         action_size: int | None = None,
         bounds: Any = None,
         hidden: Sequence[int] = (48, 48),
+        calendars: Sequence[Sequence[int]] = (),
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -67,11 +72,13 @@ class DecisionPolicy(nn.Module):
             "num_actions": counts,
             "action_size": action_size,
             "hidden": sizes[1:],
+            "calendars": [[int(number) for number in each] for each in calendars],
         }
         generator = None if seed is None else new_generator(seed)
         self.normalizer = FadingNormalizer(sizes[0])
         shapes = itertools.pairwise(sizes)
         self.layers = nn.ModuleList(linear(*shape, 1.0, generator) for shape in shapes)
+        self.calendars = nn.ModuleList(_Calendar(sizes, *each) for each in calendars)
         self.head: nn.Module
         if counts is None:
             self.head = _Amounts(sizes[-1], action_size or 0, bounds, generator)
@@ -84,8 +91,11 @@ class DecisionPolicy(nn.Module):
 
     def forward(self, observations: Tensor) -> Distribution:
         x = self._inputs(observations)
-        for layer in self.layers:
-            x = layer(x).relu_()
+        for depth, layer in enumerate(self.layers):
+            x = layer(x)
+            for calendar in self.calendars:
+                x = x + calendar(observations, depth)
+            x = x.relu_()
         return self.head(x)
 
     def _inputs(self, observations: Tensor) -> Tensor:
@@ -99,6 +109,24 @@ class DecisionPolicy(nn.Module):
                 f"{list(observations.shape)}; for one observation, add a first axis"
             )
         return self.normalizer(observations.reshape(-1, size).to(like))
+
+
+class _Calendar(nn.Module):
+    """A bias in each layer for each value of one entry. Any other value gets none."""
+
+    def __init__(self, sizes: list[int], position: int, least: int, greatest: int) -> None:
+        super().__init__()
+        self._position = integer(position, "a calendar's position", 0, sizes[0] - 1)
+        self._least = least
+        self._count = integer(greatest - least + 1, "a calendar's number of values", most=10**5)
+        self.biases = nn.ParameterList(torch.zeros(self._count, width) for width in sizes[1:])
+
+    def forward(self, observations: Tensor, depth: int) -> Tensor:
+        biases = self.biases[depth]
+        values = observations.reshape(len(observations), -1)[:, self._position].to(biases)
+        rows = (values - self._least).long().clamp(0, self._count - 1)
+        pace = _CALENDAR_PACE * (rows + self._least == values)
+        return biases.index_select(0, rows) * pace[:, None]
 
 
 class _Logits(nn.Module):

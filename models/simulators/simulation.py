@@ -20,6 +20,7 @@ from torchsa.models.functions.system import PlainSystem
 from torchsa.models.problem import Problem, Runs, Score
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.acting import Actor
+from torchsa.models.simulators.calendars import find_calendars
 from torchsa.models.simulators.graph import MOST_OUTCOMES
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
@@ -197,6 +198,9 @@ class Simulation(Problem):
 
     def rule_family(self, rule: Callable[..., Any], x: Any) -> Callable[..., Tensor] | None:
         return self._plain.as_rule(rule, layout_of(x, "x0")) if self._plain else None
+
+    def calendars(self, policy: Policy) -> list[tuple[int, int, int]]:
+        return [] if self.num_states else find_calendars(self, policy)
 
     @property
     def compiled_step(self) -> CompiledStep | None:

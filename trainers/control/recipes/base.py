@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from torch import nn
 
@@ -48,13 +49,15 @@ def decision_policy(problem: Problem, policy: str | nn.Module | None, seed: int)
     described = problem.num_actions or problem.action_size
     if policy not in (None, "mlp") or not described:
         return usual_policy(problem, policy, seed)
-    return DecisionPolicy(
+    build = partial(
+        DecisionPolicy,
         problem.observation_size,
         problem.num_actions,
         action_size=problem.action_size,
         bounds=problem.action_bounds,
         seed=seed,
     )
+    return build(calendars=problem.calendars(build()))
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,8 @@ _FORGETTING = 0.1
 _FORGETTING_STEPS = 15
 _LEAST_FORGETTING = 0.04
 """So that an action which an early policy rightly shunned gets another hearing."""
+_EARLY_FORGETTING = 0.7
+"""A choice between basins, such as two lot sizes, stays open until what follows it is learned."""
 _BOLDEST = 2.2
 _KNEE = 4.0
 _FOCUSING = (80, 140)
@@ -156,7 +158,8 @@ class PolicyIteration(Learner):
         self._optimizer.param_groups[0]["lr"] = rate
         forgetting = _FORGETTING / slowness ** (1 / 3) / (1 + batches / _FORGETTING_STEPS)
         if self._greedy and not self._job.problem.action_space.continuous:
-            forgetting = max(forgetting, _LEAST_FORGETTING * boldness**1.6 / slowness)
+            early = _EARLY_FORGETTING / (1 + batches / _SEARCH_STEPS)
+            forgetting = max(forgetting, max(early, _LEAST_FORGETTING * boldness**1.6) / slowness)
         self._stepper.forgetting = forgetting
         if self._greedy:  # how the states are weighted does not change the best action in each
             begin, end = _FOCUSING
@@ -222,6 +225,7 @@ class PolicyIteration(Learner):
     def usual_seconds(self) -> float:
         """A minute in all, so it leaves time for scoring, but never more than half."""
         scoring = self._seconds_a_step * _SCORING_HORIZONS * max(self._horizon, 64)
+        scoring /= self._lookahead.speedup**0.4  # a compiled loop serves it too, though less well
         return _USUAL_SECONDS - min(scoring, _USUAL_SECONDS / 2)
 
     def _iterate(self) -> list[Tensor]:
