@@ -26,8 +26,7 @@ if TYPE_CHECKING:
 
 ENDED = -1
 UNSEEN = -2
-FAILED = -3
-"""What `move` returns in place of the node that a step leads to."""
+"""What `land` returns in place of the node that a step leads to."""
 
 MOST_OUTCOMES = 16
 """Values of the noise. With more, tabulating a state costs more than the steps that use it."""
@@ -67,9 +66,9 @@ class Scratch(NamedTuple):
     """What one thread writes to."""
 
     result: np.ndarray
-    """Of the compiled step: the next state, the cost, and any flag of an end."""
+    """For each lane of compiled steps: the next state, the cost, any end, and the duration."""
     words: np.ndarray
-    """The same memory, as one row of keys."""
+    """The same memory, as keys."""
     missed: np.ndarray
     """The unseen states; or with tabulated successors, their nodes."""
     counts: np.ndarray
@@ -267,12 +266,12 @@ class StateGraph:
 
     def _scratch(self, systems: int, width: int) -> Scratch:
         size = self.table.keys.shape[1]
-        result = np.empty(size + 2 + PADDING)
+        result = np.empty((width + PADDING, size + 3))
         words = 1 if self.tabulated else size
         missed = np.empty((min(systems * width, _MOST_MISSED_WORDS // words), words), np.uint64)
         return Scratch(
             result,
-            result.view(np.uint64)[None],
+            result.view(np.uint64),
             missed,
             np.zeros(2 + PADDING, np.int64),
             np.zeros(3, np.uint64),
@@ -286,47 +285,59 @@ class StateGraph:
 
 
 @inlined
-def move(graph: Arrays, scratch: Scratch, node: int, outcome: Any) -> tuple[Any, float, float]:
-    """The node that one step leads to, its cost and its duration.
+def launch(graph: Arrays, scratch: Scratch, lane: int, node: int, outcome: Any) -> None:
+    """The first half of a step, which calls any compiled function. `land` is the second.
+
+    Some systems take each half together, each in its own `lane`. The processor then overlaps them.
+    """
+    if not graph.step:
+        return
+    state = row_address(graph.keys, node)
+    action = row_address(graph.actions, node)
+    out = row_address(scratch.result, lane)
+    failed = 0
+    if graph.timed:
+        last = out + np.uint64(8 * (scratch.result.shape[1] - 1))
+        failed = call_address(graph.duration, state, action, outcome, last)
+    if failed or call_address(graph.step, state, action, outcome, out):
+        scratch.failure[0] = 1
+        scratch.failure[1] = node
+        scratch.failure[2] = outcome
+
+
+@inlined
+def land(
+    graph: Arrays, scratch: Scratch, lane: int, node: int, outcome: Any
+) -> tuple[Any, float, float]:
+    """The node that the step leads to, its cost and its duration.
 
     An unseen state is noted, and the step must be taken again once it is known.
     """
     place = np.uint64(node)
+    row = np.uint64(lane)
     if not graph.step:
         if not graph.ready[place]:
-            scratch.words[0, 0] = place
-            return _missing(scratch), 0.0, 0.0
+            scratch.words[row, 0] = place
+            return _missing(scratch, row), 0.0, 0.0
         duration = graph.durations[place, outcome] if graph.timed else 1.0
         return np.int64(graph.successors[place, outcome]), graph.costs[place, outcome], duration
 
     size = np.uint64(graph.keys.shape[1])
-    state = row_address(graph.keys, node)
-    action = row_address(graph.actions, node)
-    result = scratch.result
-    failed = 0
-    duration = 1.0
-    if graph.timed:
-        failed = call_address(graph.duration, state, action, outcome, result.ctypes.data)
-        duration = result[0]
-    if failed or call_address(graph.step, state, action, outcome, result.ctypes.data):
-        scratch.failure[0] = 1
-        scratch.failure[1] = place
-        scratch.failure[2] = outcome
-        return FAILED, 0.0, 0.0
-    cost = graph.sign * result[size]
-    if graph.terminates and result[size + np.uint64(1)]:
+    cost = graph.sign * scratch.result[row, size]
+    duration = scratch.result[row, size + np.uint64(2)] if graph.timed else 1.0
+    if graph.terminates and scratch.result[row, size + np.uint64(1)]:
         return ENDED, cost, duration
-    entry = graph.slots[slot_for(scratch.words, 0, graph.keys, graph.slots)]
+    entry = graph.slots[slot_for(scratch.words, row, graph.keys, graph.slots)]
     if entry == 0:
-        return _missing(scratch), 0.0, 0.0
+        return _missing(scratch, row), 0.0, 0.0
     return entry - 1, cost, duration
 
 
 @inlined
-def _missing(scratch: Scratch) -> int:
+def _missing(scratch: Scratch, lane: Any) -> int:
     count = scratch.counts[0]
     if count < len(scratch.missed):
         for k in range(scratch.missed.shape[1]):
-            scratch.missed[count, k] = scratch.words[0, k]
+            scratch.missed[count, k] = scratch.words[lane, k]
         scratch.counts[0] += 1
     return UNSEEN

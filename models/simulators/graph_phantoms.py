@@ -10,13 +10,13 @@ from torchsa.core.path import Front, Phantoms, Plan
 from torchsa.models.simulators.action_cache import ActionCache
 from torchsa.models.simulators.graph import (
     ENDED,
-    FAILED,
     UNSEEN,
     Arrays,
     Scratch,
     StateGraph,
     can_walk,
-    move,
+    land,
+    launch,
 )
 from torchsa.models.simulators.ledger import NEGLIGIBLE, features
 from torchsa.models.simulators.luck import Luck
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
 _POOL = 2**17
 """Rows of a batched simulator's noise, drawn anew for each batch, from which its phantoms draw."""
-_STEP_EFFORT = 0.04
+_STEP_EFFORT = 0.025
 _TABULATED_STEP_EFFORT = 0.02
-_PHANTOM_EFFORT = 0.2
+_PHANTOM_EFFORT = 0.12
 """Each is a share of the time of one batched step under a network."""
 _PATIENCE = 8
 _STRAGGLERS = 0.02
@@ -233,12 +233,15 @@ def _run(
             outcome = scramble(settings.seed + (row << np.uint64(32)) + np.uint64(elapsed))
             if not graph.step:
                 outcome = np.uint64(settings.pool[outcome & np.uint64(_POOL - 1)])
-            worst = 0
+            for k in range(running):
+                launch(graph, scratch, k, group[k].node, outcome)
+            if scratch.failure[0]:
+                return 0
             for k in range(running):
                 phantom = group[k]
                 _visit(settings.visited, phantom.node, row)
-                phantom.reached, phantom.cost, phantom.time = move(
-                    graph, scratch, phantom.node, outcome
+                phantom.reached, phantom.cost, phantom.time = land(
+                    graph, scratch, k, phantom.node, outcome
                 )
                 worst = min(worst, phantom.reached)
             if worst < ENDED:
@@ -253,8 +256,6 @@ def _run(
                 for k in range(running):
                     group[k].survival = settings.survival ** group[k].time
             running = _enter(books, row, group, running, left <= elapsed, settings)
-        if worst == FAILED:
-            return 0
         if worst == UNSEEN:
             branches[stalled] = branch
             stalled += 1

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.models.simulators.graph import ENDED, FAILED, Arrays, Scratch, StateGraph, move
+from torchsa.models.simulators.graph import ENDED, Arrays, Scratch, StateGraph, land, launch
 from torchsa.numerics.compiling import lean
 
 if TYPE_CHECKING:
@@ -106,9 +106,10 @@ def _run(
         for place in range(stalled, active):
             run = np.uint64(runs[place])
             step = np.uint64(elapsed[run])
-            reached, cost, duration = move(graph, scratch, nodes[run], tape[step, run])
-            if reached == FAILED:
+            launch(graph, scratch, 0, nodes[run], tape[step, run])
+            if scratch.failure[0]:
                 return 0
+            reached, cost, duration = land(graph, scratch, 0, nodes[run], tape[step, run])
             if reached < ENDED:
                 runs[kept] = runs[stalled]
                 runs[stalled] = run
