@@ -5,6 +5,7 @@ import pathlib
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import numpy as np
 import scorer
@@ -13,20 +14,21 @@ import torch
 from exact import Exact
 from harness import table
 
+from torchsa.core.policy import Likeliest
 from torchsa.models import Simulation
 from torchsa.models.problems.standard import STANDARD
 from torchsa.trainers import train
+from torchsa.trainers.control.recipes.policy_iteration import PolicyIteration
 
 SEEDS = range(5)
 EARLY = (3, 8, 20)
 """Seconds at which the curves are scored, besides their ends."""
 PPO_SECONDS = 56
-PPO_EPISODES = {"PPO": 2000, "PPO, short": 100}
-ENDLESS_STOCKS = [*STANDARD][:5]
+PPO_EPISODES = dict.fromkeys(STANDARD, 2000) | dict.fromkeys([*STANDARD][:5], 100)
 PICTURE = pathlib.Path(__file__).parent.parent / "docs" / "images" / "gaps.png"
 
 
-def _two_at_a_time(function, jobs):
+def two_at_a_time(function, jobs):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _prepare) as pool:
         return dict(zip(jobs, pool.map(function, jobs), strict=True))
 
@@ -36,25 +38,33 @@ def _prepare():
     train(STANDARD["five-periods"].make(), iterations=2)  # compiles
 
 
+def timed_run(simulator, seed, moments):
+    """The default result, its seconds with scoring, and how it acted after each of `moments`."""
+    problem, early, began = Simulation(simulator), [], time.perf_counter()
+    step = PolicyIteration.step
+
+    def watched(learner):  # `until` would copy and sharpen the policy before every batch
+        if len(early) < len(moments) and time.perf_counter() - began >= moments[len(early)]:
+            early.append(problem.controller(Likeliest(learner.learned())))
+        return step(learner)
+
+    with mock.patch.object(PolicyIteration, "step", watched):
+        result = train(simulator, seed=seed)
+    return result, time.perf_counter() - began, early
+
+
 def _standard_run(job):
     name, seed = job
     simulator = STANDARD[name].make()
-    if seed in PPO_EPISODES:
+    if seed == "PPO":
         import ppo
 
-        *early, last = ppo.snapshots(simulator, 0, [*EARLY, PPO_SECONDS], PPO_EPISODES[seed])
+        *early, last = ppo.snapshots(simulator, 0, [*EARLY, PPO_SECONDS], PPO_EPISODES[name])
         trained = total = PPO_SECONDS
     else:
-        early, began = [], time.perf_counter()
-
-        def keep(policy):
-            if len(early) < len(EARLY) and time.perf_counter() - began >= EARLY[len(early)]:
-                early.append(Simulation(simulator).controller(policy))
-            return False
-
-        result = train(simulator, seed=seed, until=None if seed else keep)
-        last, trained, total = result.act, result.seconds, time.perf_counter() - began
-    gap, error = scorer.gap(name, last, 0.25 if seed in PPO_EPISODES else 1.0)
+        result, total, early = timed_run(simulator, seed, () if seed else EARLY)
+        last, trained = result.act, result.seconds
+    gap, error = scorer.gap(name, last, 0.25 if seed == "PPO" else 1.0)
     curve = [(at, scorer.gap(name, rule, 0.1)[0]) for at, rule in zip(EARLY, early, strict=False)]
     print(f"{name}, {seed}: {gap:.3%} ± {error:.3%} in {total:.0f} s", flush=True)
     return {"gap": gap, "error": error, "seconds": total, "curve": [*curve, (trained, gap)]}
@@ -89,12 +99,11 @@ def standard_problems():
     stable-baselines3's PPO gets 56 seconds and one seed, with 64 chains, normalised observations
     and rewards, 64 steps, batches of 512 and 5 epochs, and no search of those settings. Its
     likeliest actions are scored. A forbidden one is replaced by the earliest that is allowed.
-    Endless systems restart every 2,000 steps, as in the picture. A first policy then piles up
-    stock, which spoils PPO on the inventories, so "short" restarts those every 100.
-    Compare with that column.
+    Its queues restart every 2,000 steps, and its endless inventories every 100, since the stock
+    that an early policy piles up would spoil it. A tuned PPO may well do better.
     """
     jobs = [(name, seed) for seed in (*SEEDS, "PPO") for name in STANDARD]
-    runs = _two_at_a_time(_standard_run, jobs + [(name, "PPO, short") for name in ENDLESS_STOCKS])
+    runs = two_at_a_time(_standard_run, jobs)
     _draw(runs)
     rows = []
     for name, standard in STANDARD.items():
@@ -104,9 +113,8 @@ def standard_problems():
         rule = standard.rule_cost / standard.reference - 1
         shares = statistics.median(gaps), max(gaps), statistics.median(errors), rule
         cells = (f"{share:.2%}" for share in (*shares, runs[name, "PPO"]["gap"]))
-        short = f"{runs[name, 'PPO, short']['gap']:.2%}" if name in ENDLESS_STOCKS else "-"
-        rows.append([name, *cells, short, round(max(seconds))])
-    header = ["problem", "median gap", "worst", "error", "textbook rule", *PPO_EPISODES, "seconds"]
+        rows.append([name, *cells, round(max(seconds))])
+    header = ["problem", "median gap", "worst", "error", "textbook rule", "PPO", "seconds"]
     return f"{table(header, rows)}\n\n![Gap against seconds, for seed 0](images/gaps.png)"
 
 
@@ -126,14 +134,13 @@ def _solvable_runs(name):
 def held_out():
     """Problems that played no part in choosing the defaults.
 
-    Those of `benchmarks/solvable.py`: a fixed charge over 504 combinations, a finite horizon with
-    rewards, costs near 10⁻⁵, and durations. `train(simulator)` on seeds 0 to 2, with one core each.
-    Dynamic programming gives both the optimum and the true value of `result.act`. The miss is the
-    most standard errors by which `result.value` differed from that. On seats, demand falls in
-    steps that shift each period, and the best policy for a smooth demand has a gap of 1.38%.
+    Those of `benchmarks/solvable.py`: a fixed charge over 504 combinations, two finite horizons,
+    costs near 10⁻⁵, durations, and a queue at 92% load. `train(simulator)` on seeds 0 to 2, with one
+    core each. Dynamic programming gives both the optimum and the true value of `result.act`. The
+    miss is the most standard errors by which `result.value` differed from that.
     """
     rows = []
-    for name, runs in _two_at_a_time(_solvable_runs, list(solvable.HELD_OUT)).items():
+    for name, runs in two_at_a_time(_solvable_runs, list(solvable.HELD_OUT)).items():
         gaps, errors, seconds = runs.T
         shares = f"{np.median(gaps):.2%}", f"{gaps.max():.2%}"
         rows.append([name, *shares, f"{errors.max():.1f}", round(seconds.max())])

@@ -16,7 +16,8 @@ from importlib.metadata import version
 
 from harness import in_new_process
 
-MODULES = ["control", "finite", "sizes", "black_boxes", "neural", "streams", "crowds", "processes"]
+MODULES = ["control", "functions", "finite", "sizes", "black_boxes", "neural", "streams"]
+MODULES += ["crowds", "processes"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 

@@ -165,6 +165,37 @@ class Clinic(OnGrid):
         return waiting + (admitted.float() - (~arrives).float())[:, None], reward
 
 
+class Router(OnGrid):
+    """Send each job to a quick server, or to a slow one where waiting is cheaper. Load is 92%."""
+
+    num_actions, grid, outcomes = 2, ((0, 60), (0, 150)), weighted([1.38, 1.0, 0.5])
+
+    def step(self, jobs, route, event):
+        arrivals = (event == 0)[:, None] * torch.stack([route == 0, route == 1], 1)
+        leaving = torch.stack([event == 1, event == 2], 1)
+        after = (jobs + arrivals.float() - leaving.float()).clamp(min=0)
+        limits = torch.tensor([60.0, 150.0])
+        turned_away = (after > limits).any(1)
+        return after.minimum(limits), 2.5 * jobs[:, 0] + jobs[:, 1] + 5000 * turned_away
+
+
+class Reservoir(OnGrid):
+    """Release water over 24 hours of uneven prices, for a reward. Starting the turbine costs."""
+
+    num_actions, maximize, time_limit, discount = 9, True, 24, 1.0
+    grid, outcomes = ((0, 30), (0, 1), (0, 24)), poisson(3.0, 20)
+    prices = 20 + 60 * torch.rand(25, generator=torch.Generator().manual_seed(1))
+
+    def action_mask(self, state):
+        return torch.arange(9) <= state[:, :1]
+
+    def step(self, state, release, inflow):
+        water, running, hour = state.T
+        reward = self.prices[hour.long()] * release**0.8 - 60 * (release > 0) * (1 - running)
+        level = (water - release + inflow).clamp(0, 30)
+        return torch.stack([level, 1.0 * (release > 0), (hour + 1).clamp(max=24)], 1), reward
+
+
 TUNED_ON = {
     "two items, one lorry": JointOrders((20, 20), (6, 4), 40, (3.0, 5.0), (1.0, 1.0), (12.0, 9.0)),
     "wholesaler": Wholesaler(),
@@ -172,12 +203,14 @@ TUNED_ON = {
     "tandem": Tandem(),
     "helper": Helper(),
     "seasons": Seasons(),
+    "seats": Seats(),
 }
 HELD_OUT = {
     "three items, one lorry": JointOrders(
         (9, 8, 7), (3, 3, 2), 2500, (200.0, 100.0, 0.0), (100.0, 150.0, 200.0), (900.0,) * 3
     ),
-    "seats": Seats(),
+    "reservoir": Reservoir(),
+    "router": Router(),
     "perishable": Perishable(),
     "clinic": Clinic(),
 }

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import random
+import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
@@ -31,6 +32,10 @@ class Reference(NamedTuple):
 def is_library(value: Any) -> bool:
     """Whether a function, class or module belongs to Python or to a numerical library."""
     module = value if isinstance(value, types.ModuleType) else inspect.getmodule(value)
+    if isinstance(value, types.FunctionType):  # it may only have borrowed a library's name
+        module = sys.modules.get(value.__globals__.get("__name__", ""))
+        if getattr(module, "__dict__", None) is not value.__globals__:
+            return False
     if module is None or module.__name__ == "__main__":
         return False
     if module.__name__.partition(".")[0] in _LIBRARIES:

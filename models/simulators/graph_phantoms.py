@@ -172,6 +172,8 @@ class GraphPhantoms:
 
     def state_dict(self) -> dict[str, Any]:
         """A network's rounding depends on which states it gets together, so they are saved."""
+        if self._frequent is None and not self._rest:
+            return {}
         return {"frequent": self._frequent, "rest": self._rest}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

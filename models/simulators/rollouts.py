@@ -157,8 +157,9 @@ class SimulationSampler:
             "states": self._states.clone(),
             "ages": self._ages.clone(),
             "generator": self._generator.get_state(),
-            "graph": self._compiled.state_dict(),
         }
+        if graph := self._compiled.state_dict():
+            state["graph"] = graph
         if self._problem.timed:
             state["times"] = self._times.clone()
         if self._taken:

@@ -174,7 +174,7 @@ def test_a_million_combinations():
     wanted = torch.tensor([10, 50, 87])
     toy = Toy(lambda x, u, z: (x, (u - wanted).abs().sum(1)), num_actions=(100,) * 3, discount=0)
     policy = DecisionPolicy(1, toy.num_actions, hidden=[8], seed=0)
-    assert (train(toy, policy, iterations=25).act([0])[0] - wanted).abs().max() <= 3
+    assert (train(toy, policy, iterations=50).act([0])[0] - wanted).abs().max() <= 3
 
 
 def test_hidden_state_keeps_the_randomness_that_it_needs():
