@@ -14,7 +14,10 @@ _CONVINCING = 0.7
 """Those by which it must be better, to be moved to."""
 _TOLERANCE = 2e-4
 """A difference below this share of the cost is not worth finding."""
+_FLAT = 1e-5
+"""Below this share, the parameter has no say."""
 _MOST_DOUBLINGS = 10
+_MOST_HALVINGS = 7
 _MOST_SWEEPS = 40
 _MOST_PAIRED = 6
 """With more parameters, only neighbours in the list are moved together."""
@@ -25,6 +28,10 @@ class Sample(NamedTuple):
 
     costs: np.ndarray
     violation: float = 0.0
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.violation, self.costs.mean()
 
 
 class Difference(NamedTuple):
@@ -51,9 +58,9 @@ class DirectSearch:
         x: the best point so far.
     """
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, start: np.ndarray) -> None:
         self._parameters = parameters
-        self.x = parameters.start
+        self.x = start
         width = parameters.upper - parameters.lower
         size = np.where(self.x != 0, np.abs(self.x), 1.0)
         self._steps = self._allowed(np.where(np.isfinite(width), width / 8, size / 2))
@@ -61,15 +68,14 @@ class DirectSearch:
     def _allowed(self, steps: np.ndarray) -> np.ndarray:
         return np.where(self._parameters.whole, np.maximum(steps.round(), 1), steps)
 
-    def improve(self, sample: Callable[[np.ndarray], Sample], others: np.ndarray) -> bool:
-        """Go to the best of the `others`, and then on until no line is better on these runs.
+    def improve(self, sample: Callable[[np.ndarray], Sample]) -> bool:
+        """Go on until no line is better on these runs.
 
         Returns whether more runs could not show a neighbour to be better.
         """
         self._sample = sample
         self._followed: set[bytes] = set()
-        for point in others:
-            self._try(self._parameters.nearest(point))
+        untested = set(range(len(self.x)))
         for _ in range(_MOST_SWEEPS):
             self._sure = True
             before = self.x
@@ -77,8 +83,51 @@ class DirectSearch:
             if self.x is not before:
                 self._line(self.x - before)
             elif not any(refined) and not any(map(self._line, self._pairs())):
-                return self._sure
+                idle = {index for index in sorted(untested) if self._to_edge(index)}
+                if not idle:
+                    return self._sure
+                untested -= idle
         return False
+
+    def _to_edge(self, index: int) -> bool:
+        """Move a parameter that has no say, such as a cap that never binds, to where it begins to.
+
+        From there it can move together with another.
+        """
+        for sign in -1, 1:
+            move = sign * self._steps[index] * np.eye(len(self.x))[index]
+            inside = self.x
+            for doubling in range(_MOST_DOUBLINGS):
+                outside = self._parameters.nearest(self.x + 2**doubling * move)
+                if not self._is_level(outside):
+                    if self._bisect(inside, outside, index):
+                        return True
+                    break
+                inside = outside
+        return False
+
+    def _bisect(self, inside: np.ndarray, outside: np.ndarray, index: int) -> bool:
+        """Whether it moved. A plateau must have a level neighbour on one side or the other."""
+        mirrored = self._parameters.nearest(2 * self.x - outside)
+        if inside is self.x and not self._is_level(mirrored):
+            return False
+        for _ in range(_MOST_HALVINGS):
+            middle = self._parameters.nearest((inside + outside) / 2)
+            if self._is_level(middle):
+                inside = middle
+            else:
+                outside = middle
+        if np.array_equal(inside, self.x):
+            return False
+        self.x = inside
+        width = abs(outside[index] - inside[index])
+        self._steps[index] = width if self._parameters.whole[index] else 8 * width
+        return True
+
+    def _is_level(self, point: np.ndarray) -> bool:
+        here = self._sample(self.x)
+        mean, error = difference(self._sample(point), here)
+        return abs(mean) + error <= _FLAT * abs(here.costs.mean())
 
     def _along_one(self, index: int) -> bool:
         """Whether its step was made finer."""

@@ -27,7 +27,8 @@ _FIRST_STEPS = 128
 _GROWTH = 4
 _STAGES = 6
 _SCATTERED = 8
-"""Points for each parameter that are tried all over the box, before the local search."""
+"""Points for each parameter that are tried all over the box."""
+_OTHER_STARTS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,8 +65,8 @@ def tune_rule(
         rule: ``rule(observations, x)`` gives the actions, and draws no random numbers. For a
             `FunctionSimulator` it takes one state, and plain numbers.
         x0: where to start: a number, a list, an array, or a dict of named numbers.
-        bounds: ``(lower, upper)``, or for a dict a pair by name. Given both sides, the search
-            begins by looking all over the box.
+        bounds: ``(lower, upper)``, or for a dict a pair by name. The search also starts from
+            points all over that box.
         integers: the names or positions of the whole numbers, or True for all.
         seconds: the most time to search for. Scoring comes on top.
 
@@ -89,19 +90,18 @@ def tune_rule(
         return Likeliest(lambda observations: rule(observations, parameters.as_given(x)))
 
     trials = _Trials(problem, policy_at, time.perf_counter() + positive(seconds, "seconds"))
-    search = DirectSearch(parameters)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Unsettled)  # only the rule that is returned matters
-        stopped = _search(search, trials, _scattered(parameters, seed), seed)
+        x, stopped = _search(parameters, trials, seed)
     if trials.refusals:
         count, reason = len(trials.refusals), trials.refusals[0]
         warnings.warn(f"{count} of the points tried were passed over, since {reason}", stacklevel=2)
-    policy = policy_at(search.x)
+    policy = policy_at(x)
     score = problem.evaluate(policy, seed=derive_seed(seed, _STAGES))
     scales = [] if problem.limits is None else problem.limits.abs().tolist()
     return Tuned(
         **vars(score),
-        x=parameters.as_given(search.x),
+        x=parameters.as_given(x),
         act=problem.controller(policy),
         feasible=finishing.check_feasible(problem, score, scales),
         evaluations=trials.count,
@@ -109,34 +109,51 @@ def tune_rule(
     )
 
 
-def _search(search: DirectSearch, trials: "_Trials", scattered: np.ndarray, seed: int) -> str:
+def _search(parameters: Parameters, trials: "_Trials", seed: int) -> tuple[np.ndarray, str]:
     """A system that is still drifting gets longer runs, and any other gets more of them."""
     runs = _FIRST_RUNS
     steps = _FIRST_STEPS
-    with contextlib.suppress(TimeoutError):
-        for stage in range(_STAGES):
-            trials.begin(derive_seed(seed, stage), runs, steps)
-            trials.sample(search.x)
-            sure = search.improve(trials.sample, scattered[: 0 if stage else None])
+    trials.begin(derive_seed(seed, 0), runs, steps)
+    search = _best_of_starts(parameters, trials, seed)
+    sure = False
+    try:
+        for stage in range(1, _STAGES):
             if trials.drifted(search.x):
                 steps *= _GROWTH
-            elif trials.exact or (sure and stage):
-                return "converged"
+            elif sure:
+                break
             else:
                 runs *= _GROWTH
-        return "iterations"
-    return "seconds"
+            trials.begin(derive_seed(seed, stage), runs, steps)
+            trials.sample(search.x)
+            sure = search.improve(trials.sample) or trials.exact
+    except TimeoutError:
+        return search.x, "seconds"
+    return search.x, "converged" if sure else "iterations"
 
 
-def _scattered(parameters: Parameters, seed: int) -> np.ndarray:
-    """Sobol points in the box. A parameter with an open side stays at its start."""
-    count = len(parameters.start)
-    bounded = np.isfinite(parameters.upper - parameters.lower)
+def _best_of_starts(parameters: Parameters, trials: "_Trials", seed: int) -> DirectSearch:
+    """On the first few runs, search from the user's point, and from the best scattered ones."""
+    trials.sample(parameters.start)
+    searches = [DirectSearch(parameters, parameters.start)]
+    with contextlib.suppress(TimeoutError):
+        searches[0].improve(trials.sample)
+        points = _scattered(parameters, searches[0].x, seed)
+        for point in sorted(points, key=lambda point: trials.sample(point).rank)[:_OTHER_STARTS]:
+            searches.append(DirectSearch(parameters, point))
+            searches[-1].improve(trials.sample)
+    return min(searches, key=lambda each: trials.sample(each.x).rank)
+
+
+def _scattered(parameters: Parameters, found: np.ndarray, seed: int) -> np.ndarray:
+    """Sobol points in the box. An open side is closed at some way from the point `found`."""
+    count = len(found)
     engine = torch.quasirandom.SobolEngine(count, scramble=True, seed=seed % 2**63)
     shares = engine.draw(_SCATTERED * count, dtype=torch.float64).numpy()
-    lower = np.where(bounded, parameters.lower, parameters.start)
-    upper = np.where(bounded, parameters.upper, parameters.start)
-    return lower + shares * (upper - lower)
+    reach = np.maximum(np.abs(found), np.abs(found - parameters.start))
+    lower = np.where(np.isfinite(parameters.lower), parameters.lower, found - reach)
+    upper = np.where(np.isfinite(parameters.upper), parameters.upper, found + reach)
+    return np.unique(parameters.nearest(lower + shares * (upper - lower)), axis=0)
 
 
 class _Trials:
