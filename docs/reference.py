@@ -15,6 +15,8 @@ from torchsa.models.simulators.histories import Histories
 from torchsa.trainers.blackbox.objective import Found
 from torchsa.trainers.blackbox.searching import Searched
 from torchsa.trainers.control.comparison import Comparison
+from torchsa.trainers.control.contrasts import Compared, Comparisons
+from torchsa.trainers.control.tuning import Tuned
 from torchsa.trainers.hmm.batch import Fit
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
@@ -24,16 +26,21 @@ RETURNED = [
     Advantages,
     Asymptotics,
     Bounds,
+    Compared,
     Comparison,
+    Comparisons,
     Fit,
     Found,
     Histories,
     Score,
     Searched,
+    Tuned,
 ]
 EVERYWHERE = """
     advance fingerprint get_lr in_own_sign init_arguments invert kinds objective options
     as_observations contrast glimpse masks masks_for pairs tabular warn
+    apply as_batch as_policy calendars compiled_step contrasts few_outcomes is_small refresh
+    rough_runs rule_family
 """
 EMISSION = (
     "floor floored_parameters has_m_step has_online_form keep_possible online_form "

@@ -47,6 +47,13 @@ FEW_Q_LEARNING_BATCHES = 10
 
 SHOP = """
 import torch
+from torchsa.models import FunctionSimulator
+
+model = FunctionSimulator(lambda x, u, rng: (max(min(x + u, 5) - 1, 0), x), 0, num_actions=3)
+
+
+def today(stock):
+    return 1
 
 
 class Shop:

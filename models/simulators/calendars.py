@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Simulation
 
 _PAIRS = 16
+_PATIENCE = 48
+"""Steps after which an entry that has not changed is taken to be constant."""
 _MOST_VALUES = 400
 """A year of days."""
 _MOST_CALENDARS = 4
@@ -29,14 +31,19 @@ def find_calendars(problem: "Simulation", policy: Policy) -> list[tuple[int, int
     states = problem.reset(_PAIRS, generator).repeat_interleave(2, 0)
     seen = []
     unmoved = torch.tensor(True)
-    for _ in range(min(problem.time_limit or _MOST_VALUES, _MOST_VALUES + 1)):
+    for elapsed in range(min(problem.time_limit or _MOST_VALUES, _MOST_VALUES + 1)):
         pairs = problem.observe(states).reshape(len(states) // 2, 2, -1).cpu().double()
         unmoved = unmoved & (pairs[:, 0] == pairs[:, 1].round()).all(0)
         seen += pairs[:, 0].aminmax(dim=0)
+        if elapsed == _PATIENCE:
+            unmoved &= torch.stack(seen).std(0) > 0
         if not unmoved.any():
             return []
         noise = problem.noise(len(pairs), generator).repeat_interleave(2, 0)
-        step = problem.apply(states, actor(states, Randomness(generator)), noise)
+        try:
+            step = problem.apply(states, actor(states, Randomness(generator)), noise)
+        except IndexError:  # random actions may lead where a trained policy never does
+            break
         states = step.reached
         if step.ended is not None:
             going = ~step.ended.view(-1, 2).any(1)

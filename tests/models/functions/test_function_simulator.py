@@ -301,6 +301,16 @@ def test_mistakes_are_named_at_the_start(step, members, message):
     assert torch.get_rng_state().equal(before)
 
 
+def test_a_function_that_borrows_a_librarys_name_is_still_the_users():
+    def borrowing(cost):
+        names = {"__name__": "numpy", "cost": cost}
+        return FunctionSimulator(eval("lambda s, a, rng: (s, cost)", names), 0, num_actions=1)
+
+    assert [
+        borrowing(cost).evaluate(lambda s: 0, runs=2).value for cost in (1, 2)
+    ] == pytest.approx([1, 2])
+
+
 def test_a_random_rule_is_not_remembered():
     model = FunctionSimulator(lambda s, a, rng: (s, a), 0, num_actions=2, time_limit=1)
     coin = random.Random(0)

@@ -105,6 +105,28 @@ def test_phantoms_have_the_exact_differences_on_any_number_of_threads(make, case
         assert phantoms()[1].costs.equal(both[1].costs)
 
 
+@pytest.mark.parametrize("timed", [False, True])
+def test_luck_has_mean_0_and_is_all_the_noise_if_the_values_are_exact(timed):
+    case = {"timed": timed, "ends": True, "discount": 0.9}
+    survival = 0.9 ** (TIMES if timed else 1) * ~ENDS
+    values = np.zeros(STATES)
+    for _ in range(300):
+        q = (COSTS + survival * values[NEXT]).mean(2)
+        values = q[range(STATES), np.arange(STATES) % 3]
+
+    def estimates(guess):
+        branch = batched(**case).sampler(RULE, seed=0).sample(1).branch
+        plan = Plan(20_000, 200, 1, 1, lambda states: torch.tensor(guess)[states[:, 0].long()])
+        found = branch.look_ahead(torch.tensor([0]), torch.arange(3)[None], plan, True)[1]
+        raw = found.costs[0] - found.costs[0, :, :1]
+        return raw, raw - found.excess_luck
+
+    raw, exact = estimates(values)
+    assert exact.std(0).max() < 0.02 * raw.std(0).max()
+    assert exact.mean(0).numpy() == pytest.approx(q[0] - q[0, 0], abs=0.1)
+    assert_mean(estimates(-values)[1].view(100, -1, 3).mean(1), q[0] - q[0, 0])
+
+
 @pytest.mark.parametrize("make", [plain, batched])
 @pytest.mark.parametrize("case", [*CASES, {"timed": True, "ends": False}])
 def test_scores_are_those_of_single_steps(make, case, monkeypatch):

@@ -62,7 +62,7 @@ class Effort(Regulator):
 
 
 def test_network_meets_a_limit_on_continuous_states():
-    result, idle = train(Effort(), iterations=50), 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
+    result, idle = train(Effort(), iterations=70), 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
     assert result.feasible and result.constraints == pytest.approx([1], abs=0.06)
     assert result.value < 0.7 * idle
 

@@ -156,6 +156,25 @@ def test_durations_change_the_best_action():
     assert train(toy, iterations=4).value == pytest.approx(0.5)
 
 
+def test_each_period_gets_its_own_decision(tmp_path):
+    wanted = torch.randint(5, (30,), generator=torch.Generator().manual_seed(0))
+
+    class Seasons(Toy):
+        def reset(self, n, generator):
+            return torch.zeros(n, 3)
+
+    def step(x, u, z):
+        total, period, constant = x.T
+        cost = (u[:, 0] - wanted[period.long()]).abs()
+        return torch.stack([total + u[:, 0], period + 1, constant], 1), cost
+
+    toy = Seasons(step, num_actions=5, time_limit=30, discount=1)
+    assert train(toy, iterations=10, logdir=tmp_path).value == 0
+    saved = load(tmp_path / "policy.pt")
+    assert saved.init_arguments()["calendars"] == [[1, 0, 29]]
+    assert Simulation(toy).evaluate(saved, runs=2).value == 0
+
+
 def test_a_long_delay_is_found():
     """Action 1 costs 1 now, and brings 3 after 20 steps."""
 

@@ -7,7 +7,7 @@ import networkx
 import torch
 
 import torchsa
-from torchsa.models import Simulation, problems
+from torchsa.models import FunctionSimulator, Simulation, problems
 from torchsa.trainers import minimize, train
 
 
@@ -25,6 +25,11 @@ def spsa(**options):
     x = torch.tensor([1.0, 2, 3], requires_grad=True)
     torchsa.SPSA([x], seed=0, **options)(x.prod).backward()
     return x.grad
+
+
+def shop(stock, order, rng):
+    net = stock + order - rng.integers(3)
+    return max(net, 0), abs(net)
 
 
 TARGETS = torch.tensor([[1.0, 2], [5, -4]], dtype=torch.float64)
@@ -49,6 +54,7 @@ if __name__ == "__main__":
         ("limits", problems.transmission(), {"policy": "mlp"}),
         ("pole", problems.CartPole(), {}),
         ("queues", Simulation(problems.SixClass(), discount=0.8), {}),
+        ("plain", FunctionSimulator(shop, 0, num_actions=3), {}),
         ("live", "CartPole-v1", {"algorithm": "spsa"}),
     ]:
         result = train(problem, iterations=3, batch_steps=200, **options)
