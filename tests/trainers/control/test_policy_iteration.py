@@ -165,8 +165,8 @@ def test_each_period_gets_its_own_decision(tmp_path):
 
     def step(x, u, z):
         total, period, constant = x.T
-        cost = (u[:, 0] - wanted[period.long()]).abs()
-        return torch.stack([total + u[:, 0], period + 1, constant], 1), cost
+        cost = (u - wanted[period.long()]).abs()
+        return torch.stack([total + u, period + 1, constant], 1), cost
 
     toy = Seasons(step, num_actions=5, time_limit=30, discount=1)
     assert train(toy, iterations=10, logdir=tmp_path).value == 0
