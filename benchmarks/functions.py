@@ -17,7 +17,6 @@ from torchsa.models import FunctionSimulator
 from torchsa.models.problems.standard import STANDARD
 from torchsa.trainers import train, tune_rule
 
-SEEDS = range(3)
 EARLY = 10
 BARE_STEPS = 2**20
 
@@ -102,12 +101,12 @@ def function_speed():
     return table(["", "million steps/s", "over the bare loop", "seconds", "gap"], rows)
 
 
-def _plain_run(job):
-    name, seed = job
-    result, total, early = timed_run(PLAIN[name](), seed, [EARLY])
-    gap = scorer.gap(name, result.act)[0]
-    row = scorer.gap(name, early[0])[0] if early else gap, gap, total
-    print(name, seed, row, flush=True)
+def _plain_run(name):
+    result, total, early = timed_run(PLAIN[name](), 0, [EARLY])
+    gap, error = scorer.gap(name, result.act)
+    shares = scorer.gap(name, early[0])[0] if early else gap, gap, error
+    row = [name, *(f"{share:.2%}" for share in shares), round(total)]
+    print(row, flush=True)
     return row
 
 
@@ -115,16 +114,10 @@ def plain_functions():
     """Inventories and queues as plain functions.
 
     The same nine, as `benchmarks/plain.py` writes them, under the same scorer. `train(model)` on
-    seeds 0 to 2, with one core each. Seconds are the slowest seed's, scoring included.
+    seed 0 alone, with one core. Seconds include scoring.
     """
-    runs = two_at_a_time(_plain_run, [(name, seed) for name in PLAIN for seed in SEEDS])
-    rows = []
-    for name in PLAIN:
-        early, gaps, times = zip(*(runs[name, seed] for seed in SEEDS), strict=True)
-        shares = statistics.median(early), statistics.median(gaps), max(gaps)
-        rows.append([name, *(f"{share:.2%}" for share in shares), round(max(times))])
-    header = ["problem", f"median gap after {EARLY} s", "at the end", "worst", "seconds"]
-    return table(header, rows)
+    rows = two_at_a_time(_plain_run, list(PLAIN)).values()
+    return table(["problem", f"gap after {EARLY} s", "at the end", "error", "seconds"], rows)
 
 
 def _tuning_run(name):

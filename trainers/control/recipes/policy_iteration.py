@@ -153,7 +153,7 @@ class PolicyIteration(Learner):
         """
         self._lookahead.steps = int(_PHANTOM_STEPS * min(1, 0.1 + boldness**2 * batches / _RAMP))
         # A long horizon is noisy, so more batches must be averaged, and the search lasts longer.
-        search_steps = _SEARCH_STEPS * slowness**0.4
+        search_steps = _SEARCH_STEPS * max(1, slowness**0.4 / boldness**1.8)
         rate = boldness * self._clock["gain"] * _RATE / (1 + batches / search_steps)
         self._optimizer.param_groups[0]["lr"] = rate
         forgetting = _FORGETTING / slowness ** (1 / 3) / (1 + batches / _FORGETTING_STEPS)
