@@ -29,7 +29,7 @@ def find_calendars(problem: "Simulation", policy: Policy) -> list[tuple[int, int
     generator = new_generator(0)
     actor = actor_for(problem, policy)
     states = problem.reset(_PAIRS, generator).repeat_interleave(2, 0)
-    seen = []
+    seen: list[torch.Tensor] = []
     unmoved = torch.tensor(True)
     for elapsed in range(min(problem.time_limit or _MOST_VALUES, _MOST_VALUES + 1)):
         pairs = problem.observe(states).reshape(len(states) // 2, 2, -1).cpu().double()
