@@ -124,7 +124,9 @@ def test_luck_has_mean_0_and_is_all_the_noise_if_the_values_are_exact(timed):
     raw, exact = estimates(values)
     assert exact.std(0).max() < 0.02 * raw.std(0).max()
     assert exact.mean(0).numpy() == pytest.approx(q[0] - q[0, 0], abs=0.1)
-    assert_mean(estimates(values / 3 + np.arange(STATES) % 2)[1].view(100, -1, 3).mean(1), q[0] - q[0, 0])
+    assert_mean(
+        estimates(values / 3 + np.arange(STATES) % 2)[1].view(100, -1, 3).mean(1), q[0] - q[0, 0]
+    )
 
 
 @pytest.mark.parametrize("make", [plain, batched])
