@@ -1,3 +1,4 @@
+from .blackbox.minimizer import Minimizer as Minimizer
 from .blackbox.minimizing import minimize as minimize
 from .blackbox.roots import find_root as find_root
 from .blackbox.searching import search as search

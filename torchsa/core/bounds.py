@@ -1,8 +1,10 @@
 """Boxes: a lower and an upper bound for each coordinate."""
 
 import math
+import warnings
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchsa.core.checks import as_floats, first
@@ -12,15 +14,17 @@ _BLOCK = 2**16
 """Entries to compare at a time, so that checking a large model allocates little."""
 
 
-def read_bounds(bounds: Any, like: Tensor) -> tuple[Tensor, Tensor]:
-    """From ``(lower, upper)``, each a number, None or an array; or SciPy's list of pairs.
+def read_bounds(bounds: Any, like: Tensor, *, is_start: bool = False) -> tuple[Tensor, Tensor]:
+    """From ``(lower, upper)``, each a number, None or an array; or SciPy's pairs or `Bounds`.
 
-    Returns views shaped as `like`.
+    Returns views shaped as `like`. With `is_start`, `like` should lie inside them.
     """
     if bounds is None:
         bounds = (None, None)
-    elif _is_pairs(bounds, like):
-        bounds = tuple(zip(*bounds, strict=True))
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = (np.squeeze(bounds.lb), np.squeeze(bounds.ub))
+    elif _is_pairs(bounds, like, is_start):
+        bounds = _sides(bounds)
     try:
         lower, upper = bounds
     except (TypeError, ValueError):
@@ -46,29 +50,46 @@ def read_bounds(bounds: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     return result
 
 
-def _is_pairs(bounds: Any, like: Tensor) -> bool:
-    """With two coordinates a list can be read both ways, and one of them must make no box."""
-    if not isinstance(bounds, list) or like.shape != (len(bounds),):
+def _is_pairs(bounds: Any, like: Tensor, is_start: bool) -> bool:
+    if not _is_sequence(bounds) or like.shape != (len(bounds),):
         return False
-    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in bounds):
+    if not all(_is_sequence(pair) and len(pair) == 2 for pair in bounds):
         return False
     if len(bounds) != 2:
         return True
-    lower, upper = bounds
-    if not _is_box(lower, upper, like):
+
+    # Two coordinates can be read both ways.
+    if not _fits(_sides(bounds), like, is_start):
+        return False
+    if not _fits(bounds, like, is_start):
         return True
-    lower, upper = zip(*bounds, strict=True)  # read as one pair for each coordinate
-    if _is_box(lower, upper, like):
-        raise InputError(
-            f"bounds={bounds} may be (lower, upper), or one pair for each coordinate; "
-            "pass the tuple ([lower0, lower1], [upper0, upper1])"
-        )
+    both_agree = bounds[0][1] == bounds[1][0]
+    documented = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple)
+    if both_agree or documented:
+        return False
+    doubt = f"bounds={bounds} may be (lower, upper), or one pair for each coordinate"
+    fix = "pass the tuple of lists ([lower0, lower1], [upper0, upper1])"
+    if isinstance(bounds, list):
+        raise InputError(f"{doubt}; {fix}")
+    warnings.warn(f"{doubt}. It is read as (lower, upper); {fix}", stacklevel=3)
     return False
 
 
-def _is_box(lower: Any, upper: Any, like: Tensor) -> bool:
-    low = _side(lower, -math.inf, like)
-    high = _side(upper, math.inf, like)
+def _is_sequence(value: Any) -> bool:
+    if isinstance(value, np.ndarray | Tensor):
+        return value.ndim > 0
+    return isinstance(value, list | tuple)
+
+
+def _sides(pairs: Any) -> tuple[list[Any], list[Any]]:
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+
+def _fits(sides: Any, like: Tensor, is_start: bool) -> bool:
+    low = _side(sides[0], -math.inf, like)
+    high = _side(sides[1], math.inf, like)
+    if is_start and ((like < low) | (like > high)).any():
+        return False
     return bool((low <= high).all() and (low < high).any())
 
 

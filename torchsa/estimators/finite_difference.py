@@ -65,7 +65,7 @@ class _FiniteDifference(ABC):
         self.exponent = number(exponent, "exponent", 0, 1)
         self._boxes: list[tuple[Tensor, Tensor]] = []
         if bounds is not None:
-            self._boxes = [read_bounds(bounds, param) for param in self._params]
+            self._boxes = [read_bounds(bounds, param, is_start=True) for param in self._params]
         self._common_random_numbers = common_random_numbers
         self._batched = batched
         self._ranks = Ranks(distributed)

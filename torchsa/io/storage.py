@@ -6,7 +6,7 @@ import os
 import pathlib
 import pickle
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -111,3 +111,42 @@ def plain(value: Any) -> Any:
         f"a {type(value).__name__} cannot be saved; keep state in tensors, numbers, strings, "
         "lists and dictionaries"
     )
+
+
+def with_arrays(value: Any) -> Any:
+    """A copy of what `plain` gave, with an array in place of each tensor."""
+    if isinstance(value, torch.Tensor):
+        return value.numpy().copy()
+    if isinstance(value, dict):
+        return {key: with_arrays(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [with_arrays(item) for item in value]
+    return value
+
+
+def state_of(parts: Mapping[str, Any]) -> dict[str, Any]:
+    """Each part is a generator, a tensor, a dictionary, or an object with ``state_dict``."""
+    state = {}
+    for name, part in parts.items():
+        if isinstance(part, torch.Generator):
+            state[name] = part.get_state()
+        elif isinstance(part, torch.Tensor):
+            state[name] = part.detach()
+        elif isinstance(part, dict):
+            state[name] = part
+        else:
+            state[name] = part.state_dict()
+    return plain(state)
+
+
+def restore(parts: Mapping[str, Any], state: Mapping[str, Any]) -> None:
+    """Put back in place what `state_of` gave."""
+    for name, part in parts.items():
+        if isinstance(part, torch.Generator):
+            part.set_state(state[name])
+        elif isinstance(part, torch.Tensor):
+            part.data.copy_(state[name])
+        elif isinstance(part, dict):
+            part.update(state[name])
+        else:
+            part.load_state_dict(state[name])

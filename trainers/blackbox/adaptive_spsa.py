@@ -14,12 +14,14 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.io.ranks import Ranks
+from torchsa.core.errors import InputError
 from torchsa.numerics.generators import new_generator, next_seed
-from torchsa.trainers.blackbox.objective import BlackBox
+from torchsa.trainers.blackbox.batches import Batch
+from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.blackbox.reflection import Reflection
 
 _FULL_METRIC = 200
@@ -65,6 +67,8 @@ _LEAST_RELATIVE_PROBE = 1e-13
 """A shorter probe would be lost in the rounding of x."""
 _LEAST_PROBE = 1e-100
 """At x = 0, this keeps the square of a probe's length from underflowing."""
+_WHOLE_PROBE = 0.6
+"""A shorter probe might round to the iterate's own whole number on both sides."""
 
 
 class _Probe(NamedTuple):
@@ -72,7 +76,6 @@ class _Probe(NamedTuple):
     """Before the metric stretches it."""
     offset: Tensor
     """From the iterate to one probe of the pair."""
-    seed: int | None
 
 
 @dataclass
@@ -109,25 +112,28 @@ class _Estimates:
 
 
 class AdaptiveSPSA:
-    """The search behind `minimize`. For a direction d and the metric M, the probe is p = Md, and
+    """The method ``"spsa"``. For a direction d and the metric M, the probe is p = Md, and
 
         slope = [f(x + p) - f(x - p)] / 2,    curvature = f(x + p) + f(x - p) - 2 f(x),
         x ← x - gain (slope / curvature) p,
 
     where a curvature too small to trust is replaced by a larger one.
 
-    Attributes:
-        state: what a `Run` must save.
+    Args:
+        pairs: of probes in a batch, one for each rank.
     """
 
-    def __init__(self, box: BlackBox, seed: int, common_random_numbers: bool, ranks: Ranks) -> None:
-        self._box = box
-        self._common_random_numbers = common_random_numbers
-        self._ranks = ranks
+    recipe = "adaptive-spsa-1"
+
+    def __init__(self, parameters: Parameters, seed: int, seeded: bool, pairs: int) -> None:
+        self._parameters = parameters
+        self.common_seed = seed if seeded else None
+        self._common_random_numbers = seeded
+        self._pairs = pairs
         self._generator = new_generator(seed)
-        self._reflection = Reflection(box)
+        self._reflection = Reflection(parameters)
         self._origin = self._reflection.start
-        self._unit = box.unit()[self._reflection.free]
+        self._least = _WHOLE_PROBE * torch.tensor(parameters.whole)[self._reflection.free].double()
         self._size = len(self._origin)
         self._metric = self._first_metric()
         self._x = self._origin.clone()
@@ -141,48 +147,70 @@ class AdaptiveSPSA:
             "estimates": self._estimates,
         }
 
-    def cost_of_step(self) -> int:
-        """The evaluations that the next step takes, over all the ranks."""
-        return self._ranks.size * (2 + self._centre_evaluations())
+    def batch_size(self) -> int:
+        return self._pairs * (2 + self._centre_evaluations())
 
-    def step(self) -> dict[str, float]:
-        """Every rank draws all the probes, evaluates its own, and then learns from all."""
-        ranks = self._ranks
+    def propose(self, most: int) -> Batch | None:
+        """For each pair: both of its probes, and then the iterate."""
+        if most < self.batch_size():
+            return None
         start = self._x.clone()
-        room = self._reflection.room(start)
-        probes = [self._draw(self._estimates.steps + rank, room) for rank in range(ranks.size)]
-
-        own = probes[ranks.rank]
+        room = self._reflection.room(start).maximum(self._least)
         centres = [start] * self._centre_evaluations()
-        points = torch.stack([start + own.offset, start - own.offset, *centres])
-        own_values = self._box(self._reflection(points), own.seed)[:, 0]
-        results = ranks.stack(own_values)
-        self._box.state["calls"] += results.numel() - len(points)  # those of the other ranks
+        probes = []
+        points = []
+        seeds = []
+        for pair in range(self._pairs):
+            probe = self._draw(self._estimates.steps + pair, room)
+            probes.append(probe)
+            points += [start + probe.offset, start - probe.offset, *centres]
+            if self._common_random_numbers:  # every library's generator accepts 32 bits
+                seeds += [next_seed(self._generator) % 2**32] * (2 + len(centres))
+        design = {
+            "start": start.numpy(),
+            "directions": torch.stack([probe.direction for probe in probes]).numpy(),
+            "offsets": torch.stack([probe.offset for probe in probes]).numpy(),
+        }
+        return Batch.of(self._in_box(torch.stack(points)), seeds or None, design)
 
-        for probe, values in zip(probes, results.tolist(), strict=True):
-            self._learn(start, probe, values)
+    def learn(self, batch: Batch) -> None:
+        if not batch.complete:
+            return
+        if np.isinf(batch.values).any():
+            raise InputError(
+                "the function returned inf, and method='spsa' needs finite numbers; "
+                "use the default method, or bounds that keep x where the function is defined"
+            )
+        design = {name: torch.from_numpy(array) for name, array in batch.design.items()}
+        for pair, values in enumerate(batch.values.reshape(self._pairs, -1).tolist()):
+            probe = _Probe(design["directions"][pair], design["offsets"][pair])
+            self._learn(design["start"], probe, values)
+
+    def answer(self) -> np.ndarray:
+        """The averaged iterate."""
+        return self._in_box(self._mean[None])[0]
+
+    def progress(self) -> dict[str, float]:
         return {
-            "minimize/value": results[:, 2:].mean().item(),
-            "minimize/noise": self._estimates.noise,
-            "minimize/probe": probes[-1].offset.norm().item(),
-            "minimize/evaluations": self._box.calls,
+            "value": self._estimates.value,
+            "noise": self._estimates.noise,
+            "probe": self._metric.norm().item(),
         }
 
-    def answer(self) -> tuple[Tensor, float]:
-        """The averaged iterate, as a point of the box, and the averaged objective."""
-        return self._reflection(self._mean[None])[0], self._estimates.value
+    def _in_box(self, z: Tensor) -> np.ndarray:
+        return self._parameters.nearest(self._reflection(z).numpy())
 
     def _first_metric(self) -> Tensor:
         """A diagonal matrix; or for many coordinates, only its diagonal."""
-        start = self._box.start[self._reflection.free].abs()
+        start = torch.tensor(self._parameters.start)[self._reflection.free].abs()
         scale = torch.where(start > 0, start, 1).clamp(min=_LEAST_FIRST_SCALE)
-        lengths = _FIRST_PROBE * torch.minimum(self._unit, scale)
+        lengths = (_FIRST_PROBE * torch.minimum(self._reflection.unit, scale)).maximum(self._least)
         return lengths.diag() if self._size <= _FULL_METRIC else lengths
 
     def _centre_evaluations(self) -> int:
         """Now and then the iterate is evaluated twice, to measure the noise."""
         steps = self._estimates.steps
-        rounds = steps // self._ranks.size
+        rounds = steps // self._pairs
         if steps < _FIRST_REPEATS or rounds % _REPEAT_EVERY == 0:
             return 2
         return 1
@@ -190,10 +218,7 @@ class AdaptiveSPSA:
     def _draw(self, step: int, room: Tensor) -> _Probe:
         direction = self._direction(step)
         offset = self._metric @ direction if self._metric.ndim == 2 else self._metric * direction
-        seed = None
-        if self._common_random_numbers:
-            seed = next_seed(self._generator) % 2**32  # every library's generator accepts 32 bits
-        return _Probe(direction, offset.clamp(-room, room), seed)
+        return _Probe(direction, offset.clamp(-room, room))
 
     def _direction(self, step: int) -> Tensor:
         """Random signs; but every other step one axis, since signs cannot tell the axes apart."""
@@ -264,7 +289,7 @@ class AdaptiveSPSA:
         self, offset: Tensor, slope: float, curvature: float, target: float, gain: float
     ) -> None:
         """Newton's step along the probe, and no longer than it."""
-        offset = offset * self._size / (self._size + self._ranks.size - 1)  # ranks' steps overlap
+        offset = offset * self._size / (self._size + self._pairs - 1)  # a batch's steps overlap
         on_ridge = curvature < -2 * (abs(slope) + _PROGRESS * self._estimates.noise)
         if on_ridge:  # both probes are clearly lower, so go to the lower one
             self._x -= math.copysign(1, slope) * offset
@@ -293,10 +318,10 @@ class AdaptiveSPSA:
         factor = math.exp(_RESIZE_RATE * gain * shortfall)
         is_full = self._metric.ndim == 2
         lengths = self._metric.norm(dim=1) if is_full else self._metric
-        reach = torch.maximum(self._unit, (self._x - self._origin).abs())
+        reach = torch.maximum(self._reflection.unit, (self._x - self._origin).abs())
         longest = reach * gain ** (1 / 4)  # so probes shrink even where there is no curvature
         shortest = _LEAST_RELATIVE_PROBE * self._x.abs() + _LEAST_PROBE
-        stretch = (lengths * factor).clamp(shortest, longest) / lengths
+        stretch = (lengths * factor).clamp(shortest, longest).maximum(self._least) / lengths
         self._metric *= stretch[:, None] if is_full else stretch
 
         mean_stretch = stretch.mean().item()

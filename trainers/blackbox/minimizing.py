@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchsa.core.checks import integer
+from torchsa.core.checks import choice, integer
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
 from torchsa.numerics.random import resolve_seed
 from torchsa.trainers.blackbox.adaptive_spsa import AdaptiveSPSA
-from torchsa.trainers.blackbox.objective import LEAST_EVALUATIONS, BlackBox, Found
-from torchsa.trainers.running.run import Run
+from torchsa.trainers.blackbox.batches import Search
+from torchsa.trainers.blackbox.experiment import LEAST_EVALUATIONS, Experiment
+from torchsa.trainers.blackbox.objective import BlackBox, Found
+from torchsa.trainers.blackbox.parameters import Parameters
+from torchsa.trainers.blackbox.second_order import SecondOrderSearch
+from torchsa.trainers.running.run import Run, saved_settings
 
-RECIPE = "adaptive-spsa-1"
-"""The versioned name that a checkpoint stores."""
+_METHODS = ("second-order", "spsa")
+_LOGGED_PARAMETERS = 20
 
 
 def minimize(
@@ -21,44 +25,93 @@ def minimize(
     evaluations: int = 2000,
     *,
     bounds: Any = None,
+    integers: Any = None,
+    method: str | None = None,
     seed: int = 0,
     common_random_numbers: bool = False,
     batched: bool = False,
+    workers: int = 1,
     logdir: File | None = None,
     resume: bool = False,
     distributed: bool = True,
 ) -> Found:
-    """Find a local minimum of E[objective(x)], by SPSA that calibrates itself as it goes.
+    """Find a local minimum of E[objective(x)], check it against the start, and measure it.
 
     Args:
-        objective: takes a copy of x, shaped and typed as `x0`, and returns one noisy number.
-        x0: an array, or a tensor. Lists and numbers become tensors.
-        evaluations: the most points to evaluate, calibration included. No schedule depends on it,
+        objective: takes a copy of x, shaped and typed as `x0`, and returns one noisy number, or
+            ``inf`` where x is not allowed.
+        x0: a dict of named numbers, an array, or a tensor. Lists and numbers become tensors,
+            unless some of them are `integers`.
+        evaluations: the points to evaluate, the last check included. No schedule depends on it,
             so a finished run can be resumed with more.
-        bounds: ``(lower, upper)``, each a number, None or an array. No point lies outside.
+        bounds: ``(lower, upper)``, each a number, None or an array; SciPy's pairs or `Bounds`; or
+            for a dict a pair by name. No point lies outside.
+        integers: the names or positions of the whole numbers, or True for all.
+        method: ``"second-order"``, the default, or the paper's ``"spsa"``. A resumed run keeps
+            its own.
         common_random_numbers: call ``objective(x, seed)``, with one seed for the points that are
             compared. That lowers the noise, and lets a noisy run resume exactly.
         batched: pass several points at once, on a new first axis.
+        workers: the processes that share the calls of a slow function.
         distributed: under torchrun, the ranks share the evaluations, and all get the same answer.
 
     >>> result = minimize(lambda x: 1000 * (x - 3).square().sum(), [0.0, 0.0], 400)
     >>> result.x.round(decimals=6).tolist()
     [3.0, 3.0]
     """
-    box = BlackBox(objective, x0, bounds, evaluations, scalar=True, batched=batched)
+    parameters = Parameters(x0, bounds, integers)
+    box = BlackBox(objective, parameters, batched=batched)
     ranks = Ranks(distributed)
     integer(evaluations, "evaluations", least=LEAST_EVALUATIONS * ranks.size)
+    if method is None and resume:
+        is_spsa = saved_settings(logdir, distributed).get("recipe") == AdaptiveSPSA.recipe
+        method = "spsa" if is_spsa else None
     shared_seed = ranks.lead(lambda: resolve_seed(seed))
-    search = AdaptiveSPSA(box, shared_seed, common_random_numbers, ranks)
-    state = {"budget": box.state, **search.state}
+    search: Search
+    if choice(method or _METHODS[0], "method", _METHODS) == "spsa":
+        search = AdaptiveSPSA(parameters, shared_seed, common_random_numbers, ranks.size)
+    else:
+        search = SecondOrderSearch(parameters, shared_seed, common_random_numbers)
+    experiment = Experiment(parameters, search, evaluations)
     settings = {
-        **box.settings(),
+        **parameters.settings(),
         "seed": seed,
         "common_random_numbers": common_random_numbers,
-        "recipe": RECIPE,
+        "recipe": search.recipe,
+        "evaluations": evaluations,
+        "batched": batched,
     }
-    with Run(logdir, state, settings, resume=resume, distributed=distributed) as run:
-        for _ in run.steps(None, until=lambda: box.left < search.cost_of_step()):
-            run.log(search.step())
-        x, value = search.answer()
-        return Found(box.as_given(x), value, box.calls, run.seconds, run.logdir)
+    run = Run(
+        logdir,
+        experiment.state,
+        settings,
+        resume=resume,
+        distributed=distributed,
+        may_change=("evaluations", "batched"),
+    )
+    with box.in_workers(workers, common_random_numbers), run:
+        for _ in run.steps(
+            None,
+            until=lambda: not experiment.left,
+            progress=lambda: (experiment.calls, evaluations),
+        ):
+            first = experiment.calls
+            batch = experiment.ask()
+            values = box.on_ranks(batch.points, batch.seeds, ranks, first)
+            experiment.tell(batch, slice(None), values[:, 0])
+            run.log(_scalars(experiment, parameters, with_x=logdir is not None))
+        (x,) = parameters.as_points(experiment.answer()[None])
+        value, error = experiment.score()
+        if value is None:  # a run of format 1, resumed with nothing left to spend
+            value = search.progress()["value"]
+        return Found(x, value, experiment.calls, run.seconds, run.logdir, error)
+
+
+def _scalars(experiment: Experiment, parameters: Parameters, with_x: bool) -> dict[str, float]:
+    progress = experiment.search.progress() | {"evaluations": experiment.calls}
+    scalars = {f"minimize/{name}": value for name, value in progress.items()}
+    if with_x:
+        x = experiment.answer()[:_LOGGED_PARAMETERS]
+        for name, value in zip(parameters.names or range(len(x)), x, strict=False):
+            scalars[f"x/{name}"] = value
+    return scalars

@@ -1,22 +1,22 @@
-"""What `minimize` and `find_root` share: a user's function, its box, and a budget."""
+"""What `minimize` and `find_root` share: the calls of a user's function, and the answer."""
 
+import itertools
 import pathlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchsa.core.bounds import check_inside, read_bounds
-from torchsa.core.checks import as_floats, check_finite, integer
+from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
+from torchsa.io.ranks import Ranks
+from torchsa.trainers.blackbox.calling import Caller
+from torchsa.trainers.blackbox.parameters import Parameters
 
-LEAST_EVALUATIONS = 4
-"""The first step of `minimize`: two probes, and the iterate twice."""
-_STORED_COORDINATES = 100
-"""Of the start and the bounds, in a run's settings: enough to tell runs apart, and to read."""
+_MOST_WORKERS = 256
 
 
 @dataclass(frozen=True)
@@ -24,104 +24,95 @@ class Found:
     """The answer of `minimize` or `find_root`."""
 
     x: Any
-    """An array if `x0` was one, and otherwise a tensor."""
+    """In the form in which the function gets its points."""
     value: Any
-    """The mean of the function over the iterates that `x` averages."""
+    """The function's mean at `x`. For `find_root`, over the iterates that `x` averages."""
     evaluations: int
     seconds: float
     logdir: pathlib.Path | None
+    standard_error: Any = None
+    """Of `value`. None if no evaluations were left to measure it."""
 
 
 class BlackBox:
-    """Calls a function of something like `x0` on flat float64 points, and counts the calls.
+    """Evaluates a function at rows of flat points.
 
     Args:
-        scalar: the function returns one number, and not one for each coordinate.
+        width: the numbers that it returns for each point.
+        batched: it takes several points at once, on a new first axis.
     """
 
     def __init__(
         self,
         function: Callable[..., Any],
-        x0: Any,
-        bounds: Any,
-        evaluations: int,
-        *,
-        scalar: bool,
+        parameters: Parameters,
+        width: int = 1,
         batched: bool = False,
     ) -> None:
-        if not callable(function):
-            raise InputError(
-                f"the first argument must be a function, not {type(function).__name__}"
-            )
-        self._function = function
+        self._caller = Caller(function)
+        self._parameters = parameters
+        self._width = width
         self._batched = batched
-        self._as_array = isinstance(x0, np.ndarray | np.generic)
-        self._like = as_floats(x0, "x0").detach()
-        if not self._like.numel():
-            raise InputError("x0 is empty; give it at least one coordinate")
-        check_finite(self._like, "x0")
-        lower, upper = read_bounds(bounds, self._like)
-        check_inside(self._like, lower, upper, "x0", "start inside them")
-        self.start = _flat_copy(self._like)
-        self.lower = _flat_copy(lower)
-        self.upper = _flat_copy(upper)
-        if not (self.lower < self.upper).any():
-            raise InputError("the bounds fix every coordinate, so there is nothing to find")
-        self._width = 1 if scalar else len(self.start)
-        self.budget = integer(evaluations, "evaluations", least=LEAST_EVALUATIONS)
-        self.state = {"calls": 0}
+        self._workers = 1
+        self._map: Callable[[Sequence[tuple[Any, ...]]], list[Any]] = self._in_turn
 
-    @property
-    def calls(self) -> int:
-        return self.state["calls"]
+    @contextmanager
+    def in_workers(self, count: int, seeded: bool) -> Iterator[None]:
+        """Inside, so many processes share the calls."""
+        if integer(count, "workers", most=_MOST_WORKERS) == 1:
+            yield
+            return
+        from torchsa.trainers.blackbox.workers import workers
 
-    @property
-    def left(self) -> int:
-        return self.budget - self.calls
+        with workers(self._caller, count, seeded) as self._map:
+            self._workers = count
+            yield
 
-    def unit(self) -> Tensor:
-        """A guess at each coordinate's scale: a quarter of its box, or its size but at least 1."""
-        return torch.minimum(self.start.abs().clamp(min=1), (self.upper - self.lower) / 4)
+    def __call__(self, points: np.ndarray, seeds: list[int] | None = None) -> np.ndarray:
+        """``[points, width]``. A seed, if there is one, is the function's second argument."""
+        if self._batched:
+            return self._in_groups(points, seeds)
+        given = self._parameters.as_points(points)
+        calls = zip(given, strict=True) if seeds is None else zip(given, seeds, strict=True)
+        results = self._map(list(calls))
+        if self._width == 1 and all(isinstance(result, float) for result in results):
+            return np.array(results)[:, None]
+        return np.concatenate([self._rows(result, 1) for result in results])
 
-    def settings(self) -> dict[str, Any]:
-        return {
-            "x0": self.start[:_STORED_COORDINATES].tolist(),
-            "lower": self.lower[:_STORED_COORDINATES].tolist(),
-            "upper": self.upper[:_STORED_COORDINATES].tolist(),
-            "size": len(self.start),
-        }
+    def on_ranks(
+        self, points: np.ndarray, seeds: list[int] | None, ranks: Ranks, first: int
+    ) -> np.ndarray:
+        """The ranks take the points in turn, numbered from `first`, and all get every value."""
+        if ranks.size == 1:
+            return self(points, seeds)
+        own = slice((ranks.rank - first) % ranks.size, None, ranks.size)
+        values = np.zeros((len(points), self._width))
+        if len(points[own]):
+            values[own] = self(points[own], seeds and seeds[own])
+        return ranks.total(torch.from_numpy(values)).numpy()
 
-    def __call__(self, points: Tensor, seed: int | None = None) -> Tensor:
-        """``[points, values]``. A seed, if there is one, is the function's second argument."""
-        extra = [] if seed is None else [seed]
-        with torch.no_grad():
-            if self._batched:
-                values = self._read(self._function(self.as_given(points), *extra), len(points))
-            else:
-                results = (self._function(self.as_given(point), *extra) for point in points)
-                values = torch.cat([self._read(result, 1) for result in results])
-        finite = values.isfinite().all(1)
-        if not finite.all():
-            raise InputError(
-                f"the function returned NaN or infinity at {self.as_given(points[~finite][0])}; "
-                "give bounds that keep x where it is defined"
-            )
-        self.state["calls"] += len(points)
+    def _in_turn(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return list(itertools.starmap(self._caller, calls))
+
+    def _in_groups(self, points: np.ndarray, seeds: list[int] | None) -> np.ndarray:
+        """A call for each seed, or else for each worker."""
+        rows = np.arange(len(points))
+        if seeds is None:
+            groups = np.array_split(rows, min(self._workers, len(rows)))
+        else:
+            groups = [rows[np.equal(seeds, seed)] for seed in dict.fromkeys(seeds)]
+        calls = []
+        for group in groups:
+            seed = [] if seeds is None else [seeds[group[0]]]
+            calls.append((self._parameters.as_given(points[group]), *seed))
+        values = np.empty((len(points), self._width))
+        for group, result in zip(groups, self._map(calls), strict=True):
+            values[group] = self._rows(result, len(group))
         return values
 
-    def as_given(self, points: Tensor) -> Any:
-        """A copy of flat points, with the shape and the type of `x0`."""
-        shape = (*points.shape[:-1], *self._like.shape)
-        result = points.to(self._like, copy=True).view(shape)
-        return result.numpy() if self._as_array else result
-
-    def _read(self, result: Any, count: int) -> Tensor:
-        values = as_floats(result, "the function's result")
-        if values.numel() != count * self._width:
+    def _rows(self, result: float | np.ndarray, count: int) -> np.ndarray:
+        if np.size(result) != count * self._width:
             wanted = "one number" if self._width == 1 else "one number for each coordinate"
-            raise InputError(f"the function must return {wanted}, not shape {list(values.shape)}")
-        return _flat_copy(values).view(count, self._width)
-
-
-def _flat_copy(tensor: Tensor) -> Tensor:
-    return tensor.detach().to("cpu", torch.float64, copy=True).flatten()
+            each = " for each point" * self._batched
+            raise InputError(f"the function must return {wanted}{each}, not {np.size(result)}")
+        return np.reshape(result, (count, self._width))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsa.trainers.blackbox.objective import BlackBox
+from torchsa.trainers.blackbox.parameters import Parameters
 
 _MARGINS_PER_UNIT = 20
 """The rounded corners take so small a part of a coordinate's scale that the rest is undistorted."""
@@ -25,19 +25,24 @@ class Reflection:
 
     Attributes:
         free: the coordinates that the bounds do not fix. A point z has only these.
+        unit: a guess at each one's scale: a quarter of its box, or its size but at least 1.
         start: the z that maps to the box's start.
     """
 
-    def __init__(self, box: BlackBox) -> None:
-        self.free = box.lower < box.upper
-        self._template = box.start
-        self._lower = box.lower[self.free]
-        self._upper = box.upper[self.free]
-        self._margin = box.unit()[self.free] / _MARGINS_PER_UNIT
+    def __init__(self, parameters: Parameters) -> None:
+        start = torch.tensor(parameters.start)
+        lower = torch.tensor(parameters.lower)
+        upper = torch.tensor(parameters.upper)
+        self.free = lower < upper
+        self.unit = torch.minimum(start.abs().clamp(min=1), (upper - lower) / 4)[self.free]
+        self._template = start
+        self._lower = lower[self.free]
+        self._upper = upper[self.free]
+        self._margin = self.unit / _MARGINS_PER_UNIT
         self._low_mirror = self._lower - self._margin
         self._high_mirror = self._upper + self._margin
         self._bounded = bool((self._lower.isfinite() | self._upper.isfinite()).any())
-        self.start = self._inverse(box.start[self.free])
+        self.start = self._inverse(start[self.free])
 
     def __call__(self, z: Tensor) -> Tensor:
         """The points of the box for ``[points, free coordinates]``."""

@@ -1,18 +1,23 @@
 """Find the best of a list of candidates, from a noisy function."""
 
+import hashlib
+import math
+import numbers
 import pathlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsa import discrete
-from torchsa.core.checks import as_floats, choice, integer
+from torchsa.core.checks import choice, integer
 from torchsa.core.errors import InputError
 from torchsa.io.storage import File
-from torchsa.trainers.running.run import Run
+from torchsa.trainers.blackbox.calling import as_numbers
+from torchsa.trainers.running.run import Run, saved_settings
 
 _RECIPES = {"halving": "halving-1", "adaptive": "adaptive-1", "random": "random-1", "ucb": "ucb-1"}
 """For each algorithm, the versioned name that a checkpoint stores."""
@@ -20,6 +25,8 @@ _EVALUATIONS_EACH = 100
 """The default budget for each candidate, which would measure a mean to a tenth of the noise."""
 _LEAST_PILOT = 20
 """Fewer evaluations would miss much of the range of the costs."""
+_HUGE = 1e300
+"""Stands for inf where costs are only compared."""
 _REPORTS = 100
 """A run logs only about so many times, since finding the best looks at every candidate."""
 
@@ -51,7 +58,7 @@ def search(
     logdir: File | None = None,
     resume: bool = False,
 ) -> Searched:
-    """Find the candidate of least E[objective(candidate)].
+    """Find the candidate of least E[objective(candidate)]. One that ever costs ``inf`` loses.
 
     Args:
         evaluations: the most calls; by default 100 for each candidate.
@@ -78,8 +85,10 @@ def search(
     pilot = 0
     if algorithm in ("adaptive", "ucb") and cost_range is None:
         pilot = min(max(size, _LEAST_PILOT), budget // 2)
-    searcher = _searcher(algorithm, size, budget, step_size, cost_range or (0, 1), seed)
-    trials = _Trials(objective, options, searcher, pilot)
+    told_range = cost_range or (0, 1)
+    searcher = _searcher(algorithm, size, budget, step_size, told_range, seed)
+    top = told_range[1] if algorithm in ("adaptive", "ucb") else _HUGE
+    trials = _Trials(objective, options, searcher, pilot, top)
     settings = {
         "candidates": size,
         "algorithm": algorithm,
@@ -89,6 +98,9 @@ def search(
         "cost_range": cost_range,
         "recipe": _RECIPES[algorithm],
     }
+    settings["candidates' digest"] = _digest(options)
+    if resume and saved_settings(logdir, distributed=False).get("candidates' digest") is None:
+        del settings["candidates' digest"]  # format 1 kept only their number
     report_every = max(1, budget // _REPORTS)
     with Run(logdir, trials.state, settings, resume=resume) as run:
         for step in run.steps(budget):
@@ -98,11 +110,32 @@ def search(
         return trials.result(run)
 
 
+def _digest(options: list[Any]) -> str:
+    return hashlib.sha256(repr(_described(options)).encode()).hexdigest()[:16]
+
+
+def _described(value: Any) -> Any:
+    """The same in every process. Functions and other objects are all alike."""
+    if isinstance(value, np.ndarray | np.generic | Tensor):
+        return _described(value.tolist())
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if value is None or isinstance(value, numbers.Number | str | bytes | range | pathlib.PurePath):
+        return value
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if isinstance(value, set | frozenset | Mapping):
+        items = value.items() if isinstance(value, Mapping) else value
+        return sorted(repr(_described(item)) for item in items)
+    return "object"
+
+
 class _Trials:
     """Evaluates the candidates that a searcher asks for, and tallies their costs.
 
     The first `pilot` evaluations take the candidates in turn, and only measure the range of the
-    costs. The searcher is then told costs with that range mapped to [0, 1].
+    costs. The searcher is then told costs with that range mapped to [0, 1]. In place of inf it
+    is told `top`.
     """
 
     def __init__(
@@ -111,7 +144,9 @@ class _Trials:
         options: list[Any],
         searcher: discrete.Searcher,
         pilot: int,
+        top: float,
     ) -> None:
+        self._top = top
         self._objective = objective
         self._options = options
         self._searcher = searcher
@@ -130,33 +165,46 @@ class _Trials:
         }
 
     def step(self, step: int) -> None:
-        if step < self._pilot:
-            cost = self._evaluate(step % len(self._options))
+        in_pilot = step < self._pilot
+        cost = self._evaluate(step % len(self._options) if in_pilot else self._searcher.ask())
+        if math.isinf(cost):
+            if not in_pilot:
+                self._searcher.tell(self._top)
+        elif in_pilot:
             self._range["low"] = min(self._range["low"], cost)
             self._range["high"] = max(self._range["high"], cost)
         else:
-            cost = self._evaluate(self._searcher.ask())
             self._searcher.tell(self._rescaled(cost))
 
-    def report(self, run: Run) -> None:
+    def _best(self) -> int:
         best = self._searcher.best
+        if math.isinf(self._sum_view[best]):
+            means = (self._sums / self._counts).nan_to_num(math.inf, math.inf)
+            if means.isfinite().any():
+                return int(means.argmin())
+        return best
+
+    def report(self, run: Run) -> None:
+        best = self._best()
         share_on_best = self._count_view[best] / (run.step + 1)
         run.log({"search/best": best, "search/effort_elsewhere": 1 - share_on_best})
         run.picture("effort", (self._counts / self._counts.max())[None])
 
     def result(self, run: Run) -> Searched:
-        index = self._searcher.best
+        index = self._best()
+        if math.isinf(self._sum_view[index]):
+            raise InputError("no candidate that was tried has a finite cost; check the objective")
         means = self._sums / self._counts
         return Searched(
             self._options[index], index, self._counts, means, run.step, run.seconds, run.logdir
         )
 
     def _evaluate(self, index: int) -> float:
-        value = as_floats(self._objective(self._options[index]), "the objective's result")
-        if value.numel() != 1 or not value.isfinite():
+        value = as_numbers(self._objective(self._options[index]), "the objective's result")
+        if value.size != 1 or not value[0] > -math.inf:
             raise InputError(
-                f"the objective must return one finite number, but for candidate {index} it gave "
-                f"{value.tolist()}"
+                f"the objective must return one finite number, or inf to rule a candidate out, but "
+                f"for candidate {index} it gave {value.tolist()}"
             )
         cost = value.item()
         self._count_view[index] += 1
@@ -164,7 +212,7 @@ class _Trials:
         return cost
 
     def _rescaled(self, cost: float) -> float:
-        if self._pilot == 0:
+        if math.isinf(self._range["low"]):  # there was no pilot, or it met no finite cost
             return cost
         above_least = cost - self._range["low"]
         width = self._range["high"] - self._range["low"]

@@ -7,7 +7,7 @@ import warnings
 import click
 
 from torchsa.core.errors import InputError
-from torchsa.trainers.cli import crowds, decisions, output, reproducing, streams
+from torchsa.trainers.cli import black_boxes, crowds, decisions, output, reproducing, streams
 
 _MISTAKE = 2
 """The exit status that shells and click give to a wrong use of a command."""
@@ -37,6 +37,7 @@ for _command in (
     decisions.train,
     decisions.solve,
     decisions.compare,
+    black_boxes.minimize,
     streams.hmm,
     streams.track,
     crowds.population,

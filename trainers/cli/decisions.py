@@ -89,7 +89,7 @@ _discount = click.option(
 def train(name: str, rule: str | None, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Learn a policy from experience. The status is 1 if it breaks a limit."""
     from torchsa.models import POMDP
-    from torchsa.trainers.cli.sources import open_problem, open_rule
+    from torchsa.trainers.cli.sources import open_function, open_problem
     from torchsa.trainers.control import training
 
     flags["limits"] = list(flags["limits"]) or None
@@ -107,7 +107,7 @@ def train(name: str, rule: str | None, logdir: str | None, resume: bool, **flags
             raise InputError("--history applies only to a POMDP")
         problem = problem.on_history(history) if history else problem.on_last_observation()
     flags["seed"] = flags["seed"] or 0
-    start = None if rule is None else open_rule(rule)
+    start = None if rule is None else open_function(rule, "--rule")
     with output.run_folder(logdir, name) as folder:
         result = training.train(problem, start=start, logdir=folder, resume=resume, **flags)
     return _trained(name, problem, result, flags["seed"])

@@ -17,6 +17,7 @@ import click
 
 from torchsa.core.errors import InputError
 
+_ON_RANKS = ("train", "minimize")
 _TABLE_WIDTH = 10_000
 """So wide that no table is wrapped, whatever the terminal."""
 _LONGEST_LABEL = 60
@@ -52,9 +53,9 @@ def reporting(command: Callable[..., Report]) -> Callable[..., int]:
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @functools.wraps(command)
     def run(as_json: bool, **options: Any) -> int:
-        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and command.__name__ != "train":
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and command.__name__ not in _ON_RANKS:
             raise InputError(
-                "only train runs on several ranks; start this command without torchrun"
+                "only train and minimize run on several ranks; start this command without torchrun"
             )
         with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
             report = command(**options)

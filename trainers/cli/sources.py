@@ -86,9 +86,9 @@ def open_finite(name: str, discount: float | None) -> FiniteMDP:
     return problem
 
 
-def open_rule(name: str) -> Any:
+def open_function(name: str, taker: str) -> Any:
     if not re.fullmatch(r"[\w.]+:[\w.]+", name):
-        raise InputError(f"--rule takes module:function, such as shop:today, not {name!r}")
+        raise InputError(f"{taker} takes module:function, such as shop:today, not {name!r}")
     return imported(name)
 
 

@@ -67,6 +67,7 @@ class Trained(Score):
     saving_error: float | None = None
 
 
+@torch.enable_grad()
 def train(
     problem: Any,
     policy: str | nn.Module | None = None,

@@ -112,18 +112,25 @@ class Run:
         """Time spent so far, over every resumption."""
         return time.perf_counter() - self._began
 
-    def steps(self, total: int | None, until: Callable[[], bool] | None = None) -> Iterator[int]:
+    def steps(
+        self,
+        total: int | None,
+        until: Callable[[], bool] | None = None,
+        *,
+        progress: Callable[[], tuple[int, int]] | None = None,
+    ) -> Iterator[int]:
         """Count from `step` up to `total`, or until `until()`, saving between steps.
 
         Ctrl-C lets the step finish, saves, and then raises `KeyboardInterrupt`. A second one
-        stops at once, and the last checkpoint stands.
+        stops at once, and the last checkpoint stands. The bar counts steps, unless `progress`
+        gives the work done and the whole in other units.
         """
         if total is not None:
             integer(total, "iterations", least=0)
         interrupts = Interrupts()
         stack = self._exit.enter_context(ExitStack())  # closed too if the caller's loop raises
         with stack:
-            show = stack.enter_context(progress_bar(total, hidden=self._ranks.rank > 0))
+            show = stack.enter_context(progress_bar(hidden=self._ranks.rank > 0))
             if self.logdir is not None:
                 stack.enter_context(interrupts)
             interrupted = False
@@ -139,7 +146,8 @@ class Run:
                 self._log_step = self.step + 1
                 yield self.step
                 self.step += 1
-                show(self.step, self._headline)
+                done, whole = (self.step, total) if progress is None else progress()
+                show(done, whole, self._headline)
             self.save()
         if interrupted:
             raise KeyboardInterrupt(f"stopped after step {self.step} and saved in {self.logdir}")
@@ -177,7 +185,7 @@ class Run:
         """Write the checkpoint now."""
         began = time.perf_counter()
         if self.logdir is not None:
-            state = storage.plain({name: _get_state(part) for name, part in self._state.items()})
+            state = storage.state_of(self._state)
             content = {
                 "step": self.step,
                 "seconds": self.seconds,
@@ -230,8 +238,7 @@ class Run:
             self.step, seconds, state = self._ranks.lead(
                 lambda: self._load_matching(file), part_for
             )
-            for name, part in self._state.items():
-                _set_state(part, state[name])
+            storage.restore(self._state, state)
             self._began = time.perf_counter() - seconds
         except (LookupError, RuntimeError, TypeError, AttributeError) as error:
             raise InputError(f"{file} does not fit this run ({error!r}); start a new run") from None
@@ -249,8 +256,8 @@ class Run:
         return saved
 
 
-def saved_settings(folder: storage.File | None) -> dict[str, Any]:
-    return Ranks().lead(lambda: _load(_checkpoint_in(folder))["settings"])
+def saved_settings(folder: storage.File | None, distributed: bool = True) -> dict[str, Any]:
+    return Ranks(distributed).lead(lambda: _load(_checkpoint_in(folder))["settings"])
 
 
 def _load(file: pathlib.Path) -> dict[str, Any]:
@@ -267,24 +274,3 @@ def _checkpoint_in(folder: storage.File | None) -> pathlib.Path:
     if not file.is_file():
         raise InputError(f"there is no run to resume in {folder}; check the name, or start a run")
     return file
-
-
-def _get_state(part: Any) -> Any:
-    if isinstance(part, torch.Generator):
-        return part.get_state()
-    if isinstance(part, Tensor):
-        return part.detach()
-    if isinstance(part, dict):
-        return part
-    return part.state_dict()
-
-
-def _set_state(part: Any, state: Any) -> None:
-    if isinstance(part, torch.Generator):
-        part.set_state(state)
-    elif isinstance(part, Tensor):
-        part.data.copy_(state)
-    elif isinstance(part, dict):
-        part.update(state)
-    else:
-        part.load_state_dict(state)

@@ -32,10 +32,10 @@ class Interrupts:
 
 
 @contextmanager
-def progress_bar(total: int | None, hidden: bool) -> Iterator[Callable[[int, str], None]]:
-    """Yields a function to call with the step and a headline. Only a terminal shows the bar."""
+def progress_bar(hidden: bool) -> Iterator[Callable[[int, int | None, str], None]]:
+    """Yields a function of the work done, the whole, and a headline. Only a terminal shows it."""
     if hidden or not sys.stderr.isatty():
-        yield lambda step, headline: None
+        yield lambda done, whole, headline: None
         return
     from rich import progress
     from rich.console import Console
@@ -48,5 +48,9 @@ def progress_bar(total: int | None, hidden: bool) -> Iterator[Callable[[int, str
     )
     console = Console(stderr=True)
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=total)
-        yield lambda step, headline: bar.update(task, completed=step, description=headline)
+        task = bar.add_task("", total=None)
+
+        def show(done: int, whole: int | None, headline: str) -> None:
+            bar.update(task, completed=done, total=whole, description=headline)
+
+        yield show

@@ -1,0 +1,154 @@
+"""Spending a budget of evaluations: a search, and then a check of its answer."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsa.core.checks import integer
+from torchsa.core.errors import InputError
+from torchsa.io import storage
+from torchsa.trainers.blackbox.batches import Batch, Search
+from torchsa.trainers.blackbox.last_check import LastCheck
+from torchsa.trainers.blackbox.parameters import Parameters
+
+LEAST_EVALUATIONS = 4
+_CHECK_SHARE = 0.05
+_CHECK_SIZES = (32, 2000)
+"""The check gets its share of the budget, within these limits, and at most a quarter."""
+_CHECK_AFTER = "searched"
+"""Marks a batch of the check, with the length of the search that it checks."""
+
+
+class Experiment:
+    """Hands out batches until the budget is spent, and takes their values at any time.
+
+    With a larger budget the search goes on as if it had never stopped, and is checked anew.
+
+    Attributes:
+        calls: the points handed out.
+        waiting: the batches that lack some values.
+    """
+
+    def __init__(self, parameters: Parameters, search: Search, evaluations: int) -> None:
+        parameters.check_free()
+        self.budget = integer(evaluations, "evaluations", least=LEAST_EVALUATIONS)
+        self.search = search
+        self.calls = 0
+        self.waiting: list[Batch] = []
+        self._parameters = parameters
+        least, most = _CHECK_SIZES
+        share = max(least, int(_CHECK_SHARE * self.budget))
+        self._reserve = min(share, most, self.budget // 4)
+        self._check_calls = 0
+        self._check: LastCheck | None = None
+        self._best: dict[str, Any] = {}  # the point of the lowest value seen
+        self._changed: list[Batch] = []  # those of `waiting` that have had values since last used
+        self.state = {"budget": self, **search.state}
+
+    @property
+    def left(self) -> int:
+        return max(0, self.budget - self.calls)
+
+    @property
+    def _searched(self) -> int:
+        return self.calls - self._check_calls
+
+    def ask(self) -> Batch:
+        """The next batch, of at most `left` points."""
+        self._learn_from_parts()
+        batch = self._from_search()
+        if batch is None:
+            batch = self._from_check()
+        self.calls += len(batch.points)
+        self.waiting.append(batch)
+        return batch
+
+    def tell(self, batch: Batch, rows: Any, values: np.ndarray) -> None:
+        self.refuse_undefined(batch.points[rows], values)
+        batch.values[rows] = values
+        lowest = values.argmin()
+        if values[lowest] < self._best.get("value", math.inf):
+            self._best = {"value": float(values[lowest]), "x": batch.points[rows][lowest].copy()}
+        if batch in self._changed:
+            self._changed.remove(batch)
+        if batch.complete:
+            self.waiting.remove(batch)
+        if _CHECK_AFTER in batch.design:
+            if self._check is not None and batch.design[_CHECK_AFTER] == self._searched:
+                self._check.learn(batch)
+        elif batch.complete:
+            self.search.learn(batch)
+        else:
+            self._changed.append(batch)
+
+    def refuse_undefined(self, points: np.ndarray, values: np.ndarray) -> None:
+        undefined = ~(values > -math.inf)
+        if undefined.any():
+            row = undefined.argmax()
+            value = "NaN" if math.isnan(values[row]) else "-inf"
+            raise InputError(
+                f"the function gave {value} at {self._parameters.as_points(points)[row]}; return a "
+                "finite number, or inf for a point that is not allowed, or keep x away with bounds"
+            )
+
+    def answer(self) -> np.ndarray:
+        if self._check is not None:
+            return self._check.answer()
+        self._learn_from_parts()
+        return self.search.answer()
+
+    def score(self) -> tuple[float | None, float | None]:
+        """The answer's value and its standard error, which only the check measures."""
+        return (None, None) if self._check is None else self._check.score()
+
+    def _learn_from_parts(self) -> None:
+        """The rest of a batch may never come."""
+        while self._changed:
+            self.search.learn(self._changed.pop(0))
+
+    def _from_search(self) -> Batch | None:
+        """Whole batches only, unless not even one fits, so that the budget changes none of them."""
+        room = min(self.budget - self._reserve - self._searched, self.left - self._reserve // 2)
+        if room >= self.search.batch_size() or not self.calls:
+            self._check = None
+            return self.search.propose(room)
+        if self._check is None and self._is_mostly_waiting():  # there is no answer to check yet
+            return self.search.propose(self.left)
+        return None
+
+    def _is_mostly_waiting(self) -> bool:
+        """Over half of the points are in batches from which nothing has come back."""
+        silent = [batch for batch in self.waiting if np.isnan(batch.values).all()]
+        return 2 * sum(len(batch.points) for batch in silent) > self.calls
+
+    def _from_check(self) -> Batch:
+        if self._check is None:
+            candidates = [self._parameters.start, self.search.answer()]
+            if self._best:
+                candidates.append(self._best["x"])
+            self._check = LastCheck(np.stack(candidates), self.left, self.search.common_seed)
+        batch = self._check.propose(self.left)
+        batch.design[_CHECK_AFTER] = self._searched
+        self._check_calls += len(batch.points)
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        """Only what is there, since the runs of format 1 hold the calls alone."""
+        optional = {
+            "check_calls": self._check_calls,
+            "check": self._check and self._check.state_dict(),
+            "best": self._best,
+            "waiting": [vars(batch) for batch in self.waiting],
+            "changed": [self.waiting.index(batch) for batch in self._changed],
+        }
+        return {"calls": self.calls} | {name: part for name, part in optional.items() if part}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        state = storage.with_arrays(state)
+        self.calls = state["calls"]
+        self._check_calls = state.get("check_calls", 0)
+        self._check = LastCheck.from_state(state["check"]) if "check" in state else None
+        self._best = state.get("best", {})
+        self.waiting = [Batch(**fields) for fields in state.get("waiting", [])]
+        self._changed = [self.waiting[index] for index in state.get("changed", [])]

@@ -1,0 +1,129 @@
+"""The end of a minimisation: is the answer better than the start, and what does it cost?"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsa.trainers.blackbox.batches import Batch, numbered_seeds
+
+_SEED_STREAM = 1
+_RACE_SHARE = 0.65
+"""The most of the evaluations that choose the point. The others score it."""
+_ROUNDS = 4
+"""About so many rounds of the race fit, if no candidate drops out."""
+_LARGEST_BATCH = 64
+_TRIMMED_FROM = 8
+"""With so many differences the two extremes are cut to their neighbours, against outliers."""
+
+_BEATS_START = 0.7
+"""Standard errors by which a point must cost less than the start."""
+_BEATS_ANSWER = 2.5
+"""Those by which it must cost less than the search's own answer, which more data stand behind."""
+_DECIDED = 4.0
+"""Those by which the start or the answer must lose, to leave the race."""
+
+START = 0
+ANSWER = 1
+
+
+class LastCheck:
+    """Races a few candidates, and then scores the winner on evaluations that chose nothing.
+
+    Args:
+        candidates: as rows: the start, the search's answer, and any other good points.
+        evaluations: all that it may use.
+        seed: for common random numbers, or None without them.
+    """
+
+    def __init__(self, candidates: np.ndarray, evaluations: int, seed: int | None) -> None:
+        self._candidates = candidates
+        self._seed = seed
+        self._race_left = int(_RACE_SHARE * evaluations)
+        self._repeats = max(2, self._race_left // (_ROUNDS * 2))  # of a candidate in a round
+        self._costs = np.empty((0, len(candidates)))  # a row shares its random numbers
+        self._race_rows = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "LastCheck":
+        check = cls.__new__(cls)
+        vars(check).update(state)
+        return check
+
+    def propose(self, most: int) -> Batch:
+        rivals = self._rivals()
+        repeats = min(self._repeats, min(most, self._race_left, _LARGEST_BATCH) // len(rivals))
+        if len(rivals) > 1 and repeats > 0:
+            self._race_left -= repeats * len(rivals)
+            self._race_rows += repeats
+        else:
+            self._race_left = 0
+            rivals = [self._winner()]
+            repeats = min(most, _LARGEST_BATCH)
+        rows = len(self._costs) + np.arange(repeats).repeat(len(rivals))
+        columns = np.tile(rivals, repeats)
+        self._costs = np.vstack([self._costs, np.full((repeats, len(self._candidates)), np.nan)])
+        seeds = None if self._seed is None else numbered_seeds(self._seed, _SEED_STREAM, rows)
+        return Batch.of(self._candidates[columns], seeds, {"rows": rows, "columns": columns})
+
+    def learn(self, batch: Batch) -> None:
+        self._costs[batch.design["rows"], batch.design["columns"]] = batch.values
+
+    def answer(self) -> np.ndarray:
+        return self._candidates[self._winner()]
+
+    def score(self) -> tuple[float | None, float | None]:
+        """The winner's mean cost and its standard error, as far as they are known."""
+        costs = self._costs[self._race_rows :, self._winner()]
+        costs = costs[~np.isnan(costs)]
+        if not len(costs):
+            return None, None
+        if np.isinf(costs).any():
+            return math.inf, None
+        return float(costs[0] + (costs - costs[0]).mean()), _standard_error(costs)
+
+    def _winner(self) -> int:
+        winner = ANSWER
+        for other in range(ANSWER + 1, len(self._candidates)):
+            if self._lead(other, winner) > _BEATS_ANSWER:
+                winner = other
+        return START if self._lead(winner, START) < _BEATS_START else winner  # False for NaN
+
+    def _rivals(self) -> list[int]:
+        """The winner so far, and those that may still beat it."""
+        winner = self._winner()
+        rivals = [winner]
+        for other, point in enumerate(self._candidates):
+            is_new = not (self._candidates[rivals] == point).all(1).any()
+            margin = _DECIDED if other in (START, ANSWER) else 0.0
+            if is_new and not self._lead(winner, other) > margin:
+                rivals.append(other)
+        return rivals
+
+    def _lead(self, first: int, second: int) -> float:
+        """By how many standard errors the first costs less. NaN if they have not met."""
+        pairs = self._costs[: self._race_rows, [first, second]]
+        pairs = pairs[~np.isnan(pairs).any(1)]
+        failures = np.isinf(pairs).sum(0)
+        if failures[0] != failures[1]:
+            return math.copysign(math.inf, failures[1] - failures[0])
+        pairs = pairs[np.isfinite(pairs).all(1)]
+        if not len(pairs):
+            return math.nan
+        savings = np.sort(pairs[:, 1] - pairs[:, 0])
+        if len(savings) >= _TRIMMED_FROM:
+            savings = savings.clip(savings[1], savings[-2])
+        saving = float(savings.mean())
+        error = _standard_error(savings)
+        if error:
+            return saving / error
+        return math.copysign(math.inf, saving) if saving else 0.0
+
+
+def _standard_error(values: np.ndarray) -> float | None:
+    if len(values) < 2:
+        return None
+    return float((values - values[0]).std(ddof=1)) / math.sqrt(len(values))

@@ -1,0 +1,167 @@
+"""Minimising by ask and tell, for experiments that run elsewhere."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from torchsa.core.errors import InputError
+from torchsa.io import storage
+from torchsa.numerics.random import resolve_seed
+from torchsa.trainers.blackbox.batches import Batch
+from torchsa.trainers.blackbox.calling import as_numbers
+from torchsa.trainers.blackbox.experiment import Experiment
+from torchsa.trainers.blackbox.parameters import Parameters
+from torchsa.trainers.blackbox.second_order import SecondOrderSearch
+
+_ROUNDING = 1e-5
+"""A point may come back with so large a relative error, as from text with six digits."""
+
+_Key = tuple[bytes, int | None]
+"""A point, and its seed."""
+
+
+class Minimizer:
+    """`minimize`, with the evaluations left to the caller. The arguments are the same.
+
+    Results may be told in any groups and any order, late, or never. Each point that is asked
+    counts towards `evaluations`. With `common_random_numbers` a point is the pair ``(x, seed)``.
+
+    >>> minimizer = Minimizer({"servers": 1, "speed": 1.0}, 400, integers=["servers"])
+    >>> while points := minimizer.ask():
+    ...     costs = [(p["servers"] - 4) ** 2 + (p["speed"] - 2.5) ** 2 for p in points]
+    ...     minimizer.tell(points, costs)
+    >>> minimizer.x["servers"], round(minimizer.x["speed"], 1)
+    (4, 2.5)
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        evaluations: int = 2000,
+        *,
+        bounds: Any = None,
+        integers: Any = None,
+        seed: int | None = 0,
+        common_random_numbers: bool = False,
+    ) -> None:
+        self._parameters = Parameters(x0, bounds, integers)
+        self._seeded = common_random_numbers
+        search = SecondOrderSearch(self._parameters, resolve_seed(seed), self._seeded)
+        self._experiment = Experiment(self._parameters, search, evaluations)
+        self._asked: dict[_Key, list[tuple[Batch, int]]] = {}  # where the values are to go
+
+    @property
+    def x(self) -> Any:
+        """The answer so far."""
+        return self._parameters.as_points(self._experiment.answer()[None])[0]
+
+    @property
+    def value(self) -> float | None:
+        """The mean cost of `x`. The last points that are asked measure it; until then, None."""
+        return self._experiment.score()[0]
+
+    @property
+    def standard_error(self) -> float | None:
+        """Of `value`."""
+        return self._experiment.score()[1]
+
+    def ask(self) -> list[Any]:
+        """New points to evaluate, or none once the budget is spent. Evaluate repeats afresh."""
+        if not self._experiment.left:
+            return []
+        batch = self._experiment.ask()
+        self._expect(batch)
+        points = self._parameters.as_points(batch.points)
+        return points if batch.seeds is None else list(zip(points, batch.seeds, strict=True))
+
+    def tell(self, points: Iterable[Any], values: Any) -> None:
+        """The costs of points that were asked; ``inf`` for one that is not allowed.
+
+        If anything is wrong with them, none is taken.
+        """
+        if isinstance(points, Mapping) or not isinstance(points, Iterable):
+            raise InputError("tell takes a list of points, and a list of their values")
+        keys = [self._key(point) for point in points]
+        costs = as_numbers(list(values) if isinstance(values, Iterable) else values, "values")
+        if len(costs) != len(keys):
+            raise InputError(f"tell got {len(keys)} points and {len(costs)} values; give one each")
+        places = self._places(keys)
+        self._experiment.refuse_undefined(np.array([np.frombuffer(key) for key, _ in keys]), costs)
+
+        told: dict[Batch, list[int]] = {}
+        for index, (key, (batch, _)) in enumerate(zip(keys, places, strict=True)):
+            told.setdefault(batch, []).append(index)
+            self._asked[key].pop(0)
+            if not self._asked[key]:
+                del self._asked[key]
+        for batch, indices in told.items():
+            rows = [places[index][1] for index in indices]
+            self._experiment.tell(batch, rows, costs[indices])
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and built-in values, for `torch.save`. It includes the points that are out."""
+        state = storage.state_of(self._experiment.state)
+        return {"torchsa": storage.FORMAT, "settings": self._settings(), "state": state}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Into a `Minimizer` with the same arguments, though it may have more `evaluations`."""
+        if not isinstance(state, Mapping) or not state.keys() >= {"torchsa", "settings", "state"}:
+            raise InputError("this is not what a Minimizer's state_dict() gave")
+        if state["torchsa"] > storage.FORMAT:
+            raise InputError("the state is from a later torchsa; upgrade torchsa")
+        for name, value in self._settings().items():
+            if state["settings"].get(name) != value:
+                raise InputError(
+                    f"the saved Minimizer has {name} {state['settings'].get(name)!r}, not "
+                    f"{value!r}; make this one with the same arguments"
+                )
+        storage.restore(self._experiment.state, state["state"])
+        self._asked = {}
+        for batch in self._experiment.waiting:
+            self._expect(batch)
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            **self._parameters.settings(),
+            "common_random_numbers": self._seeded,
+            "recipe": self._experiment.search.recipe,
+        }
+
+    def _expect(self, batch: Batch) -> None:
+        points = self._parameters.as_precise_as_given(batch.points)
+        for row in np.flatnonzero(np.isnan(batch.values)).tolist():
+            key = points[row].tobytes(), batch.seeds and batch.seeds[row]
+            self._asked.setdefault(key, []).append((batch, row))  # type: ignore[arg-type]
+
+    def _key(self, point: Any) -> _Key:
+        seed = None
+        if self._seeded:
+            if not isinstance(point, tuple | list) or len(point) != 2:
+                raise InputError("with common random numbers, tell the pairs (x, seed) of ask()")
+            point, seed = point
+        x = self._parameters.as_vector(point)
+        key = x.tobytes(), seed
+        if key in self._asked:
+            return key
+        errors = {}
+        for other in self._asked:
+            asked = np.frombuffer(other[0])
+            if other[1] == seed and (abs(x - asked) <= _ROUNDING * abs(asked)).all():
+                errors[other] = abs(x - asked).sum()
+        return min(errors, key=errors.__getitem__, default=key)
+
+    def _places(self, keys: list[_Key]) -> list[tuple[Batch, int]]:
+        """A point that is out several times gets the values in the order of asking."""
+        taken = dict.fromkeys(keys, 0)
+        places = []
+        for key in keys:
+            open_places = self._asked.get(key, [])
+            if taken[key] == len(open_places):
+                raise InputError(
+                    f"{np.frombuffer(key[0]).tolist()} was not asked, or has been told already; "
+                    "tell each point of ask() once, unchanged"
+                )
+            places.append(open_places[taken[key]])
+            taken[key] += 1
+        return places

@@ -1,0 +1,169 @@
+"""How long the probes and the steps of the second-order search are, and how many pairs it takes.
+
+The constants were fitted together, on random problems of `benchmarks/noisy_problems.py`. Where one
+depends on the dimension d, it is given for d = 10, with the exponent of d / 10.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchsa.trainers.blackbox.readings import Scales
+
+_PAIRS = (1.3, 1.9)
+"""A batch begins with a + b √d pairs."""
+_MOST_FIRST_PAIRS = 20
+_MOST_GROWTH = 16.0
+_LARGEST_SIZE = 100
+"""The exponents are not carried further than this dimension."""
+
+_AGE_UNIT = 42.0
+_AGEING = 0.27
+"""A batch adds this times (noise / slope)² to the age, and at most 1."""
+_YOUTH = (0.12, 0.08)
+"""A lasting drift takes the age back: at this rate, above this agreement."""
+_CLEAR_OF_NOISE = 14.0
+"""So does a rise of so many noise deviations."""
+_BATCH_EXPONENT = 0.69
+_GAIN_EXPONENT = -0.48
+_FLOOR_EXPONENT = -0.28
+_MEMORY_EXPONENT = -0.37
+_TOLERANCE_EXPONENT = 0.4
+
+_PATH_RATE = 0.12
+_GAIN = (1.1, -0.09)
+_BOOST_RATE = 0.067
+_BOOST_DECAY = 0.05
+_BOOST_RANGE = (0.44, 2.4)
+_TRUST = 0.42
+"""A step along a probe is at most about this share of it, before the gain."""
+
+_FLOOR = (2.0, 0.4)
+"""The rise that the probes keep, in noise deviations."""
+_FLOOR_PROGRESS = (31.0, 0.58)
+"""It is lower while the value has fallen by less than so many deviations, with this exponent."""
+_FLOOR_RATE = 0.095
+_FLOOR_SLACK = 0.24
+_MOST_SHORTFALL = 4.6
+_SLOPE_SHARE = (0.24, 0.8)
+"""Above the floor, the probes aim at a rise of this share of the slope."""
+_SLOPE_RATE = (0.026, -0.63)
+_SLOPE_RANGE = (-5.7, 0.5)
+_AGREEMENT_RATE = (0.045, -0.16)
+_NEUTRAL_AGREEMENT = 0.4
+_RELAPSE = (0.057, 0.45)
+"""Probes shrink at this rate when the value stands this many deviations above its record."""
+_LEVEL_RATE = 0.3
+_RECORD_LEAK = 0.005
+
+
+@dataclass
+class Pace:
+    """Follows whether successive gradients agree, and how far noise has taken over.
+
+    While they agree, steps and probes grow, as in Kesten's (1958) rule and in Hansen and
+    Ostermeier's (2001) cumulative step size. The *age* counts batches that saw mostly noise. With
+    it batches grow, and steps and probes shrink, by powers of 1 + age.
+    """
+
+    size: int
+    path: np.ndarray
+    """The recent gradients' directions, summed so that unrelated ones give length 1."""
+    agreement: float = 0.0
+    """Of the latest gradient with the path; standard normal if they are unrelated."""
+    drift: float = 0.0
+    log_boost: float = 0.0
+    age: float = 0.0
+    first_level: float = math.nan
+    level: float = math.nan
+    record: float = math.inf
+
+    def first_pairs(self) -> float:
+        return min(_PAIRS[0] + _PAIRS[1] * math.sqrt(self.size), _MOST_FIRST_PAIRS)
+
+    def pairs(self) -> int:
+        return round(self.first_pairs() * min(self._aged(_BATCH_EXPONENT), _MOST_GROWTH))
+
+    def memory_rate(self) -> float:
+        return self._aged(_MEMORY_EXPONENT)
+
+    def tolerance(self) -> float:
+        return self._aged(_TOLERANCE_EXPONENT)
+
+    def curvature(self, scales: Scales) -> float:
+        """The Hessian in the frame, as one number; or more, if that would step past the probes."""
+        return max(2 * scales.rise / self.size, scales.slope / math.sqrt(self.size) / _TRUST)
+
+    def gain(self) -> float:
+        return self._sized(_GAIN) * math.exp(self.log_boost) * self._aged(_GAIN_EXPONENT)
+
+    def follow_level(self, level: float, noise: float) -> None:
+        if math.isnan(self.level):
+            self.first_level = level
+            self.level = level
+        self.level += _LEVEL_RATE * (level - self.level)
+        self.record = min(self.record + _RECORD_LEAK * noise, self.level)
+
+    def follow_gradient(self, gradient: np.ndarray) -> None:
+        norm = math.hypot(*gradient.tolist())
+        self.agreement = 0.0
+        if not norm:
+            return
+        direction = gradient / norm
+        self.agreement = _clip(float(direction @ self.path) * math.sqrt(self.size), -3, 3)
+        fresh = math.sqrt(_PATH_RATE * (2 - _PATH_RATE))
+        self.path = (1 - _PATH_RATE) * self.path + fresh * direction
+        boost = (1 - _BOOST_DECAY) * self.log_boost + _BOOST_RATE * self.agreement
+        self.log_boost = _clip(boost, *map(math.log, _BOOST_RANGE))
+
+    def grow_older(self, scales: Scales, pairs: int) -> None:
+        self.drift += _LEVEL_RATE * (self.agreement - self.drift)
+        if scales.slope:
+            ratio = min(scales.noise / scales.slope, 1e3)
+            self.age += min(1.0, _AGEING * ratio**2) * pairs / self.first_pairs()
+        rate, threshold = _YOUTH
+        self.age *= math.exp(-rate * max(0.0, self.drift - threshold))
+        if scales.rise > _CLEAR_OF_NOISE * scales.noise:
+            self.age *= 1 - 2 * rate
+
+    def floor(self, noise: float) -> float:
+        """Longer probes see more through the noise, but find the minimum of a blurred function."""
+        if not noise:
+            return 0.0
+        fall = self.first_level - self.level if self.level < self.first_level else 0.0
+        enough, exponent = _FLOOR_PROGRESS
+        caution = min(1.0, (1 + fall / noise) / enough) ** exponent
+        return self._sized(_FLOOR) * caution * self._aged(_FLOOR_EXPONENT) * noise
+
+    def probe_growth(self, scales: Scales, floor: float, level_noise: float) -> float:
+        """The logarithm of the factor by which all probes change."""
+        if not (scales.slope or scales.spread or scales.rise):  # a plateau
+            return math.log(2)
+        least, most = _SLOPE_RANGE
+        balance = most
+        if scales.rise > 0:
+            ratio = self._sized(_SLOPE_SHARE) * scales.slope / scales.rise
+            balance = math.log(_clip(ratio, math.exp(least), math.exp(most)))
+        growth = self._sized(_SLOPE_RATE) * balance
+        growth += self._sized(_AGREEMENT_RATE) * (self.agreement - _NEUTRAL_AGREEMENT)
+        if not floor:
+            return growth
+
+        shortfall = (floor - scales.rise) / max(floor, _FLOOR_SLACK * scales.noise)
+        to_floor = _FLOOR_RATE * min(shortfall, _MOST_SHORTFALL)
+        if level_noise and self.level > self.record:
+            rate, threshold = _RELAPSE
+            to_floor -= rate * _clip((self.level - self.record) / level_noise - threshold, 0, 5)
+        return max(growth, to_floor)
+
+    def _aged(self, exponent: float) -> float:
+        return (1 + self.age / _AGE_UNIT) ** exponent
+
+    def _sized(self, constant: tuple[float, float]) -> float:
+        value, exponent = constant
+        return value * (min(self.size, _LARGEST_SIZE) / 10) ** exponent
+
+
+def _clip(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)
