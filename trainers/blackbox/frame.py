@@ -8,10 +8,10 @@ FULL_SHAPE = 100
 """Up to this many coordinates the probes can also turn, to follow a valley."""
 _AXES_EVERY = 4
 """One basis in so many is the axes, along which users' functions are often flat or steep."""
-_LENGTH_SPREAD = 0.2
+_LENGTH_SPREAD = 0.15
 """A direction's length is a normal vector's, to this power. Equal lengths would miss ripples."""
 _DIRECTIONS_AT_ONCE = 64
-_AXIS_BOOST = 0.06
+_AXIS_BOOST = 0.07
 """Times √d: how much faster the coordinates' scales are learned than the rest of the shape."""
 _MOST_AXIS_CHANGE = 0.5
 

@@ -12,7 +12,7 @@ from torchsa.trainers.blackbox.batches import Batch
 from torchsa.trainers.blackbox.calling import as_numbers
 from torchsa.trainers.blackbox.experiment import Experiment
 from torchsa.trainers.blackbox.parameters import Parameters
-from torchsa.trainers.blackbox.second_order import SecondOrderSearch
+from torchsa.trainers.blackbox.mixed import default_search
 
 _ROUNDING = 1e-5
 """A point may come back with so large a relative error, as from text with six digits."""
@@ -47,7 +47,7 @@ class Minimizer:
     ) -> None:
         self._parameters = Parameters(x0, bounds, integers)
         self._seeded = common_random_numbers
-        search = SecondOrderSearch(self._parameters, resolve_seed(seed), self._seeded)
+        search = default_search(self._parameters, resolve_seed(seed), self._seeded)
         self._experiment = Experiment(self._parameters, search, evaluations)
         self._asked: dict[_Key, list[tuple[Batch, int]]] = {}  # where the values are to go
 

@@ -12,7 +12,7 @@ from torchsa.trainers.blackbox.batches import Search
 from torchsa.trainers.blackbox.experiment import LEAST_EVALUATIONS, Experiment
 from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.blackbox.parameters import Parameters
-from torchsa.trainers.blackbox.second_order import SecondOrderSearch
+from torchsa.trainers.blackbox.mixed import default_search
 from torchsa.trainers.running.run import Run, saved_settings
 
 _METHODS = ("second-order", "spsa")
@@ -71,7 +71,7 @@ def minimize(
     if choice(method or _METHODS[0], "method", _METHODS) == "spsa":
         search = AdaptiveSPSA(parameters, shared_seed, common_random_numbers, ranks.size)
     else:
-        search = SecondOrderSearch(parameters, shared_seed, common_random_numbers)
+        search = default_search(parameters, shared_seed, common_random_numbers)
     experiment = Experiment(parameters, search, evaluations)
     settings = {
         **parameters.settings(),

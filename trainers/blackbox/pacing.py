@@ -11,51 +11,48 @@ import numpy as np
 
 from torchsa.trainers.blackbox.readings import Scales
 
-_PAIRS = (1.3, 1.9)
+_PAIRS = (1.4, 1.5)
 """A batch begins with a + b √d pairs."""
 _MOST_FIRST_PAIRS = 20
 _MOST_GROWTH = 16.0
 _LARGEST_SIZE = 100
 """The exponents are not carried further than this dimension."""
 
-_AGE_UNIT = 42.0
-_AGEING = 0.27
+_AGE_UNIT = 40.0
+_AGEING = 0.25
 """A batch adds this times (noise / slope)² to the age, and at most 1."""
-_YOUTH = (0.12, 0.08)
+_YOUTH = (0.12, 0.1)
 """A lasting drift takes the age back: at this rate, above this agreement."""
-_CLEAR_OF_NOISE = 14.0
+_CLEAR_OF_NOISE = 13.0
 """So does a rise of so many noise deviations."""
-_BATCH_EXPONENT = 0.69
-_GAIN_EXPONENT = -0.48
-_FLOOR_EXPONENT = -0.28
-_MEMORY_EXPONENT = -0.37
+_BATCH_EXPONENT = 0.9
+_GAIN_EXPONENT = -0.4
+_FLOOR_EXPONENT = -0.25
+_MEMORY_EXPONENT = -0.25
 _TOLERANCE_EXPONENT = 0.4
 
-_PATH_RATE = 0.12
-_GAIN = (1.1, -0.09)
-_BOOST_RATE = 0.067
+_PATH_RATE = 0.14
+_GAIN = (1.0, -0.13)
+_BOOST_RATE = 0.085
 _BOOST_DECAY = 0.05
-_BOOST_RANGE = (0.44, 2.4)
-_TRUST = 0.42
+_BOOST_RANGE = (0.5, 2.4)
+_TRUST = 0.45
 """A step along a probe is at most about this share of it, before the gain."""
 
-_FLOOR = (2.0, 0.4)
+_FLOOR = (2.0, 0.35)
 """The rise that the probes keep, in noise deviations."""
-_FLOOR_PROGRESS = (31.0, 0.58)
+_FLOOR_PROGRESS = (25.0, 0.6)
 """It is lower while the value has fallen by less than so many deviations, with this exponent."""
-_FLOOR_RATE = 0.095
-_FLOOR_SLACK = 0.24
-_MOST_SHORTFALL = 4.6
-_SLOPE_SHARE = (0.24, 0.8)
+_FLOOR_RATE = 0.1
+_FLOOR_SLACK = 0.22
+_MOST_SHORTFALL = 6.0
+_SLOPE_SHARE = (0.2, 0.85)
 """Above the floor, the probes aim at a rise of this share of the slope."""
-_SLOPE_RATE = (0.026, -0.63)
-_SLOPE_RANGE = (-5.7, 0.5)
-_AGREEMENT_RATE = (0.045, -0.16)
-_NEUTRAL_AGREEMENT = 0.4
-_RELAPSE = (0.057, 0.45)
-"""Probes shrink at this rate when the value stands this many deviations above its record."""
-_LEVEL_RATE = 0.3
-_RECORD_LEAK = 0.005
+_SLOPE_RATE = (0.022, -0.7)
+_SLOPE_RANGE = (-5.0, 0.45)
+_AGREEMENT_RATE = (0.05, -0.25)
+_NEUTRAL_AGREEMENT = 0.5
+_LEVEL_RATE = 0.25
 
 
 @dataclass
@@ -77,7 +74,6 @@ class Pace:
     age: float = 0.0
     first_level: float = math.nan
     level: float = math.nan
-    record: float = math.inf
 
     def first_pairs(self) -> float:
         return min(_PAIRS[0] + _PAIRS[1] * math.sqrt(self.size), _MOST_FIRST_PAIRS)
@@ -98,12 +94,11 @@ class Pace:
     def gain(self) -> float:
         return self._sized(_GAIN) * math.exp(self.log_boost) * self._aged(_GAIN_EXPONENT)
 
-    def follow_level(self, level: float, noise: float) -> None:
+    def follow_level(self, level: float) -> None:
         if math.isnan(self.level):
             self.first_level = level
             self.level = level
         self.level += _LEVEL_RATE * (level - self.level)
-        self.record = min(self.record + _RECORD_LEAK * noise, self.level)
 
     def follow_gradient(self, gradient: np.ndarray) -> None:
         norm = math.hypot(*gradient.tolist())
@@ -136,7 +131,7 @@ class Pace:
         caution = min(1.0, (1 + fall / noise) / enough) ** exponent
         return self._sized(_FLOOR) * caution * self._aged(_FLOOR_EXPONENT) * noise
 
-    def probe_growth(self, scales: Scales, floor: float, level_noise: float) -> float:
+    def probe_growth(self, scales: Scales, floor: float) -> float:
         """The logarithm of the factor by which all probes change."""
         if not (scales.slope or scales.spread or scales.rise):  # a plateau
             return math.log(2)
@@ -151,11 +146,7 @@ class Pace:
             return growth
 
         shortfall = (floor - scales.rise) / max(floor, _FLOOR_SLACK * scales.noise)
-        to_floor = _FLOOR_RATE * min(shortfall, _MOST_SHORTFALL)
-        if level_noise and self.level > self.record:
-            rate, threshold = _RELAPSE
-            to_floor -= rate * _clip((self.level - self.record) / level_noise - threshold, 0, 5)
-        return max(growth, to_floor)
+        return max(growth, _FLOOR_RATE * min(shortfall, _MOST_SHORTFALL))
 
     def _aged(self, exponent: float) -> float:
         return (1 + self.age / _AGE_UNIT) ** exponent

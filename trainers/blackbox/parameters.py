@@ -1,5 +1,6 @@
 """A user's parameters, named or not and whole or real, as one vector in a box."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -97,6 +98,14 @@ class Parameters:
             "names": None if self.names is None else [str(name) for name in self.names],
             "integers": whole or None,
         }
+
+    def with_whole_fixed(self, start: np.ndarray) -> "Parameters":
+        """The same from another start, with bounds that fix its whole numbers."""
+        other = copy.copy(self)
+        other.start = start
+        other.lower = np.where(self.whole, start, self.lower)
+        other.upper = np.where(self.whole, start, self.upper)
+        return other
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The nearest point that is allowed, or one for each row."""

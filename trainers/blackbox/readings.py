@@ -13,12 +13,11 @@ _WALL = 20.0
 """Values so many usual differences above the lowest are all alike. So is inf."""
 _OUTLIER = 4.7
 """Slopes, rises and noise are cut to so many times their usual size."""
-_DISTRUST = 1.4
+_DISTRUST = 1.25
 """A pair that rises more than the others met a wall or an outlier, so its slope counts less."""
-_DISTRUST_OFFSET = 0.3
-_NOISE_RATE = 0.4
-_RISE_RATE = 0.56
-"""How far the running noise and the running rise move towards each batch's."""
+_DISTRUST_OFFSET = 0.35
+_NOISE_RATE = 0.35
+"""How far the running noise moves towards each batch's."""
 
 
 class Pairs(NamedTuple):
@@ -28,6 +27,11 @@ class Pairs(NamedTuple):
     plus: np.ndarray
     minus: np.ndarray
     centres: np.ndarray
+
+    def changes(self) -> np.ndarray:
+        """The most by which each pair differs from f(x)."""
+        level = median(self.centres.tolist())
+        return np.maximum(abs(self.plus - level), abs(self.minus - level))
 
 
 class Reading(NamedTuple):
@@ -113,7 +117,7 @@ class Scales:
             expected = self.rise * square
             rises = expected + _cut(rises - expected, _OUTLIER * tolerance * usual)
         rise = float(rises.sum()) / len(rises)
-        self.rise += max(_RISE_RATE, 1 / self.batches) * (rise / square - self.rise)
+        self.rise = rise / square
         return float(mean - rise)
 
 

@@ -24,9 +24,11 @@ from torchsa.trainers.blackbox.pacing import Pace
 from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.blackbox.readings import Pairs, Reading, Scales
 
-_BOX_SHARE = 0.18
+_BOX_SHARE = 0.2
 """The first probes, and the longest, are this share of the box."""
-_START_SHARE = 0.54
+_HUGE_BOX = 2000.0
+"""Unless that is so many times the start, and 1: such a box may just stand for no bound."""
+_START_SHARE = 0.7
 """Without a box they are this share of the start, or 1."""
 _OPEN_REACH = 100.0
 """They then grow to at most so many times the first, or the distance travelled."""
@@ -34,33 +36,35 @@ _LEAST_RELATIVE_PROBE = 1e-13
 _LEAST_PROBE = 1e-100
 
 _OPENING_CENTRES = 6
-_OPENING_FACTORS = (0.5, 2.4)
+_OPENING_FACTORS = (0.5, 2.2)
 """Before the first step, probes that are all worse shrink, and probes that see nothing grow."""
-_WORSE = 2.3
-_VISIBLE = 1.2
+_WORSE = 2.2
+_VISIBLE = 1.15
 """In noise deviations."""
 _MOST_OPENING_GROWTHS = 20
 
-_CENTRES_PER_PAIR = 0.15
+_CENTRES_PER_PAIR = 0.125
 _PAIRS_PER_SEED = 2
 _SEEDED_TOLERANCE = 2.0
 """Common random numbers cancel the outliers that do not depend on x, so fewer are cut."""
 _SEEDED_FLOOR = 0.5
-_WALL_PULL = 0.46
+_WALL_PULL = 0.45
 """Beyond a bound, a curvature of so many times h pulls the iterate back."""
 
-_SHAPE_RATE = (0.98, -0.54)
-_SHAPE_DAMPING = (2.5, 0.16)
+_SHAPE_RATE = (1.1, -0.4)
+_SHAPE_DAMPING = (3.3, 0.17)
 """The shape changes less when the curvatures differ widely, and when they are noisy."""
-_SPREAD_SHARE = 0.56
-_PATH_STRETCH = 0.08
+_SPREAD_SHARE = 0.4
+_PATH_STRETCH = 0.1
 _FLAT_STRETCH = 1.0
-"""The logarithm of the growth of a probe that changed nothing at all."""
+"""The logarithm of the growth of a probe that changed nothing."""
+_FLAT_CONTRAST = 20.0
+"""That shows only while the others change the value by so many noise deviations."""
 
-_AVERAGING_WEIGHT = 2.4
-_LEASH = 0.95
+_AVERAGING_WEIGHT = 2.5
+_LEASH = 0.7
 """In probes. An average that lags further behind the iterate forgets faster."""
-_FORGETTING = 0.77
+_FORGETTING = 0.6
 
 
 @dataclass
@@ -81,7 +85,6 @@ class _Position:
     seeds: int = 0
     opening: int | None = 0
     """How often the first probes have grown, or if negative shrunk. None after the first step."""
-    level_noise: float = 0.0
 
 
 class SecondOrderSearch:
@@ -98,6 +101,7 @@ class SecondOrderSearch:
         whole = parameters.whole[self._free]
         self._lower = parameters.lower[self._free] - whole / 2
         self._upper = parameters.upper[self._free] + whole / 2
+        self._is_mixed = whole.any() and not whole.all()
         self._shortest = _LEAST_PROBE + whole * (0.2 + 0.35 / math.sqrt(size))
 
         boxed = _BOX_SHARE * (self._upper - self._lower)
@@ -105,6 +109,7 @@ class SecondOrderSearch:
         guess = np.where(self._start != 0, _START_SHARE * abs(self._start), 1.0)
         lengths = np.maximum(np.where(self._is_open, guess, boxed), self._shortest)
         reach = np.where(self._is_open, _OPEN_REACH * lengths, lengths)
+        lengths = np.minimum(lengths, _HUGE_BOX * np.maximum(abs(self._start), 1))
         still = np.zeros(size)
 
         self.common_seed = seed if seeded else None
@@ -164,14 +169,14 @@ class SecondOrderSearch:
         pairs = self._brought_up_to_date(pairs, batch.design) if delay else pairs
         reading = self._scales.read(pairs, self._pace.memory_rate(), tolerance)
         if self.common_seed is None and reading.level is not None:
-            self._pace.follow_level(reading.level, at.level_noise)
+            self._pace.follow_level(reading.level)
         floor = self._pace.floor(self._scales.noise)
         if self.common_seed is not None:
             floor *= _SEEDED_FLOOR
         self._step(pairs.directions, reading.slopes, delay)
         self._reshape(pairs, reading, floor)
         share = len(pairs.plus) / len(batch.design["unused"]) / math.sqrt(1 + delay)
-        growth = self._pace.probe_growth(self._scales, floor, at.level_noise)
+        growth = self._pace.probe_growth(self._scales, floor)
         self._resize(math.exp(share * growth))
         self._pace.grow_older(self._scales, len(pairs.plus))
 
@@ -181,7 +186,7 @@ class SecondOrderSearch:
     def progress(self) -> dict[str, float]:
         return {
             "value": self._pace.level,
-            "noise": self._at.level_noise,
+            "noise": self._scales.noise,
             "probe": math.sqrt(self._frame.lengths @ self._frame.lengths),
         }
 
@@ -242,20 +247,17 @@ class SecondOrderSearch:
     def _hear_noise(
         self, differences: np.ndarray, centres: np.ndarray, levels: np.ndarray, tolerance: float
     ) -> None:
-        at = self._at
         rate = self._pace.memory_rate()
         if self.common_seed is None:
             if len(centres) > 1:
                 self._scales.hear(_mean_gap(centres), rate, tolerance)
-            at.level_noise = self._scales.noise
             return
         gap = abs(differences[0] - differences[-1]) / math.sqrt(2)
         if not math.isnan(gap):
             self._scales.hear(gap, rate, tolerance)
         levels = levels[np.isfinite(levels)]
-        if len(levels) > 1:
-            at.level_noise += max(0.2, 1 / (at.updates + 1)) * (_mean_gap(levels) - at.level_noise)
-            self._pace.follow_level(float(levels.mean()), at.level_noise)
+        if len(levels):
+            self._pace.follow_level(float(levels.mean()))
 
     def _open(self, pairs: Pairs) -> bool:
         """Resize the first probes if they are of the wrong order of size, and say whether so."""
@@ -264,15 +266,15 @@ class SecondOrderSearch:
             return False
         level = float(pairs.centres.mean())
         if self.common_seed is None:
-            self._pace.follow_level(level, 0.0)
+            self._pace.follow_level(level)
         noise = self._scales.noise
-        changes = np.maximum(abs(pairs.plus - level), abs(pairs.minus - level))
+        is_blind = median(pairs.changes()) <= _VISIBLE * noise
         shrink, grow = _OPENING_FACTORS
         lengths = self._frame.lengths
         if at.opening <= 0 and min(pairs.plus.min(), pairs.minus.min()) > level + _WORSE * noise:
             at.opening -= 1
             self._resize(shrink)
-        elif 0 <= at.opening < _MOST_OPENING_GROWTHS and median(changes) <= _VISIBLE * noise:
+        elif 0 <= at.opening < _MOST_OPENING_GROWTHS and is_blind:
             at.opening += 1
             at.reach = np.where(self._is_open, grow * at.reach, at.reach)
             self._resize(grow)
@@ -333,8 +335,8 @@ class SecondOrderSearch:
         rate /= math.sqrt(1 + for_spread * size * (bends @ bends) / count)
         rate /= 1 + for_noise * size * min(scales.noise / usual, 1e3) ** 2
         rates = -rate / 2 * bends
-        if len(pairs.centres):
-            rates[(pairs.plus == pairs.minus) & (pairs.plus == pairs.centres[0])] = _FLAT_STRETCH
+        if len(pairs.centres) and usual > _FLAT_CONTRAST * scales.noise:
+            rates[pairs.changes() <= _WORSE * scales.noise] = _FLAT_STRETCH
         rates *= min(1, size / count)
         directions = np.concatenate([pairs.directions, self._pace.path[None]])
         self._frame.stretch(directions, np.append(rates, _PATH_STRETCH * size / (size + 2)))
@@ -342,6 +344,8 @@ class SecondOrderSearch:
     def _resize(self, factor: float) -> None:
         at = self._at
         lengths = self._frame.lengths
+        if self._is_mixed and (lengths < self._shortest).any():
+            factor = max(factor, 1.0)  # or the real numbers' probes would vanish beside the whole
         longest = np.maximum(at.reach, self._is_open * abs(at.x - self._start))
         shortest = self._shortest + _LEAST_RELATIVE_PROBE * abs(at.x)
         self._frame.lengths = np.maximum(np.minimum(factor * lengths, longest), shortest)
