@@ -158,3 +158,8 @@ class Toy:
 
 def uniform_policy(actions):
     return lambda x: torch.distributions.Categorical(torch.ones(len(x), actions))
+
+
+def noisy(function, deviation, seed=0):
+    random = np.random.default_rng(seed)
+    return lambda x: function(x) + deviation * random.normal(size=np.shape(function(x)))

@@ -102,3 +102,29 @@ def test_mistakes():
         search(abs, [1, 2, 3], 2)
     with pytest.raises(InputError, match="ask"):
         UCB(2).tell(1)
+
+
+@pytest.mark.parametrize("algorithm", ["halving", "random", "adaptive", "ucb"])
+def test_candidates_that_cost_inf_lose(algorithm):
+    def cost(k):
+        return np.inf if k < 5 else 100 + (k - 7) ** 2
+
+    assert search(cost, range(10), algorithm=algorithm).best == 7
+    with pytest.raises(InputError, match="finite"):
+        search(cost, range(5), algorithm=algorithm)
+
+
+def test_resumes_only_over_the_same_candidates(tmp_path):
+    def run(candidates, evaluations, **options):
+        return search(
+            lambda c: c["k"], candidates, evaluations, algorithm="ucb", logdir=tmp_path, **options
+        )
+
+    def candidates(*numbers):
+        return [{"k": k, "rule": lambda: None} for k in numbers]
+
+    run(candidates(3, 1, 2), 60)
+    for other in (3, 1, 20), (1, 2, 3):
+        with pytest.raises(InputError, match="candidates"):
+            run(candidates(*other), 90, resume=True)
+    assert run(candidates(3, 1, 2), 90, resume=True).index == 1

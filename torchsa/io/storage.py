@@ -126,7 +126,7 @@ def with_arrays(value: Any) -> Any:
 
 def state_of(parts: Mapping[str, Any]) -> dict[str, Any]:
     """Each part is a generator, a tensor, a dictionary, or an object with ``state_dict``."""
-    state = {}
+    state: dict[str, Any] = {}
     for name, part in parts.items():
         if isinstance(part, torch.Generator):
             state[name] = part.get_state()

@@ -16,6 +16,7 @@ LEAST_EVALUATIONS = 4
 _CHECK_SHARE = 0.05
 _CHECK_SIZES = (32, 2000)
 """The check gets its share of the budget, within these limits, and at most a quarter."""
+_MOSTLY = 0.8
 _CHECK_AFTER = "searched"
 """Marks a batch of the check, with the length of the search that it checks."""
 
@@ -95,6 +96,8 @@ class Experiment:
     def answer(self) -> np.ndarray:
         if self._check is not None:
             return self._check.answer()
+        if not self.left and self._best:  # all was asked before much had come back
+            return self._best["x"]
         self._learn_from_parts()
         return self.search.answer()
 
@@ -118,9 +121,9 @@ class Experiment:
         return None
 
     def _is_mostly_waiting(self) -> bool:
-        """Over half of the points are in batches from which nothing has come back."""
+        """Most points are in batches from which nothing has come back."""
         silent = [batch for batch in self.waiting if np.isnan(batch.values).all()]
-        return 2 * sum(len(batch.points) for batch in silent) > self.calls
+        return sum(len(batch.points) for batch in silent) > _MOSTLY * self.calls
 
     def _from_check(self) -> Batch:
         if self._check is None:
@@ -147,6 +150,8 @@ class Experiment:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = storage.with_arrays(state)
         self.calls = state["calls"]
+        if self.calls and len(state) == 1 and self.left < self.search.batch_size():
+            self.budget = self.calls  # a finished run of format 1, which kept nothing for a check
         self._check_calls = state.get("check_calls", 0)
         self._check = LastCheck.from_state(state["check"]) if "check" in state else None
         self._best = state.get("best", {})

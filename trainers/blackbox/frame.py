@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from torchsa.numerics.random import derive_seed
+
 FULL_SHAPE = 100
 """Up to this many coordinates the probes can also turn, to follow a valley."""
 _AXES_EVERY = 4
@@ -11,6 +13,7 @@ _AXES_EVERY = 4
 _LENGTH_SPREAD = 0.15
 """A direction's length is a normal vector's, to this power. Equal lengths would miss ripples."""
 _DIRECTIONS_AT_ONCE = 64
+_STREAM = 2
 _AXIS_BOOST = 0.07
 """Times √d: how much faster the coordinates' scales are learned than the rest of the shape."""
 _MOST_AXIS_CHANGE = 0.5
@@ -69,7 +72,7 @@ class Directions:
 
     def _draw(self, count: int) -> np.ndarray:
         size = self._stock.shape[1]
-        random = np.random.default_rng([self._seed, self._refills])
+        random = np.random.default_rng(derive_seed(self._seed, _STREAM, self._refills))
         self._refills += 1
         if size > FULL_SHAPE:
             return random.standard_normal((count, size))

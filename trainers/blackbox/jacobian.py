@@ -47,7 +47,7 @@ class Differences:
         self._centre = function(x.repeat(REPEATS, 1))
 
     def jacobian(self, probes: Tensor, tries: int) -> Jacobian:
-        """Each of `probes` is changed in place, at most `tries` times, until its effect is clear."""
+        """Each of `probes` changes in place, at most `tries` times, until its effect is clear."""
         columns = [self._column(axis, probes, tries) for axis in range(len(probes))]
         changes = torch.stack(columns, 1) * probes
         rows = changes.abs().sum(1, keepdim=True)
@@ -85,7 +85,7 @@ class Differences:
         return (changes.mean(0).abs() > _OVERSIZE * residual) & (residual > 0)
 
     def _changes(self, axis: int, probe: Tensor) -> tuple[Tensor, Tensor]:
-        """Repeated differences and the distance that they span: central, but at a flat point not."""
+        """Repeated differences and the distance that they span. At a flat point, one-sided."""
         points = self._x.repeat(2, REPEATS, 1)
         points[0, :, axis] += probe
         points[1, :, axis] -= probe

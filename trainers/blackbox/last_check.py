@@ -25,13 +25,14 @@ _DECIDED = 4.0
 
 START = 0
 ANSWER = 1
+BEST_SEEN = 2
 
 
 class LastCheck:
     """Races a few candidates, and then scores the winner on evaluations that chose nothing.
 
     Args:
-        candidates: as rows: the start, the search's answer, and any other good points.
+        candidates: as rows: the start, the search's answer, and perhaps the best point seen.
         evaluations: all that it may use.
         seed: for common random numbers, or None without them.
     """
@@ -43,6 +44,7 @@ class LastCheck:
         self._repeats = max(2, self._race_left // (_ROUNDS * 2))  # of a candidate in a round
         self._costs = np.empty((0, len(candidates)))  # a row shares its random numbers
         self._race_rows = 0
+        self._scored: int | None = None
 
     def state_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -61,7 +63,8 @@ class LastCheck:
             self._race_rows += repeats
         else:
             self._race_left = 0
-            rivals = [self._winner()]
+            self._scored = self._winner()
+            rivals = [self._scored]
             repeats = min(most, _LARGEST_BATCH)
         rows = len(self._costs) + np.arange(repeats).repeat(len(rivals))
         columns = np.tile(rivals, repeats)
@@ -77,7 +80,9 @@ class LastCheck:
 
     def score(self) -> tuple[float | None, float | None]:
         """The winner's mean cost and its standard error, as far as they are known."""
-        costs = self._costs[self._race_rows :, self._winner()]
+        costs = self._costs[:, self._winner()]
+        if not np.isnan(costs[self._race_rows :]).all():  # or else results were late or lost
+            costs = costs[self._race_rows :]
         costs = costs[~np.isnan(costs)]
         if not len(costs):
             return None, None
@@ -86,10 +91,12 @@ class LastCheck:
         return float(costs[0] + (costs - costs[0]).mean()), _standard_error(costs)
 
     def _winner(self) -> int:
-        winner = ANSWER
-        for other in range(ANSWER + 1, len(self._candidates)):
-            if self._lead(other, winner) > _BEATS_ANSWER:
-                winner = other
+        """Once scoring has begun, late results of the race can only bring back the start."""
+        winner = self._scored
+        if winner is None:
+            has_best = len(self._candidates) > BEST_SEEN
+            is_beaten = has_best and self._lead(BEST_SEEN, ANSWER) > _BEATS_ANSWER
+            winner = BEST_SEEN if is_beaten else ANSWER
         return START if self._lead(winner, START) < _BEATS_START else winner  # False for NaN
 
     def _rivals(self) -> list[int]:

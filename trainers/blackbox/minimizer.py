@@ -11,8 +11,8 @@ from torchsa.numerics.random import resolve_seed
 from torchsa.trainers.blackbox.batches import Batch
 from torchsa.trainers.blackbox.calling import as_numbers
 from torchsa.trainers.blackbox.experiment import Experiment
-from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.blackbox.mixed import default_search
+from torchsa.trainers.blackbox.parameters import Parameters
 
 _ROUNDING = 1e-5
 """A point may come back with so large a relative error, as from text with six digits."""
@@ -86,6 +86,8 @@ class Minimizer:
         costs = as_numbers(list(values) if isinstance(values, Iterable) else values, "values")
         if len(costs) != len(keys):
             raise InputError(f"tell got {len(keys)} points and {len(costs)} values; give one each")
+        if not keys:
+            return
         places = self._places(keys)
         self._experiment.refuse_undefined(np.array([np.frombuffer(key) for key, _ in keys]), costs)
 

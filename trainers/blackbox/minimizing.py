@@ -1,18 +1,20 @@
 """Minimise a noisy function, with no gain to choose."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 from torchsa.core.checks import choice, integer
+from torchsa.core.errors import InputError
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
 from torchsa.numerics.random import resolve_seed
 from torchsa.trainers.blackbox.adaptive_spsa import AdaptiveSPSA
 from torchsa.trainers.blackbox.batches import Search
 from torchsa.trainers.blackbox.experiment import LEAST_EVALUATIONS, Experiment
+from torchsa.trainers.blackbox.mixed import default_search
 from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.blackbox.parameters import Parameters
-from torchsa.trainers.blackbox.mixed import default_search
 from torchsa.trainers.running.run import Run, saved_settings
 
 _METHODS = ("second-order", "spsa")
@@ -61,6 +63,7 @@ def minimize(
     """
     parameters = Parameters(x0, bounds, integers)
     box = BlackBox(objective, parameters, batched=batched)
+    _check_arguments(objective, common_random_numbers)
     ranks = Ranks(distributed)
     integer(evaluations, "evaluations", least=LEAST_EVALUATIONS * ranks.size)
     if method is None and resume:
@@ -105,6 +108,20 @@ def minimize(
         if value is None:  # a run of format 1, resumed with nothing left to spend
             value = search.progress()["value"]
         return Found(x, value, experiment.calls, run.seconds, run.logdir, error)
+
+
+def _check_arguments(objective: Callable[..., Any], seeded: bool) -> None:
+    try:
+        signature = inspect.signature(objective, follow_wrapped=False)
+    except (TypeError, ValueError):  # a built-in function may have none
+        return
+    try:
+        signature.bind(*["x", "seed"][: 1 + bool(seeded)])
+    except TypeError:
+        raise InputError(
+            f"the function takes {signature}, but it gets all the parameters as one argument, "
+            "and a seed after it only with --common-random-numbers (common_random_numbers=True)"
+        ) from None
 
 
 def _scalars(experiment: Experiment, parameters: Parameters, with_x: bool) -> dict[str, float]:

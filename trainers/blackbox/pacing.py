@@ -15,8 +15,8 @@ _PAIRS = (1.4, 1.5)
 """A batch begins with a + b √d pairs."""
 _MOST_FIRST_PAIRS = 20
 _MOST_GROWTH = 16.0
-_LARGEST_SIZE = 100
-"""The exponents are not carried further than this dimension."""
+_FITTED_SIZE = 40
+"""Beyond this dimension the rates stay, and the rises grow as d, as those of SPSA's probes do."""
 
 _AGE_UNIT = 40.0
 _AGEING = 0.25
@@ -92,7 +92,7 @@ class Pace:
         return max(2 * scales.rise / self.size, scales.slope / math.sqrt(self.size) / _TRUST)
 
     def gain(self) -> float:
-        return self._sized(_GAIN) * math.exp(self.log_boost) * self._aged(_GAIN_EXPONENT)
+        return self.sized(_GAIN) * math.exp(self.log_boost) * self._aged(_GAIN_EXPONENT)
 
     def follow_level(self, level: float) -> None:
         if math.isnan(self.level):
@@ -129,7 +129,7 @@ class Pace:
         fall = self.first_level - self.level if self.level < self.first_level else 0.0
         enough, exponent = _FLOOR_PROGRESS
         caution = min(1.0, (1 + fall / noise) / enough) ** exponent
-        return self._sized(_FLOOR) * caution * self._aged(_FLOOR_EXPONENT) * noise
+        return self._sized_rise(_FLOOR) * caution * self._aged(_FLOOR_EXPONENT) * noise
 
     def probe_growth(self, scales: Scales, floor: float) -> float:
         """The logarithm of the factor by which all probes change."""
@@ -138,10 +138,10 @@ class Pace:
         least, most = _SLOPE_RANGE
         balance = most
         if scales.rise > 0:
-            ratio = self._sized(_SLOPE_SHARE) * scales.slope / scales.rise
+            ratio = self._sized_rise(_SLOPE_SHARE) * scales.slope / scales.rise
             balance = math.log(_clip(ratio, math.exp(least), math.exp(most)))
-        growth = self._sized(_SLOPE_RATE) * balance
-        growth += self._sized(_AGREEMENT_RATE) * (self.agreement - _NEUTRAL_AGREEMENT)
+        growth = self.sized(_SLOPE_RATE) * balance
+        growth += self.sized(_AGREEMENT_RATE) * (self.agreement - _NEUTRAL_AGREEMENT)
         if not floor:
             return growth
 
@@ -151,9 +151,12 @@ class Pace:
     def _aged(self, exponent: float) -> float:
         return (1 + self.age / _AGE_UNIT) ** exponent
 
-    def _sized(self, constant: tuple[float, float]) -> float:
+    def sized(self, constant: tuple[float, float]) -> float:
         value, exponent = constant
-        return value * (min(self.size, _LARGEST_SIZE) / 10) ** exponent
+        return value * (min(self.size, _FITTED_SIZE) / 10) ** exponent
+
+    def _sized_rise(self, constant: tuple[float, float]) -> float:
+        return self.sized(constant) * max(1, self.size / _FITTED_SIZE)
 
 
 def _clip(value: float, least: float, most: float) -> float:

@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+DISTINCT = 2.2
+"""Values that are so many noise deviations apart differ."""
+_OVERWHELMING = 50.0
+_FEW_SLOPES = 6.5
 _MEAN_GAP = 2 / math.sqrt(math.pi)
 """Two normal draws differ by so many deviations on average."""
 _WALL = 20.0
@@ -33,6 +37,15 @@ class Pairs(NamedTuple):
         level = median(self.centres.tolist())
         return np.maximum(abs(self.plus - level), abs(self.minus - level))
 
+    def reach_too_far(self, noise: float) -> bool:
+        """Whether all the probes are worse than x, or most are worse by far more than any gains."""
+        gain = median(self.centres.tolist()) - min(self.plus.min(), self.minus.min())
+        if gain >= -DISTINCT * noise:
+            return median(self.changes()) > _OVERWHELMING * (max(gain, 0) + noise)
+        # In many dimensions probes of the right size are all worse too, by some √d slopes.
+        slopes = max(0, math.sqrt(self.directions.shape[1]) - _FEW_SLOPES)
+        return -gain > DISTINCT * noise + slopes * median(abs(self.plus - self.minus)) / 2
+
 
 class Reading(NamedTuple):
     slopes: np.ndarray
@@ -47,8 +60,8 @@ class Reading(NamedTuple):
 class Scales:
     """The usual sizes of what a search sees, in the function's units.
 
-    A pair's *rise* is [f(x + A z) + f(x - A z)] / 2 - f(x), which is zᵀ Aᵀ H A z / 2 for a Hessian H.
-    `tolerance` widens every cut, so that in the long run the mean is minimised, and not the median.
+    A pair's *rise* is [f(x + A z) + f(x - A z)] / 2 - f(x), or zᵀ Aᵀ H A z / 2 for a Hessian H.
+    `tolerance` widens every cut, so that a long run nears the least mean, and not the least median.
     """
 
     batches: int = 0

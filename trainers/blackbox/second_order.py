@@ -22,34 +22,37 @@ from torchsa.trainers.blackbox.batches import Batch, numbered_seeds
 from torchsa.trainers.blackbox.frame import Directions, Frame
 from torchsa.trainers.blackbox.pacing import Pace
 from torchsa.trainers.blackbox.parameters import Parameters
-from torchsa.trainers.blackbox.readings import Pairs, Reading, Scales
+from torchsa.trainers.blackbox.readings import DISTINCT, Pairs, Reading, Scales
 
 _BOX_SHARE = 0.2
 """The first probes, and the longest, are this share of the box."""
 _HUGE_BOX = 2000.0
 """Unless that is so many times the start, and 1: such a box may just stand for no bound."""
-_START_SHARE = 0.7
+_START_SHARE = 0.5
 """Without a box they are this share of the start, or 1."""
 _OPEN_REACH = 100.0
-"""They then grow to at most so many times the first, or the distance travelled."""
+"""One then grows to at most so many times what all have grown to, or the distance travelled."""
+_MOST_SCALE = 1e9
 _LEAST_RELATIVE_PROBE = 1e-13
 _LEAST_PROBE = 1e-100
 
 _OPENING_CENTRES = 6
 _OPENING_FACTORS = (0.5, 2.2)
 """Before the first step, probes that are all worse shrink, and probes that see nothing grow."""
-_WORSE = 2.2
 _VISIBLE = 1.15
-"""In noise deviations."""
+_VISIBLE_FROM_ZERO = 2.2
+"""In noise deviations. A start at 0 says nothing of the scale, so then more must show."""
 _MOST_OPENING_GROWTHS = 20
 
 _CENTRES_PER_PAIR = 0.125
 _PAIRS_PER_SEED = 2
-_SEEDED_TOLERANCE = 2.0
+_SEEDED_TOLERANCE = 3.0
 """Common random numbers cancel the outliers that do not depend on x, so fewer are cut."""
-_SEEDED_FLOOR = 0.5
+_SEEDED_FLOOR = 0.15
 _WALL_PULL = 0.45
 """Beyond a bound, a curvature of so many times h pulls the iterate back."""
+_MOST_OUTSIDE = 0.7
+"""In probes. Outside at all, the average lands exactly on the bound."""
 
 _SHAPE_RATE = (1.1, -0.4)
 _SHAPE_DAMPING = (3.3, 0.17)
@@ -75,8 +78,6 @@ class _Position:
     mean: np.ndarray
     lag: np.ndarray
     travel: np.ndarray
-    reach: np.ndarray
-    """The longest probes."""
     averaged: float = 0.0
     """The pairs that the mean stands for."""
     scale: float = 1.0
@@ -108,8 +109,10 @@ class SecondOrderSearch:
         self._is_open = np.isinf(boxed)
         guess = np.where(self._start != 0, _START_SHARE * abs(self._start), 1.0)
         lengths = np.maximum(np.where(self._is_open, guess, boxed), self._shortest)
-        reach = np.where(self._is_open, _OPEN_REACH * lengths, lengths)
-        lengths = np.minimum(lengths, _HUGE_BOX * np.maximum(abs(self._start), 1))
+        self._reach = np.where(self._is_open, _OPEN_REACH * lengths, lengths)
+        self._unit = np.maximum(abs(self._start), 1)
+        self._is_huge = lengths > _HUGE_BOX * self._unit
+        lengths = np.minimum(lengths, _HUGE_BOX * self._unit)
         still = np.zeros(size)
 
         self.common_seed = seed if seeded else None
@@ -117,7 +120,7 @@ class SecondOrderSearch:
         self._directions = Directions(size, seed)
         self._scales = Scales()
         self._pace = Pace(size, still)
-        self._at = _Position(self._start, self._start, still, still, reach)
+        self._at = _Position(self._start, self._start, still, still)
         self.state = {"search": self}
 
     def batch_size(self) -> int:
@@ -267,17 +270,18 @@ class SecondOrderSearch:
         level = float(pairs.centres.mean())
         if self.common_seed is None:
             self._pace.follow_level(level)
-        noise = self._scales.noise
-        is_blind = median(pairs.changes()) <= _VISIBLE * noise
-        shrink, grow = _OPENING_FACTORS
         lengths = self._frame.lengths
-        if at.opening <= 0 and min(pairs.plus.min(), pairs.minus.min()) > level + _WORSE * noise:
+        shrink, grow = _OPENING_FACTORS
+        if at.opening <= 0 and pairs.reach_too_far(self._scales.noise):
             at.opening -= 1
-            self._resize(shrink)
-        elif 0 <= at.opening < _MOST_OPENING_GROWTHS and is_blind:
-            at.opening += 1
-            at.reach = np.where(self._is_open, grow * at.reach, at.reach)
-            self._resize(grow)
+            suspects = self._is_huge & (lengths > self._unit)
+            self._frame.lengths = np.where(suspects, shrink * lengths, lengths)
+            self._resize(1.0 if suspects.any() else shrink)
+        elif 0 <= at.opening < _MOST_OPENING_GROWTHS:
+            visible = _VISIBLE if self._start.any() else _VISIBLE_FROM_ZERO
+            if median(pairs.changes()) <= visible * self._scales.noise:
+                at.opening += 1
+                self._resize(grow)
         return bool((self._frame.lengths != lengths).any())
 
     def _brought_up_to_date(self, pairs: Pairs, design: dict[str, Any]) -> Pairs:
@@ -307,7 +311,9 @@ class SecondOrderSearch:
         self._pace.follow_gradient(gradient)
         gain = self._pace.gain() / math.sqrt(1 + delay)
         step = gradient * (-gain / max(count, self._pace.pairs(), size))
-        at.x = at.x + self._frame(step)
+        margin = _MOST_OUTSIDE * self._frame.lengths
+        at.x = np.minimum(at.x + self._frame(step), self._upper + margin)
+        at.x = np.maximum(at.x, self._lower - margin)
         at.travel = at.travel + at.scale * step
         self._average(step, count)
 
@@ -329,14 +335,13 @@ class SecondOrderSearch:
         if not usual or size == 1:
             return
         bends = reading.bends / usual
-        value, exponent = _SHAPE_RATE
         for_spread, for_noise = _SHAPE_DAMPING
-        rate = value * (min(size, 100) / 10) ** exponent
+        rate = self._pace.sized(_SHAPE_RATE)
         rate /= math.sqrt(1 + for_spread * size * (bends @ bends) / count)
         rate /= 1 + for_noise * size * min(scales.noise / usual, 1e3) ** 2
         rates = -rate / 2 * bends
         if len(pairs.centres) and usual > _FLAT_CONTRAST * scales.noise:
-            rates[pairs.changes() <= _WORSE * scales.noise] = _FLAT_STRETCH
+            rates[pairs.changes() <= DISTINCT * scales.noise] = _FLAT_STRETCH
         rates *= min(1, size / count)
         directions = np.concatenate([pairs.directions, self._pace.path[None]])
         self._frame.stretch(directions, np.append(rates, _PATH_STRETCH * size / (size + 2)))
@@ -346,7 +351,9 @@ class SecondOrderSearch:
         lengths = self._frame.lengths
         if self._is_mixed and (lengths < self._shortest).any():
             factor = max(factor, 1.0)  # or the real numbers' probes would vanish beside the whole
-        longest = np.maximum(at.reach, self._is_open * abs(at.x - self._start))
+        grown = min(max(at.scale, 1), _MOST_SCALE)
+        longest = np.maximum(grown * self._reach, abs(at.x - self._start))
+        longest = np.where(self._is_open, longest, self._reach)
         shortest = self._shortest + _LEAST_RELATIVE_PROBE * abs(at.x)
         self._frame.lengths = np.maximum(np.minimum(factor * lengths, longest), shortest)
         change = float((self._frame.lengths / lengths).sum()) / len(lengths)

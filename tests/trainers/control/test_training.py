@@ -145,3 +145,9 @@ def test_slips_in_a_simulator_are_named():
         train(Loose)
     with pytest.raises(InputError, match="spell it maximize"):
         train(type("British", (Loose,), {"maximise": True})())
+
+
+def test_trains_alike_inside_no_grad():
+    with torch.no_grad():
+        inside = train(problems.two_state(), iterations=3, batch_steps=200)
+    assert inside.value == train(problems.two_state(), iterations=3, batch_steps=200).value
