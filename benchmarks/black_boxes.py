@@ -1,7 +1,6 @@
-"""Distributions and noisy functions."""
+"""Distributions, SPSA, and the radio link."""
 
 import functools
-import warnings
 
 import numpy as np
 import torch
@@ -39,65 +38,6 @@ def distributions():
     return table(
         ["cost", "size", "weak derivative", "uncoupled", "score function", "pathwise"], rows
     )
-
-
-def _queue(rate, random):
-    """The mean stay of 100 customers of a steady M/M/1 queue, plus the server's price."""
-    rate = rate.item()
-    wait = random.exponential(1 / (rate - 1)) * (random.random() < 1 / rate)
-    service, gaps = random.exponential(1 / rate, 100), random.exponential(1, 100)
-    walk = np.append(0, (service - gaps)[:-1].cumsum())
-    return (walk - np.minimum(np.minimum.accumulate(walk), -wait) + service).mean() + rate
-
-
-def noisy_functions():
-    """`minimize` against noisyopt.
-
-    The share of the starting excess cost that is left after 4,000 evaluations: the median and the
-    worst of 10 seeds. Both use their defaults, noisyopt's being `minimizeSPSA(paired=False)`. The
-    quadratic has 20 curvatures from 0.1 to 1 and starts at distance 1 in each coordinate. It and
-    Rosenbrock's function, from (-1.2, 1), have noise of deviation 0.1 before scaling. The queue is
-    M/M/1, and its service rate is tuned from 4 within [1.2, 6].
-    """
-    from noisyopt import minimizeSPSA
-
-    def bowl(x):
-        return np.linspace(0.1, 1, 20) @ x**2 / 2
-
-    def valley(x):
-        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-
-    def scaled(function, scale):
-        return lambda x, random: scale * (function(x) + 0.1 * random.normal())
-
-    cases = [
-        (f"quadratic × {s:g}", bowl, scaled(bowl, s), np.ones(20), None) for s in (1, 1e-3, 1e3)
-    ]
-    cases.append(("Rosenbrock", valley, scaled(valley, 1), np.array([-1.2, 1]), None))
-    cases.append(("queue", lambda x: 1 / (x[0] - 1) + x[0] - 3, _queue, np.array([4.0]), (1.2, 6)))
-    warnings.simplefilter("ignore", RuntimeWarning)
-    rows = []
-    for name, excess, noisy, start, bounds in cases:
-        left = []
-        for seed in range(10):
-            objective = functools.partial(noisy, random=np.random.default_rng(seed))
-            np.random.seed(seed)
-            peer = minimizeSPSA(
-                objective, start.copy(), bounds=bounds and [bounds], niter=2000, paired=False
-            )
-            ends = minimize(objective, start, 4000, bounds=bounds, seed=seed).x, peer.x
-            left.append([excess(x) / excess(start) for x in ends])
-        columns = np.nan_to_num(left, nan=np.inf, posinf=np.inf).T
-        rows.append(
-            [
-                name,
-                *(
-                    f"{np.median(c):.1g}, {c.max():.1g}" if np.median(c) < 10 else "diverges"
-                    for c in columns
-                ),
-            ]
-        )
-    return table(["objective", "torchsa", "noisyopt"], rows)
 
 
 def _network_steps(count, early):
@@ -155,4 +95,4 @@ def modulation():
     )
 
 
-BENCHMARKS = [distributions, noisy_functions, spsa_memory, modulation]
+BENCHMARKS = [distributions, spsa_memory, modulation]

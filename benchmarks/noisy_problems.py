@@ -126,8 +126,3 @@ class Drawn:
             return self.offset + self.scale * (left + noise)
 
         return observe
-
-
-def drawn(count, shapes=SHAPES):
-    problems = (Drawn(number, shapes) for number in range(count))
-    return [problem for problem in problems if problem.at_start > 0]

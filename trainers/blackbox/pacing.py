@@ -27,7 +27,7 @@ _CLEAR_OF_NOISE = 13.0
 """So does a rise of so many noise deviations."""
 _BATCH_EXPONENT = 0.9
 _GAIN_EXPONENT = -0.4
-_FLOOR_EXPONENT = -0.25
+_FLOOR_EXPONENT = -0.5
 _MEMORY_EXPONENT = -0.25
 _TOLERANCE_EXPONENT = 0.4
 
@@ -39,7 +39,7 @@ _BOOST_RANGE = (0.5, 2.4)
 _TRUST = 0.45
 """A step along a probe is at most about this share of it, before the gain."""
 
-_FLOOR = (2.0, 0.35)
+_FLOOR = (1.5, 0.35)
 """The rise that the probes keep, in noise deviations."""
 _FLOOR_PROGRESS = (25.0, 0.6)
 """It is lower while the value has fallen by less than so many deviations, with this exponent."""

@@ -17,7 +17,7 @@ _WALL = 20.0
 """Values so many usual differences above the lowest are all alike. So is inf."""
 _OUTLIER = 4.7
 """Slopes, rises and noise are cut to so many times their usual size."""
-_DISTRUST = 1.25
+_DISTRUST = 1.8
 """A pair that rises more than the others met a wall or an outlier, so its slope counts less."""
 _DISTRUST_OFFSET = 0.35
 _NOISE_RATE = 0.35

@@ -51,7 +51,7 @@ _SEEDED_TOLERANCE = 3.0
 _SEEDED_FLOOR = 0.15
 _WALL_PULL = 0.45
 """Beyond a bound, a curvature of so many times h pulls the iterate back."""
-_MOST_OUTSIDE = 0.7
+_MOST_OUTSIDE = 1.5
 """In probes. Outside at all, the average lands exactly on the bound."""
 
 _SHAPE_RATE = (1.1, -0.4)
@@ -303,7 +303,7 @@ class SecondOrderSearch:
         if not curvature:
             return
         slopes = slopes / curvature
-        outside = at.x - np.minimum(np.maximum(at.x, self._lower), self._upper)
+        outside = self._outside()
         if outside.any():  # where the function seems flat, since the points are moved inside
             lengths = self._frame.lengths
             slopes += _WALL_PULL * (self._frame(directions) / lengths) @ (outside / lengths)
@@ -316,6 +316,9 @@ class SecondOrderSearch:
         at.x = np.maximum(at.x, self._lower - margin)
         at.travel = at.travel + at.scale * step
         self._average(step, count)
+
+    def _outside(self) -> np.ndarray:
+        return self._at.x - np.minimum(np.maximum(self._at.x, self._lower), self._upper)
 
     def _average(self, step: np.ndarray, pairs: int) -> None:
         at = self._at
@@ -344,7 +347,11 @@ class SecondOrderSearch:
             rates[pairs.changes() <= DISTINCT * scales.noise] = _FLAT_STRETCH
         rates *= min(1, size / count)
         directions = np.concatenate([pairs.directions, self._pace.path[None]])
+        before = self._frame.lengths
         self._frame.stretch(directions, np.append(rates, _PATH_STRETCH * size / (size + 2)))
+        if self._outside().any():  # the function only seems flat there
+            longest = np.where(self._outside() == 0, math.inf, before)
+            self._frame.lengths = np.minimum(self._frame.lengths, longest)
 
     def _resize(self, factor: float) -> None:
         at = self._at
