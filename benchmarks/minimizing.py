@@ -46,7 +46,8 @@ def noisy_functions():
     dimensions, with 1,000 to 8,000 evaluations. The noise is additive, multiplicative, heavy or
     skewed, and the boxes, starts and units vary. A ratio is the median share of the start's excess
     that 5 runs leave, over that of the problem's best peer, picked after the fact. Shares below
-    10⁻⁶ count as that. The peers are cma with 1, 4 and 10 times its population, and nevergrad's TBPSA.
+    10⁻⁶ count as that. The peers are nevergrad's TBPSA, and cma with 1, 4 and 10 times its
+    population.
     """
     count = len(NEW_SHAPES)
     numbers = [lap * count + shape for shape in range(count) for lap in (0, 1, 2, 3, 7)]
@@ -140,7 +141,8 @@ def minimize_overhead():
 def minimize_workers():
     """`minimize` with workers.
 
-    600 evaluations of a function that keeps a core busy for 20 ms. Starting the workers is included.
+    1,000 evaluations of a function of an array, which keeps a core busy for 20 ms. Starting the
+    workers is included.
     """
 
     def busy(x, seed):
@@ -152,7 +154,7 @@ def minimize_workers():
     rows = []
     for count in 1, 2:
         began = time.perf_counter()
-        minimize(busy, np.ones(3), 600, common_random_numbers=True, workers=count)
+        minimize(busy, np.ones(3), 1000, common_random_numbers=True, workers=count)
         took = time.perf_counter() - began
         rows.append([count, took, rows[0][1] / took if rows else 1.0])
     return table(["workers", "seconds", "ratio"], rows)

@@ -140,7 +140,7 @@ class SecondOrderSearch:
         if self.common_seed is not None:
             directions = directions.copy()
             directions[-1:] = directions[:1]  # on another seed, which shows the noise
-            groups = np.arange(pairs) // _PAIRS_PER_SEED
+            groups = np.arange(pairs) * centres // max(1, pairs)
             numbers = at.seeds + np.concatenate([groups, groups, np.arange(centres)])
             seeds = numbered_seeds(self.common_seed, 0, numbers)
             at.seeds += centres
@@ -213,7 +213,7 @@ class SecondOrderSearch:
 
     def _centres(self, pairs: int) -> int:
         if self.common_seed is not None:
-            return math.ceil(pairs / _PAIRS_PER_SEED)
+            return 2 * math.ceil(pairs / _PAIRS_PER_SEED / 2)
         if self._at.opening is not None:
             return _OPENING_CENTRES
         return 2 * max(1, round(_CENTRES_PER_PAIR * pairs / 2))
@@ -371,7 +371,7 @@ class SecondOrderSearch:
 def _less_centres(values: np.ndarray, pairs: int) -> np.ndarray:
     """Each value less the iterate's on the same seed."""
     centres = values[2 * pairs :]
-    own = centres[np.arange(pairs) // _PAIRS_PER_SEED]
+    own = centres[np.arange(pairs) * len(centres) // max(1, pairs)]
     levels = np.concatenate([own, own, centres])
     both_infinite = np.isinf(values) & np.isinf(levels)
     return np.subtract(values, levels, out=np.zeros(len(values)), where=~both_infinite)
