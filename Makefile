@@ -16,6 +16,7 @@ lint: .venv/.dev
 	$(BIN)/mypy -p torchsa
 
 bench: .venv/.bench
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --no-deps simoptlib
 	$(BIN)/python benchmarks/run.py
 
 $(BIN)/python:

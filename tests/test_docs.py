@@ -56,6 +56,10 @@ def today(stock):
     return 1
 
 
+def cost(x):
+    return abs(x["s"] - 10) + abs(x["S"] - 30)
+
+
 class Shop:
     num_actions = 3
 

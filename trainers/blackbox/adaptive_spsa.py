@@ -181,10 +181,11 @@ class AdaptiveSPSA:
                 "the function returned inf, and method='spsa' needs finite numbers; "
                 "use the default method, or bounds that keep x where the function is defined"
             )
-        design = {name: torch.from_numpy(array) for name, array in batch.design.items()}
+        start = torch.from_numpy(batch.design["start"])
+        directions = torch.from_numpy(batch.design["directions"])
+        offsets = torch.from_numpy(batch.design["offsets"])
         for pair, values in enumerate(batch.values.reshape(self._pairs, -1).tolist()):
-            probe = _Probe(design["directions"][pair], design["offsets"][pair])
-            self._learn(design["start"], probe, values)
+            self._learn(start, _Probe(directions[pair], offsets[pair]), values)
 
     def answer(self) -> np.ndarray:
         """The averaged iterate."""

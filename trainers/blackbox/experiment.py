@@ -17,6 +17,7 @@ _CHECK_SHARE = 0.05
 _CHECK_SIZES = (32, 2000)
 """The check gets its share of the budget, within these limits, and at most a quarter."""
 _MOSTLY = 0.8
+_IS_FIRST = "is first"
 _CHECK_AFTER = "searched"
 """Marks a batch of the check, with the length of the search that it checks."""
 
@@ -61,6 +62,7 @@ class Experiment:
         batch = self._from_search()
         if batch is None:
             batch = self._from_check()
+        batch.design[_IS_FIRST] = not self.calls
         self.calls += len(batch.points)
         self.waiting.append(batch)
         return batch
@@ -68,6 +70,8 @@ class Experiment:
     def tell(self, batch: Batch, rows: Any, values: np.ndarray) -> None:
         self.refuse_undefined(batch.points[rows], values)
         batch.values[rows] = values
+        if batch.design[_IS_FIRST]:
+            self._check_start(batch)
         lowest = values.argmin()
         if values[lowest] < self._best.get("value", math.inf):
             self._best = {"value": float(values[lowest]), "x": batch.points[rows][lowest].copy()}
@@ -104,6 +108,11 @@ class Experiment:
     def score(self) -> tuple[float | None, float | None]:
         """The answer's value and its standard error, which only the check measures."""
         return (None, None) if self._check is None else self._check.score()
+
+    def _check_start(self, batch: Batch) -> None:
+        at_start = batch.values[(batch.points == self._parameters.start).all(1)]
+        if len(at_start) and np.isinf(at_start).all():
+            raise InputError("the function gives inf at x0; start where it is finite")
 
     def _learn_from_parts(self) -> None:
         """The rest of a batch may never come."""

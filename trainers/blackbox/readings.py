@@ -86,6 +86,8 @@ class Scales:
 
     def hear(self, gap: float, rate: float, tolerance: float) -> None:
         """Learn the noise from the mean gap between values that differ by noise alone."""
+        if math.isnan(gap):
+            return
         noise = gap / _MEAN_GAP
         if self.noise:
             noise = min(noise, _OUTLIER * tolerance * self.noise)

@@ -78,6 +78,7 @@ def test_resumes_identically_and_logs(tmp_path):
         (lambda x: np.nan, {}, "NaN.*inf"),
         (lambda x: -np.inf, {}, "finite"),
         (lambda x: np.inf, {}, "finite"),
+        (torch.sum, {"evaluations": 10**6}, "without end"),
         (lambda x: None, {}, "real numbers"),
         (lambda: 0, {}, "one argument"),
         (torch.sum, {"method": "cma"}, "second-order"),
