@@ -1,6 +1,7 @@
 """`minimize` beside cma, nevergrad and SimOpt's solvers."""
 
 import functools
+import logging
 import multiprocessing
 import time
 import tracemalloc
@@ -73,6 +74,7 @@ def noisy_functions():
 
 
 def _model_costs(job):
+    logging.disable()
     warnings.simplefilter("ignore")
     model = Model(*job)
     solvers = {"torchsa": ours, "cma": PEERS["cma"], "cma × 4": PEERS["cma × 4"], **SOLVERS}

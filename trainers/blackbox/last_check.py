@@ -16,7 +16,7 @@ _LARGEST_BATCH = 64
 _TRIMMED_FROM = 8
 """With so many differences the two extremes are cut to their neighbours, against outliers."""
 
-_BEATS_START = 0.7
+_BEATS_START = 1.0
 """Standard errors by which a point must cost less than the start."""
 _BEATS_ANSWER = 2.5
 """Those by which it must cost less than the search's own answer, which more data stand behind."""

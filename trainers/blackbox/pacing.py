@@ -25,6 +25,8 @@ _YOUTH = (0.12, 0.1)
 """A lasting drift takes the age back: at this rate, above this agreement."""
 _CLEAR_OF_NOISE = 13.0
 """So does a rise of so many noise deviations."""
+_LASTING_AGE = (0.7, 20.0)
+"""But this share of all the age beyond this much stays, or chance would keep a long run young."""
 _BATCH_EXPONENT = 0.9
 _GAIN_EXPONENT = -0.4
 _FLOOR_EXPONENT = -0.5
@@ -44,6 +46,8 @@ _FLOOR = (1.5, 0.35)
 _FLOOR_PROGRESS = (25.0, 0.6)
 """It is lower while the value has fallen by less than so many deviations, with this exponent."""
 _FLOOR_RATE = 0.1
+_UNSEEN = 0.5
+"""Probes do not shrink while their rise has long been below this share of the floor."""
 _FLOOR_SLACK = 0.22
 _MOST_SHORTFALL = 6.0
 _SLOPE_SHARE = (0.2, 0.85)
@@ -72,6 +76,8 @@ class Pace:
     drift: float = 0.0
     log_boost: float = 0.0
     age: float = 0.0
+    lifetime: float = 0.0
+    """The age, had nothing taken it back."""
     first_level: float = math.nan
     level: float = math.nan
 
@@ -116,11 +122,15 @@ class Pace:
         self.drift += _LEVEL_RATE * (self.agreement - self.drift)
         if scales.slope:
             ratio = min(scales.noise / scales.slope, 1e3)
-            self.age += min(1.0, _AGEING * ratio**2) * pairs / self.first_pairs()
+            ageing = min(1.0, _AGEING * ratio**2) * pairs / self.first_pairs()
+            self.age += ageing
+            self.lifetime += ageing
         rate, threshold = _YOUTH
         self.age *= math.exp(-rate * max(0.0, self.drift - threshold))
         if scales.rise > _CLEAR_OF_NOISE * scales.noise:
             self.age *= 1 - 2 * rate
+        share, grace = _LASTING_AGE
+        self.age = max(self.age, share * (self.lifetime - grace))
 
     def floor(self, noise: float) -> float:
         """Longer probes see more through the noise, but find the minimum of a blurred function."""
@@ -145,6 +155,8 @@ class Pace:
         if not floor:
             return growth
 
+        if scales.steady_rise < _UNSEEN * floor:  # one batch's rise would be chance
+            growth = max(growth, 0.0)
         shortfall = (floor - scales.rise) / max(floor, _FLOOR_SLACK * scales.noise)
         return max(growth, _FLOOR_RATE * min(shortfall, _MOST_SHORTFALL))
 

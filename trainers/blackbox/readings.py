@@ -20,6 +20,10 @@ _OUTLIER = 4.7
 _DISTRUST = 1.8
 """A pair that rises more than the others met a wall or an outlier, so its slope counts less."""
 _DISTRUST_OFFSET = 0.35
+_ECHO = 0.2
+"""The noise is at least this share of the loudest that was heard of late."""
+_ECHO_RATE = 0.2
+_STEADY_RATE = 0.15
 _NOISE_RATE = 0.35
 """How far the running noise moves towards each batch's."""
 
@@ -50,6 +54,8 @@ class Pairs(NamedTuple):
 class Reading(NamedTuple):
     slopes: np.ndarray
     """[f(x + A z) - f(x - A z)] / 2."""
+    dropped: np.ndarray
+    """What was cut from each slope."""
     bends: np.ndarray
     """By how much each pair rose more than the mean curvature explains."""
     level: float | None
@@ -70,6 +76,10 @@ class Scales:
     rise: float = 0.0
     spread: float = 0.0
     """The deviation of the rises."""
+    steady_rise: float = 0.0
+    """The rise over many batches."""
+    loudest: float = 0.0
+    """The largest recent noise, uncut."""
 
     def walled(self, values: np.ndarray, tolerance: float) -> np.ndarray:
         """Finite values, so that inf and a huge penalty act alike. NaN stays."""
@@ -89,10 +99,12 @@ class Scales:
         if math.isnan(gap):
             return
         noise = gap / _MEAN_GAP
+        self.loudest = max(noise, (1 - _ECHO_RATE * rate) * self.loudest)
         if self.noise:
             noise = min(noise, _OUTLIER * tolerance * self.noise)
             noise = self.noise + rate * _NOISE_RATE * (noise - self.noise)
-        self.noise = noise
+        # Noise that strikes only now and then misses most centres, but shows in the slopes.
+        self.noise = max(noise, min(_ECHO * self.loudest, self.slope))
 
     def read(self, pairs: Pairs, rate: float, tolerance: float) -> Reading:
         """Also moves the scales, by at least `rate` of the way."""
@@ -105,7 +117,8 @@ class Scales:
         usual = max(self.spread, median(abs(above).tolist()), abs(self.rise) * math.sqrt(2 / size))
         usual *= tolerance
 
-        slopes = (pairs.plus - pairs.minus) / 2
+        measured = (pairs.plus - pairs.minus) / 2
+        slopes = measured.copy()
         if usual:
             slopes /= 1 + np.maximum(_DISTRUST * (above / usual + _DISTRUST_OFFSET), 0) ** 2
             above = _cut(above, _OUTLIER * usual)
@@ -118,7 +131,8 @@ class Scales:
         squares = (pairs.directions**2).sum(1) / size
         square = squares.sum() / count
         level = self._level(pairs.centres, middle + mean_above, square, tolerance)
-        return Reading(slopes, above - max(self.rise, 0) * (squares - square), level)
+        bends = above - max(self.rise, 0) * (squares - square)
+        return Reading(slopes, measured - slopes, bends, level)
 
     def _level(
         self, centres: np.ndarray, mean: float, square: float, tolerance: float
@@ -133,6 +147,7 @@ class Scales:
             rises = expected + _cut(rises - expected, _OUTLIER * tolerance * usual)
         rise = float(rises.sum()) / len(rises)
         self.rise = rise / square
+        self.steady_rise += _STEADY_RATE * (self.rise - self.steady_rise)
         return float(mean - rise)
 
 

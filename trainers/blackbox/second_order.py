@@ -21,6 +21,7 @@ from torchsa.io import storage
 from torchsa.trainers.blackbox.batches import Batch, numbered_seeds
 from torchsa.trainers.blackbox.comparisons import CommonNoise, OwnNoise, seed_groups
 from torchsa.trainers.blackbox.frame import Directions
+from torchsa.trainers.blackbox.outliers import Outliers
 from torchsa.trainers.blackbox.pacing import Pace
 from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.blackbox.probes import Probes, stretches
@@ -75,6 +76,7 @@ class SecondOrderSearch:
         )
         self._directions = Directions(len(start), seed)
         self._scales = Scales()
+        self._outliers = Outliers(still)
         self._pace = Pace(len(start), still)
         self._at = _Position(start, start, still, still)
         self.common_seed = seed if seeded else None
@@ -111,8 +113,10 @@ class SecondOrderSearch:
 
     def learn(self, batch: Batch) -> None:
         at = self._at
-        tolerance = self._pace.tolerance() * self._comparison.tolerance
-        pairs = self._new_pairs(batch, tolerance)
+        patience = max(self._comparison.tolerance, self._outliers.tolerance)
+        tolerance = patience * self._pace.tolerance()
+        rate = self._pace.memory_rate() / patience
+        pairs = self._new_pairs(batch, rate, tolerance)
         if pairs is None:
             return
         delay = at.updates - batch.design["updates"]
@@ -125,7 +129,8 @@ class SecondOrderSearch:
                 return
         at.is_opening = False
 
-        reading = self._scales.read(pairs, self._pace.memory_rate(), tolerance)
+        reading = self._scales.read(pairs, rate, tolerance)
+        self._outliers.weigh(pairs.directions, reading, self._scales)
         self._follow_level(reading.level)
         floor = self._pace.floor(self._scales.noise) * self._comparison.floor
         self._step(pairs.directions, reading.slopes, delay)
@@ -160,6 +165,7 @@ class SecondOrderSearch:
         return {
             "directions": self._directions,
             "scales": self._scales,
+            "outliers": self._outliers,
             "pace": self._pace,
             "position": self._at,
         }
@@ -171,7 +177,7 @@ class SecondOrderSearch:
             points[:, self._free] = free
         return self._parameters.nearest(points)
 
-    def _new_pairs(self, batch: Batch, tolerance: float) -> Pairs | None:
+    def _new_pairs(self, batch: Batch, rate: float, tolerance: float) -> Pairs | None:
         """Those that are complete and not yet used, if they are enough."""
         unused = batch.design["unused"]
         count = len(unused)
@@ -185,7 +191,7 @@ class SecondOrderSearch:
         centres = centres[~np.isnan(centres)]
         if unused.all():  # what the batch as a whole shows counts once
             gap = self._comparison.gap(plus - minus, centres)
-            self._scales.hear(gap, self._pace.memory_rate(), tolerance)
+            self._scales.hear(gap, rate, tolerance)
             self._follow_seeds_level(batch.values[2 * count :])
         unused &= ~new
         return Pairs(batch.design["directions"][new], plus[new], minus[new], centres)

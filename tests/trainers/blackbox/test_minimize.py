@@ -78,7 +78,7 @@ def test_resumes_identically_and_logs(tmp_path):
         (lambda x: np.nan, {}, "NaN.*inf"),
         (lambda x: -np.inf, {}, "finite"),
         (lambda x: np.inf, {}, "finite"),
-        (torch.sum, {"evaluations": 10**6}, "without end"),
+        (torch.sum, {"evaluations": 10**6}, "-inf.*bounds"),
         (lambda x: None, {}, "real numbers"),
         (lambda: 0, {}, "one argument"),
         (torch.sum, {"method": "cma"}, "second-order"),
@@ -286,3 +286,8 @@ def test_objective_may_use_autograd_or_need_it_off():
 
     for objective in after_a_step, written_in:
         assert minimize(objective, 1.0, 300).x == pytest.approx(0.25)
+
+
+def test_function_with_no_bottom_is_refused():
+    with pytest.raises(InputError, match="without end"):
+        minimize(np.sum, np.ones(2), 10**6)
