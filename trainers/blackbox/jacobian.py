@@ -18,6 +18,7 @@ _LEAP = 8.0
 
 class Jacobian(NamedTuple):
     inverse: Tensor
+    residual: Tensor
     sizes: Tensor
     """For each equation, its residual and its changes over the probes; 0 if it showed noise."""
 
@@ -55,7 +56,8 @@ class Differences:
         # Without units, or the pseudo-inverse would drop an equation whose numbers are small.
         inverse = probes[:, None] * torch.linalg.pinv(changes / rows) / rows.T
         is_exact = (self._centre == self._centre[0]).all(0)
-        return Jacobian(inverse, is_exact * (self._centre[0].abs() + changes.abs().sum(1)))
+        residual = self._centre.mean(0)
+        return Jacobian(inverse, residual, is_exact * (residual.abs() + changes.abs().sum(1)))
 
     def _column(self, axis: int, probes: Tensor, tries: int) -> Tensor:
         column = torch.zeros_like(self._x)

@@ -1,5 +1,6 @@
 """Minimising by ask and tell, for experiments that run elsewhere."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -88,18 +89,18 @@ class Minimizer:
             raise InputError(f"tell got {len(keys)} points and {len(costs)} values; give one each")
         if not keys:
             return
-        places = self._places(keys)
-        self._experiment.refuse_undefined(np.array([np.frombuffer(key) for key, _ in keys]), costs)
+        points = np.array([np.frombuffer(x) for x, _ in keys])
+        self._experiment.refuse_undefined(points, costs)
+        keys = self._matched(keys)
 
-        told: dict[Batch, list[int]] = {}
-        for index, (key, (batch, _)) in enumerate(zip(keys, places, strict=True)):
-            told.setdefault(batch, []).append(index)
-            self._asked[key].pop(0)
+        told: dict[Batch, dict[int, float]] = {}
+        for key, cost in zip(keys, costs, strict=True):
+            batch, row = self._asked[key].pop(0)
+            told.setdefault(batch, {})[row] = cost
             if not self._asked[key]:
                 del self._asked[key]
-        for batch, indices in told.items():
-            rows = [places[index][1] for index in indices]
-            self._experiment.tell(batch, rows, costs[indices])
+        for batch, rows in told.items():
+            self._experiment.tell(batch, list(rows), np.array(list(rows.values())))
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and built-in values, for `torch.save`. It includes the points that are out."""
@@ -142,28 +143,38 @@ class Minimizer:
             if not isinstance(point, tuple | list) or len(point) != 2:
                 raise InputError("with common random numbers, tell the pairs (x, seed) of ask()")
             point, seed = point
-        x = self._parameters.as_vector(point)
-        key = x.tobytes(), seed
-        if key in self._asked:
-            return key
-        errors = {}
-        for other in self._asked:
-            asked = np.frombuffer(other[0])
-            if other[1] == seed and (abs(x - asked) <= _ROUNDING * abs(asked)).all():
-                errors[other] = abs(x - asked).sum()
-        return min(errors, key=errors.__getitem__, default=key)
+        return self._parameters.as_vector(point).tobytes(), seed
 
-    def _places(self, keys: list[_Key]) -> list[tuple[Batch, int]]:
-        """A point that is out several times gets the values in the order of asking."""
-        taken = dict.fromkeys(keys, 0)
-        places = []
-        for key in keys:
-            open_places = self._asked.get(key, [])
-            if taken[key] == len(open_places):
-                raise InputError(
-                    f"{np.frombuffer(key[0]).tolist()} was not asked, or has been told already; "
-                    "tell each point of ask() once, unchanged"
-                )
-            places.append(open_places[taken[key]])
-            taken[key] += 1
-        return places
+    def _matched(self, keys: list[_Key]) -> list[_Key]:
+        """The asked point that each stands for: itself if it can, or else the nearest left."""
+        taken: Counter[_Key] = Counter()
+
+        def is_open(key: _Key) -> bool:
+            return taken[key] < len(self._asked.get(key, ()))
+
+        rounded = []
+        for index, key in enumerate(keys):
+            if is_open(key):
+                taken[key] += 1
+            else:
+                rounded.append(index)
+        matched = keys.copy()
+        for index in rounded:
+            matched[index] = _nearest(keys[index], filter(is_open, self._asked))
+            taken[matched[index]] += 1
+        return matched
+
+
+def _nearest(key: _Key, others: Iterable[_Key]) -> _Key:
+    x = np.frombuffer(key[0])
+    distances = {}
+    for other in others:
+        errors = abs(np.frombuffer(other[0]) - x)
+        if other[1] == key[1] and (errors <= _ROUNDING * abs(x)).all():
+            distances[other] = errors.sum()
+    if not distances:
+        raise InputError(
+            f"{x.tolist()} was not asked, or has been told already; "
+            "tell each point of ask() once, with at least six digits"
+        )
+    return min(distances, key=distances.__getitem__)

@@ -83,6 +83,7 @@ def minimize(
         "recipe": search.recipe,
         "evaluations": evaluations,
         "batched": batched,
+        "function": name_of(objective),
     }
     run = Run(
         logdir,
@@ -90,7 +91,7 @@ def minimize(
         settings,
         resume=resume,
         distributed=distributed,
-        may_change=("evaluations", "batched"),
+        may_change=("evaluations", "batched", "function"),
     )
     with box.in_workers(workers, common_random_numbers), run:
         for _ in run.steps(
@@ -108,6 +109,11 @@ def minimize(
         if value is None:  # a run of format 1, resumed with nothing left to spend
             value = search.progress()["value"]
         return Found(x, value, experiment.calls, run.seconds, run.logdir, error)
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    named = function if hasattr(function, "__qualname__") else type(function)
+    return f"{getattr(named, '__module__', None)}:{named.__qualname__}"
 
 
 def _check_arguments(objective: Callable[..., Any], seeded: bool) -> None:

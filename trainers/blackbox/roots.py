@@ -32,6 +32,7 @@ _NOISE_FREE = 1e-9
 """A value this far below the average shows that there is no noise to average out."""
 _LEAST_REACH = 1e-300
 """Keeps a coordinate with no probe from dividing by zero."""
+_FAR = 10.0
 _NO_ROOT = 5.0
 """A mean residual of so many standard errors is more than noise."""
 _ONE_SIDED = 0.999
@@ -52,7 +53,8 @@ def find_root(
     """Solve E[function(x)] = 0 by x ← x - ε J⁻¹ function(x), with averaging.
 
     The function returns one noisy number for each coordinate, and may rise or fall. Its Jacobian J
-    is measured by differences, again each time the evaluations have doubled. The arguments are
+    is measured by differences, again each time the evaluations have doubled, or the residual has
+    changed tenfold. The arguments are
     those of `minimize`. It warns if the residual stays clear of its noise.
 
     The recursion is Robbins and Monro's (1951). The gain ε falls only when successive steps turn
@@ -77,7 +79,7 @@ def find_root(
         value = parameters.as_given(search.value.numpy())
         if search.has_missed():
             warnings.warn(
-                f"no root was reached: the function is about {value} at {x}. There may be none "
+                f"no root was reached: the function averages {value} around {x}. There may be none "
                 "within the bounds; otherwise try another start, or more evaluations",
                 stacklevel=2,
             )
@@ -111,7 +113,8 @@ class _RobbinsMonro:
         self._inverse_jacobian = start.new_zeros(size, size)
         self._last_newton = torch.zeros_like(start)
         self._spent = {"calls": 0}
-        # Once measured, it also holds the equations' "sizes", and the residuals' "moments".
+        # Once measured, it also holds the equations' "sizes" and "last sizes", the residuals'
+        # "moments", and as "mark" the residual at the Jacobian's point.
         self._counters: dict[str, Any] = {
             "steps": 0,  # in the average
             "turns": 0,  # steps that went against the one before
@@ -137,11 +140,15 @@ class _RobbinsMonro:
             self._measure_jacobian()
             self._counters["due"] = 2 * self.calls
         observed = self._evaluate(self._x[None])[0]
+        if self._is_far_from_mark(observed):
+            self._counters["steps"] = 0
+            self._counters["due"] = 0
         self._average(observed)
 
         newton = self._inverse_jacobian @ observed
         if self._in_probes(newton) @ self._in_probes(self._last_newton) < 0:
             self._counters["turns"] += 1
+            self._counters["mark"] = None
         self._last_newton.copy_(newton)
         step = newton * _DAMPING / (1 + self._counters["turns"]) ** _GAIN_EXPONENT
         self._move(step)
@@ -156,7 +163,8 @@ class _RobbinsMonro:
         error = ((square - self.value.square()).clamp(min=0) / count).sqrt()
         is_clear = (self.value.abs() > _NO_ROOT * error) | (sign.abs() > _ONE_SIDED)
         is_large = self.value.abs() > _CLOSE * self._counters["sizes"]
-        return bool((is_clear & is_large).any())
+        is_stalled = self.value.abs() > self._counters["last sizes"] / 2
+        return bool((is_clear & (is_large | is_stalled)).any())
 
     def _evaluate(self, points: Tensor) -> Tensor:
         values = torch.from_numpy(self._function(points.numpy()))
@@ -169,6 +177,21 @@ class _RobbinsMonro:
             )
         self._spent["calls"] += len(points)
         return values
+
+    def _is_far_from_mark(self, observed: Tensor) -> bool:
+        """Whether a run of steps without a turn has changed the residual's order of size.
+
+        The average and the Jacobian then stem from another region.
+        """
+        mark = self._counters.get("mark")
+        if mark is None:
+            return False
+        size = self._in_probes(self._inverse_jacobian @ observed).norm()
+        ratio = size / self._in_probes(self._inverse_jacobian @ mark).norm()
+        if ratio < 1 / _FAR or ratio > _FAR:
+            self._counters["mark"] = observed
+            return True
+        return False
 
     def _in_probes(self, step: Tensor) -> Tensor:
         return step / self._probe.where(self._probe > 0, 1)
@@ -204,3 +227,5 @@ class _RobbinsMonro:
         self._inverse_jacobian.copy_(jacobian.inverse)
         first_sizes = self._counters.get("sizes", jacobian.sizes)
         self._counters["sizes"] = first_sizes * (jacobian.sizes > 0)
+        self._counters["last sizes"] = jacobian.sizes
+        self._counters["mark"] = jacobian.residual

@@ -55,7 +55,9 @@ def minimize(
     from torchsa.trainers.cli.sources import open_function
 
     function = open_function(name, "minimize")
-    x0, box, whole = _saved_parameters(logdir) if resume else (None, None, None)
+    x0, box, whole = (
+        _saved_parameters(logdir, minimizing.name_of(function)) if resume else (None, None, None)
+    )
     x0 = _start(start) if start else x0
     if x0 is None:
         raise InputError("give the first point, as in --start 0,0 or --start s=5,S=40")
@@ -91,11 +93,16 @@ def _report(found: "Found") -> Report:
     return Report(data, output.facts(lines))
 
 
-def _saved_parameters(logdir: str | None) -> tuple[Any, Any, Any]:
+def _saved_parameters(logdir: str | None, function: str) -> tuple[Any, Any, Any]:
     """The start, the bounds and the whole numbers of a stored run, if it holds all of them."""
     from torchsa.trainers.running.run import saved_settings
 
     saved = saved_settings(logdir)
+    if saved.get("function", function) != function:
+        raise InputError(
+            f"the run in {logdir} minimises {saved['function']}, not {function}; "
+            "name the same function, or start a new run"
+        )
     if "x0" not in saved or len(saved["x0"]) < saved["size"]:
         return None, None, None
     names = saved.get("names")

@@ -58,7 +58,7 @@ def test_all_may_be_asked_before_any_is_told():
 
 @pytest.mark.parametrize("start", [{"a": 0, "b": 0, "c": 0}, torch.zeros(3)])
 def test_points_may_come_back_through_text(start):
-    minimizer = Minimizer(start, 400)
+    minimizer = Minimizer(start, 1000)
     while points := minimizer.ask():
         text = json.dumps(points, default=torch.Tensor.tolist)
         rounded = json.loads(text, parse_float=lambda number: float(f"{float(number):.6g}"))

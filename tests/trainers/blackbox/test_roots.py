@@ -31,6 +31,7 @@ def test_root_finds_a_quantile_from_yes_or_no():
         (lambda x: x**2 - 4, [0.0], [2]),
         (lambda x: [x[0] ** 2 - 4, x[1] - x[0] ** 2], [0.0, 0.0], [2, 4]),
         (lambda x: x - 1, [1.0], [1]),
+        (lambda x: x**2 - 4, [1000.0], [2]),
     ],
 )
 def test_units_and_flat_starts_do_not_matter(function, start, root):
@@ -59,6 +60,12 @@ def test_nor_do_they_under_noise(function, start, root):
 def test_warns_where_there_is_no_root(function, bounds, noise):
     with pytest.warns(UserWarning, match="no root"):
         find_root(noisy(function, noise), np.ones(1), 800, bounds=bounds)
+
+
+def test_far_start_neither_lingers_nor_hides_a_miss():
+    assert find_root(noisy(lambda x: x - 1e6, 1), np.ones(1), 800).x == pytest.approx(1e6, abs=0.3)
+    with pytest.warns(UserWarning, match="no root"):
+        find_root(lambda x: np.exp(x) + 1, np.array([10.0]), 800)
 
 
 def test_function_may_use_autograd():

@@ -35,6 +35,7 @@ def test_named_run_resumes_with_its_own_flags(cli, tmp_path):
     assert more["x"] == {"s": 7, "p": pytest.approx(2, abs=0.05)}
     assert more["value"] == pytest.approx(0.01, abs=0.002 + 4 * more["standard_error"])
     assert cli.json("minimize", "tuned:shop", "--logdir", "run", "--resume")["x"] == more["x"]
+    assert "tuned:shop" in cli.error("minimize", "tuned:bowl", "--logdir", "run", "--resume")
     assert events(tmp_path / "run").Scalars("x/s")[-1].value == 7
 
 
