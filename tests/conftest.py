@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import json
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 from torchsa.trainers.cli import main
 
+gc.set_threshold(100_000)  # or collecting walks all of torch and numba, again and again
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
