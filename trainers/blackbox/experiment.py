@@ -17,7 +17,9 @@ _CHECK_SHARE = 0.05
 _CHECK_SIZES = (32, 2000)
 """The check gets its share of the budget, within these limits, and at most a quarter."""
 _MOSTLY = 0.8
+"""With this share of the points still out, there is no answer to check."""
 _IS_FIRST = "is first"
+"""Marks the batch that shows whether the start is allowed."""
 _CHECK_AFTER = "searched"
 """Marks a batch of the check, with the length of the search that it checks."""
 
@@ -100,7 +102,7 @@ class Experiment:
     def answer(self) -> np.ndarray:
         if self._check is not None:
             return self._check.answer()
-        if not self.left and self._best:  # all was asked before much had come back
+        if self.calls == self.budget and self._best:  # all was asked before much had come back
             return self._best["x"]
         self._learn_from_parts()
         return self.search.answer()
@@ -125,7 +127,7 @@ class Experiment:
         if room >= self.search.batch_size() or not self.calls:
             self._check = None
             return self.search.propose(room)
-        if self._check is None and self._is_mostly_waiting():  # there is no answer to check yet
+        if self._check is None and self._is_mostly_waiting():
             return self.search.propose(self.left)
         return None
 

@@ -106,7 +106,7 @@ def minimize(
             run.log(_scalars(experiment, parameters, with_x=logdir is not None))
         (x,) = parameters.as_points(experiment.answer()[None])
         value, error = experiment.score()
-        if value is None:  # a run of format 1, resumed with nothing left to spend
+        if value is None:  # it was resumed with nothing left for a check
             value = search.progress()["value"]
         return Found(x, value, experiment.calls, run.seconds, run.logdir, error)
 

@@ -23,7 +23,14 @@ With names the function gets a dict, and otherwise an array, or with --integers 
 
 @click.command(epilog=_EXAMPLES)
 @click.argument("name", metavar="MODULE:FUNCTION")
-@click.option("--start", multiple=True, metavar="X,..", help="Numbers, or NAME=NUMBER for each.")
+@click.option(
+    "--start",
+    "--x0",
+    "start",
+    multiple=True,
+    metavar="X,..",
+    help="Numbers, or NAME=NUMBER for each.",
+)
 @click.option(
     "--bounds",
     multiple=True,
