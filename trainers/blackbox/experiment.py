@@ -35,7 +35,6 @@ class Experiment:
     """
 
     def __init__(self, parameters: Parameters, search: Search, evaluations: int) -> None:
-        parameters.check_free()
         self.budget = integer(evaluations, "evaluations", least=LEAST_EVALUATIONS)
         self.search = search
         self.calls = 0

@@ -47,6 +47,7 @@ class Minimizer:
         common_random_numbers: bool = False,
     ) -> None:
         self._parameters = Parameters(x0, bounds, integers)
+        self._parameters.check_free()
         self._seeded = common_random_numbers
         search = default_search(self._parameters, resolve_seed(seed), self._seeded)
         self._experiment = Experiment(self._parameters, search, evaluations)

@@ -62,6 +62,7 @@ def minimize(
     [3.0, 3.0]
     """
     parameters = Parameters(x0, bounds, integers)
+    parameters.check_free()
     box = BlackBox(objective, parameters, batched=batched)
     _check_arguments(objective, common_random_numbers)
     ranks = Ranks(distributed)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.bounds import check_inside, read_bounds
-from torchsa.core.checks import as_floats, check_finite, check_size, integer, number
+from torchsa.core.checks import as_floats, check_finite, check_size, integer, number, to_numpy
 from torchsa.core.errors import InputError
 
 _MOST = 1_000_000
@@ -44,9 +44,9 @@ class Parameters:
         self._shape = given.shape
         lower, upper = read_bounds(self._unnamed(bounds), given, is_start=True)
         check_inside(given, lower, upper, "x0", "start inside them")
-        self.start = _flat_copy(given)
-        self.lower = _flat_copy(lower)
-        self.upper = _flat_copy(upper)
+        self.start = to_numpy(given).flatten()
+        self.lower = to_numpy(lower).flatten()
+        self.upper = to_numpy(upper).flatten()
         self.whole = self._read_integers(integers)
         self.lower[self.whole] = np.ceil(self.lower[self.whole])
         self.upper[self.whole] = np.floor(self.upper[self.whole])
@@ -148,7 +148,7 @@ class Parameters:
             if not isinstance(point, Mapping) or not point.keys() >= set(self.names):
                 raise InputError(f"a point must be a dict of {self.names}, not {point!r}")
             point = [point[name] for name in self.names]
-        vector = _flat_copy(as_floats(point, "a point"))
+        vector = to_numpy(as_floats(point, "a point")).ravel()
         if len(vector) != len(self.start):
             raise InputError(f"a point must hold {len(self.start)} numbers, not {len(vector)}")
         return vector + 0.0
@@ -167,7 +167,3 @@ class Parameters:
         if isinstance(self._x0, np.ndarray) or len(self._shape) > 1:
             return np.array(numbers).reshape(self._shape)
         return tuple(numbers) if self._shape else numbers[0]
-
-
-def _flat_copy(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().to("cpu", torch.float64).flatten().numpy().copy()

@@ -25,6 +25,7 @@ _EVALUATIONS_EACH = 100
 """The default budget for each candidate, which would measure a mean to a tenth of the noise."""
 _LEAST_PILOT = 20
 """Fewer evaluations would miss much of the range of the costs."""
+_DIGEST = "candidates' digest"
 _HUGE = 1e300
 """Stands for inf where costs are only compared."""
 _REPORTS = 100
@@ -98,9 +99,10 @@ def search(
         "cost_range": cost_range,
         "recipe": _RECIPES[algorithm],
     }
-    settings["candidates' digest"] = _digest(options)
-    if resume and saved_settings(logdir, distributed=False).get("candidates' digest") is None:
-        del settings["candidates' digest"]  # format 1 kept only their number
+    # A run of format 1 kept only the number of its candidates.
+    is_format_1 = resume and _DIGEST not in saved_settings(logdir, distributed=False)
+    if logdir is not None and not is_format_1:
+        settings[_DIGEST] = _digest(options)
     report_every = max(1, budget // _REPORTS)
     with Run(logdir, trials.state, settings, resume=resume) as run:
         for step in run.steps(budget):

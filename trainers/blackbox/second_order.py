@@ -64,7 +64,6 @@ class SecondOrderSearch:
     recipe = "second-order-1"
 
     def __init__(self, parameters: Parameters, seed: int, seeded: bool) -> None:
-        parameters.check_free()
         free = parameters.lower < parameters.upper
         start = parameters.start[free]
         still = np.zeros(len(start))
