@@ -1,14 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# One thread a worker: the workers already fill the cores.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+WORKERS := -q -n 2 --dist worksteal
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-bounds test-least lint bench
 
 demo: .venv/.dev
 	$(BIN)/torchsa train lost-sales-4
 
-# One thread a worker: the workers already fill the cores.
 test: .venv/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(ONE_THREAD) $(BIN)/pytest $(WORKERS)
+
+# Every compiled loop is compiled again, with numba checking each index.
+test-bounds: .venv/.dev
+	NUMBA_BOUNDSCHECK=1 $(ONE_THREAD) $(BIN)/pytest $(WORKERS) tests/test_indices.py
+
+# The least versions in pyproject.toml. TORCH names another torch, as in TORCH=torch==2.13.0.
+test-least:
+	$(PYTHON) -m venv --clear .venv-least
+	$(PYTHON) tests/least_versions.py $(TORCH) > .venv-least/least.txt
+	.venv-least/bin/pip install --quiet --constraint .venv-least/least.txt --editable ".[dev]"
+	$(ONE_THREAD) .venv-least/bin/pytest $(WORKERS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

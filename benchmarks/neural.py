@@ -67,7 +67,7 @@ def cart_pole():
         train(warm, iterations=1)
     routes = {
         "lookahead on `problems.CartPole`": lambda seed: _ours(problems.CartPole(), seed),
-        "a critic on the live environment": lambda seed: _ours("CartPole-v1", seed),
+        "the live environment": lambda seed: _ours("CartPole-v1", seed),
         "PPO": _ppo,
     }
     runs = np.array([[route(seed) for route in routes.values()] for seed in range(15)])
@@ -82,19 +82,21 @@ def cart_pole():
 def classic_control():
     """Live environments.
 
-    `train` with its defaults, on one thread. Returns are means of 100 episodes.
+    `train` with its defaults, on one thread. Returns are means of 100 episodes, and steps and
+    seconds are medians.
     """
     torch.set_num_threads(1)
     rows = []
     for task, seeds in (
         ("CartPole-v1", 5),
-        ("Acrobot-v1", 2),
-        ("Pendulum-v1", 2),
+        ("Acrobot-v1", 3),
+        ("Pendulum-v1", 3),
         ("MountainCar-v0", 1),
     ):
         runs = [train(task, seed=seed) for seed in range(seeds)]
         returns = ", ".join(f"{run.mean_return:.0f}" for run in runs)
-        rows.append([task, returns, runs[0].steps, statistics.median(run.seconds for run in runs)])
+        steps = statistics.median(run.steps for run in runs)
+        rows.append([task, returns, steps, statistics.median(run.seconds for run in runs)])
     return table(["task", "return for seeds 0, 1, ...", "steps", "seconds"], rows)
 
 

@@ -1,5 +1,6 @@
 """From whatever a user hands over to a `Problem`."""
 
+import inspect
 import sys
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchsa.models.simulators.simulation import Simulation
 def as_problem(source: Any, *, branch: bool = False, **options: Any) -> Problem:
     """Wrap a Gymnasium environment or a simulator, with `discount` and `limits` if given.
 
+    A function that makes one will do too.
     `branch` is as in `Environment`. Simulators and finite models branch without being asked.
     """
     if isinstance(source, Problem):
@@ -27,11 +29,40 @@ def as_problem(source: Any, *, branch: bool = False, **options: Any) -> Problem:
         return source
     if isinstance(source, str):
         source = source.removeprefix("gym:")
+    elif _makes_one(source):
+        made = source()
+        if not _is_environment(made) or hasattr(made, "num_envs"):
+            return as_problem(made, branch=branch, **options)
+        made.close()
     elif not _is_environment(source):
+        if hasattr(source, "observation_space") and not hasattr(source, "noise"):
+            raise InputError(
+                f"{type(source).__name__} has spaces, but is not a Gymnasium environment; derive "
+                "it from gymnasium.Env, or for the gym package convert it with shimmy"
+            )
         return Simulation(source, **options)
     from torchsa.models.gym.environment import Environment
 
     return Environment(source, branch=branch, **options)
+
+
+def _makes_one(source: Any) -> bool:
+    """Whether it is a function of no arguments, or the class of a Gymnasium environment."""
+    if isinstance(source, type):
+        gymnasium = sys.modules.get("gymnasium")
+        if gymnasium is None or not issubclass(source, gymnasium.Env):
+            return False
+    elif not callable(source) or hasattr(source, "step"):
+        return False
+    try:
+        inspect.signature(source).bind()
+    except (TypeError, ValueError):
+        name = getattr(getattr(source, "func", source), "__name__", source)
+        raise InputError(
+            f"{name} must need no arguments; pass an instance, or for a step function a "
+            "FunctionSimulator of it"
+        ) from None
+    return True
 
 
 def _is_environment(source: Any) -> bool:

@@ -97,6 +97,7 @@ class Problem(ABC):
         num_states: set when observations are whole numbers below it.
         markov: whether an observation tells all that matters for the future.
         timed: whether its steps have durations.
+        live: whether it can only be stepped, one system at a time.
         can_branch: whether its paths can restart phantoms from their steps.
         can_look_ahead: whether they also serve `Lookahead`, as a `Simulation`'s do.
         copies_itself: whether each phantom is a whole copy of the system, which is dear.
@@ -117,6 +118,7 @@ class Problem(ABC):
     mask: Tensor | None = None
     markov = True
     timed = False
+    live = False
     can_branch = False
     can_look_ahead = False
     copies_itself = False
@@ -259,6 +261,14 @@ class Problem(ABC):
         """The actions that are allowed, as far as the observations tell."""
         return None if self.mask is None else self.mask[observations]
 
+    def learned_mask(self) -> Tensor | None:
+        """``[states, actions]``: what was seen to be allowed, if that is not known beforehand."""
+        return None
+
+    def numbered(self) -> "Problem":
+        """The problem as a table sees it."""
+        return self
+
     def as_batch(self, given: Any) -> Tensor:
         """A user's list of observations, as a tensor."""
         return as_tensor(given, "observations")
@@ -269,12 +279,15 @@ class Problem(ABC):
 
     def glimpse(self, policy: Policy, seed: int, steps: int = 32) -> Path:
         """A short path, which shows what the policy will be asked about."""
-        chains = self.fixed_chains or (64 if self.can_branch else 4)
-        sampler = self.sampler(policy, seed=seed, chains=chains)
+        sampler = self.sampler(policy, seed=seed, chains=self.glimpse_chains)
         path = sampler.sample(steps)
         if hasattr(sampler, "close"):
             sampler.close()
         return path
+
+    @property
+    def glimpse_chains(self) -> int:
+        return self.fixed_chains or (64 if self.can_branch and not self.live else 4)
 
     @cached_property
     def action_space(self) -> ActionSpace:

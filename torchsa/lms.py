@@ -27,6 +27,10 @@ _LARGEST_ERROR = 1e150
 """The square of an error much larger than this would overflow."""
 _LEAST_POWER = 1e-300
 """Below this |φ|² a normalized step could overflow, so none is taken."""
+_FLOOR = 0.01
+"""Of the mean power. A quiet regressor would otherwise turn the targets' noise into huge steps."""
+_OUTLIER = 100.0
+"""One regressor adds at most so many times the mean power to it."""
 
 
 class Adapted(NamedTuple):
@@ -47,7 +51,8 @@ class LMS(nn.Module):
     Args:
         size: the length of θ.
         step_size: μ. It must be below about 2 / |φ|², or below 2 if `normalized`.
-        normalized: divide the step by |φ|², so that it does not depend on φ's unit.
+        normalized: divide the step by |φ|², so that it does not depend on φ's unit. The divisor is
+            at least 1% of its mean so far.
         bounds: ``(lower, upper)`` on which θ is projected.
         streams: if given, every tensor has one more first axis of this length.
 
@@ -57,6 +62,7 @@ class LMS(nn.Module):
     """
 
     weight: Tensor
+    seen: Tensor
 
     def __init__(
         self,
@@ -75,6 +81,16 @@ class LMS(nn.Module):
         self.normalized = normalized
         self._box = torch.stack(read_bounds(bounds, torch.zeros(size, dtype=torch.float64)))
         self.register_buffer("weight", torch.zeros(shape, dtype=torch.float64).clamp(*self._box))
+        self.register_buffer("seen", None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """`seen` is absent until the first update."""
+        self._set_seen(state[f"{prefix}seen"].clone() if f"{prefix}seen" in state else None)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _set_seen(self, seen: Tensor | None) -> None:
+        """For each stream: the largest target, the mean power, and how many steps that covers."""
+        self.register_buffer("seen", seen)
 
     def forward(self, regressors: Tensor) -> Tensor:
         """Predictions for ``[steps, size]``, without learning."""
@@ -93,17 +109,21 @@ class LMS(nn.Module):
         inputs = to_numpy(x).reshape(streams, steps, size)
         outputs = to_numpy(y).reshape(streams, steps)
         errors = np.empty((streams, steps))
+        seen = np.zeros((streams, 3))
+        if getattr(self, "seen", None) is not None:
+            seen[:] = to_numpy(self.seen)
         # An empty array tells the compiled loop that there is no history to keep, or no box.
         trace = np.empty((streams, steps, size) if history else (0, 0, 0))
         box = self._box.numpy() if self._box.isfinite().any() else np.empty((0, 0))
 
         def adapt(piece: slice) -> bool:
-            arrays = [array[piece] for array in (weights, inputs, outputs, errors, trace)]
+            arrays = [array[piece] for array in (weights, seen, inputs, outputs, errors, trace)]
             return _adapt(*arrays, self.step_size, self.normalized, box)
 
         if not all(in_parallel(adapt, streams, x.numel())):
             self._explain_failure(x, y)
         self.weight.copy_(torch.from_numpy(weights).view_as(self.weight))
+        self._set_seen(torch.from_numpy(seen))
         past_weights = torch.from_numpy(trace).view(x.shape) if history else None
         return Adapted(torch.from_numpy(errors).view(y.shape), past_weights)
 
@@ -145,6 +165,7 @@ class LMS(nn.Module):
 @vectorised
 def _adapt(
     weights: np.ndarray,
+    seen: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
     errors: np.ndarray,
@@ -153,12 +174,14 @@ def _adapt(
     normalized: bool,
     box: np.ndarray,
 ) -> bool:
-    """Fill in `weights`, `errors` and `trace`. Returns False once an error has diverged."""
+    """Fill in `weights`, `seen`, `errors` and `trace`. False once an error has diverged."""
     size = weights.shape[1]
     for stream in range(len(weights)):
         theta = weights[stream].copy()
         rows = x[stream]
-        largest = 0.0
+        largest = seen[stream, 0]
+        mean_power = seen[stream, 1]
+        count = seen[stream, 2]
         for t in range(y.shape[1]):
             target = y[stream, t]
             predicted = 0.0
@@ -181,7 +204,13 @@ def _adapt(
                 power = 0.0
                 for k in range(size):
                     power += rows[t, k] * rows[t, k]
-                gain = gain / power if power > _LEAST_POWER else 0.0
+                if power > _LEAST_POWER:
+                    count += 1
+                    counted = min(power, _OUTLIER * mean_power) if mean_power else power
+                    mean_power += (counted - mean_power) / count
+                    gain /= max(power, _FLOOR * mean_power)
+                else:
+                    gain = 0.0
             for k in range(size):
                 theta[k] += gain * rows[t, k]
             for k in range(box.shape[1]):
@@ -189,4 +218,7 @@ def _adapt(
             for k in range(trace.shape[2]):
                 trace[stream, t, k] = theta[k]
         weights[stream] = theta
+        seen[stream, 0] = largest
+        seen[stream, 1] = mean_power
+        seen[stream, 2] = count
     return np.isfinite(weights).all()

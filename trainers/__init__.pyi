@@ -4,7 +4,7 @@ from .blackbox.roots import find_root as find_root
 from .blackbox.searching import search as search
 from .control.comparison import compare as compare
 from .control.contrasts import compare_policies as compare_policies
-from .control.q_learner import learn_from_log as learn_from_log
+from .control.logs import learn_from_log as learn_from_log
 from .control.q_learning import QLearning as QLearning
 from .control.steppers.mirror_descent import MirrorDescent as MirrorDescent
 from .control.steppers.natural_gradient import NaturalGradient as NaturalGradient

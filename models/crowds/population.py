@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import (
     as_distributions,
+    as_floats,
     as_tensor,
     check_shape,
     check_size,
@@ -108,12 +109,21 @@ class Population(nn.Module):
         for state in self._natures(periods, nature):
             if hasattr(self.rule, "linear_form"):
                 if state not in linear_forms:
-                    linear_forms[state] = [to_numpy(part) for part in self.rule.linear_form(state)]
+                    linear_forms[state] = self._linear_form(state)
                 loops.linear(counts, agents, stream, *linear_forms[state])
             else:
                 loops.general(counts, agents, stream, partial(self.matrices, nature=state))
             path.append(counts.copy())
         return torch.from_numpy(np.array(path) / agents)
+
+    def _linear_form(self, nature: int) -> list[np.ndarray]:
+        rule: Any = self.rule
+        base, slope, weights = (as_floats(p, "the linear form") for p in rule.linear_form(nature))
+        size = len(self.initial)
+        check_shape(base, "the linear form's base", states=size, next_states=size)
+        check_shape(slope, "the linear form's slope", states=size, next_states=size)
+        check_shape(weights, "the linear form's weights", states=size)
+        return [to_numpy(part) for part in (base, slope, weights)]
 
     def _initial_counts(self, agents: int) -> np.ndarray:
         """Rounded down, with the agents left over going to the largest remainders."""

@@ -16,6 +16,7 @@ from torchsa.core.policy import Policy, policy_table
 from torchsa.core.surrogate import surrogate
 from torchsa.estimators.base import weigh
 from torchsa.models.finite import evaluation, planning
+from torchsa.models.finite.costs import read_costs
 from torchsa.models.finite.outcomes import (
     Entries,
     PerEntry,
@@ -35,7 +36,8 @@ class FiniteMDP(Problem):
 
     Args:
         transitions: ``[action, state, next state]``, dense or sparse, or one matrix an action.
-        costs: ``[state, action]``, or ``[action, state, next state]``. They are minimised.
+        costs: ``[state]``, ``[state, action]``, or laid out as the transitions, dense or sparse.
+            They are minimised. An infinite cost masks its action.
         rewards: in place of `costs`. They are negated, and results are reported in their sign.
         discount: None for the long-run average cost, or 0.99 if there is a `terminal`. A discount
             of 1 asks for an episode's total cost.
@@ -84,10 +86,9 @@ class FiniteMDP(Problem):
         stops = self._read_terminal(terminal, entries)
         episodic = bool(stops.any())
         super().__init__(discount, episodic, maximize=rewards is not None, limits=limits)
-        if self.maximize:
-            cost = self.in_own_sign(self._read_costs(rewards, "rewards", entries))
-        else:
-            cost = self._read_costs(costs, "costs", entries)
+        given, name = (rewards, "rewards") if self.maximize else (costs, "costs")
+        cost, allowed = read_costs(given, name, entries, self.mask.numpy())
+        self.mask = torch.from_numpy(allowed)
         self.outcomes = build_outcomes(entries, cost, stops, self.mask.numpy())
         expected = self.outcomes.expected(self.outcomes.cost)
         self.costs = torch.from_numpy(expected).view(self.mask.shape)
@@ -202,19 +203,6 @@ class FiniteMDP(Problem):
             return to_numpy(flags)[entries.action, entries.state, entries.target]
         checks.check_shape(flags, "terminal", states=self.num_states)
         return to_numpy(flags)[entries.target]
-
-    def _read_costs(self, given: Any, name: str, entries: Entries) -> np.ndarray:
-        """One value for each of `entries`. Those of masked actions need not be finite."""
-        if isinstance(given, PerEntry):
-            checks.check_finite(torch.from_numpy(given.values), name)
-            return given.values
-        values = checks.as_floats(given, name).detach().cpu().double()
-        if values.shape == entries.shape:
-            checks.check_finite(values.where(self.mask.T[..., None], 0), name)
-            return values.numpy()[entries.action, entries.state, entries.target]
-        checks.check_shape(values, name, states=self.num_states, actions=self.num_actions)
-        checks.check_finite(values.where(self.mask, 0), name)
-        return values.numpy()[entries.state, entries.action]
 
     def _read_constraints(self, given: Any) -> Tensor | None:
         if (given is None) != (self.limits is None):

@@ -6,7 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from torchsa.core.checks import SUM_TOLERANCE, as_floats, check_rows, check_size, to_numpy
+from torchsa.core.checks import (
+    SUM_TOLERANCE,
+    as_floats,
+    check_indices,
+    check_rows,
+    check_size,
+    to_numpy,
+)
 from torchsa.core.errors import InputError
 
 MAX_PAIRS = 50_000_000
@@ -58,6 +65,20 @@ class _Coordinates(NamedTuple):
     """``[axes, entries]``."""
     values: np.ndarray
 
+    def dense(self) -> np.ndarray:
+        array = np.zeros(self.shape)
+        array[tuple(self.indices)] = self.values
+        return array
+
+    def at(self, entries: Entries) -> np.ndarray:
+        """The value at each of `entries`, which have this array's shape."""
+        stored = np.ravel_multi_index(tuple(self.indices), self.shape)
+        wanted = np.ravel_multi_index((entries.action, entries.state, entries.target), self.shape)
+        order = stored.argsort()
+        places = stored[order].searchsorted(wanted)
+        found = np.append(stored[order], -1)[places] == wanted
+        return np.where(found, np.append(self.values[order], 0.0)[places], 0.0)
+
 
 def check_pairs(states: int, actions: int) -> None:
     what = f"a model with {states:,} states and {actions:,} actions"
@@ -68,35 +89,51 @@ def read_entries(transitions: Any) -> Entries:
     """From one array or tensor, dense or sparse, or from a list with one matrix an action."""
     if isinstance(transitions, Entries):
         return transitions
-    if isinstance(transitions, list | tuple) and any(map(_is_sparse, transitions)):
-        array = _stack([_nonzero(matrix) for matrix in transitions])
-    else:
-        array = _nonzero(transitions)
+    array = read_array(transitions, "transitions")
     _check_layout(array.shape)
     action, state, target = array.indices
     return Entries(array.shape, action, state, target, array.values)
 
 
-def _is_sparse(matrix: Any) -> bool:
-    if isinstance(matrix, Tensor):
-        return "sparse" in str(matrix.layout)
-    return sp.issparse(matrix)
+def read_array(given: Any, name: str) -> _Coordinates:
+    if _is_list(given) and is_sparse(given):
+        return _stack([_nonzero(matrix, name) for matrix in given])
+    return _nonzero(given, name)
 
 
-def _nonzero(array: Any) -> _Coordinates:
+def is_sparse(given: Any) -> bool:
+    """Whether it is a sparse array, or a list that holds one."""
+    if _is_list(given):
+        return any(not _is_list(part) and is_sparse(part) for part in given)
+    if isinstance(given, Tensor):
+        return "sparse" in str(given.layout)
+    return sp.issparse(given)
+
+
+def _is_list(given: Any) -> bool:
+    """pymdptoolbox keeps its matrices in an array of objects."""
+    if isinstance(given, np.ndarray):
+        return given.dtype == object and given.ndim == 1
+    return isinstance(given, list | tuple)
+
+
+def _nonzero(array: Any, name: str) -> _Coordinates:
     if sp.issparse(array):
         entries = sp.coo_array(array, copy=True)
         entries.sum_duplicates()
-        values = to_numpy(as_floats(entries.data, "transitions"))
+        values = to_numpy(as_floats(entries.data, name))
         return _Coordinates(entries.shape, np.array(entries.coords, np.int64), values)
 
-    tensor = as_floats(array, "transitions").detach()
+    tensor = as_floats(array, name).detach()
     shape = tuple(tensor.shape)
-    if _is_sparse(tensor):
-        tensor = tensor.to_sparse_coo().coalesce()
+    if is_sparse(tensor):
+        tensor = tensor.to_sparse_coo()
+        for indices, size in zip(tensor._indices(), shape, strict=False):  # noqa: SLF001
+            check_indices(indices, f"the indices of {name}", size)  # torch does not
+        tensor = tensor.coalesce()
         return _Coordinates(shape, to_numpy(tensor.indices()), to_numpy(tensor.values()))
 
-    check_size(tensor.numel(), "dense transitions", "Pass one sparse matrix for each action.")
+    check_size(tensor.numel(), f"dense {name}", "Pass one sparse matrix for each action.")
     dense = np.atleast_1d(to_numpy(tensor))
     indices = np.nonzero(dense)
     return _Coordinates(shape, np.array(indices), dense[indices])

@@ -1,26 +1,22 @@
 """The optimum of a finite model, by dynamic and by linear programming."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
 from torchsa.models.finite.evaluation import Evaluation, evaluate
+from torchsa.models.finite.occupation import SMALLEST_ENTRY, Occupation, Program
 
 if TYPE_CHECKING:
     from torchsa.models.finite.mdp import FiniteMDP
 
 _ROUNDING = 1e-10
 """A relative difference below this may come from the linear solver, so it counts as a tie."""
-_SOLVER_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-"""The tightest that HiGHS accepts, since a rarely visited state has a tiny occupancy."""
-_INFEASIBLE = 2
-"""The status by which `scipy.optimize.linprog` says that no point meets the constraints."""
 _LEAST_OCCUPANCY = 1e-9
 """A smaller share of the time is within ten of the solver's tolerances, so it counts as none."""
 _LARGEST_GAP = 1e-5
@@ -102,87 +98,44 @@ def _improvement(
     return q.argmin(1), improves
 
 
-class _Program(NamedTuple):
-    """Minimise ``costs[0] @ y`` over y ≥ 0, where ``flow @ y = supply``."""
-
-    pairs: np.ndarray
-    """The allowed pairs, whose occupancies are the first entries of y."""
-    flow: sp.sparray
-    supply: np.ndarray
-    costs: np.ndarray
-    """``[kinds, variables]``, each kind divided by its entry of `units`."""
-    units: np.ndarray
-    """Each kind's largest cost. The solver's tolerance is absolute, so it needs costs near 1."""
-
-
 def _linear_program(mdp: "FiniteMDP") -> tuple[np.ndarray, np.ndarray]:
-    """The best policy within the limits, and the limits' Lagrange multipliers.
-
-    The variables are the occupation measure y(x, u), the expected time spent in each pair.
-    Minimise Σ c y, with Σ c_l y at most limit l; then θ(x, u) = y(x, u) / Σ_a y(x, a). See Altman,
-    *Constrained Markov Decision Processes* (1999).
-    """
-    program = _build_program(mdp)
-    result = _run_solver(mdp, program)
-    multipliers = np.abs(result.ineqlin.marginals) * program.units[0] / program.units[1:]
-    occupancy = np.zeros(mdp.mask.numel())
-    occupancy[program.pairs] = result.x[: len(program.pairs)].clip(min=0)
-    table = _policy_of(mdp, occupancy.reshape(mdp.mask.shape), multipliers)
-
-    attained = evaluate(mdp, table).value / program.units
-    promised = program.costs @ result.x
-    if np.abs(attained - promised).max() > _LARGEST_GAP * occupancy.sum():
-        raise InputError(
+    """The best policy within the limits, and the limits' Lagrange multipliers."""
+    program = Program(mdp)
+    found = program.solve()
+    if found is None:
+        _check_each_limit(mdp)
+        failure = "the limits are infeasible: each can be met, but no policy meets them all"
+        failure += "; raise one"
+    else:
+        table = _policy_of(mdp, found.occupancy, found.multipliers)
+        tolerance = _LARGEST_GAP * found.occupancy.sum() * found.units
+        attained = (np.abs(evaluate(mdp, table).value - found.costs) <= tolerance).all()
+        if attained and (not program.loses_chances or _is_optimal(mdp, found, tolerance)):
+            return table, found.multipliers
+        failure = (
             "no stationary policy attains the linear program's optimum, which divides its time "
             "between states that do not communicate under it; give a discount"
         )
-    return table, multipliers
+    if not program.loses_chances:
+        raise InputError(failure)
+    if mdp.limits is None:
+        return policy_iteration(mdp, mdp.all_costs[0]), np.zeros(0)
+    raise InputError(
+        f"some chances are below {SMALLEST_ENTRY:g}, which is too small for the linear program, "
+        f"and they may decide the answer; round them to 0, or give a discount. Without them, "
+        f"{failure if found is None else 'its policy is not the best'}"
+    )
 
 
-def _build_program(mdp: "FiniteMDP") -> _Program:
-    pairs = np.flatnonzero(mdp.mask.numpy())
-    flow, supply = _balance_equations(mdp, pairs)
-    kinds = len(mdp.all_costs)
-    costs = np.zeros((kinds, flow.shape[1]))
-    costs[:, : len(pairs)] = mdp.all_costs.reshape(kinds, -1)[:, pairs]
-    units = np.where(costs.any(1), np.abs(costs).max(1), 1.0)
-    costs /= units[:, None]
-    return _Program(pairs, flow, supply, costs, units)
+def _is_optimal(mdp: "FiniteMDP", found: Occupation, tolerance: np.ndarray) -> bool:
+    """By duality, no policy within the limits costs less than the Lagrangian's least value."""
+    prices = np.append(1.0, found.multipliers)
+    least = prices @ evaluate(mdp, _best_for_lagrangian(mdp, found.multipliers)).value
+    return bool(prices @ (found.costs - tolerance) <= least)
 
 
-def _balance_equations(mdp: "FiniteMDP", pairs: np.ndarray) -> tuple[sp.sparray, np.ndarray]:
-    """The two sides of Σ_u y(j, u) - ρ Σ_(x, u) P(j | x, u) y(x, u) = initial(j), for each state j.
-
-    For the average cost, ρ is 1 and the right side is 0. A second set of variables then counts the
-    visits made before the chain settles, so that only recurrent classes within reach of the start
-    are considered (Hordijk and Kallenberg, 1979).
-    """
-    initial = mdp.initial.numpy()
-    size = len(pairs)
-    state = pairs // mdp.num_actions
-    leaving = sp.csr_array((np.ones(size), (state, np.arange(size))), shape=(len(initial), size))
-    entering = mdp.moves[pairs].T
-    if mdp.discount is not None:
-        return leaving - mdp.discount * entering, initial
-    balance = leaving - entering
-    flow = sp.block_array([[balance, None], [leaving, balance]])
-    return flow, np.concatenate([np.zeros_like(initial), initial])
-
-
-def _run_solver(mdp: "FiniteMDP", program: _Program) -> Any:
-    """SciPy's result for the program within the model's limits, if there is a solution."""
-    from scipy.optimize import linprog
-
-    constraints = {"A_eq": program.flow, "b_eq": program.supply}
-    if mdp.limits is not None:
-        constraints["A_ub"] = program.costs[1:]
-        constraints["b_ub"] = mdp.limits.numpy() / program.units[1:]
-    result = linprog(program.costs[0], options=_SOLVER_OPTIONS, **constraints)
-    if result.status == _INFEASIBLE and mdp.limits is not None:
-        raise InputError(_why_infeasible(mdp))
-    if not result.success:
-        raise InputError(f"the linear program has no solution: {result.message}")
-    return result
+def _best_for_lagrangian(mdp: "FiniteMDP", multipliers: np.ndarray) -> np.ndarray:
+    return policy_iteration(mdp, np.tensordot(np.append(1.0, multipliers), mdp.all_costs, 1))
 
 
 def _policy_of(mdp: "FiniteMDP", occupancy: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
@@ -192,19 +145,17 @@ def _policy_of(mdp: "FiniteMDP", occupancy: np.ndarray, multipliers: np.ndarray)
     table = occupancy / np.where(visited, by_state, 1)
     if visited.all():
         return table
-    lagrangian = np.tensordot(np.append(1.0, multipliers), mdp.all_costs, 1)
-    return np.where(visited, table, policy_iteration(mdp, lagrangian))
+    return np.where(visited, table, _best_for_lagrangian(mdp, multipliers))
 
 
-def _why_infeasible(mdp: "FiniteMDP") -> str:
-    assert mdp.limits is not None
-    for index, limit in enumerate(mdp.limits.tolist()):
+def _check_each_limit(mdp: "FiniteMDP") -> None:
+    limits = [] if mdp.limits is None else mdp.limits.tolist()
+    for index, limit in enumerate(limits):
         kind = 1 + index
         best_for_constraint = policy_iteration(mdp, mdp.all_costs[kind])
         least = evaluate(mdp, best_for_constraint).value[kind]
         if least > limit:
-            return (
+            raise InputError(
                 f"the limits are infeasible: constraint {index} is at least {least:.6g} under "
                 f"every policy, but its limit is {limit:.6g}; raise it"
             )
-    return "the limits are infeasible: each can be met, but no policy meets them all; raise one"

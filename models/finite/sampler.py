@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import check_size, integer, to_numpy
+from torchsa.core.checks import check_indices, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path, Phantoms
 from torchsa.core.policy import Policy
@@ -125,6 +125,7 @@ class FiniteSampler:
             num_states=mdp.num_states,
             branch=partial(self._branch, states, table, seed),
             seed=seed,
+            action_space=mdp.action_space,
         )
 
     def _path_seed(self) -> int:
@@ -142,6 +143,16 @@ class FiniteSampler:
         horizon: int | None,
     ) -> Phantoms:
         mdp = self._mdp
+        check_indices(steps, "the steps to branch at", states.numel())
+        check_indices(actions, "the phantoms' actions", mdp.num_actions)
+        if steps.ndim != 1 or actions.ndim != 2 or len(actions) != len(steps):
+            raise InputError("to branch, give steps as [branches] and actions as [branches, tries]")
+        origins = states.flatten()[steps]
+        check_indices(origins, "the path's states", mdp.num_states)
+        if not mdp.mask[origins[:, None], actions].all():
+            raise InputError(
+                "a phantom takes an action that is masked; build the policy with mask=mdp.mask"
+            )
         if self._cumulative_moves is None:
             self._cumulative_moves = cumulate(mdp.outcomes.offsets, mdp.outcomes.probability)
         costs, started, unmet = _run_phantoms(
@@ -152,8 +163,8 @@ class FiniteSampler:
             1.0 if mdp.discount is None else mdp.discount,
             horizon or _HORIZON,
             np.uint64(seed),
-            to_numpy(states.flatten()[steps]),
-            to_numpy(actions),
+            to_numpy(origins),
+            to_numpy(actions.long()),
         )
         return Phantoms(torch.from_numpy(costs), started, unmet)
 

@@ -1,10 +1,12 @@
 """Reading a model in Cassandra's ``.pomdp`` and ``.mdp`` format."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse import csgraph
 
 from torchsa.core.checks import check_rows, check_size
 from torchsa.core.errors import InputError
@@ -14,6 +16,7 @@ from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.finite.outcomes import Entries, PerEntry
 from torchsa.models.formats.cassandra_syntax import Parsed
 from torchsa.models.formats.wildcards import MAX_NONZERO
+from torchsa.models.problem import EPISODIC_DISCOUNT
 from torchsa.models.simulators.pomdp import POMDP, check_observation_table
 
 _LARGEST_TERM = 1e100
@@ -36,31 +39,45 @@ def read_cassandra(file: File, *, discount: float | None = None) -> FiniteMDP | 
 
 
 def _model(parsed: Parsed, discount: float | None) -> FiniteMDP | POMDP:
-    if discount is None:
-        discount = _stated_discount(parsed)
     _check_start(parsed)
+    discount = parsed.discount if discount is None else discount
     options: dict[str, Any] = {"discount": discount, "initial": parsed.start}
     costs_or_rewards = f"{parsed.values}s"
 
     index, probability = _distributions(parsed, "t")
     action, state, target = index
     transitions = Entries(parsed.tables["t"].shape, action, state, target, probability)
-    if "o" not in parsed.tables:
-        options[costs_or_rewards] = PerEntry(parsed.tables["r"].at(index))
-        return FiniteMDP(transitions, **options)
+    if "o" in parsed.tables:
+        observations = _observation_table(parsed)
+        values = _mean_over_observations(parsed, index, observations)
+    else:
+        values = parsed.tables["r"].at(index)
+    options[costs_or_rewards] = PerEntry(values)
+    if discount == 1:
+        options |= _undiscounted(transitions, values, can_end="o" not in parsed.tables)
+    if "o" in parsed.tables:
+        return POMDP(transitions, observations, **options)
+    return FiniteMDP(transitions, **options)
 
-    observations = _observation_table(parsed)
-    options[costs_or_rewards] = PerEntry(_mean_over_observations(parsed, index, observations))
-    return POMDP(transitions, observations, **options)
 
-
-def _stated_discount(parsed: Parsed) -> float | None:
-    if parsed.discount == 1:
-        raise InputError(
-            f"line {parsed.lines['discount']}: a discount of 1 gives no finite total; lower it, "
-            "pass --discount, or remove it for the long-run average"
-        )
-    return parsed.discount
+def _undiscounted(transitions: Entries, values: np.ndarray, can_end: bool) -> dict[str, Any]:
+    """The format has no ends, so an episode ends where nothing can ever be paid again."""
+    states = transitions.shape[1]
+    paying = np.unique(transitions.state[values != 0])
+    links = (np.ones(len(values)), (transitions.target, transitions.state))
+    backwards = sp.csr_array(links, shape=(states, states))
+    free = np.ones(states, bool)
+    if len(paying):
+        free = np.isinf(csgraph.dijkstra(backwards, indices=paying, min_only=True))
+    if can_end and free[transitions.target].any():
+        return {"terminal": free}
+    cause = "no state is free for good" if can_end else "a belief never shows that an episode ended"
+    warnings.warn(
+        f"a discount of 1 gives no total here, since {cause}, so {EPISODIC_DISCOUNT} is used; "
+        "for another, pass --discount (discount=)",
+        stacklevel=4,
+    )
+    return {"discount": EPISODIC_DISCOUNT}
 
 
 def _check_start(parsed: Parsed) -> None:

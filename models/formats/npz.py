@@ -3,7 +3,6 @@
 import math
 import os
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
@@ -39,13 +38,14 @@ def read_npz(file: str | os.PathLike[str], *, discount: float | None = None) -> 
 
 
 def _read_arrays(file: str | os.PathLike[str]) -> dict[str, Any]:
-    try:
-        with zipfile.ZipFile(file) as archive:
-            return _read_members(archive)
-    except InputError:  # it is a ValueError too, but has its own message
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
-        raise InputError(f"it is damaged or is not an .npz file ({error}); {_HOW}") from None
+    with open(file, "rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                return _read_members(archive)
+        except InputError:
+            raise
+        except Exception as error:  # zipfile and NumPy raise almost any kind on a corrupt file
+            raise InputError(f"it is damaged or is not an .npz file ({error}); {_HOW}") from None
 
 
 def _read_members(archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -75,3 +75,5 @@ def _check_header(archive: zipfile.ZipFile, member: str, name: str) -> None:
     if dtype.kind not in _NUMERIC_KINDS:
         raise InputError(f"{name} holds {dtype} values; save it as a plain array of numbers")
     check_size(math.prod(shape), name, "Build the problem in Python, from sparse matrices.")
+    if math.prod(shape) * dtype.itemsize > archive.getinfo(member).file_size:
+        raise EOFError(f"{name} is cut short")

@@ -29,7 +29,7 @@ def load(file: storage.File) -> Any:
     content = storage.load(file, "model")
     try:
         return rebuild(content)
-    except (KeyError, TypeError, RuntimeError, AttributeError, InputError) as error:
+    except storage.MISFIT as error:
         raise InputError(f"{file} is damaged ({error!r}); restore it from a copy") from None
 
 

@@ -33,6 +33,6 @@ def act(
 def stack_masks(problem: "Environment", masks: list[np.ndarray | None]) -> Tensor | None:
     if all(mask is None for mask in masks):
         return None
-    all_allowed = np.ones(problem.num_actions or 0, bool)
+    all_allowed = np.ones(problem.action_space.mask_size, bool)
     rows = [all_allowed if mask is None else mask for mask in masks]
     return torch.from_numpy(np.array(rows))

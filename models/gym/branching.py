@@ -89,7 +89,7 @@ class CopyBrancher:
         problem = self._problem
         path = self._path
         chains, length = path.costs.shape
-        actions = problem.split_actions(problem.actions(path.actions.flatten(0, 1)))
+        actions = problem.actions.split(problem.actions(path.actions.flatten(0, 1)))
         costs = path.all_costs.flatten(1).T.tolist()
         observations = path.observations.flatten(0, 1).numpy()
         replay = self._start.fork()
@@ -131,7 +131,7 @@ class _Group:
         if len(distinct) == 1:
             return
         self.rows[branch] = len(self._clones) + rows.flatten()
-        for action in self._problem.split_actions(distinct):
+        for action in self._problem.actions.split(distinct):
             self.running.append(len(self._clones))
             self._clones.append(clone(env))
             self._first_actions.append(action)
@@ -166,13 +166,12 @@ class _Group:
         families = torch.tensor([self._families[row] for row in self.running])
         randomness = Randomness(generator, families, len(self.rows))
         chosen = act(problem, policy, observations, masks, randomness)
-        return problem.split_actions(problem.actions(chosen))
+        return problem.actions.split(problem.actions(chosen))
 
     def _step(self, copies: Copies, actions: list[Any], weight: float) -> None:
-        """A truncated phantom has clock to spare, so its future counts at the path's rate."""
         rows = self.running
         steps = [copies.advance(row, action) for row, action in zip(rows, actions, strict=True)]
-        clock = self._problem.objective.clock(torch.tensor([step.terminated for step in steps]))
+        clock = self._problem.objective.clock(torch.tensor([step.ended for step in steps]))
         self.totals[rows, :-1] += weight * np.array([step.costs for step in steps])
         self.totals[rows, -1] += weight * clock.numpy()
         self.steps += len(rows)

@@ -1,25 +1,33 @@
 """A live Gymnasium environment, as a problem."""
 
+import copy
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import gymnasium
 import numpy as np
 import torch
-from gymnasium import spaces
 from torch import Tensor
 
-from torchsa.core.checks import check_finite, integer
+from torchsa.actions import Real
+from torchsa.core.checks import as_tensor, check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Policy
+from torchsa.core.policy import Likeliest, Policy
+from torchsa.models.gym import interface
+from torchsa.models.gym.actions import Actions
 from torchsa.models.gym.branching import BranchingSampler
 from torchsa.models.gym.copying import clone
 from torchsa.models.gym.live import LiveSampler
+from torchsa.models.gym.masks import Masks
+from torchsa.models.gym.observations import Observations
 from torchsa.models.gym.repeatable import check_copies
-from torchsa.models.gym.stepping import Copies, Stepper, Vector
+from torchsa.models.gym.stepping import Copies, Stepper
 from torchsa.models.gym.tables import make_env
+from torchsa.models.gym.vector import Vector
+from torchsa.models.policies.q_factors import QFactors
+from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problem import Problem, Runs, Score
 from torchsa.numerics.random import derive_seed, resolve_seed
 
@@ -39,7 +47,9 @@ class Environment(Problem):
     """An environment that can only be stepped. Its rewards are maximised.
 
     Discrete observations and actions are counted from 0, whatever their `start`. A box is passed
-    as it is, and other observations are flattened. ``info["action_mask"]`` is obeyed.
+    as it is, and other observations are flattened. A mask is obeyed, from ``info["action_mask"]``,
+    from an observation's entry of that name, or from a method ``action_masks()``. An episode counts
+    from its start until it terminates or is truncated.
 
     Args:
         env: an ID or a function that makes one, of which several copies then run side by side; an
@@ -52,6 +62,8 @@ class Environment(Problem):
             for simulations only, and first checks that a copy repeats the original. A ready-made
             environment is then only copied, and never stepped.
     """
+
+    live = True
 
     def __init__(
         self,
@@ -74,8 +86,6 @@ class Environment(Problem):
             self._make = env
         self._env: Any = self._make() if self._make else env
         self._read_environment()
-        self._read_observation_space()
-        self._read_action_space()
         if branch:
             check_copies(self._env, self)
 
@@ -89,55 +99,74 @@ class Environment(Problem):
                 )
             self._make = None
             self.fixed_chains = env.num_envs
-            self._gym_observation_space = env.single_observation_space
-            self._gym_action_space = env.single_action_space
+            interface.check_distinct(getattr(env.unwrapped, "envs", []))
+            self._read_spaces(env.single_observation_space, env.single_action_space)
         elif isinstance(env, gymnasium.Env):
             self.fixed_chains = None if self._make or self.can_branch else 1
-            self._gym_observation_space = env.observation_space
-            self._gym_action_space = env.action_space
+            interface.check_reset(env)
+            self._read_spaces(env.observation_space, env.action_space)
         else:
-            raise InputError(f"{type(env).__name__} is not a Gymnasium environment")
+            raise InputError(
+                f"{type(env).__name__} is not a Gymnasium environment; derive it from gymnasium.Env"
+            )
+        self.longest_episode = _stated_limit(env)
 
-    def _read_observation_space(self) -> None:
-        space = self._gym_observation_space
-        if not space.is_np_flattenable:
-            raise InputError(f"the observations, {space}, have no fixed size; wrap them in a Box")
-        self.observation_size = int(spaces.flatdim(space))
-        if isinstance(space, spaces.Discrete):
-            self.num_states = self.observation_size
+    def _read_spaces(self, observation_space: Any, action_space: Any) -> None:
+        self.actions = Actions(action_space)
+        self.action_space = space = self.actions.ours
+        self.num_actions = space.num_actions
+        if isinstance(space, Real):
+            self.action_size = space.size
+            self.action_bounds = space.bounds
+        self._observe(Observations(observation_space))
 
-    def _read_action_space(self) -> None:
-        space = self._gym_action_space
-        if isinstance(space, spaces.Discrete):
-            self.num_actions = int(space.n)
-        elif isinstance(space, spaces.Box) and space.dtype.kind == "f":
-            self.action_size = space.low.size
-            lower = torch.tensor(space.low).flatten()
-            upper = torch.tensor(space.high).flatten()
-            self.action_bounds = (lower, upper)
-        else:
-            raise InputError(f"actions must be Discrete or a Box of floats, not {space}; wrap them")
+    def _observe(self, observations: Observations) -> None:
+        self.observations = observations
+        self.observation_size = observations.size
+        self.num_states = observations.size if observations.numbered else None
+        self.masks = Masks(self.action_space, observations)
+
+    def numbered(self) -> "Environment":
+        """The same, with a number for each state, if observations hold only whole numbers."""
+        if self.observations.numbered or not self.observations.countable:
+            return self
+        return self._numbered
+
+    @cached_property
+    def _numbered(self) -> "Environment":
+        view = copy.copy(self)
+        view._observe(Observations(self.observations.space, numbered=True))  # noqa: SLF001
+        return view
 
     def sampler(
-        self, policy: Policy, *, seed: int | None = None, chains: int | None = None
+        self, policy: Policy, *, seed: int | None = None, chains: int | None = None, twins: int = 1
     ) -> LiveSampler:
-        """`chains` is 1 by default. A ready-made environment sets it, unless it can branch."""
+        """`chains` is 1 by default. A ready-made environment sets it, unless it can branch.
+
+        `twins` episodes in a row get one seed, so that they meet the same luck. A vector
+        environment seeds its own episodes.
+        """
         chains = integer(chains or self.fixed_chains or 1, "chains", most=_MOST_CHAINS)
         if self.fixed_chains not in (None, chains):
             raise InputError(
                 f"this environment runs {self.fixed_chains} chains, not {chains}; "
                 "for more, pass its ID or a function that makes one"
             )
+        module = policy.policy if isinstance(policy, Likeliest) else policy
+        problem = self.numbered() if isinstance(module, QFactors | TabularPolicy) else self
+        stepper = problem._stepper(chains, seed, integer(twins, "twins"))  # noqa: SLF001
         kind = BranchingSampler if self.can_branch else LiveSampler
-        return kind(self, self._stepper(chains, seed), policy, seed)
+        return kind(problem, stepper, policy, seed)
 
-    def _stepper(self, chains: int, seed: int | None) -> Stepper:
+    def _stepper(self, chains: int, seed: int | None, twins: int) -> Stepper:
         if isinstance(self._env, gymnasium.vector.VectorEnv):
             return Vector(self._env, self)
+        if self.can_branch:  # each chain is replayed alone, so its seeds must be its own
+            twins = 1
         if self._make is not None:
-            return Copies([self._make() for _ in range(chains)], self, owned=True)
+            return Copies([self._make() for _ in range(chains)], self, owned=True, twins=twins)
         if not self.can_branch:
-            return Copies([self._env], self)
+            return Copies([self._env], self, twins=twins)
         clones = [clone(self._env) for _ in range(chains)]
         for chain, each in enumerate(clones):
             # A generator that `reset` does not seed would give every chain the same noise.
@@ -156,7 +185,7 @@ class Environment(Problem):
         sampler = self.sampler(self.as_policy(policy), seed=seed, chains=chains)
         # Each chain gives a fixed number of episodes: the first to end would be the short ones.
         episodes_per_chain = math.ceil(runs / chains)
-        longest = _stated_limit(self._env) or _LONGEST_EPISODE
+        longest = self.longest_episode or _LONGEST_EPISODE
         episodes, cut = sampler.episodes(episodes_per_chain, longest)
         costs = episodes[:runs]
         sampler.close()
@@ -169,38 +198,32 @@ class Environment(Problem):
             )
         return Runs(costs[:, 1:], costs[:, 0], doubt)
 
-    def observation(self, raw: Any) -> np.ndarray:
-        """What the policy sees of the environment's observation, as a copy."""
-        space = self._gym_observation_space
-        if isinstance(space, spaces.Discrete):
-            return np.array(raw - space.start, np.int64)
-        if not isinstance(space, spaces.Box):
-            raw = spaces.flatten(space, raw)
-        if getattr(raw, "dtype", None) == np.float64:
-            return np.array(raw, np.float64)
-        return np.array(raw, np.float32)
+    def as_batch(self, given: Any) -> Tensor:
+        """A list of the environment's own dictionaries or tuples will do too."""
+        if isinstance(self.observations.space, gymnasium.spaces.Box | gymnasium.spaces.Discrete):
+            return super().as_batch(given)
+        if not (isinstance(given, list) and given and isinstance(given[0], Mapping | tuple)):
+            batch = as_tensor(given, "observations")
+            size = 1 if self.num_states else self.observation_size
+            if batch.ndim == 0 or batch.shape[1:].numel() == size:
+                return batch
+        try:
+            return torch.from_numpy(np.array([self.observations(raw) for raw in given]))
+        except (LookupError, TypeError):
+            raise InputError(
+                f"act takes a list of observations from {self.observations.space}; for one, pass "
+                "[observation]"
+            ) from None
 
-    def mask_in(self, info: dict[str, Any]) -> np.ndarray | None:
-        """The actions that one environment's `info` allows, as a copy; None if it does not say."""
-        mask = info.get("action_mask")
-        if mask is None or not isinstance(self._gym_action_space, spaces.Discrete):
-            return None
-        return np.array(mask, bool)
+    def masks_for(self, observations: Tensor) -> Tensor | None:
+        if self.masks.columns:
+            shown = observations[:, self.masks.columns] != 0
+            return torch.from_numpy(self.masks.opened(shown.cpu().numpy()))
+        table = self.masks.table()
+        return None if table is None else table[observations]
 
-    def actions(self, chosen: Tensor) -> np.ndarray:
-        """What the environment takes, for a batch of the policy's actions."""
-        space = self._gym_action_space
-        batch = chosen.cpu().numpy()
-        if isinstance(space, spaces.Box):
-            shaped = batch.reshape(-1, *space.shape)
-            return shaped.clip(space.low, space.high).astype(space.dtype)
-        return batch + space.start  # type: ignore[attr-defined]
-
-    def split_actions(self, batch: np.ndarray) -> list[Any]:
-        """A batch from `actions`, as single environments take them: plain integers, or arrays."""
-        if isinstance(self._gym_action_space, spaces.Discrete):
-            return batch.tolist()
-        return list(batch)
+    def learned_mask(self) -> Tensor | None:
+        return self.masks.table()
 
     def options(self) -> dict[str, Any]:
         """Without branching it is None, which is also what a run that names none is read as."""

@@ -19,13 +19,17 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 5_000_000
 """Until a path is stacked each step is several Python objects, so this many take gigabytes."""
+_NEGLIGIBLE = 1e-3
 
 
 class LiveSampler:
-    """Carries on from batch to batch. All of an episode's steps weigh alike in the gradient.
+    """Carries on from batch to batch. A step weighs what the discount has left of its episode.
+
+    Once every chain has outlived the discount, as when episodes never end, all steps weigh alike.
 
     Attributes:
         returns: the total reward of each episode that ended during the last batch.
+        scenarios: ``[chains, steps]``, for the last batch: equal where episodes had one seed.
     """
 
     def __init__(
@@ -38,6 +42,7 @@ class LiveSampler:
         self._generator = new_generator(seed)
         self._returns_so_far = [0.0] * self._chains
         self.returns: list[float] = []
+        self.scenarios = torch.zeros(0)
         stepper.start(next_seed(self._generator))
 
     @torch.no_grad()
@@ -73,6 +78,11 @@ class LiveSampler:
         terminated = stack([step.terminated for step in steps])
         truncated = stack([step.truncated for step in steps])
         masks = stack_masks(problem, [step.mask for step in steps])
+        ages = stack([step.age for step in steps])
+        self.scenarios = stack([step.scenario for step in steps])
+        young = problem.objective.survival ** ages.min().item() > _NEGLIGIBLE
+        # Without a discount, only the time limit can say what share of an episode this was.
+        unfinished = problem.discount == 1 and not (terminated | truncated).any()
         return Path(
             stack([step.observation for step in steps]),
             stack(actions),
@@ -87,6 +97,9 @@ class LiveSampler:
             markov=problem.markov,
             seed=next_seed(self._generator),
             action_space=problem.action_space,
+            time_limit=problem.longest_episode if unfinished else None,
+            ages=ages,
+            times=ages if young else None,
         )
 
     @torch.no_grad()
@@ -140,13 +153,21 @@ class LiveSampler:
         self._stepper.close()
 
     def state_dict(self) -> dict[str, Any]:
-        return {
+        state = {
             "generator": self._generator.get_state(),
             "running": list(self._returns_so_far),
             "environments": self._stepper.state_dict(),
         }
+        remembered = self._problem.masks.remembered
+        if remembered:
+            masks = np.array(list(remembered.values()))
+            state["masks"] = {"states": list(remembered), "allowed": torch.from_numpy(masks)}
+        return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if "masks" in state:
+            masks = zip(state["masks"]["states"], state["masks"]["allowed"].numpy(), strict=True)
+            self._problem.masks.remembered = dict(masks)
         self._generator.set_state(state["generator"])
         self._stepper.resume(state["environments"], next_seed(self._generator))
         # An unbroken run would not have drawn that seed.

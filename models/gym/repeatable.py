@@ -43,7 +43,7 @@ def check_copies(env: Any, problem: "Environment") -> None:
     with _no_global_draws(), _stand_in(env) as stand_in:
         original = Copies([stand_in], problem)
         original.start(0)
-        actions = _random_actions(original, stand_in.action_space, problem)
+        actions = _random_actions(original, problem)
         for length in _STRETCHES:
             _follow(original, actions, length)
 
@@ -74,7 +74,7 @@ def _follow(original: Copies, actions: Iterator[Any], length: int) -> None:
     history = []
     for _ in range(length):
         action = next(actions)
-        step = original.step_chain(0, copy.copy(action))
+        step = original.step_chain(0, action)
         _repeat(beside, action, step)
         history.append((action, step))
     for action, step in history:
@@ -83,7 +83,7 @@ def _follow(original: Copies, actions: Iterator[Any], length: int) -> None:
 
 def _repeat(copied: Copies, action: Any, expected: Step) -> None:
     try:
-        step = copied.step_chain(0, copy.copy(action))
+        step = copied.step_chain(0, action)
     except Exception as error:  # the original took this step without one
         raise not_repeated(copied.envs[0]) from error
     if not all(map(_same, step, expected)):
@@ -96,17 +96,19 @@ def _same(one: Any, other: Any) -> bool:
     return np.array_equal(one, other, equal_nan=True)
 
 
-def _random_actions(original: Copies, space: Any, problem: "Environment") -> Iterator[Any]:
+def _random_actions(original: Copies, problem: "Environment") -> Iterator[Any]:
     """Each is allowed in the state that `original` is in when it is asked for."""
-    space = copy.deepcopy(space)
+    space = copy.deepcopy(original.envs[0].action_space)
     space.seed(0)
     while True:
         mask = original.masks[0]
-        if mask is None or not mask.any():
-            action = space.sample()
+        if mask is None:
+            batch = np.array([space.sample()])
         else:
-            action = space.start + space.np_random.choice(np.flatnonzero(mask))
-        yield problem.split_actions(np.array([action]))[0]
+            parts = np.split(mask, np.cumsum(problem.num_actions)[:-1])
+            choices = [space.np_random.choice(np.flatnonzero(part)) for part in parts]
+            batch = problem.actions(torch.tensor([choices]))
+        yield problem.actions.split(batch)[0]
 
 
 @contextmanager

@@ -1,17 +1,17 @@
-"""One way to step Gymnasium environments, whichever way they reset."""
+"""Stepping Gymnasium environments, and what each step records."""
 
 import copy
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import gymnasium
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
-from gymnasium.vector.utils import iterate
 
 from torchsa.core.errors import InputError
+from torchsa.models.gym import interface
 from torchsa.models.gym.copying import clone
+from torchsa.models.gym.masks import method_of
 from torchsa.numerics.random import derive_seed
 
 if TYPE_CHECKING:
@@ -19,8 +19,11 @@ if TYPE_CHECKING:
 
 _LONGEST_REPLAY = 100_000
 """A checkpoint holds each open episode's actions, and must stay small if one never ends."""
-_SEED_RANGE = 2**31
+SEED_RANGE = 2**31
 """Some environments hand their seed to code that takes only a signed 32-bit integer."""
+
+Ask = Callable[[], Any] | None
+"""An environment's own method for its mask, if it has one."""
 
 
 class Step(NamedTuple):
@@ -35,6 +38,10 @@ class Step(NamedTuple):
     """The negated reward, then each constraint's cost."""
     terminated: bool
     truncated: bool
+    age: int
+    """How many steps of its episode came before it."""
+    scenario: int
+    """Equal for episodes that may have met the same chance events."""
 
     @property
     def ended(self) -> bool:
@@ -48,22 +55,45 @@ class Stepper:
         self._problem = problem
         self.observations: list[Any] = [None] * chains
         self.masks: list[np.ndarray | None] = [None] * chains
+        self.ages = [0] * chains
+        self._scenarios = [0] * chains
 
-    def _observe(self, chain: int, raw: Any, info: dict[str, Any]) -> None:
-        self.observations[chain] = self._problem.observation(raw)
-        self.masks[chain] = self._problem.mask_in(info)
+    def _begin_episode(self, chain: int, raw: Any, info: dict[str, Any], ask: Ask) -> None:
+        self.ages[chain] = 0
+        self.observations[chain] = seen = self._problem.observations(raw)
+        self.masks[chain] = self._problem.masks.read(raw, info, ask, seen)
+
+    def _record(self, chain: int, outcome: tuple[Any, ...], ask: Ask) -> Step:
+        """From what `step` returned. A final mask is never read, since it may make no sense."""
+        raw, reward, terminated, truncated, info = outcome
+        before = self.observations[chain]
+        try:
+            seen = self._problem.observations(raw)
+        except InputError:
+            if not terminated:
+                raise
+            seen = before  # nothing depends on the state in which an episode terminates
+        costs = self._costs(interface.reward(reward), info)
+        ends = bool(terminated), bool(truncated)
+        step = Step(
+            before, self.masks[chain], seen, costs, *ends, self.ages[chain], self._scenarios[chain]
+        )
+        self.ages[chain] += 1
+        self.observations[chain] = seen
+        self.masks[chain] = None if step.ended else self._problem.masks.read(raw, info, ask, seen)
+        return step
 
     def _costs(self, reward: float, info: dict[str, Any]) -> list[float]:
         problem = self._problem
         if problem.limits is None:
-            return [-float(reward)]
+            return [-reward]
         constraint_costs = info.get(problem.cost_key, ())
         if np.size(constraint_costs) != len(problem.limits):
             raise InputError(
                 f"every step's info[{problem.cost_key!r}] must hold one cost for each of the "
                 f"{len(problem.limits)} limits; its keys are {list(info)}"
             )
-        return [-float(reward), *np.ravel(constraint_costs).tolist()]
+        return [-reward, *np.ravel(constraint_costs).tolist()]
 
     def start(self, seed: int) -> None:
         raise NotImplementedError
@@ -87,12 +117,18 @@ class Copies(Stepper):
 
     Args:
         owned: whether `close` closes them.
+        twins: so many episodes in a row get one seed.
     """
 
-    def __init__(self, envs: list[Any], problem: "Environment", owned: bool = False) -> None:
+    def __init__(
+        self, envs: list[Any], problem: "Environment", owned: bool = False, twins: int = 1
+    ) -> None:
         super().__init__(problem, len(envs))
+        interface.check_distinct(envs)
         self._owned = owned
+        self._twins = twins
         self.envs = envs
+        self._asks = list(map(method_of, envs))
         self._seed = 0
         self._episodes = [0] * len(envs)
         self._episode_actions: list[list[Any]] = [[] for _ in envs]
@@ -103,14 +139,23 @@ class Copies(Stepper):
             self.restart(chain)
 
     def restart(self, chain: int) -> None:
-        self._episodes[chain] += 1
+        """Twins are numbered through all the chains, and other episodes within their own."""
+        latest = max(self._episodes) if self._twins > 1 else self._episodes[chain]
+        self._episodes[chain] = latest + 1
+        self._reset(chain)
+
+    def _reset(self, chain: int) -> None:
+        number = self._episodes[chain]
+        keys = [(number - 1) // self._twins] if self._twins > 1 else [chain, number]
+        seed = derive_seed(self._seed, *keys) % SEED_RANGE
+        self._scenarios[chain] = seed
         self._episode_actions[chain] = []
-        seed = derive_seed(self._seed, chain, self._episodes[chain]) % _SEED_RANGE
-        raw, info = self.envs[chain].reset(seed=seed)
-        self._observe(chain, raw, info)
+        raw, info = interface.reset(self.envs[chain], seed)
+        self._asks[chain] = method_of(self.envs[chain])  # `reset` may be what sets the attribute
+        self._begin_episode(chain, raw, info, self._asks[chain])
 
     def step(self, actions: np.ndarray) -> list[Step | None]:
-        single_actions = self._problem.split_actions(actions)
+        single_actions = self._problem.actions.split(actions)
         return [self.step_chain(chain, action) for chain, action in enumerate(single_actions)]
 
     def step_chain(self, chain: int, action: Any) -> Step:
@@ -124,19 +169,16 @@ class Copies(Stepper):
 
     def advance(self, chain: int, action: Any) -> Step:
         """One step, and nothing else."""
-        observation = self.observations[chain]
-        mask = self.masks[chain]
-        raw, reward, terminated, truncated, info = self.envs[chain].step(action)
-        self._observe(chain, raw, info)
-        next_observation = self.observations[chain]
-        costs = self._costs(reward, info)
-        return Step(observation, mask, next_observation, costs, bool(terminated), bool(truncated))
+        outcome = interface.step(self.envs[chain], copy.copy(action))  # it may write to the action
+        return self._record(chain, outcome, self._asks[chain])
 
     def fork(self) -> "Copies":
         """Deep copies, which the same actions take through the same episodes as these."""
         forked = Copies([clone(env).env for env in self.envs], self._problem)
         forked.observations = list(self.observations)
         forked.masks = list(self.masks)
+        forked.ages = list(self.ages)
+        forked._scenarios = list(self._scenarios)
         forked._seed = self._seed
         forked._episodes = list(self._episodes)
         return forked
@@ -152,11 +194,11 @@ class Copies(Stepper):
     def resume(self, state: dict[str, Any], seed: int) -> None:
         if len(state["episodes"]) != len(self.envs):
             raise InputError("the saved sampler has another number of chains than this one")
-        # Starting counts each open episode again.
-        self._episodes = [count - 1 for count in state["episodes"]]
-        self.start(state["seed"])
+        self._episodes = list(state["episodes"])
+        self._seed = state["seed"]
         for chain, actions in enumerate(state["taken"]):
-            for action in self._problem.split_actions(actions.numpy()):
+            self._reset(chain)
+            for action in self._problem.actions.split(actions.numpy()):
                 self.step_chain(chain, action)
         if not np.array_equal(np.stack(self.observations), state["seen"].numpy()):
             warnings.warn(
@@ -169,99 +211,3 @@ class Copies(Stepper):
         if self._owned:
             for env in self.envs:
                 env.close()
-
-
-class Vector(Stepper):
-    """A vector environment. It cannot be restored, so a resumed run starts new episodes."""
-
-    def __init__(self, env: VectorEnv, problem: "Environment") -> None:
-        super().__init__(problem, env.num_envs)
-        self._env = env
-        # The metadata is shared by a whole class in some versions, so it is only the fallback.
-        class_mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", class_mode))
-        self._resetting = np.zeros(env.num_envs, bool)
-        self._every_chain = np.ones(env.num_envs, bool)
-
-    def start(self, seed: int) -> None:
-        raw, infos = self._env.reset(seed=seed % _SEED_RANGE)
-        self._observe_chains(raw, infos, self._every_chain)
-        self._resetting[:] = False
-
-    def step(self, actions: np.ndarray) -> list[Step | None]:
-        observations = list(self.observations)
-        masks = list(self.masks)
-        raw, rewards, terminated, truncated, infos = self._step_env(actions)
-        self._observe_chains(raw, infos, self._every_chain)
-        ended = np.logical_or(terminated, truncated)
-        steps: list[Step | None] = []
-        for chain, next_observation in enumerate(self.observations):
-            if self._resetting[chain]:
-                steps.append(None)
-                continue
-            info = _chain_info(infos, chain)
-            if ended[chain] and self._mode == AutoresetMode.SAME_STEP:
-                next_observation = self._problem.observation(info["final_obs"])
-                info = info.get("final_info", {})
-            step = Step(
-                observations[chain],
-                masks[chain],
-                next_observation,
-                self._costs(rewards[chain], info),
-                bool(terminated[chain]),
-                bool(truncated[chain]),
-            )
-            steps.append(step)
-        self._arrange_resets(ended)
-        return steps
-
-    def _arrange_resets(self, ended: np.ndarray) -> None:
-        """In the same-step mode the environment has reset these chains already."""
-        if self._mode == AutoresetMode.NEXT_STEP:
-            self._resetting = ended
-            for chain in np.flatnonzero(ended).tolist():
-                self.masks[chain] = None  # a final mask may be empty, and the action is ignored
-        elif self._mode == AutoresetMode.DISABLED and ended.any():
-            raw, infos = self._env.reset(options={"reset_mask": ended})
-            self._observe_chains(raw, infos, ended)
-
-    def _step_env(self, actions: np.ndarray) -> tuple[Any, ...]:
-        """A same-step reset would overwrite a final observation whose array is reused."""
-        inner = self._env.unwrapped
-        if self._mode != AutoresetMode.SAME_STEP or not isinstance(inner, SyncVectorEnv):
-            return self._env.step(actions)
-        originals = inner.envs
-        inner.envs = [_CopyObservation(env) for env in originals]
-        try:
-            return self._env.step(actions)
-        finally:
-            inner.envs = originals
-
-    def _observe_chains(self, raw: Any, infos: dict[str, Any], selected: np.ndarray) -> None:
-        mask_infos: dict[str, Any] = {
-            key: infos[key] for key in ("action_mask", "_action_mask") if key in infos
-        }
-        for chain, observation in enumerate(iterate(self._env.observation_space, raw)):
-            if selected[chain]:
-                self._observe(chain, observation, _chain_info(mask_infos, chain))
-
-
-class _CopyObservation(gymnasium.ObservationWrapper):
-    def observation(self, observation: Any) -> Any:
-        return copy.deepcopy(observation)
-
-
-def _chain_info(infos: dict[str, Any], chain: int) -> dict[str, Any]:
-    """One chain's info, from a vector environment's arrays and their ``_key`` flags."""
-    info = {}
-    for key, values in infos.items():
-        if key.startswith("_"):
-            continue
-        present = infos.get(f"_{key}")
-        if present is not None and not present[chain]:
-            continue
-        if isinstance(values, dict):
-            info[key] = _chain_info(values, chain)
-        else:
-            info[key] = values[chain]
-    return info

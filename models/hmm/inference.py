@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import first, to_numpy
+from torchsa.core.checks import check_shape, first, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.surrogate import first_order
 from torchsa.models.hmm import recursions
@@ -32,6 +32,10 @@ class ForwardPass:
     def __init__(
         self, initial: Tensor, transition: Tensor, log_densities: Tensor, starts: np.ndarray
     ) -> None:
+        states = len(transition)
+        check_shape(transition, "transition", states=states, next_states=states)
+        check_shape(initial, "initial", states=states)
+        check_shape(log_densities, "the log-densities", rows=int(starts[-1]), states=states)
         logs = to_numpy(log_densities)
         self._initial = to_numpy(initial)
         self._transition = to_numpy(transition)

@@ -11,10 +11,11 @@ from torch.distributions import Categorical, Distribution, Independent, Normal
 
 from torchsa.actions import declared_space
 from torchsa.actions.autoregressive import Autoregressive
-from torchsa.core.bounds import read_bounds
-from torchsa.core.checks import integer
+from torchsa.core.checks import as_tensor, integer
 from torchsa.core.errors import InputError
 from torchsa.core.networks import FadingNormalizer, linear
+from torchsa.models.policies.masking import under_mask
+from torchsa.models.policies.networks import units_of
 from torchsa.numerics.generators import new_generator
 
 _OUTPUT_GAIN = 0.01
@@ -85,18 +86,25 @@ class DecisionPolicy(nn.Module):
         else:
             self.head = _Choices(sizes[-1], counts, generator)
 
+    def set_units(self, bounds: Any) -> None:
+        """As if it had been built with these bounds."""
+        head: Any = self.head
+        head.middle, head.unit = units_of(bounds, head.spread, share=1 / 4)
+
     def init_arguments(self) -> dict[str, Any]:
         """What builds a module of this shape, for a saved state to be loaded into."""
         return self._arguments
 
-    def forward(self, observations: Tensor) -> Distribution:
+    def forward(self, observations: Tensor, mask: Any = None) -> Distribution:
+        """`mask` has a row for each observation, with several decisions' masks side by side."""
+        observations = as_tensor(observations, "observations")
         x = self._inputs(observations)
         for depth, layer in enumerate(self.layers):
             x = layer(x)
             for calendar in self.calendars:
                 x = x + calendar(observations, depth)
             x = x.relu_()
-        return self.head(x)
+        return under_mask(self.head(x), mask, self._arguments["num_actions"])
 
     def _inputs(self, observations: Tensor) -> Tensor:
         like = self.normalizer.mean
@@ -205,11 +213,9 @@ class _Amounts(nn.Module):
         super().__init__()
         self.mean = linear(inputs, size, _OUTPUT_GAIN, generator)
         self.spread = nn.Parameter(torch.zeros(size))
-        lower, upper = read_bounds(bounds, self.spread)
-        bounded = (upper > lower) & (upper - lower).isfinite()
-        nearest_to_zero = torch.zeros(size).clamp(lower, upper)
-        self.register_buffer("middle", torch.where(bounded, (lower + upper) / 2, nearest_to_zero))
-        self.register_buffer("unit", torch.where(bounded, (upper - lower) / 4, 1))
+        middle, unit = units_of(bounds, self.spread, share=1 / 4)
+        self.register_buffer("middle", middle)
+        self.register_buffer("unit", unit)
         self.register_buffer("sharpness", torch.ones(()))
 
     def forward(self, x: Tensor) -> Distribution:

@@ -10,9 +10,10 @@ from torch.distributions import Categorical, Independent, Normal
 
 from torchsa.actions.categorical import masked
 from torchsa.core.bounds import read_bounds
-from torchsa.core.checks import action_mask, as_floats, check_finite, integer, positive
+from torchsa.core.checks import action_mask, as_floats, as_tensor, check_finite, integer, positive
 from torchsa.core.errors import InputError
 from torchsa.core.networks import Normalizer, Perceptron
+from torchsa.models.policies.masking import under_mask
 from torchsa.models.policies.parametrizations import Exponential, by_name
 from torchsa.numerics.generators import new_generator
 
@@ -24,6 +25,15 @@ _FIRST_DEVIATION = 0.5
 """In half-widths of the bounds, so that 95% of the first actions fall within them."""
 _MOST_ACTION_SIZE = 10**6
 """A larger size is taken for a mistake, and refused before anything is allocated."""
+
+
+def units_of(bounds: Any, like: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """The bounds' middle, and a `share` of their width. Without both: the nearest to 0, and 1."""
+    lower, upper = read_bounds(bounds, like.detach())
+    bounded = (upper > lower) & (upper - lower).isfinite()
+    nearest_to_zero = torch.zeros_like(lower).clamp(lower, upper)
+    middle = torch.where(bounded, (lower + upper) / 2, nearest_to_zero)
+    return middle, torch.where(bounded, (upper - lower) * share, 1)
 
 
 class MLPPolicy(nn.Module):
@@ -77,16 +87,22 @@ class MLPPolicy(nn.Module):
         """What builds a module of this shape, for a saved state to be loaded into."""
         return self._arguments
 
-    def forward(self, observations: Tensor) -> Categorical:
+    def remember_mask(self, mask: Tensor) -> None:
+        """Keep to ``mask[state, action]`` from now on, also once saved."""
+        self.mask = self._arguments["mask"] = mask.to(self.uniform.device)
+
+    def forward(self, observations: Tensor, mask: Any = None) -> Categorical:
+        """`mask` is ``[rows, actions]``, True where an action is allowed."""
+        observations = as_tensor(observations, "observations")
         outputs = self.network(observations)
         if isinstance(self.head, Exponential):
             if self.mask is not None:
                 outputs = masked(outputs, self.mask[observations])
-            return Categorical(logits=outputs, validate_args=False)
+            return under_mask(Categorical(logits=outputs, validate_args=False), mask)
         chances = self.head(outputs + self.uniform) + _LEAST_PROBABILITY
         if self.mask is not None:
             chances = chances.where(self.mask[observations], 0)
-        return Categorical(probs=chances, validate_args=False)
+        return under_mask(Categorical(probs=chances, validate_args=False), mask)
 
 
 class GaussianPolicy(nn.Module):
@@ -123,20 +139,21 @@ class GaussianPolicy(nn.Module):
         generator = None if seed is None else new_generator(seed)
         self.network = Perceptron(observation_size, hidden, size, generator, normalize)
         self.log_std = nn.Parameter(torch.full((size,), math.log(_FIRST_DEVIATION)))
-        lower, upper = read_bounds(bounds, self.log_std)
-        bounded = (upper > lower) & (upper - lower).isfinite()
-        nearest_to_zero = torch.zeros(size).clamp(lower, upper)
-        middle = torch.where(bounded, (lower + upper) / 2, nearest_to_zero)
-        unit = torch.where(bounded, (upper - lower) / 2, 1)
-        self.register_buffer("middle", middle)
-        self.register_buffer("unit", unit)
+        self.register_buffer("middle", torch.zeros(size))
+        self.register_buffer("unit", torch.ones(size))
+        self.set_units(bounds)
+
+    def set_units(self, bounds: Any) -> None:
+        """As if it had been built with these bounds."""
+        self.middle, self.unit = units_of(bounds, self.log_std, share=1 / 2)
 
     def init_arguments(self) -> dict[str, Any]:
         """What builds a module of this shape, for a saved state to be loaded into."""
         return self._arguments
 
     def forward(self, observations: Tensor) -> Independent:
-        mean = torch.addcmul(self.middle, self.unit, self.network(observations))
+        outputs = self.network(as_tensor(observations, "observations"))
+        mean = torch.addcmul(self.middle, self.unit, outputs)
         deviation = self.unit * self.log_std.exp()
         normal = Normal(mean, deviation, validate_args=False)
         return Independent(normal, 1, validate_args=False)
@@ -178,9 +195,9 @@ class ThresholdPolicy(nn.Module):
         return self._arguments
 
     def forward(self, observations: Tensor) -> Categorical:
-        x = observations
-        if observations.ndim > 1:
-            x = observations[..., self.feature]
+        x = as_tensor(observations, "observations")
+        if x.ndim > 1:
+            x = x[..., self.feature]
         distances = x[..., None] - self.thresholds.sort().values
         passed = (distances / self.log_width.exp()).sigmoid()
         at_least = nn.functional.pad(passed, (1, 0), value=1.0)  # P(action ≥ k)

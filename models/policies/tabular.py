@@ -9,6 +9,7 @@ from torch.distributions import Categorical
 from torchsa.core.checks import action_mask, as_distributions, check_shape, check_size, integer
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
+from torchsa.models.policies.masking import under_mask
 from torchsa.models.policies.parametrizations import by_name
 
 
@@ -78,5 +79,16 @@ class TabularPolicy(nn.Module):
         """What builds a module of this shape, for a saved state to be loaded into."""
         return self._arguments
 
-    def forward(self, states: Tensor) -> Categorical:
-        return Categorical(probs=self.probabilities()[states], validate_args=False)
+    def remember_mask(self, mask: Tensor) -> None:
+        """Give no chance to what ``mask[state, action]`` forbids."""
+        table = self.probabilities().detach()
+        allowed = mask.to(table.device)
+        if self.parametrization.mask is not None:
+            allowed = allowed & self.parametrization.mask
+        kept = (table + torch.finfo(table.dtype).tiny) * allowed
+        self.set_probabilities(kept / kept.sum(1, keepdim=True))
+
+    def forward(self, states: Tensor, mask: Any = None) -> Categorical:
+        """`mask` is ``[rows, actions]``, True where an action is allowed."""
+        chances = self.probabilities()[states]
+        return under_mask(Categorical(probs=chances, validate_args=False), mask)

@@ -7,7 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import as_distributions, check_shape, check_size, integer, to_numpy
+from torchsa.core.checks import (
+    as_distributions,
+    check_indices,
+    check_shape,
+    check_size,
+    integer,
+    to_numpy,
+)
 from torchsa.core.errors import InputError
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.finite.outcomes import Outcomes
@@ -53,6 +60,8 @@ class POMDP(Simulation):
         if {"terminal", "mask"} & set(options):
             raise InputError("a POMDP takes no terminal or mask; use an absorbing state, or a cost")
         mdp = FiniteMDP(transitions, costs, **options)
+        if not mdp.mask.all():
+            raise InputError("a POMDP cannot mask an action, so its costs must be finite")
         self.mdp = mdp
         table = as_distributions(observations, "observations").detach().cpu().double()
         self.num_observations = table.shape[-1]
@@ -118,13 +127,17 @@ class _BeliefSimulator:
         return torch.rand(n, generator=generator, dtype=torch.float64)
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        check_indices(action, "the actions", self.num_actions)
+        check_shape(state, "the beliefs", rows=len(state), states=self._mdp.num_states)
+        check_shape(action, "the actions", rows=len(state))
+        check_shape(noise, "the noise", rows=len(state))
         beliefs, costs = _step_beliefs(
             self._mdp.outcomes,
             self._observations,
             self._costs,
-            to_numpy(state),
-            to_numpy(action),
-            to_numpy(noise),
+            to_numpy(state.double()),
+            to_numpy(action.long()),
+            to_numpy(noise.double()),
         )
         return torch.from_numpy(beliefs), torch.from_numpy(costs)
 

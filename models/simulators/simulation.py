@@ -271,7 +271,7 @@ class Simulation(Problem):
         )
 
     def reset(self, count: int, generator: torch.Generator) -> Tensor:
-        return self._batch(self.simulator.reset(count, generator), count, "reset")
+        return self._batch(self.simulator.reset(count, generator), count, "reset").clone()
 
     def noise(self, count: int, generator: torch.Generator) -> Tensor:
         return self._batch(self.simulator.noise(count, generator), count, "noise")
@@ -280,7 +280,7 @@ class Simulation(Problem):
         observe = self._member("observe")
         if observe is None:
             return state
-        return self._batch(observe(state), len(state), "observe")
+        return self._batch(observe(state.clone()), len(state), "observe")
 
     def masks(self, states: Tensor) -> Tensor | None:
         """``[rows, mask_size]``, True where allowed; or None if the simulator has no mask."""
@@ -289,7 +289,7 @@ class Simulation(Problem):
             return None
         if not callable(action_mask):
             raise InputError(f"{self.name}.action_mask must be a method of the state")
-        masks = self._batch(action_mask(states), len(states), "action_mask")
+        masks = self._batch(action_mask(states.clone()), len(states), "action_mask")
         if masks.dtype != torch.bool:
             masks = as_mask(masks, f"{self.name}.action_mask")
         space = self.action_space
@@ -304,10 +304,13 @@ class Simulation(Problem):
     def step(
         self, state: Tensor, action: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The next state, the costs as ``[n, kinds]``, and which episodes ended, if any can."""
+        """The next state, the costs as ``[n, kinds]``, and which episodes ended, if any can.
+
+        The simulator may write to what it is given, and reuse what it returns, so both are copied.
+        """
         count = len(state)
         action = self.action_space.for_simulator(action, state)
-        result = self.simulator.step(state.clone(), action, noise)  # it may write to the state
+        result = self.simulator.step(state.clone(), action.clone(), noise.clone())
         if not isinstance(result, tuple) or len(result) not in (2, 3):
             raise InputError(
                 f"{self.name}.step must return (next_state, cost), "
@@ -319,8 +322,8 @@ class Simulation(Problem):
                 f"{self.name}.step turned states of shape {list(state.shape)} and {state.dtype} "
                 f"into {list(reached.shape)} and {reached.dtype}; keep them as reset makes them"
             )
-        terminated = ended[0].reshape(count).bool() if ended else None
-        return reached, self._as_costs(cost), terminated
+        terminated = ended[0].reshape(count) != 0 if ended else None
+        return reached.clone(), self._as_costs(cost), terminated
 
     def _as_costs(self, given: Tensor) -> Tensor:
         count = len(given)
@@ -337,7 +340,7 @@ class Simulation(Problem):
 
     def _durations(self, states: Tensor, actions: Tensor, noise: Tensor) -> Tensor:
         actions = self.action_space.for_simulator(actions, states)
-        given = self.simulator.duration(states.clone(), actions, noise)
+        given = self.simulator.duration(states.clone(), actions.clone(), noise.clone())
         given = self._batch(given, len(states), "duration")
         least, most = (bound.item() for bound in given.aminmax())
         if given.numel() != len(states) or not (least >= 0 and math.isfinite(most)):

@@ -15,11 +15,11 @@ def test_equals_a_plain_loop(seed, normalized, bounds):
     lms.update(x[:, :7], y[:, :7])
     history = lms.update(x[:, 7:], y[:, 7:], history=True).weights
     for stream in range(2):
-        w = np.zeros(3)
+        w, powers = np.zeros(3), []
         for row, target in zip(x[stream], y[stream], strict=True):
-            w = (w + 0.1 * row * (target - row @ w) / (row @ row if normalized else 1)).clip(
-                *bounds or (-np.inf, np.inf)
-            )
+            powers.append(min(row @ row, 100 * np.mean(powers or np.inf)))
+            divisor = max(row @ row, np.mean(powers) / 100) if normalized else 1
+            w = (w + 0.1 * row * (target - row @ w) / divisor).clip(*bounds or (-np.inf, np.inf))
         assert history[stream, -1].tolist() == lms.weight[stream].tolist() == pytest.approx(w)
 
 
@@ -56,3 +56,40 @@ def test_cores_share_the_streams(many_pieces):
     with many_pieces():
         found = LMS(2, 0.1, streams=5).update(x, x.sum(2), history=True)
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def quiet_stretch(size):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(1600, 4))
+    x[300:1300] *= size
+    return x, x @ [1, -2, 3, 0.5] + 0.01 * random.normal(size=1600)
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e-3, 1e-2])
+def test_a_quiet_stretch_does_not_amplify_the_noise(size):
+    x, y = quiet_stretch(size)
+    whole = LMS(4, 0.5, normalized=True).update(x, y).errors
+    assert whole[1300:].abs().max() < 0.5  # the targets' size is 4
+    state, pieces = LMS(4, 0.5).state_dict(), []
+    for rows in np.array_split(np.arange(1600), 16):
+        lms = LMS(4, 0.5, normalized=True)
+        lms.load_state_dict(state)
+        pieces.append(lms.update(x[rows], y[rows]).errors)
+        state = lms.state_dict()
+    assert torch.equal(torch.cat(pieces), whole)
+
+
+def test_regressors_that_are_always_tiny_converge():
+    x, y = quiet_stretch(1)
+    lms = LMS(4, 0.5, normalized=True)
+    lms.update(1e-9 * x, 1e-9 * y)
+    assert lms.weight.tolist() == pytest.approx([1, -2, 3, 0.5], abs=0.03)
+
+
+@pytest.mark.parametrize("rows", [1, 10, 1000])
+def test_divergence_is_refused_however_the_stream_is_cut(rows):
+    x, lms = np.random.default_rng(0).normal(size=(1000, 13)), LMS(13, 0.3)
+    with pytest.raises(InputError, match="diverged"):
+        for piece in np.split(x, 1000 // rows):
+            lms.update(piece, piece.sum(1))
+    assert lms.weight.abs().max() < 1e15

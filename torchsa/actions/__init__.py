@@ -10,7 +10,15 @@ from torchsa.actions.decisions import Decisions
 from torchsa.actions.numbered import Numbered
 from torchsa.actions.real import Real
 
-__all__ = ["ActionSpace", "Randomness", "declared_space", "logged_space"]
+__all__ = [
+    "ActionSpace",
+    "Decisions",
+    "Numbered",
+    "Randomness",
+    "Real",
+    "declared_space",
+    "logged_space",
+]
 
 
 def declared_space(num_actions: Any, action_size: Any, action_bounds: Any) -> ActionSpace:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsa.actions import densities
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Certain
 from torchsa.numerics.generators import drawing
@@ -92,7 +93,11 @@ class ActionSpace(ABC):
 
     def log_prob(self, distribution: Distribution, actions: Tensor) -> Tensor:
         """One number a row."""
-        return distribution.log_prob(actions).reshape(len(actions), -1).sum(1)
+        return densities.log_prob(distribution, actions)
+
+    def straying(self, distribution: Distribution) -> Tensor | float:
+        """A penalty for a policy whose draws are all clipped, and so would show it no slope."""
+        return 0.0
 
     def for_simulator(self, actions: Tensor, states: Tensor) -> Tensor:
         """The actions as a simulator in these states takes them."""

@@ -2,13 +2,14 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution
+from torch.distributions import Bernoulli, Categorical, Distribution
 
 from torchsa.actions import categorical
 from torchsa.actions.base import ActionSpace, Randomness
-from torchsa.core.checks import check_size, integer
+from torchsa.core.checks import check_indices, check_size, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import action_logits, action_probabilities, check_output, not_actions
+from torchsa.numerics.generators import parameters_of
 
 _ALTERNATIVES = 3
 
@@ -77,9 +78,21 @@ class Numbered(ActionSpace):
         return table
 
     def log_prob(self, distribution: Distribution, actions: Tensor) -> Tensor:
-        chances = action_probabilities(distribution)
-        columns = actions[:, None].long().to(chances.device)
-        return chances.gather(1, columns)[:, 0].log()
+        """A log's whole numbers may also be counts, several choices, or amounts."""
+        is_choice = isinstance(distribution, Categorical | Bernoulli)
+        if self.count is None and not (is_choice and actions[0].numel() == 1):
+            like = parameters_of(distribution)[0]
+            return super().log_prob(distribution, actions.to(like))
+        chances = self._checked(action_probabilities(distribution))
+        count = chances.shape[-1]
+        if chances.shape[:-1].numel() not in (1, len(actions)) or actions[0].numel() != 1:
+            raise InputError(
+                f"the actions have shape {list(actions.shape)}, but the policy's probabilities "
+                f"have shape {list(chances.shape)}; give each step one action"
+            )
+        columns = actions.reshape(-1, 1).long().to(chances.device)
+        check_indices(columns, "the path's actions", count)
+        return chances.reshape(-1, count).expand(len(actions), -1).gather(1, columns)[:, 0].log()
 
     def candidates(self, distribution: Distribution, generator: torch.Generator) -> Tensor:
         logits = action_logits(distribution).cpu()
@@ -96,7 +109,7 @@ class Numbered(ActionSpace):
         self, distribution: Distribution, taken: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """Every action, weighted by its probability. The one taken stands in for the impossible."""
-        chances = action_probabilities(distribution)
+        chances = self._checked(action_probabilities(distribution))
         check_size(chances.numel(), "the phantoms", "Use fewer branches.")
         possible = chances.detach().cpu() > 0
         every = torch.arange(chances.shape[1])

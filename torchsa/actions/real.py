@@ -4,8 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal, TransformedDistribution
+from torch.distributions import ComposeTransform, Distribution, Normal, TransformedDistribution
 
+from torchsa.actions import densities
 from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import as_floats, check_size, integer
@@ -18,11 +19,15 @@ _PAIRS = 2
 
 
 class Real(ActionSpace):
-    """Actions are ``[rows, size]``. A policy may pass the `bounds`, and is then clipped to them."""
+    """Actions are ``[rows, size]``. A policy may pass the `bounds`, and is then clipped to them.
+
+    If they are `whole`, a policy still gives real numbers, which are rounded.
+    """
 
     continuous = True
 
-    def __init__(self, size: int, bounds: Any = None) -> None:
+    def __init__(self, size: int, bounds: Any = None, whole: bool = False) -> None:
+        self.whole = whole
         self.size = integer(size, "action_size")
         self.bounds = None if bounds is None else read_bounds(bounds, torch.zeros(self.size))
 
@@ -50,19 +55,22 @@ class Real(ActionSpace):
 
         They are clipped, since a mean that has strayed beyond the bounds would see no slope.
         """
-        family = unwrapped(distribution)
-        if not isinstance(family, Normal):
+        family, transforms = densities.unrolled(distribution)
+        if not isinstance(family, Normal) or not densities.is_entrywise(transforms):
             return super().candidates(distribution, generator)
+        bend = ComposeTransform(transforms)
         centre = self._clipped(self.likeliest(distribution))
         actions = [centre]
+        beneath = family.loc if transforms else centre
         for _ in range(_PAIRS):
             offset = family.scale * Randomness(generator).like(torch.randn, centre)
-            actions += [self._clipped(centre + offset), self._clipped(centre - offset)]
+            actions += [self._clipped(bend(beneath + side)) for side in (offset, -offset)]
         return torch.stack(actions, 1)
 
     def preferences(self, distribution: Distribution, actions: Tensor) -> Tensor:
         like = parameters_of(distribution)[0]
-        logs = distribution.log_prob(actions.movedim(1, 0).to(like))
+        densities.check_fixed_support(distribution)
+        logs = densities.entrywise(distribution, actions.movedim(1, 0).to(like), jacobian=False)
         return logs.reshape(*logs.shape[:2], -1).sum(2).T
 
     def _checked(self, actions: Tensor, family: Distribution) -> Tensor:
@@ -78,8 +86,17 @@ class Real(ActionSpace):
         like = parameters_of(distribution)[0]
         return super().log_prob(distribution, actions.to(like))
 
+    def straying(self, distribution: Distribution) -> Tensor | float:
+        family = unwrapped(distribution)
+        if self.bounds is None or not isinstance(family, Normal):
+            return 0.0
+        beyond = (family.loc - self._clipped(family.loc.detach())).abs() / family.scale.detach()
+        return (beyond - 1).relu().square().mean()
+
     def for_simulator(self, actions: Tensor, states: Tensor) -> Tensor:
         actions = actions.to(states.device).view(len(states), -1)
+        if self.whole:
+            return self._clipped(actions).round().long()
         if states.is_floating_point():
             actions = actions.to(states.dtype)
         return self._clipped(actions)

@@ -21,7 +21,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """A real tensor from a list, an array or a tensor. Lists of floats become float64."""
     if not isinstance(value, Tensor):
         try:
-            array = np.array(value)
+            array = np.array(_densified(value, name))
             native = array.dtype.newbyteorder("=")  # torch reads no other byte order
             value = torch.from_numpy(array.astype(native, copy=False))
         except (ValueError, TypeError, RuntimeError) as error:
@@ -29,6 +29,16 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise InputError(f"{name} is complex; pass real numbers")
     return value
+
+
+def _densified(value: Any, name: str) -> Any:
+    """SciPy's sparse matrix, or a list of them, as dense arrays."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "toarray"):
+        return [_densified(part, name) for part in value]
+    if not hasattr(value, "toarray"):
+        return value
+    check_size(math.prod(value.shape), name, "Use a smaller one.")
+    return value.toarray()
 
 
 def as_floats(value: Any, name: str) -> Tensor:
@@ -85,6 +95,17 @@ def check_finite(tensor: Tensor, name: str) -> None:
         where = first(~finite)
         label = f"{name}{where}" if where else name
         raise InputError(f"{label} is {tensor[tuple(where)].item()}; it must be finite")
+
+
+def check_indices(values: Tensor, name: str, count: int) -> None:
+    """Compiled loops check no index, so whatever one will use as an index is checked here."""
+    if not values.numel():
+        return
+    if values.is_floating_point() or values.dtype == torch.bool:
+        raise InputError(f"{name} must be integers, not {values.dtype}")
+    low, high = (int(bound) for bound in values.aminmax())
+    if low < 0 or high >= count:
+        raise InputError(f"{name} run from {low} to {high}, but must be from 0 to {count - 1}")
 
 
 def check_size(entries: float, what: str, fix: str, limit: int = MAX_ENTRIES) -> None:

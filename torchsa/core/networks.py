@@ -1,6 +1,7 @@
 """The small networks inside ready-made policies and critics."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -28,7 +29,7 @@ _FOLLOWED_BATCHES = 30
 class Normalizer(nn.Module):
     """Centres and scales each feature by all that `update` has seen. At first it changes nothing.
 
-    `train` updates every one that it finds in a policy, between batches.
+    `train` updates every one in a policy between batches, from the input that it really gets.
 
     A batch with mean m and variance v, which is a share w of all the rows so far, is merged by
 
@@ -52,9 +53,8 @@ class Normalizer(nn.Module):
         self.register_buffer("scale", torch.ones(shape))
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.count.item() == 0:
-            return x
-        return ((x - self.mean) / self.scale).clamp(-_CLIP, _CLIP)
+        standard = (x - self.mean) / self.scale
+        return standard.clamp(-_CLIP, _CLIP).where(self.count > 0, x)
 
     @torch.no_grad()
     def update(self, x: Tensor) -> None:
@@ -144,7 +144,8 @@ class Perceptron(nn.Module):
     def linears(self) -> list[nn.Linear]:
         return [layer for layer in self.layers.children() if isinstance(layer, nn.Linear)]
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, shift: Tensor | None = None) -> Tensor:
+        """`shift` is added to the first layer's output."""
         first, *rest = self.linears()
         numbered = x.ndim <= 1 and not x.is_floating_point() and self.inputs > 1
         if numbered:
@@ -154,6 +155,8 @@ class Perceptron(nn.Module):
             if self.normalizer is not None:
                 x = self.normalizer(x)
             x = functional.linear(x, first.weight, first.bias)
+        if shift is not None:
+            x = x + shift
         for layer in rest:
             x = functional.linear(functional.silu(x), layer.weight, layer.bias)
         return x
@@ -161,10 +164,10 @@ class Perceptron(nn.Module):
     def _rows(self, x: Tensor) -> Tensor:
         if self.inputs == 1 and x.ndim <= 1:
             return x[..., None]
+        if x.ndim > 1 and math.prod(x.shape[1:]) == self.inputs:
+            return x.flatten(1)
         if x.shape[-1:] == (self.inputs,):
             return x
-        if x.shape[1:].numel() == self.inputs:
-            return x.flatten(1)
         raise InputError(
             f"the network takes {self.inputs} numbers an observation, but got shape "
             f"{list(x.shape)}; build it with the problem's observation_size"

@@ -12,6 +12,9 @@ from torchsa.actions import ActionSpace, logged_space
 from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
 
+_AXES = dict.fromkeys(["terminated", "truncated", "durations", "ages", "times"], 2)
+_AXES |= {"constraint_costs": 3, "masks": 3}
+
 
 class Plan(NamedTuple):
     """How far to look ahead from some roots, and how often. Branches go round the roots in turn."""
@@ -127,9 +130,9 @@ class Path:
     time_limit: int | None = None
     """The objective ends after so many steps of an episode. It needs `ages`."""
     ages: Tensor | None = None
-    """How many steps of its episode came before each step."""
+    """How many steps of its episode came before each step. With it, a truncation is final too."""
     times: Tensor | None = None
-    """How much time did. By default, `ages`."""
+    """How much time did, by which each step is discounted. Under a time limit, `ages` will do."""
 
     def __post_init__(self) -> None:
         shape = self.costs.shape
@@ -142,6 +145,12 @@ class Path:
                 raise InputError(
                     f"a path's {name} must start with the axes [chains, steps] = {list(shape)}, "
                     f"but has shape {list(value.shape)}"
+                )
+        for name, axes in _AXES.items():
+            value = getattr(self, name)
+            if value is not None and value.ndim != axes:
+                raise InputError(
+                    f"a path's {name} must have {axes} axes, but has shape {list(value.shape)}"
                 )
 
     @cached_property
@@ -175,26 +184,34 @@ class Path:
     @cached_property
     def final(self) -> Tensor:
         """Whether nothing counts after this step: its episode terminated, or ran out of time."""
-        if self.time_limit is None or self.ages is None:
+        if self.ages is None:
             return self.stopped
-        return self.stopped | (self.ages >= self.time_limit - 1)
+        if self.time_limit is None:
+            return self.ends
+        return self.ends | (self.ages >= self.time_limit - 1)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether `weights` apply the discount."""
+        return self.time_limit is not None or self.times is not None
 
     @cached_property
     def weights(self) -> Tensor:
-        """What the discount leaves of each step under a time limit. Otherwise all weigh 1."""
+        """What the discount leaves of each step since its episode began; or 1 if not `weighted`."""
         times = self.ages if self.times is None else self.times
-        if self.time_limit is None or times is None:
+        if not self.weighted or times is None:
             return torch.ones((), dtype=torch.float64).expand(self.costs.shape)
         return self.objective.survival ** times.double()
 
     @cached_property
     def weighted_costs(self) -> Tensor:
-        return self.all_costs if self.time_limit is None else self.all_costs * self.weights
+        return self.all_costs * self.weights if self.weighted else self.all_costs
 
     @cached_property
     def clock(self) -> Tensor:
         """What costs are divided by, so that every criterion is total cost over total clock."""
-        return self.objective.clock(self.final, self.durations, self.ages)
+        clock = self.objective.clock(self.final, self.durations, self.ages)
+        return clock * self.weights if self.weighted and self.time_limit is None else clock
 
     @cached_property
     def duration(self) -> float:

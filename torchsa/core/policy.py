@@ -78,13 +78,13 @@ def not_actions(given: Tensor, wanted: str) -> InputError:
 
 
 def _moved_to(policy: Policy, observations: Tensor) -> Tensor:
-    if not isinstance(policy, nn.Module):
-        return observations
-    for tensor in itertools.chain(policy.parameters(), policy.buffers()):
-        if tensor.is_floating_point():
-            dtype = tensor.dtype if observations.is_floating_point() else None
-            return observations.to(tensor.device, dtype)
-    return observations
+    """Always a copy, since a policy or a rule may write to its input."""
+    if isinstance(policy, nn.Module):
+        for tensor in itertools.chain(policy.parameters(), policy.buffers()):
+            if tensor.is_floating_point():
+                dtype = tensor.dtype if observations.is_floating_point() else None
+                return observations.to(tensor.device, dtype, copy=True)
+    return observations.clone()
 
 
 def check_output(values: Tensor) -> None:

@@ -102,7 +102,9 @@ def check_numbered(path: Path, states: int, actions: int) -> None:
     for name, size in ("observations", states), ("next_observations", states), ("actions", actions):
         values = getattr(path, name)
         if values.is_floating_point() or values.ndim != 2:
-            raise InputError(f"for a table, a path's {name} must be one integer a step")
+            raise InputError(
+                f"for a table, a path's {name} must be one integer a step, of shape [chains, steps]"
+            )
         low, high = (int(bound) for bound in values.aminmax())
         if low < 0 or high >= size:
             raise InputError(

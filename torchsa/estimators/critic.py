@@ -24,7 +24,8 @@ class Critic:
 
     It fits the λ-returns V(x_t) + Σ_k (ρλ)^k δ_(t+k), with δ_t = c_t + ρ V(x_(t+1)) - V(x_t)
     (Sutton, 1988). Give one to an estimator, which sizes it from the first path. Each path is
-    judged before it is learned from. It stays on the CPU.
+    judged before it is learned from. Where a path has `ages` it sees them too, so it can foresee
+    an episode's end. It stays on the CPU.
 
     Args:
         hidden: the widths of its layers.
@@ -48,6 +49,7 @@ class Critic:
         self.lr = positive(lr, "lr")
         self._generator = new_generator(seed)
         self._sizes: list[int] = []
+        self._time: Perceptron | None = None
 
     def __repr__(self) -> str:
         return f"Critic({self.hidden}, trace={self.trace})"
@@ -63,15 +65,16 @@ class Critic:
             0 if actions is None else actions.shape[1],
         ]
         if not self._sizes:
-            self._build(sizes)
+            self._build(sizes if path.ages is None else [*sizes, 1])
             self.learn(path, self.returns(path), actions)
-        elif sizes != self._sizes:
+        elif sizes != self._sizes[:3] or (self._time and path.ages is None):
             raise InputError("this critic has learned another problem; make a new one")
 
     @torch.no_grad()
-    def values(self, observations: Tensor) -> Tensor:
+    def values(self, observations: Tensor, ages: Tensor | None = None) -> Tensor:
         """``[kinds, chains, steps]``."""
-        standard = self._value(observations.flatten(0, 1).cpu()).double()
+        shift = self._shift(None if ages is None else ages.flatten())
+        standard = self._value(observations.flatten(0, 1).cpu(), shift).double()
         return (standard * self._scale + self._level).T.unflatten(1, observations.shape[:2])
 
     @torch.no_grad()
@@ -81,31 +84,36 @@ class Critic:
         return (self._gain(hidden[:, None], actions).double() * self._spread).movedim(2, 0)
 
     def returns(self, path: Path) -> Tensor:
-        """``[kinds, chains, steps]``: the λ-returns. A truncated episode goes on in the critic."""
+        """``[kinds, chains, steps]``: the λ-returns. Without `ages`, a cut episode goes on."""
         costs = path.all_costs.detach().cpu()
         survival = path.objective.survival_over(path.durations)
         if path.discount is None:
             rate = costs.mean((1, 2), keepdim=True) / path.clock.mean()
             costs = costs - rate * path.clock
             survival = _AVERAGE_DISCOUNT
-        values = self.values(path.observations)
-        errors = costs + survival * self.values(path.next_observations) * ~path.final - values
+        values = self.values(path.observations, path.ages)
+        ahead = self.values(path.next_observations, None if path.ages is None else path.ages + 1)
+        errors = costs + survival * ahead * ~(path.final if self._time else path.stopped) - values
         return values + sums_ahead(errors, path.ends, survival * self.trace)
 
     def learn(self, path: Path, returns: Tensor, actions: Tensor | None = None) -> None:
         observations = path.observations.flatten(0, 1).cpu()
-        excess = (returns - self.values(path.observations)).flatten(1).T
+        excess = (returns - self.values(path.observations, path.ages)).flatten(1).T
         targets = self._rescale(returns.flatten(1).T, excess)
         excess = (excess / self._spread).float()
         if path.num_states is None:
             self._value.normalizer.update(observations)  # type: ignore[union-attr]
+        ages = torch.zeros(len(targets)) if path.ages is None else path.ages.flatten()
+        if self._time:
+            self._time.normalizer.update(ages)  # type: ignore[union-attr]
         if actions is not None and path.space.continuous:
             self._actions.update(actions)
         size = max(_MINIBATCH, len(targets) // 16)
         with torch.enable_grad():
             for _ in range(self.epochs):
                 for rows in torch.randperm(len(targets), generator=self._generator).split(size):
-                    loss = (self._value(observations[rows]) - targets[rows]).square().mean()
+                    guesses = self._value(observations[rows], self._shift(ages[rows]))
+                    loss = (guesses - targets[rows]).square().mean()
                     if actions is not None:
                         gain = self._gain(self._advantage[0](observations[rows]), actions[rows])
                         loss = loss + (gain - excess[rows]).square().mean()
@@ -113,9 +121,15 @@ class Critic:
                     loss.backward()
                     self._optimizer.step()
 
+    def _shift(self, ages: Tensor | None) -> Tensor | None:
+        """What the time adds to the first layer."""
+        return None if ages is None or self._time is None else self._time(ages.cpu().float())
+
     def _gain(self, hidden: Tensor, actions: Tensor) -> Tensor:
         features = self._actions(actions.cpu())
-        return self._advantage[2](nn.functional.silu(hidden + self._advantage[1](features)))
+        does = self._advantage[1](features.flatten(0, -2)).unflatten(0, features.shape[:-1])
+        both = nn.functional.silu(hidden + does)
+        return self._advantage[2](both.flatten(0, -2)).unflatten(0, both.shape[:-1])
 
     @torch.no_grad()
     def _rescale(self, returns: Tensor, excess: Tensor) -> Tensor:
@@ -137,7 +151,7 @@ class Critic:
 
     def _build(self, sizes: list[int]) -> None:
         self._sizes = sizes
-        inputs, kinds, actions = sizes
+        inputs, kinds, actions, *timed = sizes
         self._value = Perceptron(inputs, self.hidden, kinds, self._generator)
         self._actions = Normalizer(max(1, actions))
         self._advantage = nn.ModuleList()
@@ -150,7 +164,13 @@ class Critic:
             for part in sees, does:
                 part.linears()[0].weight.data *= 100  # these are inner layers, not outputs
             self._advantage.extend([sees, does, Perceptron(width, (), kinds, generator, False)])
-        self._modules = nn.ModuleList([self._value, self._advantage, self._actions]).float()
+        self._modules = nn.ModuleList([self._value, self._advantage, self._actions])
+        self._time = None
+        if timed:
+            self._time = Perceptron(1, (), self._value.linears()[0].out_features, self._generator)
+            self._time.linears()[0].weight.data *= 50
+            self._modules.append(self._time)
+        self._modules.float()
         self._optimizer = torch.optim.Adam(self._modules.parameters(), lr=self.lr, fused=True)
         self._units = torch.zeros(3, kinds, dtype=torch.float64)
         self._level, self._scale, self._spread = self._units

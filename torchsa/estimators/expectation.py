@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsa.actions import densities
 from torchsa.core.checks import as_floats, check_finite, check_size, choice, integer
 from torchsa.core.errors import InputError
 from torchsa.core.surrogate import surrogate
@@ -143,16 +144,11 @@ def _score_function(sampler: _CostSampler) -> tuple[Tensor, Tensor]:
     Dividing by n - 1 is the same as leaving each sample's own cost out of its baseline.
     """
     distribution = sampler.distribution
-    family = unwrapped(distribution)
-    if _support_moves(family):
-        raise InputError(
-            f"the support of {type(family).__name__} moves with its parameters, which the score "
-            "function cannot see; use method='pathwise'"
-        )
+    densities.check_fixed_support(distribution)
     cost_batches = []
     log_prob_batches = []
     for x in sampler.batches(distribution.sample):
-        by_coordinate = distribution.log_prob(x).reshape(len(x), sampler.problems, -1)
+        by_coordinate = densities.entrywise(distribution, x).reshape(len(x), sampler.problems, -1)
         log_prob_batches.append(by_coordinate.sum(2))
         cost_batches.append(sampler.costs(x.clone()))  # the cost may write to its argument
     costs = torch.cat(cost_batches)
@@ -160,14 +156,6 @@ def _score_function(sampler: _CostSampler) -> tuple[Tensor, Tensor]:
     mean = costs.mean(0)
     centred = (costs - mean).detach()
     return mean, (centred * log_probs).sum(0) / (sampler.samples - 1)
-
-
-def _support_moves(family: Distribution) -> bool:
-    try:
-        support = family.support
-    except NotImplementedError:
-        return False
-    return any(getattr(bound, "requires_grad", False) for bound in vars(support).values())
 
 
 def _weak_derivative(sampler: _CostSampler, coupled: bool) -> tuple[Tensor, Tensor]:

@@ -54,8 +54,8 @@ class ScoreFunction(Estimator):
         self.baseline = baseline
 
     def estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
-        credit = self._credit(path) / path.duration
-        return path.mean_costs(), weigh(log_probabilities(policy, path), credit)
+        logs = log_probabilities(policy, path)  # it checks the path, before a critic sees it
+        return path.mean_costs(), weigh(logs, self._credit(path) / path.duration)
 
     def _credit(self, path: Path) -> Tensor:
         """``[kinds, chains, steps]``: the centred cost that follows each action."""
@@ -74,7 +74,7 @@ class ScoreFunction(Estimator):
     def _credit_by_critic(self, path: Path, critic: Critic) -> Tensor:
         critic.prepare(path)
         returns = critic.returns(path)
-        credit = returns - critic.values(path.observations)
+        credit = returns - critic.values(path.observations, path.ages)
         critic.learn(path, returns)
         return credit * path.weights
 
@@ -97,6 +97,6 @@ class ScoreFunction(Estimator):
         forgetting = self.forgetting
         if forgetting is None:
             forgetting = 1.0 if path.discount is not None else 1 - path.costs.shape[1] ** -0.5
-        if path.restarts or path.time_limit is not None:
+        if path.restarts or path.weighted:
             return forgetting
         return forgetting * path.objective.survival_over(path.durations)

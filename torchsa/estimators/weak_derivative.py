@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -102,6 +103,13 @@ class WeakDerivative(Estimator):
     def diagnostics(self) -> dict[str, float]:
         return {"unmet_phantoms": self.unmet / self.started} if self.started else {}
 
+    def pair_costs(self) -> np.ndarray | None:
+        """What each pair that it remembers has cost, or NaN if it was never tried."""
+        if "visits" not in self.state:
+            return None
+        means = self.state["costs"][0] / self.state["visits"]
+        return means.numpy().reshape(len(self.state["starts"]), -1)
+
     def _check(self, path: Path) -> None:
         if self.phantoms == "coupled":
             if path.branch is None:
@@ -165,7 +173,7 @@ def _criticise(policy: Policy, path: Path, critic: Critic) -> Tensor:
     critic.prepare(path, taken_features[:, 0])
     returns = critic.returns(path)
     advantages = critic.advantages(path, path.space.features(distribution, actions))
-    excess = (returns - critic.values(path.observations)).flatten(1)
+    excess = (returns - critic.values(path.observations, path.ages)).flatten(1)
     error = excess - critic.advantages(path, taken_features)[..., 0]
     critic.learn(path, returns, taken_features[:, 0])
     step_weights = path.weights.flatten()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsa.core.checks import positive
 from torchsa.core.errors import InputError
+from torchsa.io.launch import launched_rank, launched_size
 
 _TIMEOUT_SECONDS = "300"
 """How long to wait for another rank, unless TORCHSA_TIMEOUT says. torch would wait half an hour."""
@@ -30,7 +31,8 @@ class Ranks:
         self.size = 1
         if not distributed or not dist.is_available():
             return
-        if not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        if not dist.is_initialized() and launched_size() > 1:
+            launched_rank()  # refuses a wrong one
             self._join()
         if dist.is_initialized():
             self.rank = dist.get_rank()
@@ -158,12 +160,20 @@ def _unflatten(flat: Tensor, like: list[Tensor]) -> list[Tensor]:
 
 
 def average_gradients(params: Iterable[Tensor]) -> None:
-    """After ``backward()``, give every rank of a torchrun job the mean gradient, in one message."""
+    """After ``backward()``, give every rank of a torchrun job the mean gradient, in one message.
+
+    A gradient that no rank has stays None, and one that is sparse on every rank that has it stays
+    sparse.
+    """
     ranks = Ranks()
-    if ranks.size == 1:
-        return
     learned = [param for param in params if param.requires_grad]
-    grads = [torch.zeros_like(param) if param.grad is None else param.grad for param in learned]
-    means = ranks.mean(torch.cat([grad.flatten() for grad in grads]))
-    for param, mean in zip(learned, _unflatten(means, learned), strict=True):
-        param.grad = mean.to(param)
+    if ranks.size == 1 or not learned:
+        return
+    grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in learned]
+    used = [param.grad is not None for param in learned]
+    dense = [param.grad is not None and not param.grad.is_sparse for param in learned]
+    parts = [*grads, torch.tensor([used, dense]).to(grads[0])]
+    *means, flags = _unflatten(ranks.mean(torch.cat([part.flatten() for part in parts])), parts)
+    for param, mean, (is_used, is_dense) in zip(learned, means, flags.T.tolist(), strict=True):
+        if is_used:
+            param.grad = mean.to(param) if is_dense else mean.to(param).to_sparse(1)

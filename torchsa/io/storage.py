@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import pathlib
-import pickle
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
@@ -17,10 +17,11 @@ from torchsa.io.migrations import MIGRATIONS
 
 FORMAT = 2
 """The version that `save` writes. Each earlier one has an entry in `MIGRATIONS`."""
+_MOST_GROWTH = 256
+"""Entries for each byte of a file. Only tensors that share their memory give more than one."""
+MISFIT = (LookupError, RuntimeError, TypeError, AttributeError, ValueError, ArithmeticError)
+"""What loading raises on a state that has other parts than it should."""
 File = str | os.PathLike[str]
-
-_DAMAGE = (zipfile.BadZipFile, pickle.PickleError, RuntimeError, EOFError, ValueError, OSError)
-"""What zipfile and torch raise on a file that is cut short, corrupt, or of another kind."""
 
 
 @contextlib.contextmanager
@@ -79,9 +80,26 @@ def _read(file: File) -> Any:
         try:
             _check_archive(stream)
             stream.seek(0)
-            return torch.load(stream, map_location="cpu", weights_only=True)
-        except _DAMAGE:
+            with warnings.catch_warnings(action="ignore"):  # of a damaged pickle's protocol
+                content = torch.load(stream, map_location="cpu", weights_only=True)
+            _check_content(content, _MOST_GROWTH * os.fstat(stream.fileno()).st_size)
+        except Exception:  # zipfile and torch raise almost any kind on a file that is corrupt
             return None
+        return content
+
+
+def _check_content(content: Any, most: int) -> None:
+    """A few bytes can describe a list that holds itself, or a vast view of one number."""
+    items = [content]
+    while items:
+        item = items.pop()
+        if isinstance(item, torch.Tensor):
+            most -= item.numel() if item.layout == torch.strided else 0
+        elif isinstance(item, dict | list | tuple):
+            most -= len(item)
+            items += item.values() if isinstance(item, dict) else item
+        if most < 0:
+            raise ValueError("it holds far more than its size")
 
 
 def _check_archive(stream: BinaryIO) -> None:
@@ -89,6 +107,8 @@ def _check_archive(stream: BinaryIO) -> None:
     with zipfile.ZipFile(stream) as archive:
         if any(item.compress_type != zipfile.ZIP_STORED for item in archive.infolist()):
             raise zipfile.BadZipFile("compressed, so its size in memory is unbounded")
+        if sum(item.file_size for item in archive.infolist()) > os.fstat(stream.fileno()).st_size:
+            raise zipfile.BadZipFile("its members overlap, or are cut short")
         if archive.testzip() is not None:
             raise zipfile.BadZipFile("wrong checksum")
 
@@ -96,7 +116,7 @@ def _check_archive(stream: BinaryIO) -> None:
 def plain(value: Any) -> Any:
     """The same state in types that load with ``weights_only=True``."""
     if isinstance(value, np.generic):
-        return value.item()
+        return plain(value.item()) if value.dtype != np.longdouble else float(value)
     if isinstance(value, np.ndarray):
         return torch.tensor(value)
     if isinstance(value, dict):
@@ -105,8 +125,13 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, tuple):
         return tuple(plain(item) for item in value)
-    if value is None or isinstance(value, torch.Tensor | bool | int | float | str):
+    if value is None or isinstance(value, torch.Tensor | bool):
         return value
+    for kind in int, float:
+        if isinstance(value, kind):  # a subclass, such as an IntEnum, would be pickled by its name
+            return kind(value)
+    if isinstance(value, str):
+        return str.__str__(value)  # an Enum's own would give its name
     raise InputError(
         f"a {type(value).__name__} cannot be saved; keep state in tensors, numbers, strings, "
         "lists and dictionaries"

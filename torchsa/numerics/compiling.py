@@ -1,5 +1,6 @@
 """The decorators for sequential loops."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,15 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from torchsa.numerics.caching import Cache
+
 
 def compiled(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     """Compile with numba, and keep the machine code on disk wherever a folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", **more}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found no folder for its cache
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **more)(function)
+    with contextlib.suppress(RuntimeError):  # numba found no folder for its cache
+        dispatcher._cache = Cache(function)  # noqa: SLF001 (numba has no argument for it)
+    return dispatcher
 
 
 def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa.core.errors import InputError
 from torchsa.numerics.compiling import compiled, inlined
 
 _FIRST_SLOTS = 2**12
@@ -72,6 +73,11 @@ class RowTable:
     def _words(self, rows: Tensor) -> np.ndarray:
         if not len(rows):
             return self.keys[:0]
+        if row_bytes(rows) != self._bytes:
+            raise InputError(
+                f"states or noise changed from shape {list(self._like.shape[1:])} and "
+                f"{self._like.dtype} to {list(rows.shape[1:])} and {rows.dtype}; keep them alike"
+            )
         raw = rows.cpu().contiguous().view(-1).view(torch.uint8).numpy().reshape(len(rows), -1)
         if self._bytes % 8 == 0:
             return raw.view(np.uint64)

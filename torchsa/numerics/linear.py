@@ -73,7 +73,7 @@ def _solve_by_iteration(matrix: sp.sparray, b: np.ndarray, rounds: int) -> np.nd
     scale = np.abs(b).max()
     if scale == 0:
         scale = 1.0
-    iterate = partial(linalg.gcrotmk, matrix, rtol=_TOLERANCE, m=15, k=10, maxiter=rounds)
+    iterate = partial(linalg.gcrotmk, matrix, rtol=_TOLERANCE, atol=0, m=15, k=10, maxiter=rounds)
     x, failed = iterate(b / scale)
     if failed:
         return None

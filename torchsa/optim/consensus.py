@@ -1,5 +1,6 @@
 """Consensus and diffusion between agents that each run the same optimizer."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchsa.core.checks import as_distributions, check_shape
+from torchsa.core.checks import as_floats, check_rows, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.io.ranks import Ranks
 
@@ -16,10 +17,11 @@ if TYPE_CHECKING:
 
 
 def mixing_weights(network: Any) -> Tensor:
-    """A checked, sparse, doubly stochastic matrix, from a networkx graph or a dense matrix.
+    """A checked, sparse, doubly stochastic matrix, from a networkx graph or a matrix.
 
     A graph gets half of its Metropolis weights, 1 / (1 + the greater degree), on each edge, which
-    makes the matrix symmetric and positive definite. Agents are numbered in the order of its nodes.
+    makes the matrix symmetric and positive definite. If its nodes are 0 to n - 1, node i is agent
+    i. Otherwise agents are numbered in the order of its nodes.
 
     >>> import networkx
     >>> mixing_weights(networkx.path_graph(2)).to_dense().tolist()
@@ -47,7 +49,9 @@ def _metropolis_weights(graph: Any) -> "coo_array":
 
     if graph.is_directed() or not len(graph):
         raise InputError("the graph must be undirected and have nodes; use graph.to_undirected()")
-    links = sp.coo_array(networkx.to_scipy_sparse_array(graph, weight=None))
+    numbers = range(len(graph))
+    nodes = list(numbers if set(graph) == set(numbers) else graph)
+    links = sp.coo_array(networkx.to_scipy_sparse_array(graph, nodes, weight=None))
     not_loop = links.row != links.col
     row = links.row[not_loop]
     column = links.col[not_loop]
@@ -62,14 +66,20 @@ def _checked_weights(matrix: Any) -> "coo_array":
 
     if isinstance(matrix, Tensor):
         matrix = matrix.to_dense()
-    dense = as_distributions(matrix, "the mixing matrix").detach().cpu().double()
-    check_shape(dense, "the mixing matrix", agents=len(dense), neighbours=len(dense))
-    as_distributions(dense.T, "the mixing matrix's column")
-    if not torch.equal(dense > 0, dense.T > 0) or not dense.diagonal().any():
+    if not sp.issparse(matrix):
+        matrix = to_numpy(as_floats(matrix, "the mixing matrix"))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise InputError(f"the mixing matrix must be square, but has shape {list(matrix.shape)}")
+    weights = sp.csr_array(matrix, dtype=np.float64, copy=True)
+    weights.eliminate_zeros()
+    for rows, name in (weights, "the mixing matrix"), (weights.T, "the mixing matrix's column"):
+        lowest = rows.min(1).toarray().ravel()
+        check_rows(rows.sum(1), lowest, partial("{}{}".format, name))
+    if ((weights > 0) != (weights.T > 0)).nnz or not weights.diagonal().any():
         raise InputError(
             "the mixing matrix must link agents both ways, and keep some weight on its diagonal"
         )
-    return sp.coo_array(dense.numpy())
+    return sp.coo_array(weights / weights.sum(1)[:, None])
 
 
 def add_consensus(

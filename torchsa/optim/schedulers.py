@@ -23,10 +23,21 @@ class _ClosedForm(LRScheduler, ABC):
     def get_lr(self) -> list[float | Tensor]:
         return [base * self._factor(self.last_epoch) for base in self.base_lrs]
 
+    def state_dict(self) -> dict[str, Any]:
+        """Under `SequentialLR` another scheduler may be the one that sets the rate."""
+        state = super().state_dict()
+        rates = [group["lr"] for group in self.optimizer.param_groups]
+        if self.last_epoch < 0 or rates != self.get_lr():
+            state["idle"] = True
+        return state
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
-            group["lr"] = rate
+        state = dict(state_dict)
+        idle = state.pop("idle", False)
+        super().load_state_dict(state)
+        if not idle and self.last_epoch >= 0:
+            for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+                group["lr"] = rate
 
 
 class PowerLawLR(_ClosedForm):

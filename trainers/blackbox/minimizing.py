@@ -12,7 +12,7 @@ from torchsa.numerics.random import resolve_seed
 from torchsa.trainers.blackbox.adaptive_spsa import AdaptiveSPSA
 from torchsa.trainers.blackbox.batches import Search
 from torchsa.trainers.blackbox.experiment import LEAST_EVALUATIONS, Experiment
-from torchsa.trainers.blackbox.mixed import default_search
+from torchsa.trainers.blackbox.mixed import MOST_PARAMETERS, default_search
 from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.running.run import Run, saved_settings
@@ -49,8 +49,8 @@ def minimize(
         bounds: ``(lower, upper)``, each a number, None or an array; SciPy's pairs or `Bounds`; or
             for a dict a pair by name. No point lies outside.
         integers: the names or positions of the whole numbers, or True for all.
-        method: ``"second-order"``, the default, or the paper's ``"spsa"``. A resumed run keeps
-            its own.
+        method: ``"second-order"``, the default, or the paper's ``"spsa"``, which is the default
+            above a million parameters. A resumed run keeps its own.
         common_random_numbers: call ``objective(x, seed)``, with one seed for the points that are
             compared. That lowers the noise, and lets a noisy run resume exactly.
         batched: pass several points at once, on a new first axis.
@@ -70,6 +70,8 @@ def minimize(
     if method is None and resume:
         is_spsa = saved_settings(logdir, distributed).get("recipe") == AdaptiveSPSA.recipe
         method = "spsa" if is_spsa else None
+    if method is None and len(parameters.start) > MOST_PARAMETERS:
+        method = "spsa"
     shared_seed = ranks.lead(lambda: resolve_seed(seed))
     search: Search
     if choice(method or _METHODS[0], "method", _METHODS) == "spsa":

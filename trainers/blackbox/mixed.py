@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from torchsa.core.checks import check_size
 from torchsa.io import storage
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.blackbox.batches import Batch, Search
 from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.blackbox.second_order import SecondOrderSearch
 
+MOST_PARAMETERS = 1_000_000
 _PATIENCE = 4
 """Batches for which the whole numbers must hold, before the real ones are tuned for them."""
 _FINE = "fine search"
@@ -17,6 +19,7 @@ _FINE = "fine search"
 
 
 def default_search(parameters: Parameters, seed: int, seeded: bool) -> Search:
+    check_size(len(parameters.start), "x0", "Use minimize with method='spsa'.", MOST_PARAMETERS)
     whole = parameters.whole[parameters.lower < parameters.upper]
     kind = MixedSearch if whole.any() and not whole.all() else SecondOrderSearch
     return kind(parameters, seed, seeded)

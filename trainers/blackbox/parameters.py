@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsa.core.bounds import check_inside, read_bounds
-from torchsa.core.checks import as_floats, check_finite, check_size, integer, number, to_numpy
+from torchsa.core.checks import as_floats, check_finite, integer, number, to_numpy
 from torchsa.core.errors import InputError
 
-_MOST = 1_000_000
 _STORED = 100
 """Coordinates of the start and the bounds in a run's settings: enough to tell runs apart."""
 
@@ -36,7 +35,6 @@ class Parameters:
         if self.names is not None:
             x0 = [number(value, f"x0[{name!r}]") for name, value in x0.items()]
         given = as_floats(x0, "x0").detach()
-        check_size(given.numel(), "x0", "Use torchsa.SPSA with a torch optimizer.", _MOST)
         check_finite(given, "x0")
         if not given.numel():
             raise InputError("x0 is empty; give at least one parameter")

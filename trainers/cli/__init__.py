@@ -1,12 +1,14 @@
 """The ``torchsa`` command. Commands import torch only when they run, so ``--help`` is quick."""
 
 import errno
+import io
 import sys
 import warnings
 
 import click
 
 from torchsa.core.errors import InputError
+from torchsa.io.launch import launched_rank
 from torchsa.trainers.cli import black_boxes, crowds, decisions, output, reproducing, streams
 
 _MISTAKE = 2
@@ -48,8 +50,13 @@ for _command in (
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one plain message and status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = _run(arguments)
+    except output.Escaping as carrier:
+        assert carrier.__cause__ is not None
+        raise carrier.__cause__ from carrier.__cause__.__cause__
     except (click.ClickException, InputError, OSError, MemoryError) as error:
         _say(_describe(error))
         status = _MISTAKE
@@ -63,7 +70,7 @@ def main(arguments: list[str] | None = None) -> None:
 def _run(arguments: list[str] | None) -> int:
     """The command's exit status. Its warnings are shown as plain lines, by rank 0 alone."""
     with warnings.catch_warnings():
-        if not output.is_first_rank():
+        if launched_rank():
             warnings.simplefilter("ignore")
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         status = _commands.main(arguments, "torchsa", standalone_mode=False)

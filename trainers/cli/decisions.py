@@ -27,7 +27,7 @@ PROBLEM is one of:
 """
 _SHOWN_STATES = 40
 _STOPPED = {
-    "converged": "the policy had stopped changing",
+    "converged": "the policy, or what it earns, had stopped changing",
     "iterations": "after its batches; for more, --resume with --iterations or --seconds",
     "seconds": "out of time; for more, --resume with --seconds",
 }
@@ -45,7 +45,7 @@ _discount = click.option(
 @click.option(
     "--algorithm",
     type=click.Choice(["weak-derivative", "score-function", "spsa", "q-learning"]),
-    help="[default: weak-derivative]",
+    help="[default: weak-derivative; score-function for a network on a live environment]",
 )
 @click.option(
     "--policy",

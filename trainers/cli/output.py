@@ -1,6 +1,7 @@
 """Where commands put their results: the terminal, JSON, and the run's folder."""
 
 import contextlib
+import ctypes
 import functools
 import json
 import os
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 import click
 
 from torchsa.core.errors import InputError
+from torchsa.io.launch import launched_rank, launched_size
 
 _ON_RANKS = ("train", "minimize")
 _TABLE_WIDTH = 10_000
@@ -39,9 +41,8 @@ class Report(NamedTuple):
     status: int = 0
 
 
-def is_first_rank() -> bool:
-    """True alone, or as rank 0 under torchrun. It does not import torch."""
-    return os.environ.get("RANK", "0") == "0"
+class Escaping(Exception):
+    """Carries an error past click, which would take it for Ctrl-C or for a closed terminal."""
 
 
 def reporting(command: Callable[..., Report]) -> Callable[..., int]:
@@ -53,18 +54,43 @@ def reporting(command: Callable[..., Report]) -> Callable[..., int]:
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
     @functools.wraps(command)
     def run(as_json: bool, **options: Any) -> int:
-        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and command.__name__ not in _ON_RANKS:
+        if launched_size() > 1 and command.__name__ not in _ON_RANKS:
             raise InputError(
-                "only train and minimize run on several ranks; start this command without torchrun"
+                "only train and minimize run on several ranks; start this command without "
+                "torchrun, and with WORLD_SIZE unset"
             )
-        with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
-            report = command(**options)
-        if not is_first_rank():
+        try:
+            with _output_to_stderr() if as_json else contextlib.nullcontext():
+                report = command(**options)
+        except (EOFError, BrokenPipeError) as error:
+            raise Escaping from error
+        if launched_rank():
             return 0  # or torchrun might stop rank 0 before it has reported
         click.echo(json.dumps(report.data, allow_nan=False) if as_json else report.text)
         return report.status
 
     return run
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """C libraries and child processes write to file descriptor 1, whatever `sys.stdout` is."""
+    _flush_output()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _flush_output()
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def _flush_output() -> None:
+    sys.stdout.flush()
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # where C's library has no name
+        ctypes.CDLL(None).fflush(None)
 
 
 def with_saved(flags: dict[str, Any], logdir: str | None, resume: bool) -> dict[str, Any]:

@@ -57,6 +57,8 @@ def open_problem(
     elif name.startswith("gym:"):
         from torchsa.models.gym.tables import has_table, make_env
 
+        if name.count(":") > 1:  # Gymnasium imports the module that registers the ID
+            _look_in_current_folder()
         with make_env(name.removeprefix("gym:")) as env:
             if live or branch or limits or not has_table(env):
                 return as_problem(name, **options)
@@ -95,8 +97,7 @@ def open_function(name: str, taker: str) -> Any:
 def imported(name: str) -> Any:
     """The object that ``module:object`` names. The module may lie in the current folder."""
     module, _, path = name.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.insert(0, os.getcwd())
+    _look_in_current_folder()
     try:
         found = importlib.import_module(module.removesuffix(".py"))
     except (ImportError, SyntaxError, TypeError, ValueError) as error:
@@ -107,22 +108,14 @@ def imported(name: str) -> Any:
         raise InputError(f"{module} has no object named {path!r}") from None
 
 
+def _look_in_current_folder() -> None:
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+
+
 def _imported(name: str, options: dict[str, Any]) -> Problem:
     """A class or a function is called with no arguments."""
     found = imported(name)
-    if not callable(found) or (hasattr(found, "step") and not isinstance(found, type)):
-        return as_problem(found, **options)
-    try:
-        made = found()
-    except TypeError as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            f"{name} must need no arguments ({error}); name an instance, or for a step function "
-            "a FunctionSimulator of it"
-        ) from None
-    gym = sys.modules.get("gymnasium")
-    if gym and isinstance(made, gym.Env):
-        made.close()
-        return models.Environment(found, **options)
-    return as_problem(made, **options)
+    if isinstance(found, type):
+        return as_problem(functools.partial(found), **options)
+    return as_problem(found, **options)

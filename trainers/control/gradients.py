@@ -1,6 +1,7 @@
 """A sampler joined to an estimator: where each iteration's surrogate loss comes from."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -48,8 +49,14 @@ class PathGradient(GradientSource):
 
     def estimate(self, iteration: int) -> tuple[Tensor, Path]:
         path = self.sampler.sample(self.batches.steps)
-        loss = self.estimator(self.job.policy, path)
-        return surrogate(self.job.ranks.mean(loss.detach()), loss), path
+        problem = self.job.problem
+        if problem.live and problem.limits is None:
+            # The best action in a state does not depend on its weight, so every step may teach.
+            loss = self.estimator(self.job.policy, replace(path, times=None))
+            value = path.mean_costs()[0].to(loss)
+        else:
+            loss = value = self.estimator(self.job.policy, path)
+        return surrogate(self.job.ranks.mean(value.detach()), loss), path
 
     def backward(self, loss: Tensor) -> None:
         loss.backward()

@@ -11,7 +11,7 @@ from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control.learner import Job
-from torchsa.trainers.control.policy_gradient import update_normalizers
+from torchsa.trainers.control.preparing import update_statistics
 
 _UPDATES = 400
 _MINIBATCH = 256
@@ -29,7 +29,7 @@ def imitate(job: Job, rule: Policy) -> None:
     if not job.parameters:
         raise InputError("Q-learning cannot start from a rule; use the weak derivative")
     path = job.problem.glimpse(rule, derive_seed(job.seed, 4), steps=128)
-    update_normalizers(job, path)
+    update_statistics(job, path)
     if isinstance(job.policy, TabularPolicy):
         _fill_table(job.policy, path)
     else:

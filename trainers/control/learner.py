@@ -20,6 +20,8 @@ class Job:
     monotone: str | None
     seed: int
     ranks: Ranks
+    trial_steps: int = 0
+    """Taken already, to find the scale of the actions."""
 
     @property
     def parameters(self) -> list[nn.Parameter]:
@@ -57,6 +59,11 @@ class Learner(ABC):
     def converged(self) -> bool:
         """Whether more iterations would change nothing that matters."""
         return False
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the user should not trust that anything was learned, if there is a reason."""
+        return None
 
     @property
     def spent(self) -> bool:

@@ -5,12 +5,11 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.networks import Normalizer
 from torchsa.core.parameters import assign
-from torchsa.core.path import Path
 from torchsa.optim import IterateAverage
 from torchsa.trainers.control.gradients import GradientSource
-from torchsa.trainers.control.learner import Job, Learner, path_scalars
+from torchsa.trainers.control.learner import Learner, path_scalars
+from torchsa.trainers.control.preparing import update_statistics
 from torchsa.trainers.control.steppers.base import Stepper
 from torchsa.trainers.control.steppers.lagrangian import Lagrangian
 
@@ -61,7 +60,7 @@ class PolicyGradient(Learner):
         scalars |= self._diagnostics()
         scalars |= stepper.step(path)
         stepper.scheduler.step()
-        update_normalizers(self._job, path)
+        update_statistics(self._job, path)
         assign(self._watched, self._iterate())
         self._average.update()
         return scalars
@@ -96,13 +95,3 @@ class PolicyGradient(Learner):
         self._last_gradient = gradient
         scalars = {"train/step_size": self._stepper.optimizer.param_groups[0]["lr"]}
         return scalars | {f"gradient/{name}": value for name, value in numbers.items()}
-
-
-def update_normalizers(job: Job, path: Path) -> None:
-    """Between batches, so that one policy both acts and is differentiated."""
-    if job.problem.num_states is not None:
-        return
-    for module in job.policy.modules():
-        if isinstance(module, Normalizer):
-            module.update(path.observations)
-            job.ranks.follow_leader(module.buffers())

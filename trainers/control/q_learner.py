@@ -1,28 +1,21 @@
-"""Q-learning's defaults: on a problem, for `train`, and on a log."""
+"""Q-learning's defaults: for `train`."""
 
 import copy
-import math
 from typing import Any
 
-import torch
 from torch import nn
 
-from torchsa.core.checks import as_floats, as_mask, as_tensor, integer, number
 from torchsa.core.errors import InputError
-from torchsa.core.path import Path
-from torchsa.estimators.base import check_numbered
 from torchsa.models.policies.q_factors import QFactors
 from torchsa.models.problem import Problem
-from torchsa.numerics.generators import new_generator
 from torchsa.trainers.control.learner import Job, Learner, path_scalars, usual_batches
+from torchsa.trainers.control.logs import learn_from_log as learn_from_log  # its released home
 from torchsa.trainers.control.q_learning import QLearning
 
 _LEAST_EXPLORATION = 0.2
 """Q-learning is off-policy, so exploring does not bias it, and every pair must keep its visits."""
 _FADE_STEPS = 20
 """The batches after which ε has halved. Until then the greedy actions are mostly guesses."""
-_LEAST_BATCH = 100_000
-"""Passes over a short log are joined into about this many rows, to spread each call's overhead."""
 
 
 def q_factors(problem: Problem, policy: str | nn.Module | None, seed: int) -> nn.Module:
@@ -95,94 +88,3 @@ class QLearner(Learner):
         greedy = copy.deepcopy(self._q)
         greedy.exploration = 0.0
         return greedy
-
-
-def learn_from_log(
-    states: Any,
-    actions: Any,
-    costs: Any,
-    next_states: Any,
-    terminated: Any = None,
-    *,
-    discount: float | None = None,
-    num_states: int | None = None,
-    num_actions: int | None = None,
-    monotone: str | None = None,
-    updates: int = 20_000_000,
-    seed: int = 0,
-) -> QFactors:
-    """Q-learning on a table of transitions, given as its columns, in shuffled passes.
-
-    States and actions are numbered from 0. An action that the log never takes in a state is masked
-    there. A state that it reaches but never leaves is an error, unless the episode ended.
-
-    >>> learn_from_log([0, 0], [0, 1], [3, 1], [0, 0], discount=0.5, updates=10_000).values.round()
-    tensor([[4., 2.]], dtype=torch.float64)
-    """
-    log = _read_log(states, actions, costs, next_states, terminated, discount)
-    if not num_states:
-        num_states = int(max(log.observations.max(), log.next_observations.max())) + 1
-    if not num_actions:
-        num_actions = int(log.actions.max()) + 1
-    q = QFactors(num_states, num_actions, exploration=0)
-    check_numbered(log, num_states, num_actions)
-    _mask_untaken(q, log)
-
-    learning = QLearning(q, monotone=monotone)
-    generator = new_generator(seed)
-    rows = log.actions.numel()
-    passes = math.ceil(integer(updates, "updates") / rows)
-    passes_per_batch = min(passes, math.ceil(_LEAST_BATCH / rows))
-    for _ in range(math.ceil(passes / passes_per_batch)):
-        order = torch.randperm(rows * passes_per_batch, generator=generator) % rows
-        learning.update(_reordered(log, order))
-    return q
-
-
-def _read_log(
-    states: Any, actions: Any, costs: Any, next_states: Any, terminated: Any, discount: float | None
-) -> Path:
-    """The columns as a path of one chain."""
-    states = _whole_numbers(states, "states")
-    actions = _whole_numbers(actions, "actions")
-    next_states = _whole_numbers(next_states, "next_states")
-    if terminated is not None:
-        terminated = as_mask(terminated, "terminated").reshape(1, -1)
-    if discount is not None:
-        discount = number(discount, "discount", 0, 1)
-    costs = as_floats(costs, "costs").detach().reshape(1, -1)
-    return Path(states, actions, costs, next_states, terminated, discount=discount)
-
-
-def _mask_untaken(q: QFactors, log: Path) -> None:
-    """Allow only the logged actions. A state with none keeps them all, if no value rests on it."""
-    taken = torch.zeros_like(q.mask)
-    taken[log.observations, log.actions] = True
-    never_left = ~taken.any(1)
-    unknown = never_left[log.next_observations] & ~log.stopped
-    if unknown.any():
-        row = int(unknown.int().argmax())
-        state = int(log.next_observations[0, row])
-        raise InputError(
-            f"row {row} leads to state {state}, which the log never leaves, so its value is "
-            "unknown; drop the row, or mark it terminated"
-        )
-    q.mask.copy_(taken | never_left[:, None])
-
-
-def _reordered(log: Path, order: torch.Tensor) -> Path:
-    return Path(
-        log.observations[:, order],
-        log.actions[:, order],
-        log.costs[:, order],
-        log.next_observations[:, order],
-        log.stopped[:, order],
-        discount=log.discount,
-    )
-
-
-def _whole_numbers(column: Any, name: str) -> torch.Tensor:
-    values = as_tensor(column, name).reshape(1, -1)
-    if not values.numel() or (values != values.long()).any():
-        raise InputError(f"{name} must be whole numbers from 0, one for each transition")
-    return values.long()

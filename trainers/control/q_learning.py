@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchsa.core.checks import check_finite, choice, number, to_numpy
+from torchsa.core.checks import check_finite, check_shape, choice, number, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
 from torchsa.estimators.base import check_numbered
@@ -119,10 +119,20 @@ class QLearning:
         self.q.values.copy_(torch.from_numpy(np.where(mask, table, values)))
         return (squared_errors / path.costs.numel()) ** 0.5
 
+    def count_as_seen(self, visits: torch.Tensor) -> None:
+        """Take steps as if each pair had had so many visits, to keep what `q` already knows."""
+        self.visits.copy_(visits)
+        self._steps.copy_(self.step_size * visits.clamp(min=1) ** -self.exponent)
+
     def _check(self, path: Path) -> None:
         if not path.markov:
             raise InputError("Q-learning needs a Markov state, and these observations are not one")
-        check_numbered(path, *self.q.values.shape)
+        states, actions = self.visits.shape
+        check_shape(self.q.values, "the Q-factors", states=states, actions=actions)
+        check_shape(self.q.mask, "their mask", states=states, actions=actions)
+        check_numbered(path, states, actions)
+        if path.masks is not None and path.masks.shape[2] != actions:
+            raise InputError(f"the path's masks must have an entry for each of {actions} actions")
         if not path.costs.sum().isfinite():  # one sum is cheaper than a test of every cost
             check_finite(path.costs, "the path's costs")
         if path.discount is None and path.terminated is not None and path.terminated.any():

@@ -19,13 +19,16 @@ from torchsa.io.storage import File
 from torchsa.models.adapting import as_problem
 from torchsa.models.formats import saving
 from torchsa.models.policies.sharpening import soften
+from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problem import Problem, Score, Unsettled
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control import finishing
 from torchsa.trainers.control.fallback import Fallback
 from torchsa.trainers.control.imitation import imitate
 from torchsa.trainers.control.learner import Job, Learner
-from torchsa.trainers.control.recipes import Recipe, pick_recipe
+from torchsa.trainers.control.preparing import dense_gradients, prepare, remember_mask
+from torchsa.trainers.control.recipes import Recipe, pick_recipe, usual_algorithm
+from torchsa.trainers.control.scaling import fit_units
 from torchsa.trainers.control.stopping import Stopping
 from torchsa.trainers.running.policies.reporting import PolicyReport
 from torchsa.trainers.running.run import Run, saved_settings
@@ -92,7 +95,8 @@ def train(
             module, which is trained in place, in ``eval()`` mode. The default is a table if states
             are numbered.
         algorithm: ``"weak-derivative"``, ``"score-function"``, ``"spsa"``, ``"q-learning"``, or an
-            estimator.
+            estimator. The default is the weak derivative, but for a network on a live environment
+            without limits, which gets the score function.
         iterations: how many batches. No schedule depends on it, so a finished run can be resumed
             with more.
         seconds: the most time to train for, over all resumptions. Scoring comes on top.
@@ -112,8 +116,9 @@ def train(
     (-361.538, -361.538, [1, 1])
     """
     problem = as_problem(problem)
+    if algorithm == "q-learning" or isinstance(policy, TabularPolicy):
+        problem = problem.numbered()
     start = None if start is None else problem.as_policy(start)
-    algorithm = algorithm or "weak-derivative"
     if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")
     stored = saved_settings(logdir) if resume else {}
@@ -121,6 +126,7 @@ def train(
         raise InputError(
             f"the run in {logdir} began from a rule; pass it again, as --rule (start=)"
         )
+    algorithm = algorithm or usual_algorithm(problem, stored.get("algorithm"))
     recipe = pick_recipe(problem, algorithm, stored.get("recipe"))
     settings = {
         "problem": problem.fingerprint(),
@@ -136,12 +142,18 @@ def train(
         "seed": seed,
     }
     module = recipe.policy(problem, policy, derive_seed(seed, 0))
-    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), Ranks(distributed))
+    ranks = Ranks(distributed)
+    prepare(module, problem, derive_seed(seed, 7))
+    trial_steps = 0
+    if module is not policy and not resume:
+        trial_steps = fit_units(module, problem, derive_seed(seed, 8))
+    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), ranks, trial_steps)
     job.ranks.follow_leader(module.state_dict().values())
     if module is policy and job.parameters:
         soften(module, problem.glimpse(module, derive_seed(seed, 4)))
     if start is not None and not resume:
-        imitate(job, start)
+        with dense_gradients(module):
+            imitate(job, start)
 
     learner = recipe.learner(job)
     fallback = Fallback()
@@ -158,13 +170,16 @@ def train(
             warnings.filterwarnings("ignore", ".*never met")
         stopping = Stopping(job, learner, run, iterations, seconds, until)
         pictures = PolicyReport(run, problem, derive_seed(seed, 6), leads=not job.ranks.rank)
-        _learn(job, learner, run, stopping, fallback, optimum, pictures)
+        with dense_gradients(module):
+            _learn(job, learner, run, stopping, fallback, optimum, pictures)
         elapsed = run.seconds
-        outcome = _finish(job, learner, fallback, stopping.reason, start, seed)
+        outcome = _finish(job, learner, fallback, stopping.reason, start, seed, module is policy)
         if run.logdir and not job.ranks.rank:
             _save(outcome.module, run.logdir / POLICY_FILE)
         pictures.finish(outcome.acting)
     outcome.score.warn()
+    if learner.doubt is not None and outcome.module is module:
+        warnings.warn(learner.doubt, stacklevel=3)
     steps, phantom_steps = learner.steps_taken(run.step)
     against = outcome.against_rule
     return Trained(
@@ -213,7 +228,13 @@ def _learn(
 
 
 def _finish(
-    job: Job, learner: Learner, fallback: Fallback, reason: str, start: Policy | None, seed: int
+    job: Job,
+    learner: Learner,
+    fallback: Fallback,
+    reason: str,
+    start: Policy | None,
+    seed: int,
+    is_callers: bool,
 ) -> finishing.Outcome:
     """The caller's module gets the result. A policy that `until` accepted is left as it saw it."""
     learned = learner.learned()
@@ -223,6 +244,7 @@ def _finish(
     else:
         learned = fallback.better(learned, job.problem, derive_seed(seed, 3))
     learner.adopt(job.policy, learned)
+    remember_mask(job.policy, job.problem, is_callers)
     scales = learner.constraint_scales
     return finishing.finish(job.problem, job.policy, likeliest, start, scales, derive_seed(seed, 2))
 

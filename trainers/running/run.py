@@ -1,9 +1,11 @@
 """What every trainer shares: a folder, TensorBoard, a progress bar, checkpoints and Ctrl-C."""
 
+import errno
 import pathlib
 import time
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import filelock
@@ -19,6 +21,7 @@ from torchsa.trainers.running.terminal import Interrupts, progress_bar
 
 CHECKPOINT = "checkpoint.pt"
 _LOCK = ".lock"
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL)
 _SAVE_SECONDS = 2.0
 """The least time between checkpoints, and so about the work that a crash loses."""
 _SAVE_SHARE = 0.1
@@ -149,6 +152,8 @@ class Run:
                 done, whole = (self.step, total) if progress is None else progress()
                 show(done, whole, self._headline)
             self.save()
+        if self.logdir is not None:  # a signal may have come during the last step
+            (interrupted,) = self._on_any_rank(interrupted or bool(interrupts.signals))
         if interrupted:
             raise KeyboardInterrupt(f"stopped after step {self.step} and saved in {self.logdir}")
 
@@ -208,11 +213,7 @@ class Run:
             raise InputError(f"{folder} is a file; logdir must be a folder")
         self._check_contents(folder)
         folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = filelock.FileLock(folder / _LOCK).acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(f"another process is running in {folder}; stop it first") from None
-        with lock:
+        with _lock(folder):
             self._check_contents(folder)
             yield
 
@@ -240,7 +241,9 @@ class Run:
             )
             storage.restore(self._state, state)
             self._began = time.perf_counter() - seconds
-        except (LookupError, RuntimeError, TypeError, AttributeError) as error:
+        except InputError:
+            raise
+        except storage.MISFIT as error:
             raise InputError(f"{file} does not fit this run ({error!r}); start a new run") from None
 
     def _load_matching(self, file: pathlib.Path) -> dict[str, Any]:
@@ -256,13 +259,32 @@ class Run:
         return saved
 
 
+def _lock(folder: pathlib.Path) -> AbstractContextManager[Any]:
+    """A lock that is only a file would outlive a killed run, and so forbid resuming it."""
+    try:
+        return filelock.FileLock(folder / _LOCK).acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(f"another process is running in {folder}; stop it first") from None
+    except (OSError, NotImplementedError) as error:
+        if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+            raise
+    warnings.warn(
+        f"the disk of {folder} cannot lock a file, so nothing stops a second process from "
+        "running there too",
+        stacklevel=2,
+    )
+    return nullcontext()
+
+
 def saved_settings(folder: storage.File | None, distributed: bool = True) -> dict[str, Any]:
     return Ranks(distributed).lead(lambda: _load(_checkpoint_in(folder))["settings"])
 
 
 def _load(file: pathlib.Path) -> dict[str, Any]:
     saved = storage.load(file, "checkpoint")
-    if not isinstance(saved.get("settings"), dict):
+    settings = saved.get("settings")
+    step = saved.get("step")
+    if not (isinstance(settings, dict) and type(step) is int and step >= 0):
         raise InputError(f"{file} is damaged; restore it from a copy, or start again")
     return saved
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import to_numpy
+from torchsa.core.checks import check_shape, to_numpy
 from torchsa.core.surrogate import first_order
 from torchsa.models.hmm.online import inlined
 from torchsa.numerics.compiling import vectorised
@@ -42,6 +42,7 @@ def _complete_log_densities(rows: Tensor, mean: Tensor, factor: Tensor) -> Tenso
 
 def independent_log_densities(rows: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
     """``[rows, states]``, in one compiled pass each way. Autograd's would make five such tables."""
+    check_shape(rows, "the observations", rows=len(rows), size=mean.shape[1])
     y = to_numpy(rows)
     means = to_numpy(mean.T)
     log_stds = to_numpy(log_std.T)
@@ -77,6 +78,8 @@ def _fill_log_densities(
 
 def weighted_moments(rows: Tensor, mean: Tensor, weights: Tensor) -> Tensor:
     """``[3, states, size]``: weighted sums of 1, y - mean and its square, over what is not NaN."""
+    check_shape(rows, "the observations", rows=len(rows), size=mean.shape[1])
+    check_shape(weights, "the weights", rows=len(rows), states=len(mean))
     y = to_numpy(rows)
     means = to_numpy(mean.T)
     row_weights = to_numpy(weights)

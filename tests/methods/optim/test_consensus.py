@@ -1,5 +1,6 @@
 import networkx
 import pytest
+import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -51,3 +52,10 @@ def test_identity_is_the_plain_algorithm():
 def test_bad_networks(network, message):
     with pytest.raises(InputError, match=message):
         add_consensus(torch.optim.SGD([tensor([0, 0], grad=True)]), network)
+
+
+def test_node_numbers_are_agent_numbers_and_a_matrix_may_be_sparse():
+    path = mixing_weights(networkx.path_graph(3)).to_dense()
+    assert torch.equal(mixing_weights(networkx.Graph([(1, 2), (0, 1)])).to_dense(), path)
+    assert mixing_weights(networkx.Graph([("b", "c"), ("a", "b")])).to_dense()[0].all()
+    torch.testing.assert_close(mixing_weights(scipy.sparse.csr_matrix(path)).to_dense(), path)

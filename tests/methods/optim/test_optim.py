@@ -48,3 +48,29 @@ def test_average_by_hand(options, mean):
     with average.applied():
         assert x.item() == pytest.approx(mean)
     assert x.item() == 4
+
+
+@pytest.mark.parametrize("stop", [0, 3, 5, 7, 10])
+@pytest.mark.parametrize("optimizer_first", [True, False])
+def test_a_sequence_of_schedulers_resumes_in_any_phase(stop, optimizer_first):
+    def build():
+        optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=1.0)
+        stock = torch.optim.lr_scheduler
+        phases = [
+            stock.ConstantLR(optimizer, 0.1, 99),
+            optim.PowerLawLR(optimizer, 1, 3),
+            stock.ConstantLR(optimizer, 0.5, 99),
+        ]
+        return [optimizer, stock.SequentialLR(optimizer, phases, [5, 9])]
+
+    def rates(parts, steps):
+        for _ in range(steps):
+            yield parts[0].param_groups[0]["lr"]
+            for part in parts:
+                part.step()
+
+    stopped, resumed = build(), build()
+    before = list(rates(stopped, stop))
+    for index in (0, 1) if optimizer_first else (1, 0):
+        resumed[index].load_state_dict(stopped[index].state_dict())
+    assert before + list(rates(resumed, 12 - stop)) == list(rates(build(), 12))

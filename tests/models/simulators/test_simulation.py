@@ -8,6 +8,7 @@ from support import (
     Linear,
     Regulator,
     assert_mean,
+    assert_same_state,
     dense_cost,
     dense_model,
     gradient,
@@ -191,3 +192,41 @@ def test_saved_policy_loads_whole(policy, observations, tmp_path):
     before, after = policy(observations), load(tmp_path / "p.pt")(observations)
     feature = "probs" if isinstance(before, d.Categorical) else "mean"
     assert torch.equal(getattr(before, feature), getattr(after, feature))
+
+
+class Scribbler:
+    """It writes to all that it is given, and reuses its result; or with `tidy`, it does neither."""
+
+    action_size, discount, markov = 1, 0.5, True
+
+    def __init__(self, tidy):
+        self.own = torch.clone if tidy else lambda tensor: tensor
+        self.buffers = {}
+
+    def reset(self, n, generator):
+        return torch.rand(n, 1, generator=generator)
+
+    noise = reset
+
+    def observe(self, state):
+        return self.own(state).div_(10)
+
+    def duration(self, state, action, noise):
+        return self.own(noise).add_(1) + 0 * self.own(action).zero_()
+
+    def step(self, state, action, noise):
+        action = self.own(action).mul_(-3)
+        reached = self.buffers.setdefault(len(state), torch.empty_like(state))
+        reached.copy_(self.own(state).mul_(0.5) + self.own(noise).neg_())
+        return self.own(reached), (action - 2).square() + reached
+
+
+def test_code_that_writes_in_place_gives_what_it_would_on_copies():
+    def results(tidy):
+        problem, policy = Simulation(Scribbler(tidy)), GaussianPolicy(1, 1, seed=0)
+        path = problem.sampler(policy, seed=0, chains=5).sample(9)
+        slope = gradient(WeakDerivative("coupled", horizon=30)(policy, path), policy)
+        value = problem.evaluate(lambda x: problem.simulator.own(x).mul_(5), runs=50).value
+        return [path.observations, path.actions, path.costs, path.durations, slope, value]
+
+    assert_same_state(results(tidy=False), results(tidy=True))

@@ -117,3 +117,31 @@ def test_monotone_form_ends_at_the_true_q_factors(direction):
     exact, wrong = true_q(mdp), {"increasing": "decreasing", "decreasing": "increasing"}[direction]
     torch.testing.assert_close(learned(mdp, 200, monotone=direction), exact, rtol=0.01, atol=0)
     assert (learned(mdp, 200, monotone=wrong) / exact - 1).abs().max() > 0.05
+
+
+@pytest.mark.parametrize("monotone", [None, "increasing"])
+def test_a_rare_pair_and_a_discount_near_one(monotone):
+    states, actions = [0] * 200_001, [0] * 200_000 + [1]
+    costs = [1 + action / 2 for action in actions]
+    options = {"monotone": monotone, "updates": 10**6}
+    for discount, least in (0.99, 100), (0.9999, 10_000):
+        q = learn_from_log(states, actions, costs, states, discount=discount, **options)
+        assert q.values[0].tolist() == pytest.approx([least, least + 0.5])
+
+
+def test_a_logs_average_cost_is_where_q_learning_ends():
+    path = problems.two_state().sampler(QFactors(2, 3), seed=0).sample(2000)
+    columns = path.observations, path.actions, path.costs, path.next_observations
+    slow = QLearning(QFactors(2, 3))
+    for _ in range(1000):
+        slow.update(path)
+    q = learn_from_log(*(column[0] for column in columns))
+    torch.testing.assert_close(q.values, slow.q.values, rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("final", [-1, float("nan"), None, 2**40])
+def test_the_next_state_of_a_terminated_row_is_ignored(final):
+    q = learn_from_log([0, 1], [0, 0], [1, 2], [1, final], [False, True], discount=0.5)
+    assert q.values.tolist() == [[2], [2]]
+    with pytest.raises(InputError, match="next_states must be whole numbers.* row 0 holds -1"):
+        learn_from_log([0, 1], [0, 0], [1, 2], [-1, final], [False, True], discount=0.5)

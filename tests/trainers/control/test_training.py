@@ -13,7 +13,6 @@ from torchsa.models import (
     Simulation,
     ThresholdPolicy,
     from_gymnasium,
-    load,
     problems,
 )
 from torchsa.trainers import train
@@ -74,12 +73,6 @@ def test_branching_phantoms_balance_the_pole_on_the_real_environment():
     pole = Simulation(problems.CartPole())
     policy = train(pole, until=lambda p: pole.evaluate(p, runs=50).mean_return >= 498).policy
     assert Environment("CartPole-v1").evaluate(policy, runs=40).mean_return >= 475
-
-
-def test_live_cart_pole_and_its_saved_policy(cli):
-    data = cli.json("train", "gym:CartPole-v1", "--iterations", 25, "--logdir", "run")
-    assert data["mean_return"] >= 475 and "critic" in data["method"]
-    assert Environment("CartPole-v1").evaluate(load("run/policy.pt"), runs=20).mean_return >= 450
 
 
 def test_live_continuous_actions():

@@ -43,6 +43,7 @@ def test_two_ranks_equal_one_process_given_both_paths(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     ours, theirs = first.pop("consensus"), second.pop("consensus")
     assert_same_state(first, second)
+    assert first["averaged"] == [True, [0.5, 0.5, 0], 2, None]
 
     policy = TabularPolicy(2, 3)
     samplers = [

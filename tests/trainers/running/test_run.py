@@ -1,3 +1,5 @@
+import enum
+import errno
 import os
 import signal
 import subprocess
@@ -116,3 +118,32 @@ def test_refusal_keeps_what_a_loop_without_steps_has_saved(tmp_path):
         run.save()
         raise InputError("a later mistake")
     assert checkpoint(tmp_path)["state"]["state"] == {"sum": 7}
+
+
+def test_subclasses_of_plain_values_are_saved_as_those(tmp_path):
+    level, mode = enum.IntEnum("Level", "LOW").LOW, enum.Enum("Mode", {"A": "a"}, type=str).A
+    settings = {"deep": [{level: (mode, type("Rate", (float,), {})(0.5))}]}
+    for resume in False, True:
+        with Run(tmp_path, {"state": {"level": level}}, settings, resume=resume) as run:
+            list(run.steps(1))
+    assert checkpoint(tmp_path)["settings"]["deep"] == [{1: ("a", 0.5)}]
+
+
+def test_a_signal_in_the_last_step_is_not_swallowed(tmp_path):
+    with pytest.raises(KeyboardInterrupt, match="after step 4"), Run(tmp_path, {}) as run:
+        for step in run.steps(4):
+            if step == 3:
+                signal.raise_signal(signal.SIGTERM)
+    assert checkpoint(tmp_path)["step"] == 4
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_disk_that_cannot_lock(code, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    for resume in False, True:
+        with pytest.warns(match="cannot lock"), Run(tmp_path, {}, resume=resume) as run:
+            list(run.steps(2))
+    assert checkpoint(tmp_path)["step"] == 2

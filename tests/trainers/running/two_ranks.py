@@ -27,6 +27,16 @@ def spsa(**options):
     return x.grad
 
 
+def averaged(rank):
+    """Each rank uses its own row of a sparse table, rank 0 alone a number, and none another."""
+    table = torch.nn.Embedding(3, 1, sparse=True)
+    used, unused = (torch.zeros((), requires_grad=True) for _ in range(2))
+    (table(torch.tensor(rank)) + (0 if rank else 4 * used)).backward()
+    torchsa.optim.average_gradients([table.weight, used, unused])
+    rows = table.weight.grad
+    return [rows.is_sparse, rows.to_dense().flatten().tolist(), used.grad.item(), unused.grad]
+
+
 def shop(stock, order, rng):
     net = stock + order - rng.integers(3)
     return max(net, 0), abs(net)
@@ -38,6 +48,7 @@ if __name__ == "__main__":
     rank, calls = int(os.environ["RANK"]), []
     results = {
         "table": train(problems.two_state(), iterations=1, batch_steps=500, logdir="table").steps,
+        "averaged": averaged(rank),
         "spsa": spsa(distributed=True),
         "consensus": [
             consensus(0 * TARGETS[0], TARGETS[rank], distributed=True, diffusion=d)
@@ -55,6 +66,7 @@ if __name__ == "__main__":
         ("pole", problems.CartPole(), {}),
         ("queues", Simulation(problems.SixClass(), discount=0.8), {}),
         ("plain", FunctionSimulator(shop, 0, num_actions=3), {}),
+        ("proximal", "CartPole-v1", {}),
         ("live", "CartPole-v1", {"algorithm": "spsa"}),
     ]:
         result = train(problem, iterations=3, batch_steps=200, **options)

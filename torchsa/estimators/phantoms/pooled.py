@@ -30,6 +30,7 @@ _LEAST_OCCUPANCY = 1e-6
 """Times a state's share of the path. It is well above the solver's error, yet adds little bias."""
 _LEAST_VISITS = 1e-100
 """A fading memory forgets a pair at this count, well before its reciprocal could overflow."""
+_NEGLIGIBLE = 1e-3
 
 _SparseParts = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A CSR matrix's values, columns, and offsets of rows."""
@@ -100,7 +101,12 @@ class Counts(NamedTuple):
         parts = (arrays.pop("data"), arrays.pop("indices"), arrays.pop("offsets"))
         pairs = len(arrays["visits"])
         states = len(arrays["starts"])
-        return cls(sp.csr_array(parts, shape=(pairs, states)), **arrays)
+        try:
+            moves = sp.csr_array(parts, shape=(pairs, states))
+            moves.check_format(full_check=True)
+        except ValueError as error:
+            raise InputError(f"the estimator's saved counts are damaged ({error})") from None
+        return cls(moves, **arrays)
 
 
 @compiled
@@ -210,8 +216,9 @@ def pool(table: Tensor, path: Path, counts: Counts) -> Estimate:
         raise InputError("this policy takes none of the path's actions; pass the one that did")
     # Moves that have durations already hold the discount.
     discount = path.objective.survival if path.durations is None else 1.0
-    if path.time_limit is not None:
-        value, weights = _finite_horizon(counts, model, chain, path, discount)
+    horizon = path.time_limit or _seen_limit(path)
+    if horizon:
+        value, weights = _finite_horizon(counts, model, chain, path, discount, horizon)
     else:
         solved = (
             _average(chain) if path.discount is None else _discounted(chain, path, counts, discount)
@@ -224,8 +231,18 @@ def pool(table: Tensor, path: Path, counts: Counts) -> Estimate:
         time = value[-1]
         value = value[:-1] / time
         weights = (weights[:-1] - value[:, None, None] * weights[-1]) / time
+    if path.ages is not None and path.time_limit is None:
+        value = to_numpy(path.mean_costs())  # episodes may end by a clock that no state shows
     started, unmet = _count_phantoms(path, policy > 0, model.tried)
     return Estimate(torch.from_numpy(value), torch.from_numpy(weights), started, unmet)
+
+
+def _seen_limit(path: Path) -> int | None:
+    """The length of the longest episode that was truncated, unless the discount leaves nothing."""
+    if path.ages is None or path.truncated is None or not path.truncated.any():
+        return None
+    length = int(path.ages[path.truncated.bool()].max()) + 1
+    return length if length < path.objective.steps_until(_NEGLIGIBLE) else None
 
 
 def _empirical_mdp(counts: Counts, policy: np.ndarray) -> _EmpiricalMDP:
@@ -274,13 +291,17 @@ def _initial(counts: Counts, path: Path) -> np.ndarray:
 
 
 def _finite_horizon(
-    counts: Counts, model: _EmpiricalMDP, chain: _EmpiricalChain, path: Path, discount: float
+    counts: Counts,
+    model: _EmpiricalMDP,
+    chain: _EmpiricalChain,
+    path: Path,
+    discount: float,
+    horizon: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cost and the weights, from d_(t+1) = ρ d_t P forwards and V_t = c + ρ P V_(t+1) back."""
-    assert path.time_limit is not None
-    check_size(path.time_limit * len(chain.time), "the episode's states", "Use coupled phantoms.")
+    check_size(horizon * len(chain.time), "the episode's states", "Use coupled phantoms.")
     occupancies = [_initial(counts, path)]
-    for _ in range(path.time_limit - 1):
+    for _ in range(horizon - 1):
         occupancies.append(discount * occupancies[-1] @ chain.transitions)
     values = np.zeros_like(chain.costs)
     weights = np.zeros_like(model.mean_costs)
@@ -313,7 +334,8 @@ def _advantage(
     baseline = (q * model.policy).sum(2, keepdims=True)
     advantage = (q - baseline) * model.tried
     # Rounding must not tell equal actions apart: a normalised step would follow it.
-    significant = np.abs(advantage) > _ROUNDING * np.abs(q).max(2, keepdims=True)
+    size = np.maximum(np.abs(q), (np.abs(q) * model.policy).sum(2, keepdims=True))
+    significant = np.abs(advantage) > _ROUNDING * size
     advantage *= significant
     return advantage
 

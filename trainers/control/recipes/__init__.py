@@ -7,7 +7,8 @@ from torchsa.estimators.base import Estimator
 from torchsa.models.problem import Problem
 from torchsa.trainers.control import q_learner
 from torchsa.trainers.control.recipes import copied, gradient
-from torchsa.trainers.control.recipes.base import Recipe, decision_policy
+from torchsa.trainers.control.recipes.base import Recipe, decision_policy, usual_policy
+from torchsa.trainers.control.recipes.live import proximal
 from torchsa.trainers.control.recipes.policy_iteration import PolicyIteration
 
 
@@ -20,6 +21,13 @@ def _is_numbered_simulator(problem: Problem) -> bool:
     return problem.can_look_ahead and problem.markov and problem.tabular
 
 
+def _is_only_stepped(problem: Problem) -> bool:
+    """A table's pooled phantoms use every step again and again already."""
+    if not problem.live or problem.can_branch or problem.limits is not None:
+        return False
+    return not (problem.markov and problem.tabular)
+
+
 RECIPES = {
     "weak-derivative": [
         Recipe("copied-phantoms-1", copied.copied_phantoms, lambda p: p.copies_itself),
@@ -30,6 +38,7 @@ RECIPES = {
         Recipe("critic-phantoms-1", gradient.critic_phantoms),
     ],
     "score-function": [
+        Recipe("proximal-1", proximal, _is_only_stepped, partial(usual_policy, hidden=(64, 64))),
         # Where steps are cheap, more of them remove noise sooner than a critic does.
         Recipe("actor-critic-1", gradient.actor_critic, lambda p: p.markov and not p.cheap_steps),
         Recipe("score-function-1", gradient.score_function),
@@ -38,6 +47,13 @@ RECIPES = {
     "q-learning": [Recipe("q-learning-1", q_learner.QLearner, policy=q_learner.q_factors)],
 }
 """For each algorithm, its recipes. The default is the earliest that suits the problem."""
+
+
+def usual_algorithm(problem: Problem, stored: str | None) -> str:
+    """`stored` is that of a run that is being resumed, which may have been an earlier default."""
+    if stored in ("weak-derivative", "score-function"):
+        return stored
+    return "score-function" if _is_only_stepped(problem) else "weak-derivative"
 
 
 def pick_recipe(

@@ -1,6 +1,6 @@
 """What a recipe is, and the policy that it starts from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +17,9 @@ from torchsa.trainers.control.learner import Job, Learner
 POLICIES = ("exponential", "spherical", "mlp")
 
 
-def usual_policy(problem: Problem, policy: str | nn.Module | None, seed: int) -> nn.Module:
+def usual_policy(
+    problem: Problem, policy: str | nn.Module | None, seed: int, hidden: Sequence[int] = (32, 32)
+) -> nn.Module:
     """The caller's module; or else a table if states are numbered, and a network if not."""
     if isinstance(policy, nn.Module):
         if not any(param.requires_grad for param in policy.parameters()):
@@ -34,13 +36,20 @@ def usual_policy(problem: Problem, policy: str | nn.Module | None, seed: int) ->
             raise InputError(f"a policy of kind {name} needs finitely many actions; use mlp")
         if problem.action_size is None:
             raise InputError("there is no ready-made policy for these actions; pass a module")
-        return GaussianPolicy(size, problem.action_size, bounds=problem.action_bounds, seed=seed)
+        bounds = problem.action_bounds
+        return GaussianPolicy(size, problem.action_size, bounds=bounds, hidden=hidden, seed=seed)
     if problem.tabular and name != "mlp":
         return TabularPolicy(size, problem.num_actions, name, mask=problem.mask)
     head = "exponential" if name == "mlp" else name
     normalize = not problem.on_beliefs
     return MLPPolicy(
-        size, problem.num_actions, head, mask=problem.mask, normalize=normalize, seed=seed
+        size,
+        problem.num_actions,
+        head,
+        mask=problem.mask,
+        hidden=hidden,
+        normalize=normalize,
+        seed=seed,
     )
 
 

@@ -25,8 +25,9 @@ _DIRECTIONS = 4
 def with_estimator(estimator: Estimator, job: Job, batches: Batches | None = None) -> Learner:
     """Any estimator, and natural-gradient steps."""
     source = PathGradient(job, batches or usual_batches(job.problem, job.batch_steps), estimator)
-    pooled = getattr(estimator, "phantoms", None) == "pooled"
-    return PolicyGradient(source, natural_stepper(job, _POOLED_RATE if pooled else _SAMPLED_RATE))
+    if isinstance(estimator, WeakDerivative) and estimator.phantoms == "pooled":
+        return PolicyGradient(source, natural_stepper(job, _POOLED_RATE, estimator.pair_costs))
+    return PolicyGradient(source, natural_stepper(job, _SAMPLED_RATE))
 
 
 def pooled_phantoms(job: Job) -> Learner:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.networks import Normalizer
 from torchsa.core.parameters import assign
 from torchsa.core.path import Path
 from torchsa.estimators.lookahead import Advantages, Lookahead
@@ -18,7 +17,7 @@ from torchsa.numerics.random import derive_seed
 from torchsa.numerics.threads import small_operations
 from torchsa.optim import IterateAverage
 from torchsa.trainers.control.learner import Job, Learner, constraint_scalars
-from torchsa.trainers.control.policy_gradient import update_normalizers
+from torchsa.trainers.control.preparing import averaged, update_statistics
 from torchsa.trainers.control.recipes.convergence import Convergence
 from torchsa.trainers.control.steppers.mirror_descent import MirrorDescent
 from torchsa.trainers.control.steppers.prices import Prices
@@ -91,7 +90,8 @@ class PolicyIteration(Learner):
         self._watched = [part.clone() for part in self._iterate()]
         self._average = IterateAverage(self._watched, power=_AVERAGING_POWER)
         self._convergence = Convergence(job.policy, job.ranks)
-        self._clock: dict[str, Any] = {"batches": 0, "steps": 0, "effort": 0.0, "gain": 1.0}
+        self._clock: dict[str, Any] = {"batches": 0, "effort": 0.0, "gain": 1.0}
+        self._clock["steps"] = job.trial_steps
         self._seconds_a_step = 0.0
         self._last_move = torch.zeros_like(_flat(job.parameters))
         self.state = {
@@ -122,14 +122,14 @@ class PolicyIteration(Learner):
         self._schedule(batches, slowness, boldness)
         path = self._sample()
         if not batches:
-            update_normalizers(job, path)
+            update_statistics(job, path)
         advantages = self._lookahead(job.policy, path)
         costs = _mean_costs(job, path)
         scalars = {"train/cost": costs[0].item()} if costs.isfinite().all() else {}
         before = _flat(job.parameters)
         self._stepper.step(advantages, self._price(path, costs, advantages, scalars))
         self._adapt_gain(before)
-        update_normalizers(job, path)
+        update_statistics(job, path)
         assign(self._watched, self._iterate())
         self._average.update()
         self._clock["batches"] += 1
@@ -229,11 +229,11 @@ class PolicyIteration(Learner):
         return _USUAL_SECONDS - min(scoring, _USUAL_SECONDS / 2)
 
     def _iterate(self) -> list[Tensor]:
-        return [*_averaged(self._job.policy), self._prices.multipliers]
+        return [*averaged(self._job.policy), self._prices.multipliers]
 
     def learned(self) -> nn.Module:
         policy = copy.deepcopy(self._job.policy)
-        assign(_averaged(policy), self._average.values[:-1])
+        assign(averaged(policy), self._average.values[:-1])
         return policy
 
     def steps_taken(self, iterations: int) -> tuple[int, int]:
@@ -257,12 +257,3 @@ def _mean_costs(job: Job, path: Path) -> Tensor:
 
 def _flat(parameters: list[nn.Parameter]) -> Tensor:
     return torch.cat([param.detach().flatten() for param in parameters])
-
-
-def _averaged(policy: nn.Module) -> list[Tensor]:
-    """A weight is right only for the inputs that it was fitted to, so their scales count too."""
-    tensors = [param.detach() for param in policy.parameters() if param.requires_grad]
-    for module in policy.modules():
-        if isinstance(module, Normalizer):
-            tensors += [module.mean, module.scale]
-    return tensors

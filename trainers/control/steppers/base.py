@@ -1,7 +1,9 @@
 """A stepper: an optimizer, its schedule, and whatever reshapes the gradient before each step."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +13,10 @@ from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.optim import SearchThenConvergeLR
 from torchsa.trainers.control.learner import Job
 from torchsa.trainers.control.steppers.natural_gradient import NaturalGradient
+from torchsa.trainers.control.steppers.penalties import exploration_shares
 from torchsa.trainers.control.steppers.trust_region import TrustRegion
+
+PairCosts = Callable[[], np.ndarray | None]
 
 
 class Stepper:
@@ -58,13 +63,24 @@ class TableStepper(Stepper):
 class NaturalStepper(TableStepper):
     """`NaturalGradient` steps, in which a log-probability changes by about `rate`."""
 
-    def __init__(self, job: Job, rate: float) -> None:
+    def __init__(self, job: Job, rate: float, pair_costs: PairCosts | None) -> None:
         super().__init__(job, torch.optim.SGD(job.parameters, lr=rate), search_steps=100)
         policy: Any = job.policy
         self.state["stepper"] = self._natural = NaturalGradient(policy, self.optimizer)
         self.description = "natural-gradient steps"
+        self._pair_costs = pair_costs
+
+    def _spare_penalties(self) -> None:
+        costs = self._pair_costs() if self._pair_costs else None
+        shares = None if costs is None else exploration_shares(costs)
+        if self.job.ranks.size > 1 and costs is not None:  # each has counted its own paths
+            shares = np.ones_like(costs) if shares is None else shares
+            shares = self.job.ranks.stack(torch.from_numpy(shares)).amin(0).numpy()
+        spared = shares is not None and (shares < 1).any()
+        self._natural.spare(torch.from_numpy(shares) if spared else None)
 
     def step(self, path: Path) -> dict[str, float]:
+        self._spare_penalties()
         self._natural.step()
         return {}
 
@@ -94,8 +110,11 @@ def is_table(policy: nn.Module) -> bool:
     return isinstance(policy, TabularPolicy)
 
 
-def natural_stepper(job: Job, table_rate: float) -> Stepper:
-    """Natural-gradient steps: exact for a table, and by conjugate gradients for a network."""
+def natural_stepper(job: Job, table_rate: float, pair_costs: PairCosts | None = None) -> Stepper:
+    """Natural-gradient steps: exact for a table, and by conjugate gradients for a network.
+
+    With `pair_costs`, a table hardly explores the actions that a huge cost forbids.
+    """
     if is_table(job.policy):
-        return NaturalStepper(job, table_rate)
+        return NaturalStepper(job, table_rate, pair_costs)
     return TrustRegionStepper(job)

@@ -53,7 +53,7 @@ class Lagrangian:
         costs = path.all_costs.flatten(1)
         rounding = costs.mean(1).abs() * 1e-6
         deviations = costs.std(1, correction=0).maximum(rounding)
-        return self._ranks.mean(deviations * costs.shape[1] / path.duration)
+        return self._ranks.mean(deviations * path.weights.sum() / path.duration)
 
     @property
     def constraint_scales(self) -> list[float]:

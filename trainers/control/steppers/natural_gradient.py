@@ -13,6 +13,7 @@ _SCALE_MEMORY = 0.9
 """A state's spread of advantages is a mean over about ten batches, so it follows the policy."""
 _LARGEST_ADVANTAGE = 2.0
 """In spreads. A rare action's advantage is noisy, and one batch must not settle its fate."""
+_MOST_FALL = 100.0
 _FADE_STEPS = 15
 """Exploration falls to a quarter in so many steps, and to a thousandth in a run of 500."""
 _LEAST_FLOOR = 1e-6
@@ -60,6 +61,7 @@ class NaturalGradient:
             allowed = mask.to(policy.weight)
         self._uniform = allowed / allowed.sum(1, keepdim=True)
         self._steps = 0
+        self._shares: Tensor | None = None
         # For each state, a fading sum of the advantages' variance, and the weight in that sum.
         self._spread = self._uniform.new_zeros(len(allowed), 2, dtype=torch.float64)
 
@@ -68,10 +70,14 @@ class NaturalGradient:
         weight = self._policy.weight
         if weight.grad is None:
             raise InputError("the policy has no gradient; call loss.backward() first")
-        weight.grad = self._natural_direction(weight.grad)
+        weight.grad, harmful = self._natural_direction(weight.grad)
         self._optimizer.step()
         self._steps += 1
-        self._raise_to_floor()
+        self._raise_to_floor(harmful)
+
+    def spare(self, shares: Tensor | None) -> None:
+        """Give each pair only this share of its floor, and no more while it is harmful."""
+        self._shares = None if shares is None else shares.to(self._uniform)
 
     @torch.no_grad()
     def without_floor(self) -> Tensor:
@@ -83,8 +89,8 @@ class NaturalGradient:
         kept = table * (above_floor | near_likeliest)
         return kept / kept.sum(1, keepdim=True)
 
-    def _natural_direction(self, gradient: Tensor) -> Tensor:
-        """The bracket of the update, carried into the policy's own parameters."""
+    def _natural_direction(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The bracket of the update in the policy's own parameters, and where A is positive."""
         weight = self._policy.weight
         parametrization = self._policy.parametrization
         fisher = parametrization.fisher(weight.detach())
@@ -97,23 +103,33 @@ class NaturalGradient:
         direction = self._normalised(advantage, table)
         direction += self._faded(self._entropy) * log_table
         (pulled_back,) = torch.autograd.grad(parametrization(weight), weight, direction)
-        return _divide(pulled_back, fisher)
+        return _divide(pulled_back, fisher), advantage > 0
 
     def _normalised(self, advantage: Tensor, table: Tensor) -> Tensor:
         """Update the spread of each state that the batch saw, and measure advantages in it."""
-        variance = (table * advantage.double().square()).sum(1)
+        counted = advantage.double()
+        if self._shares is not None:  # a penalty must not set the unit in which the rest compete
+            ordinary = table * (self._shares == 1)
+            advantage = advantage - _divide((ordinary * advantage).sum(1), ordinary.sum(1))[:, None]
+            counted = advantage.double() * self._shares.sqrt()
+        variance = (table * counted.square()).sum(1)
         seen = (variance > 0).double()
         latest = torch.stack([variance, seen], 1)
         self._spread.lerp_(latest, (1 - _SCALE_MEMORY) * seen[:, None])
+        if self._shares is not None:  # nor may the memory of when it was still taken
+            self._spread[:, 0].clamp_(max=(_MOST_FALL * variance).where(variance > 0, torch.inf))
         summed_variance, total_weight = self._spread.split(1, dim=1)
         spread = _divide(summed_variance, total_weight).sqrt()
         return _divide(advantage, spread).clamp(-_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE).to(table)
 
     @torch.no_grad()
-    def _raise_to_floor(self) -> None:
+    def _raise_to_floor(self, harmful: Tensor) -> None:
         """Give each action its floor, and share the rest in proportion to what lay above it."""
         least = self._least()
         above = (self._policy.probabilities() - least).clamp(min=0)
+        if self._shares is not None:
+            kept = above.masked_fill(harmful & (self._shares < 1), 0)
+            above = kept.where(kept.any(1, keepdim=True), self._shares * self._uniform)
         shares = _divide(above, above.sum(1, keepdim=True))
         spare = 1 - least.sum(1, keepdim=True)
         self._policy.set_probabilities(least + spare * shares)
@@ -123,14 +139,17 @@ class NaturalGradient:
 
     def _least(self) -> Tensor:
         """``[states, actions]``: the present floor under each probability."""
-        return self._uniform * max(self._faded(self._floor), _LEAST_FLOOR)
+        floor = self._uniform * max(self._faded(self._floor), _LEAST_FLOOR)
+        return floor if self._shares is None else floor * self._shares
 
     def state_dict(self) -> dict[str, Any]:
-        return {"steps": self._steps, "spread": self._spread.clone()}
+        state = {"steps": self._steps, "spread": self._spread.clone()}
+        return state if self._shares is None else state | {"shares": self._shares}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._steps = state["steps"]
         self._spread.copy_(state["spread"])
+        self.spare(state.get("shares"))
 
 
 def _divide(numerator: Tensor, denominator: Tensor) -> Tensor:

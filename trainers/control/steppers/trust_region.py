@@ -1,6 +1,7 @@
 """Natural-gradient steps for any network, on any torch optimizer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch.distributions import Categorical, Distribution, kl_divergence
 
 from torchsa.core.checks import number
 from torchsa.core.errors import InputError
-from torchsa.core.parameters import assign
+from torchsa.core.parameters import assign, restored
 from torchsa.core.path import Path
 from torchsa.estimators.base import distribution_at
 from torchsa.numerics.generators import drawing, new_generator
@@ -30,6 +31,8 @@ _FADE_STEPS = 15
 """The entropy's weight falls to a quarter in this many steps, so it shapes only early learning."""
 _LEAST_ENTROPY_WEIGHT = 1e-3
 """A weaker pull, beside a gradient of length near 1, is not worth its own solve."""
+_PROBE = 0.01
+"""The length of a step for differences: small beside a weight, and large beside its rounding."""
 _MOST_HALVINGS = 20
 """By then a millionth of the step is left."""
 _DIVERGENCE_ROUNDING = 1e-6
@@ -63,6 +66,7 @@ class TrustRegion:
         self._params = [param for param in policy.parameters() if param.requires_grad]
         self._entropy = number(entropy, "entropy", 0)
         self._state = {"steps": 0, "scale": 0.0}
+        self._twice_differentiable = True
         self.divergence = 0.0
 
     def step(self, path: Path) -> None:
@@ -73,9 +77,9 @@ class TrustRegion:
         steps = torch.randperm(path.costs.numel(), generator=generator)[:_SAMPLES]
         with torch.no_grad():
             before = distribution_at(self._policy, path, steps)
-        now = distribution_at(self._policy, path, steps)
         divergence_of = _divergence_from(before, generator)
-        self._set_gradient(self._direction(now, divergence_of(now)))
+        now = partial(distribution_at, self._policy, path, steps)
+        self._set_gradient(self._direction(now, divergence_of))
 
         start = [param.detach().clone() for param in self._params]
         allowed = float(self._optimizer.param_groups[0]["lr"]) ** 2
@@ -90,31 +94,61 @@ class TrustRegion:
                 self._halve_step(start)
 
     def _set_gradient(self, direction: Tensor) -> None:
-        parts = direction.split([param.numel() for param in self._params])
-        for param, part in zip(self._params, parts, strict=True):
-            param.grad = part.view_as(param).to(param)
+        for param, part in zip(self._params, self._shaped(direction), strict=True):
+            param.grad = part
+
+    def _shaped(self, flat: Tensor) -> list[Tensor]:
+        parts = flat.split([param.numel() for param in self._params])
+        return [part.view_as(p).to(p) for p, part in zip(self._params, parts, strict=True)]
 
     def _halve_step(self, start: list[Tensor]) -> None:
         midpoints = [(new + old) / 2 for new, old in zip(self._params, start, strict=True)]
         assign(self._params, midpoints)
 
-    def _direction(self, now: Distribution, divergence: Tensor) -> Tensor:
-        divergence_gradient = self._gradient(divergence, create_graph=True)
+    def _direction(
+        self, now: Callable[[], Distribution], divergence_of: Callable[[Distribution], Tensor]
+    ) -> Tensor:
+        curvature = self._curvature(lambda: divergence_of(now()))
 
         def fisher_product(vector: Tensor) -> Tensor:
             """The Fisher matrix is the divergence's Hessian, and is never formed."""
-            return self._gradient(divergence_gradient, vector) + _DAMPING * vector
+            return curvature(vector) + _DAMPING * vector
 
         direction = self._scaled_natural_gradient(fisher_product)
         weight = self._entropy / (1 + self._state["steps"] / _FADE_STEPS) ** 2
         if weight > _LEAST_ENTROPY_WEIGHT:
             try:
-                entropy_gradient = self._gradient(now.entropy().mean())
+                entropy_gradient = self._gradient(now().entropy().mean())
                 pull = _conjugate_gradients(fisher_product, entropy_gradient, _ENTROPY_ITERATIONS)
                 direction -= weight * pull
             except NotImplementedError:  # this distribution does not know its entropy
                 self._entropy = 0.0
         return direction
+
+    def _curvature(self, divergence: Callable[[], Tensor]) -> Callable[[Tensor], Tensor]:
+        """Products with the Hessian: by autograd, or else by differences of the gradient.
+
+        Torch has no second derivative for attention, for compiled graphs, and for some others.
+        """
+        if self._twice_differentiable:
+            try:
+                gradient = self._gradient(divergence(), create_graph=True, retain_graph=True)
+                product = partial(self._gradient, gradient, retain_graph=True)
+                if product(torch.ones_like(gradient)).any():
+                    return product
+            except RuntimeError:
+                self._twice_differentiable = False
+
+        def by_differences(vector: Tensor) -> Tensor:
+            size = _PROBE / (vector.norm().item() or 1.0)
+            sides = []
+            with restored(list(self._params)) as start:
+                for step in size * vector, -size * vector:
+                    assign(self._params, map(torch.add, start, self._shaped(step)))
+                    sides.append(self._gradient(divergence()))
+            return (sides[0] - sides[1]) / (2 * size)
+
+        return by_differences
 
     def _scaled_natural_gradient(self, fisher_product: Callable[[Tensor], Tensor]) -> Tensor:
         """F⁻¹g in units of its recent length, which this brings up to date."""
@@ -136,9 +170,7 @@ class TrustRegion:
     def _gradient(self, output: Tensor, vector: Tensor | None = None, **options: bool) -> Tensor:
         if not output.requires_grad:
             return torch.cat([torch.zeros_like(param).flatten() for param in self._params])
-        parts = torch.autograd.grad(
-            output, self._params, vector, retain_graph=True, materialize_grads=True, **options
-        )
+        parts = torch.autograd.grad(output, self._params, vector, materialize_grads=True, **options)
         return torch.cat([part.flatten() for part in parts])
 
     def state_dict(self) -> dict[str, Any]:

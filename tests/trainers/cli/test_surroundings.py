@@ -1,0 +1,63 @@
+"""Commands in odd surroundings: stray variables, narrow encodings, and noisy code."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from torchsa import InputError
+from torchsa.models import problems
+from torchsa.trainers import minimize, train
+
+
+@pytest.mark.parametrize("kind", [EOFError, BrokenPipeError])
+def test_an_error_that_click_knows_is_still_the_users_own(kind, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    name = f"fails_{kind.__name__}"
+    (tmp_path / f"{name}.py").write_text(f"def make():\n    raise {kind.__name__}(32, 'mine')")
+    with pytest.raises(kind, match="mine"):
+        cli("train", f"{name}:make")
+
+
+@pytest.mark.parametrize("variables", [{"RANK": "1"}, {"WORLD_SIZE": "", "RANK": "3"}])
+def test_a_stray_rank_runs_alone(variables, cli, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert "value" in cli("solve", "two-state").out
+    assert train(problems.two_state(), iterations=1, batch_steps=10).steps == 10
+
+
+@pytest.mark.parametrize("size", ["2", "many"])
+def test_a_world_size_without_torchrun_is_refused(size, cli, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", size)
+    monkeypatch.setenv("RANK", "1")
+    assert "WORLD_SIZE" in cli.error("train", "two-state")
+    with pytest.raises(InputError, match="WORLD_SIZE"):
+        minimize(abs, 1.0)
+
+
+def command(folder, *arguments, **variables):
+    line = [sys.executable, "-m", "torchsa", *arguments]
+    return subprocess.run(line, cwd=folder, env=os.environ | variables, capture_output=True)
+
+
+def test_text_that_the_output_cannot_encode_is_escaped(tmp_path):
+    np.savez(tmp_path / "队列.npz", transitions=[[[1.0]]], costs=[[7.0]])
+    done = command(tmp_path, "solve", "队列.npz", PYTHONIOENCODING="latin-1")
+    assert done.returncode == 0 and rb"\u961f\u5217" in done.stdout and b"action" in done.stdout
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it calls the C library")
+def test_json_is_alone_whoever_else_writes(tmp_path):
+    (tmp_path / "loud.py").write_text(
+        "import ctypes, os, torchsa.models\n"
+        "os.system('echo child')\n"
+        "ctypes.CDLL(None).printf(b'buffered')\n"
+        "model = torchsa.models.FiniteMDP([[[1.0]]], [[7.0]])\n"
+    )
+    done = command(tmp_path, "solve", "loud:model", "--json")
+    assert json.loads(done.stdout)["value"] == 7
+    assert b"child" in done.stderr and b"buffered" in done.stderr
