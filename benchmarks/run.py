@@ -17,7 +17,7 @@ from importlib.metadata import version
 from harness import in_new_process
 
 MODULES = ["control", "functions", "finite", "sizes", "black_boxes", "neural", "streams"]
-MODULES += ["third_party", "minimizing", "crowds", "processes"]
+MODULES += ["regimes", "third_party", "minimizing", "crowds", "processes"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 

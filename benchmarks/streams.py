@@ -1,9 +1,12 @@
 """Hidden Markov models and LMS."""
 
+import contextlib
 import functools
+import io
 import logging
 import pathlib
 import tempfile
+import time
 
 import numpy as np
 import torch
@@ -66,7 +69,8 @@ def hmm_gradient():
 def online_hmm():
     """One online pass.
 
-    200,000 points from a 3-state Gaussian model, from a cold start. The gap is the true model's
+    200,000 points from a 3-state Gaussian model, from a cold start. Each seed has its own series.
+    The gap is the true model's
     log-likelihood less the estimate's, in nats an observation on fresh data. hmmlearn
     (`implementation="scaling"`) is given just the iterations that each seed needs for a gap of
     0.001, or 150 where it stays in a local maximum. Those give only a lower bound on the ratio.
@@ -75,23 +79,24 @@ def online_hmm():
 
     logging.disable(logging.WARNING)
     truth = three_states()
-    y, fresh = (truth.sample(200_000, seed=seed)[0] for seed in (0, 1))
+    series = [truth.sample(200_000, seed=seed)[0] for seed in range(5)]
+    fresh = truth.sample(200_000, seed=5)[0]
     best = truth.log_prob(fresh).item()
 
     def ours(seed):
         learner = RecursiveMLE(3, seed=seed)
-        learner.update(y)
+        learner.update(series[seed])
         return learner.estimate()
 
     def theirs(iterations, seed):
         peer = GaussianHMM(3, n_iter=iterations, implementation="scaling", random_state=seed)
-        return peer.fit(y.numpy()[:, None])
+        return peer.fit(series[seed].numpy()[:, None])
 
     def gap(peer):
         return (best - peer.score(fresh.numpy()[:, None])) / len(fresh)
 
     rows = []
-    for seed in range(5):
+    for seed, y in enumerate(series):
         peer, iterations = theirs(1, seed), 1
         peer.init_params = ""
         while gap(peer) > 0.001 and iterations < 150:
@@ -109,44 +114,36 @@ def online_hmm():
 
 
 def _command(*arguments):
-    import contextlib
-    import io
-
+    """Its seconds, once the loops are loaded."""
     from torchsa.trainers.cli import main
 
+    RecursiveMLE(3).update(three_states().sample(3000, seed=0)[0])
+    began = time.perf_counter()
     with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
         main(list(arguments))
-    return pathlib.Path(arguments[-1], "model.pt").exists()
+    assert pathlib.Path(arguments[-1], "model.pt").exists()
+    return time.perf_counter() - began
 
 
 def online_memory():
-    """Memory of `torchsa hmm --online`.
+    """Speed and memory of `torchsa hmm --online`.
 
-    The peak of the whole command, which reads a CSV file and writes each row's state probabilities.
+    The whole command reads a CSV file, learns 3 states, and writes each row's state probabilities
+    and a plot. It is set beside `RecursiveMLE` alone on the same numbers in memory. Memory is the
+    peak of the process.
     """
-    import time
-
     rows = []
     for count in 10**6, 10**7:
+        y = three_states().sample(count, seed=0)[0]
         with tempfile.TemporaryDirectory() as folder:
             with open(f"{folder}/y.csv", "w") as stream:
-                for seed in range(count // 10**6):
-                    stream.writelines(
-                        f"{v:.4f}\n" for v in three_states().sample(10**6, seed=seed)[0].tolist()
-                    )
-            began = time.perf_counter()
-            done, peak = in_new_process(
-                _command,
-                "hmm",
-                f"{folder}/y.csv",
-                "--states=3",
-                "--online",
-                "--logdir",
-                f"{folder}/run",
-            )
-            assert done
-            rows.append([count, time.perf_counter() - began, peak])
-    return table(["rows", "seconds", "peak MB"], rows)
+                for part in y.split(10**6):
+                    stream.writelines(f"{v:.4f}\n" for v in part.tolist())
+            flags = "--states=3", "--online", "--logdir", f"{folder}/run"
+            whole, peak = in_new_process(_command, "hmm", f"{folder}/y.csv", *flags)
+        (alone,) = seconds(lambda y=y: RecursiveMLE(3).update(y), repeats=1)
+        rows.append([count, count / whole / 1e6, count / alone / 1e6, alone / whole, peak])
+    return table(["rows", "million rows/s", "the learner alone", "ratio", "peak MB"], rows)
 
 
 def lms():

@@ -16,6 +16,8 @@ from .hmm.emissions import CategoricalEmission as CategoricalEmission
 from .hmm.emissions import Emission as Emission
 from .hmm.emissions import GaussianEmission as GaussianEmission
 from .hmm.emissions import PoissonEmission as PoissonEmission
+from .hmm.emissions import RegressionEmission as RegressionEmission
+from .hmm.emissions import StudentTEmission as StudentTEmission
 from .hmm.model import HMM as HMM
 from .hmm.stream import StreamLoss as StreamLoss
 from .policies.decisions import DecisionPolicy as DecisionPolicy

@@ -1,6 +1,5 @@
 """Reading a model in Cassandra's ``.pomdp`` and ``.mdp`` format."""
 
-import itertools
 import warnings
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy.sparse import csgraph
 from torchsa.core.checks import check_rows, check_size
 from torchsa.core.errors import InputError
 from torchsa.io.storage import File
-from torchsa.io.text import line_blocks
+from torchsa.io.text import lines_of
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.finite.outcomes import Entries, PerEntry
 from torchsa.models.formats.cassandra_syntax import Parsed
@@ -32,8 +31,7 @@ def read_cassandra(file: File, *, discount: float | None = None) -> FiniteMDP | 
     """
     try:
         with open(file, "rb") as stream:
-            lines = itertools.chain.from_iterable(line_blocks(stream))
-            return _model(Parsed(lines), discount)
+            return _model(Parsed(lines_of(stream)), discount)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 

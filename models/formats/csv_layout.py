@@ -1,15 +1,16 @@
-"""Working out how a spreadsheet saved a table: its separator, its header and its columns."""
+"""Working out how a table was saved: its separator, its header and its columns."""
 
 import csv
+import itertools
 import re
-from collections import Counter
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torchsa.core.errors import InputError
-from torchsa.models.formats.csv_numbers import GAPS, is_number, to_number
-
-Rows = list[list[str]]
+from torchsa.models.formats import csv_header
+from torchsa.models.formats.csv_header import Rows, is_value, key, width_of
+from torchsa.models.formats.csv_numbers import amount, is_gap, is_number, value_of
 
 _SEPARATORS = "\t;|, "
 """In the order in which they are tried: those first that are least likely to lie within a cell."""
@@ -17,8 +18,6 @@ _ONE_COLUMN_SEPARATOR = ";"
 """For a single column, whose commas must be left alone."""
 _STATED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 """Excel's way to name the separator, on the first line."""
-_HEADER_ROWS = 30
-"""A header is sought below at most this many rows of titles and notes."""
 
 # What fits in a message.
 _MOST_NAMES_SHOWN = 20
@@ -32,11 +31,19 @@ class Layout(NamedTuple):
     header: list[str]
     columns: list[int]
     """The positions of the chosen columns."""
+    others: list[int]
+    """Those of the other columns that were named."""
+
+
+class _Table(NamedTuple):
+    separator: str
+    header: list[str]
+    skipped: int
 
 
 def reader(lines: Iterable[str], separator: str) -> Any:
-    """A `csv.reader` to which a line of only spaces is a blank one."""
-    lines = ("\n" if line.isspace() else line for line in lines)
+    """A `csv.reader` of lines without their ends. Spaces alone, or as padding, are no cell."""
+    lines = (f"{line.strip() if separator == ' ' or line.isspace() else line}\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
 
 
@@ -45,30 +52,37 @@ def is_empty(row: list[str]) -> bool:
     return row != [""] and not "".join(row).strip()
 
 
-def find_layout(lines: list[str], wanted: Sequence[str], decimal: str | None) -> Layout:
-    """From the first lines of a file. Columns are named in any case, or numbered from 1."""
+def find_layout(
+    lines: list[str],
+    comment: str,
+    wanted: Sequence[str],
+    others: Sequence[str],
+    decimal: str | None,
+) -> Layout:
+    """From the first lines of a file, and the last ``#`` line above them.
+
+    Columns are named in any case, or numbered from 1.
+    """
     readings = _readings(lines)
     if not any(readings.values()):
         raise InputError("it is empty")
-    names = [_key(name) for name in wanted if not name.isdecimal()]
-    if names and (found := _find_named_header(readings, names)):
-        separator, position = found
-        return _layout(separator, position + 1, readings[separator][position], wanted, [])
-    separator = _guess_separator(readings, decimal)
-    rows = readings[separator]
-    if not rows:  # it holds nothing but separators
-        raise InputError("it is empty")
-    width = _width(rows)
-    skipped = _rows_above_data(rows, width)
-    has_header = skipped > 0 and len(rows[skipped - 1]) >= width
-    header = rows[skipped - 1] if has_header else [""] * width
-    return _layout(separator, skipped, header, wanted, rows[skipped:])
+    names = [key(name) for name in (*wanted, *others) if not name.isdecimal()]
+    table = _named_table(readings, names, lines) or _guessed_table(
+        readings, comment, lines, decimal
+    )
+    header = table.header
+    rows = readings[table.separator][table.skipped :]
+    taken = [_find_column(header, name) for name in others]
+    columns = [_find_column(header, name) for name in wanted] or [_only_column(header, rows, taken)]
+    skipped = table.skipped + (csv_header.unit_rows(rows, columns) if any(header) else 0)
+    titles = [name.strip() or f"column {k + 1}" for k, name in enumerate(header)]
+    return Layout(table.separator, skipped, titles, columns, taken)
 
 
 def _readings(lines: list[str]) -> dict[str, Rows]:
     """The rows that are not empty, under each separator that the file may have."""
     separators = _SEPARATORS
-    if lines and (stated := _STATED_SEPARATOR.fullmatch(lines[0])):
+    if lines and (stated := _STATED_SEPARATOR.fullmatch(lines[0])) and stated[1] != '"':
         separators = stated[1]
     return {
         separator: [row for row in reader(lines, separator) if not is_empty(row)]
@@ -76,56 +90,92 @@ def _readings(lines: list[str]) -> dict[str, Rows]:
     }
 
 
-def _key(name: str) -> str:
-    """Names are compared without regard to case or spacing."""
-    return " ".join(name.split()).casefold()
-
-
-def _width(rows: Rows) -> int:
-    """The commonest number of cells. Later rows settle a tie, since titles come first."""
-    [(width, _)] = Counter(map(len, reversed(rows))).most_common(1)
-    return width
-
-
-def _find_named_header(readings: dict[str, Rows], names: list[str]) -> tuple[str, int] | None:
-    """The separator that gives the widest header with these names, and that header's position."""
-    positions = {}
+def _named_table(readings: dict[str, Rows], names: list[str], lines: list[str]) -> _Table | None:
+    """Under the separator that gives the widest header with these names, if most rows fit it."""
+    tables = []
     for separator, rows in readings.items():
-        position = _header_position(rows, names)
-        if position is not None:
-            positions[separator] = position
-    if not positions:
-        return None
-    if len(positions) > 1:  # spaces separate only if nothing else does, since names hold them
-        positions.pop(" ", None)
-    widths = {separator: len(readings[separator][at]) for separator, at in positions.items()}
-    widest = max(widths, key=lambda separator: widths[separator])
-    return widest, positions[widest]
-
-
-def _header_position(rows: Rows, names: list[str]) -> int | None:
-    """The last row near the top that holds the names, if most of the rows below it fit."""
-    found = None
-    for position, row in enumerate(rows[:_HEADER_ROWS]):
-        if not set(names) <= set(map(_key, row)):
+        at = csv_header.named_position(rows, names) if names else None
+        if at is None:
             continue
-        if found is None or (row != rows[found] and not any(map(is_number, row))):
-            found = position
-    if found is None:
-        return None
-    width = len(rows[found])
-    below = rows[found + 1 :]
-    too_wide = [row for row in below if "".join(row[width:]).strip()]
-    return found if 2 * len(too_wide) <= len(below) else None
+        below = rows[at + 1 :]
+        header = _over_row_names(rows[at], below, separator, lines)
+        if 2 * sum(bool("".join(row[len(header) :]).strip()) for row in below) <= len(below):
+            tables.append(_Table(separator, header, at + 1))
+    # Spaces separate only if nothing else does, since names hold them.
+    return max(tables, key=lambda table: (table.separator != " ", len(table.header)), default=None)
+
+
+def _guessed_table(
+    readings: dict[str, Rows], comment: str, lines: list[str], decimal: str | None
+) -> _Table:
+    separator = _guess_separator(readings, decimal)
+    rows = readings[separator]
+    if not rows:  # it holds nothing but separators
+        raise InputError("it is empty")
+    width = width_of(rows)
+    at, first = csv_header.guessed_position(rows)
+    header = [] if at is None else _over_row_names(rows[at], rows[first:], separator, lines)
+    if at is not None and len(header) >= width:
+        return _Table(separator, header, first)
+    header = _commented_header(comment, separator, width) if not first else []
+    if not header:
+        _doubt_numbered_names(rows[first:])
+    return _Table(separator, header or [""] * width, first)
+
+
+def _over_row_names(header: list[str], data: Rows, separator: str, lines: list[str]) -> list[str]:
+    """R leaves out the name of its row names. A decimal comma among commas looks the same."""
+    if not data or width_of(data) != len(header) + 1:
+        return header
+    full = [row for row in data if len(row) == len(header) + 1]
+    if not any(row[-1].strip() for row in full) or len({row[0] for row in full}) < len(full):
+        return header
+    is_quoted = any(line.startswith(f'"{full[0][0]}"') for line in lines)
+    if separator in ", " and not is_quoted and all(_joins_up(row, separator) for row in full):
+        return header
+    return ["", *header]
+
+
+def _joins_up(row: list[str], separator: str) -> bool:
+    """Whether two neighbours may be one number that was cut at its comma or its space."""
+    pairs = itertools.pairwise(row)
+    return any(value_of(amount(separator.join(pair)), ",") is not None for pair in pairs)
+
+
+def _commented_header(comment: str, separator: str, width: int) -> list[str]:
+    """As NumPy writes it, perhaps with another separator than the rows'. Or # names a column."""
+    bare = comment.lstrip().lstrip("#")
+    tries = [(bare, each) for each in (separator, " ", ",")] + [(comment, separator)]
+    for text, each in tries if bare.strip() else []:
+        names = next(reader([text], each))
+        if len(names) == width and names[0].strip() and not all(map(is_value, names)):
+            return names
+    return []
+
+
+def _doubt_numbered_names(rows: Rows) -> None:
+    """Without its index, pandas' header looks like data. But it writes every float with a mark."""
+    first, *rest = rows
+    if csv_header.numbered_from(first) != 0 or not rest:
+        return
+    columns = [[row[k] for row in rest if k < len(row) and row[k]] for k in range(len(first))]
+    counts_on = len(first) > 1 and columns[0][:1] == ["1"]
+    unlike = any(cells and not any(map(str.isdecimal, cells)) for cells in columns)
+    if len(first) > 2 or (unlike and not counts_on):
+        warnings.warn(
+            f"the first row, {', '.join(first[:4])}, is read as data, but looks like the header "
+            "that pandas writes; if it is, name the columns, or save with header=False",
+            stacklevel=2,
+        )
 
 
 def _guess_separator(readings: dict[str, Rows], decimal: str | None) -> str:
     """The first that the file states, or that gives several columns."""
     is_stated = len(readings) == 1
     for separator, rows in readings.items():
-        if not rows or (_width(rows) == 1 and not is_stated):
+        if not rows or (width_of(rows) == 1 and not is_stated):
             continue
-        if separator == " " and not all(is_number(cell) for cell in rows[-1] if cell):
+        if separator == " " and not _are_columns(rows[-1]):
             continue
         if separator == "," and _commas_are_decimal(rows, decimal):
             break
@@ -133,12 +183,22 @@ def _guess_separator(readings: dict[str, Rows], decimal: str | None) -> str:
     return _ONE_COLUMN_SEPARATOR
 
 
+def _are_columns(cells: list[str]) -> bool:
+    """Whether the spaces of a row part values, and not a number from its unit, or two words."""
+    whole = amount(" ".join(cells))
+    if whole and whole.unit:
+        return False
+    return all(is_value(cell) or is_gap(cell) for cell in cells[1:]) and not is_value(
+        " ".join(cells) if not is_number(cells[-1]) or not is_number(cells[0]) else ""
+    )
+
+
 def _commas_are_decimal(rows: Rows, decimal: str | None) -> bool:
     """Whether what seem to be two columns are one. If it may be so, the caller has to say."""
-    if _width(rows) != 2:
+    if width_of(rows) != 2:
         return False
     joined = [",".join(row) for row in rows if len(row) == 2]
-    if any(to_number(cell, ",") is None for cell in joined):
+    if joined[0] == ",0" or any(value_of(amount(cell), ",") is None for cell in joined):
         return False
     if decimal is None:
         raise InputError(
@@ -147,44 +207,15 @@ def _commas_are_decimal(rows: Rows, decimal: str | None) -> bool:
     return decimal == ","
 
 
-def _rows_above_data(rows: Rows, width: int) -> int:
-    """Up to the first full row with a number. Among labels, the header is one that never recurs."""
-    full = [position for position, row in enumerate(rows) if len(row) >= width]
-    for position in full:
-        if any(map(is_number, rows[position])):
-            while position and _is_all_gaps(rows[position - 1], width):  # those are data too
-                position -= 1
-            return position
-    top = full[0]
-    later_cells = {cell for row in rows[top + 1 :] for cell in row}
-    is_header = later_cells.isdisjoint(rows[top])
-    return top + 1 if is_header else top
-
-
-def _is_all_gaps(row: list[str], width: int) -> bool:
-    return len(row) == width and all(_key(cell) in GAPS for cell in row)
-
-
-def _layout(
-    separator: str, skipped: int, header: list[str], wanted: Sequence[str], data: Rows
-) -> Layout:
-    columns = [_find_column(header, name) for name in wanted]
-    if not columns:
-        columns = [_only_column(header, data)]
-    names = [name.strip() or f"column {k + 1}" for k, name in enumerate(header)]
-    return Layout(separator, skipped, names, columns)
-
-
 def _find_column(header: list[str], name: str) -> int:
     """By number or by name. Among names that differ only in case, the exact one is meant."""
-    alike = [k for k, title in enumerate(header) if _key(title) == _key(name)]
-    if name.isdecimal():
-        places = [int(name) - 1]
-    elif len(alike) > 1:
-        places = [k for k in alike if header[k].strip() == name]
-    else:
-        places = alike
-    if len(places) != 1 or not 0 <= places[0] < len(header):
+    alike = [k for k, title in enumerate(header) if key(title) == key(name)]
+    if not alike and header[0] and key(name.lstrip("# ")) == key(header[0]):
+        alike = [0]  # it was taken from a comment
+    if name.isdecimal() and 0 < int(name) <= len(header):
+        return int(name) - 1
+    places = [k for k in alike if header[k].strip() == name] if len(alike) > 1 else alike
+    if len(places) != 1:
         count = "more than one" if len(alike) > 1 else "no"
         raise InputError(
             f"it has {count} column {name!r}; {_listing(header)}. A number from 1 also works"
@@ -192,16 +223,14 @@ def _find_column(header: list[str], name: str) -> int:
     return places[0]
 
 
-def _only_column(header: list[str], data: Rows) -> int:
-    """The only column, or the only one with numbers."""
-    if len(header) == 1:
-        return 0
-    numeric = [
-        k for k in range(len(header)) if any(k < len(row) and is_number(row[k]) for row in data)
-    ]
-    if len(numeric) != 1:
+def _only_column(header: list[str], data: Rows, taken: list[int]) -> int:
+    """The only column that is not `taken`, or the only one with numbers."""
+    free = [k for k in range(len(header)) if k not in taken]
+    if len(free) > 1:
+        free = [k for k in free if any(k < len(row) and is_number(row[k]) for row in data)]
+    if len(free) != 1:
         raise InputError(f"choose a column with --column; {_listing(header)}")
-    return numeric[0]
+    return free[0]
 
 
 def _listing(header: list[str]) -> str:

@@ -1,85 +1,113 @@
-"""Numbers as spreadsheets write them: with either decimal mark, and groups of thousands."""
+"""Numbers as spreadsheets write them: either decimal mark, thousands, currencies, and brackets."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torchsa.core.errors import InputError
 
 GAPS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", ".", "?"})
-"""What stands for a missing number, in lower case."""
+"""What stands for a missing number, in lower case. So do asterisks."""
 OTHER_MARK = {".": ",", ",": "."}
 """For each decimal mark, the one that may then group thousands."""
 
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN |= str.maketrans("−\u00a0\u202f\u2009\u3000’￥￡", "-    '¥£")
+"""Full-width characters, and the variants of a minus, a space and an apostrophe."""
+_CODES = (
+    "AED|ARS|AUD|BRL|CAD|CHF|CLP|CNY|COP|CZK|DKK|EGP|EUR|GBP|HKD|HUF|IDR|ILS|INR|ISK|JPY|KES|KRW|"
+    "MXN|MYR|NGN|NOK|NZD|PHP|PKR|PLN|RMB|RON|RUB|SAR|SEK|SGD|THB|TRY|TWD|UAH|USD|VND|ZAR"
+)
+_UNIT = (
+    rf"[A-Z]{{0,3}}[$¢-¥֏؋৳฿៛₠-⃀﷼]|[%‰円元]|{_CODES}|kr\.?|zł|Kč|Ft|lei|Fr\.|Rs\.?|Rp|RM|R|руб\.?"
+)
+_DRESSED = re.compile(
+    rf"(?P<open>[-+(]? ?)(?P<before>{_UNIT})? ?(?P<inner>[-+(]?)"
+    rf"(?P<digits>[0-9.,][0-9., ']*?(?:[eE][+-]?[0-9]+)?)"
+    rf"(?P<close>[-)]?) ?(?P<after>{_UNIT})?(?P<end>[-)]?)"
+)
+_SIGNS = {("", ""): 1, ("+", ""): 1, ("-", ""): -1, ("", "-"): -1, ("(", ")"): -1}
+_LONGEST = 400
 
 
-def _group_separator(decimal: str) -> str:
-    """A pattern for a space of any width, an apostrophe, or the other mark."""
-    return f"[ \u00a0\u202f'’{OTHER_MARK[decimal]}]"
+class Amount(NamedTuple):
+    sign: int
+    digits: str
+    """With their marks, and any exponent."""
+    unit: str
 
 
-def _number_pattern(decimal: str) -> re.Pattern[str]:
+def _digits_pattern(decimal: str) -> re.Pattern[str]:
     mark = re.escape(decimal)
-    grouped = rf"[1-9]\d{{0,2}}({_group_separator(decimal)}\d{{3}})+"
-    with_whole_part = rf"({grouped}|\d+)({mark}\d*)?"
-    only_fraction = rf"{mark}\d+"
-    exponent = r"[eE][+-]?\d+"
-    return re.compile(rf"[+-]?({with_whole_part}|{only_fraction})({exponent})?", re.ASCII)
+    group = f"[ '{OTHER_MARK[decimal]}]"
+    grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}}"  # the second is Indian
+    return re.compile(rf"(({grouped}|\d+)({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
-_NUMBER = {mark: _number_pattern(mark) for mark in OTHER_MARK}
-_GROUP_SEPARATOR = {mark: re.compile(_group_separator(mark)) for mark in OTHER_MARK}
+_DIGITS = {mark: _digits_pattern(mark) for mark in OTHER_MARK}
+_UNGROUP = {mark: str.maketrans(mark, ".", f" '{other}") for mark, other in OTHER_MARK.items()}
 
 
-def to_number(cell: str, decimal: str) -> float | None:
-    """The cell's value under this decimal mark, or None if it is no number."""
-    cell = cell.replace("−", "-")
-    if not _NUMBER[decimal].fullmatch(cell):
+def is_gap(cell: str) -> bool:
+    return cell.strip().strip("*").casefold() in GAPS
+
+
+def amount(cell: str) -> Amount | None:
+    """A cell taken apart, or None if it has the form of no number."""
+    found = _DRESSED.fullmatch(cell.translate(_PLAIN).strip()) if len(cell) <= _LONGEST else None
+    if found is None or (found["before"] and found["after"]):
         return None
-    ungrouped = _GROUP_SEPARATOR[decimal].sub("", cell)
-    return float(ungrouped.replace(",", "."))
+    sign = _SIGNS.get((found["open"].strip() + found["inner"], found["close"] + found["end"]))
+    unit = found["before"] or found["after"] or ""
+    return None if sign is None else Amount(sign, found["digits"], unit)
+
+
+def value_of(found: Amount | None, decimal: str) -> float | None:
+    if found is None or not _DIGITS[decimal].fullmatch(found.digits):
+        return None
+    plain = found.digits.translate(_UNGROUP[decimal])
+    return found.sign * float(plain) if plain.count(".") <= 1 else None
 
 
 def is_number(cell: str) -> bool:
     """Under either decimal mark."""
-    return any(to_number(cell.strip(), mark) is not None for mark in OTHER_MARK)
+    return bool(_possible_marks(cell))
 
 
-def decimal_mark(cells: Sequence[str], rows: list[list[str]], separator: str) -> str | None:
-    """From a column's cells, or failing that from the whole rows. None if no cell needs one."""
+def _possible_marks(cell: str) -> list[str]:
+    found = amount(cell)
+    return [mark for mark in OTHER_MARK if value_of(found, mark) is not None]
+
+
+def decimal_mark(cells: Sequence[str], others: Sequence[str], separator: str) -> str | None:
+    """From a column's cells, or failing that from the `others`. None if no cell needs one."""
     if mark := _evident_mark(cells):
         return mark
-    doubtful = next(filter(_MAYBE_THOUSANDS.fullmatch, cells), None)
+    digits = [found.digits for found in map(amount, cells) if found]
+    doubtful = next(filter(_MAYBE_THOUSANDS.fullmatch, digits), None)
     if doubtful is None:
         return None
-    if mark := _evident_mark([cell.strip() for row in rows for cell in row]):
+    if mark := _evident_mark(others):
         return mark
     mark = "," if "," in doubtful else "."
-    if not _is_surely_decimal(mark, cells, separator, columns=len(rows[0])):
+    if not _is_surely_decimal(mark, digits, separator, alone=not others):
         raise InputError(f"{doubtful!r} may hold decimals or thousands; say which with --decimal")
     return mark
 
 
 def _evident_mark(cells: Sequence[str]) -> str | None:
     """The commoner mark among the cells that are numbers under only one."""
-    votes = Counter(
-        mark
-        for cell in cells
-        for mark, other in OTHER_MARK.items()
-        if to_number(cell, mark) is not None and to_number(cell, other) is None
-    )
-    if not votes:
-        return None
-    [(mark, _)] = votes.most_common(1)
-    return mark
+    votes = Counter(marks[0] for marks in map(_possible_marks, cells) if len(marks) == 1)
+    return max(votes, key=lambda mark: votes[mark], default=None)
 
 
-def _is_surely_decimal(mark: str, cells: Sequence[str], separator: str, columns: int) -> bool:
+def _is_surely_decimal(mark: str, cells: Sequence[str], separator: str, alone: bool) -> bool:
     """For cells such as 1.250. Spreadsheets that write decimal commas separate by semicolons."""
     if mark == ",":
         return separator == ";"
-    if separator == ";" and columns > 1:
+    if separator == ";" and not alone:
         return False
     if separator == ",":
         return True

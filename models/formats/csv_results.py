@@ -1,27 +1,33 @@
 """Writing results beside the rows of a CSV file."""
 
-import csv
-import io
 import os
 import pathlib
 import zlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from torchsa.core.errors import InputError
 from torchsa.io.storage import naming
 from torchsa.models.formats.csv_numbers import is_number
-from torchsa.models.formats.csv_series import Chunk, Series
+from torchsa.models.formats.csv_probabilities import probability_cells
+from torchsa.models.formats.csv_rows import Chunk
+from torchsa.models.formats.csv_series import Series
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
+_MAYBE_FORMULA = r"^[\s\pZ]*[-=+@]"
+_SIGNED_NUMBER = r"^[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?$"
 
 
 class Annotated:
     """The input's rows with more columns, in its own separator and decimal mark.
 
-    A checkpoint holds the file's length, so that a resumed run writes each row exactly once.
+    A checkpoint holds the file's length, so that a resumed run writes each row exactly once. Use it
+    in a ``with`` block: a thread writes each chunk while the caller works on the next.
     """
 
     def __init__(self, file: pathlib.Path, series: Series, added: Sequence[str]) -> None:
@@ -29,41 +35,89 @@ class Annotated:
         self._series = series
         self._added = list(added)
         self._written = {"rows": 0, "length": 0, "checksum": 0}
+        self._thread = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
 
-    def unwritten(self) -> Iterator[Chunk]:
-        """The input after the rows that are written, which it must repeat."""
+    def __enter__(self) -> "Annotated":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._thread:
+            self._wait()
+
+    def _wait(self) -> None:
+        """For the last chunk, whose error this raises if it had one."""
+        writing = self._writing
+        self._writing = None
+        if writing is not None:
+            writing.result()
+
+    def written(self) -> Iterator[Chunk]:
+        """The input's rows that are written already, which it must repeat."""
         count = self._written["rows"]
         checksum = 0
         for chunk in self._series.chunks(count):
-            checksum = _checksum(chunk.rows, checksum)
+            checksum = _checksum(chunk, checksum)
+            yield chunk
         if checksum != self._written["checksum"]:
             raise InputError(
                 f"{self._series.name} does not begin with the {count:,} rows that the "
                 "run has read; resume on the same data, with any new rows after them, or start a "
                 "new run"
             )
-        return self._series.chunks()
 
-    def write(self, rows: list[list[str]], results: np.ndarray) -> None:
-        """Add `rows` to the file, each followed by its row of `results`."""
-        self._append(self._format(rows, results))
-        self._written["rows"] += len(rows)
-        self._written["checksum"] = _checksum(rows, self._written["checksum"])
+    def write(self, chunk: Chunk, results: Sequence[np.ndarray]) -> None:
+        """Add the rows to the file, each followed by its part of each of `results`.
 
-    def _format(self, rows: list[list[str]], results: np.ndarray) -> str:
+        That is one number, or from a table a row of probabilities.
+        """
+        self._wait()
+        self._writing = self._thread.submit(self._write, chunk, results, self._series.decimal)
+
+    def _write(self, chunk: Chunk, results: Sequence[np.ndarray], decimal: str | None) -> None:
         layout = self._series.layout
-        text = io.StringIO()
-        writer = csv.writer(text, delimiter=layout.separator, lineterminator="\n")
         if not self._written["length"]:
-            writer.writerow(map(as_text, layout.header + self._added))
-        mark = self._series.decimal or "."
-        pattern = "\t".join(["%.9g"] * results.shape[1])  # a whole row at once, for speed
-        for row, values in zip(rows, results.tolist(), strict=True):
-            added = (pattern % tuple(values)).replace(".", mark).replace("nan", "")
-            writer.writerow([*map(as_text, row), *added.split("\t")])
-        return text.getvalue()
+            names = [self._as_cells(pa.array([name])) for name in layout.header + self._added]
+            self._append(_joined(names, layout.separator))
+        columns = [
+            self._quoted(cells) if k in self._series.numeric else self._as_cells(cells)
+            for k, cells in enumerate(chunk.columns)
+        ]
+        for values in results:
+            if values.ndim == 1:
+                columns.append(self._as_numbers(values, decimal))
+            elif layout.separator in " \t;|," and layout.separator != (decimal or "."):
+                columns.append(probability_cells(values, layout.separator, decimal or "."))
+            else:
+                columns += [self._as_numbers(column, decimal) for column in values.T]
+        self._append(_joined(columns, layout.separator))
+        self._written["rows"] += chunk.size
+        self._written["checksum"] = _checksum(chunk, self._written["checksum"])
 
-    def _append(self, text: str) -> None:
+    def _as_numbers(self, values: np.ndarray, decimal: str | None) -> Any:
+        """In the fewest digits that give back the same float. NaN is an empty cell."""
+        cells = pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
+        return self._quoted(pc.replace_substring(cells, ".", ",")) if decimal == "," else cells
+
+    def _as_cells(self, cells: Any) -> Any:
+        doubtful = pc.invert(pc.match_substring_regex(cells, _SIGNED_NUMBER))
+        if pc.any(doubtful).as_py():
+            doubtful = pc.and_(doubtful, pc.match_substring_regex(cells, _MAYBE_FORMULA))
+        if pc.any(doubtful).as_py():
+            safe = pa.array(map(as_text, cells.filter(doubtful).to_pylist()), pa.string())
+            cells = pc.replace_with_mask(cells, doubtful, safe)
+        return self._quoted(cells)
+
+    def _quoted(self, cells: Any) -> Any:
+        special = f'"\n{self._series.layout.separator}'
+        content = bytes(_content(cells))
+        if not any(each.encode() in content for each in special):
+            return cells
+        needed = pc.match_substring_regex(cells, "|".join(f"\\x{{{ord(c):x}}}" for c in special))
+        inside = pc.replace_substring(cells, '"', '""')
+        return pc.if_else(needed, pc.binary_join_element_wise('"', inside, '"', ""), cells)
+
+    def _append(self, content: memoryview) -> None:
         """Write at the recorded length, over whatever an interrupted run left beyond it."""
         length = self._written["length"]
         mode = "r+b" if length else "wb"
@@ -71,10 +125,11 @@ class Annotated:
             if stream.seek(0, os.SEEK_END) < length:
                 raise InputError(f"{self.file} has lost rows since the checkpoint; start a new run")
             stream.seek(length)
-            stream.write(text.encode())
+            stream.write(content)
             self._written["length"] = stream.truncate()
 
     def state_dict(self) -> dict[str, Any]:
+        self._wait()
         return self._written | {"decimal": self._series.decimal}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -82,9 +137,22 @@ class Annotated:
         self._series.decimal = state["decimal"]
 
 
-def _checksum(rows: list[list[str]], earlier: int) -> int:
-    text = "\n".join(map("\t".join, rows)) + "\n"
-    return zlib.crc32(text.encode(), earlier)
+def _content(cells: Any) -> memoryview:
+    """The bytes of all the cells, one after another."""
+    _, offsets, data = cells.buffers()
+    ends = np.frombuffer(offsets, np.int32)[[cells.offset, cells.offset + len(cells)]]
+    return memoryview(data or b"")[ends[0] : ends[1]]
+
+
+def _joined(columns: list[Any], separator: str) -> memoryview:
+    """The rows as lines."""
+    rows = pc.binary_join_element_wise(*columns, separator) if len(columns) > 1 else columns[0]
+    whole = pa.ListArray.from_arrays([0, len(rows) + 1], pa.concat_arrays([rows, pa.array([""])]))
+    return _content(pc.binary_join(whole, "\n"))
+
+
+def _checksum(chunk: Chunk, earlier: int) -> int:
+    return zlib.crc32(_joined(chunk.columns, "\t"), earlier)
 
 
 def as_text(cell: str) -> str:

@@ -1,39 +1,51 @@
 """Reading columns of a CSV file in chunks."""
 
 import csv
-import gc
 import itertools
 import math
 import re
+import select
 import sys
-import warnings
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from torchsa.core.errors import InputError
-from torchsa.io.text import line_blocks
-from torchsa.models.formats.csv_layout import find_layout, is_empty, reader
-from torchsa.models.formats.csv_numbers import GAPS, OTHER_MARK, decimal_mark, to_number
+from torchsa.io.text import text_blocks
+from torchsa.models.formats.csv_layout import find_layout
+from torchsa.models.formats.csv_numbers import (
+    GAPS,
+    OTHER_MARK,
+    amount,
+    decimal_mark,
+    is_gap,
+    value_of,
+)
+from torchsa.models.formats.csv_rows import Chunk, Cutter
+from torchsa.models.hmm.inputs import normal_form
 
 CHUNK = 5000
-"""Rows read at once: enough to spread the cost of a call to torch, in little memory."""
+"""Rows in the first chunks. Later ones grow, to spread the cost of each, up to so many cells:"""
+_MOST_CELLS = 200_000
+_PATIENCE = 0.1
+"""Seconds for which a pipe's rows wait for more."""
 _SAMPLE_LINES = 200
 """The layout is guessed from so many lines, enough for data to outnumber titles and notes."""
-_MOST_LINES_IN_ROW = 20
-"""A quoted cell may hold line breaks, but more than this is taken for a missing quotation mark."""
+_COMMENTS = re.compile(r"(?:[ \t]*(?:#(?!N/A\b|DIV/0!|VALUE!|REF!|NUM!)[^\n]*)?\n)*+")
+_LONGEST_COMMENTS = 2**24
+"""More characters than this are not kept, in case they prove to be data."""
 _LONGEST_CELL_SHOWN = 40
-_LABEL_GAPS = GAPS - {"none", "-"}
+LABEL_GAPS = GAPS - {"none", "-"}
 """Among labels, these two are likelier to be values."""
+_GAP_SPELLINGS = pa.array(
+    {form(gap) for gap in GAPS for form in (str, str.upper)} | {"NaN", "None"}
+)
 _TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
-
-
-class Chunk(NamedTuple):
-    rows: list[list[str]]
-    lines: list[int]
-    """The line of the file on which each row begins, from 1."""
 
 
 class Series:
@@ -42,23 +54,35 @@ class Series:
     Args:
         wanted: the columns, by name or by number from 1.
         decimal: the decimal mark, or None to take it from the first cells that show one.
+        others: more columns that will be read, which are found in the same way.
+
+    Attributes:
+        numeric: the columns that are read as numbers, and so hold no other text.
     """
 
-    def __init__(self, file: str, wanted: Sequence[str], decimal: str | None) -> None:
+    def __init__(
+        self, file: str, wanted: Sequence[str], decimal: str | None, others: Sequence[str] = ()
+    ) -> None:
         self.name = "standard input" if file == "-" else file
         self.decimal = decimal
         self._file = file
         self._wanted = wanted
+        self._others = others
+        self.numeric: set[int] = set()
+        self._units: dict[int, str] = {}
+        self._pending: list[Chunk] = []
+        self._rows_given = 0
+        self._ended = False
         self._stack = ExitStack()
 
     def __enter__(self) -> "Series":
         with ExitStack() as stack:
-            if self._file == "-":
-                self._begin(sys.stdin.buffer)
-            else:
-                self._begin(stack.enter_context(open(self._file, "rb")))
-            gc.freeze()  # or each chunk's new lists would have all of torch's objects scanned again
-            stack.callback(gc.unfreeze)
+            is_piped = self._file == "-"
+            stream = sys.stdin.buffer if is_piped else stack.enter_context(open(self._file, "rb"))
+            try:
+                self._begin(stream)
+            except (InputError, csv.Error) as error:
+                raise InputError(f"{self.name}: {error}") from None
             self._stack = stack.pop_all()
         return self
 
@@ -67,146 +91,170 @@ class Series:
 
     def _begin(self, stream: BinaryIO) -> None:
         """Find the layout from the first lines, and then read from the top again."""
-        lines = itertools.chain.from_iterable(line_blocks(stream))
-        try:
-            sample = list(itertools.islice(lines, _SAMPLE_LINES))
-            self.layout = find_layout(sample, self._wanted, self.decimal)
-        except (InputError, csv.Error) as error:
-            raise InputError(f"{self.name}: {error}") from None
+        self._stream = stream
+        blocks = text_blocks(stream)
+        text, comment, first_line = _opening(blocks)
+        *sample, rest = text.split("\n", _SAMPLE_LINES)
+        self.layout = find_layout(sample, comment, self._wanted, self._others, self.decimal)
         self.columns = [self.layout.header[k] for k in self.layout.columns]
-        self._reader = reader(itertools.chain(sample, lines), self.layout.separator)
-        self._data = itertools.islice(self._rows(), self.layout.skipped, None)
-        self._has_data = False
+        self._cut = Cutter(self.layout, first_line)
+        self._blocks = itertools.chain([text[: len(text) - len(rest)], rest], blocks)
+
+    def position_of(self, name: str) -> int:
+        """Of one of the `others`."""
+        return self.layout.others[list(self._others).index(name)]
 
     def chunks(self, most: int | None = None) -> Iterator[Chunk]:
-        """The next `most` rows, or all that are left."""
-        numbered_rows = itertools.islice(self._data, most)
-        while batch := list(itertools.islice(numbered_rows, CHUNK)):
-            rows, lines = zip(*batch, strict=True)
-            chunk = Chunk(list(rows), list(lines))
-            self._has_data = True
-            if set(map(len, chunk.rows)) != {len(self.layout.header)}:
-                self._even_out(chunk)
-            self._refuse_total(chunk)
+        """The next `most` rows, or all that are left. After the first, a pipe gives what it has."""
+        left = math.inf if most is None else most
+        while left:
+            largest = max(CHUNK, _MOST_CELLS // (1 + len(self.layout.header)))
+            size = int(min(max(CHUNK, self._rows_given // 8), largest, left))
+            self._fill(size)
+            whole = Chunk.joined(self._pending)
+            self._pending = [whole.part(slice(size, None))]
+            chunk = whole.part(slice(size))
+            if not chunk.size:
+                break
+            if self._ended and chunk.size == whole.size:
+                self._refuse_total(chunk)
+            self._rows_given += chunk.size
+            left -= chunk.size
             yield chunk
-        if most is None and not self._has_data:
+        if most is None and not self._rows_given:
             raise InputError(f"{self.name}: it has no rows of data")
 
-    def _rows(self) -> Iterator[tuple[list[str], int]]:
-        """Each row that is not empty, with its line."""
-        line = 1
-        count = 0
-        first_empty_line = None
-        may_warn = len(self.layout.header) == 1  # only then might an empty row be meant as a gap
-        try:
-            for row in self._reader:
-                if self._reader.line_num > line + _MOST_LINES_IN_ROW:
-                    raise InputError(f"row {line} opens a quotation that runs on; close it")
-                if not is_empty(row):
-                    if first_empty_line and may_warn:
-                        _warn_of_empty_rows(first_empty_line)
-                        may_warn = False
-                    count += 1
-                    yield row, line
-                elif first_empty_line is None and count > self.layout.skipped:
-                    first_empty_line = line
-                line = self._reader.line_num + 1
-        except (InputError, csv.Error) as error:
-            raise InputError(f"{self.name}, near row {line}: {error}") from None
-
-    def _even_out(self, chunk: Chunk) -> None:
-        """Pad or trim rows to the header's width, where that invents and loses nothing."""
-        width = len(self.layout.header)
-        for row, line in zip(chunk.rows, chunk.lines, strict=True):
-            lacks_chosen_cell = len(row) <= max(self.layout.columns)
-            surplus = "".join(row[width:]).strip()
-            if lacks_chosen_cell or surplus:
-                raise InputError(
-                    f"{self.name}: row {line} has {len(row)} cells, but the table has {width} "
-                    "columns; mend or remove it"
-                )
-            row[:] = row[:width] + [""] * (width - len(row))
+    def _fill(self, size: int) -> None:
+        """Until more than `size` rows are pending, which shows whether those are the last."""
+        deadline = None
+        while not self._ended and (count := sum(part.size for part in self._pending)) <= size:
+            if count and self._rows_given + count >= CHUNK and not self._stream.seekable():
+                deadline = deadline or time.monotonic() + _PATIENCE
+                if not _arrives(self._stream, deadline):
+                    return
+            try:
+                text = next(self._blocks, None)
+                self._ended = text is None
+                self._pending.append(self._cut(text or "", self._ended))
+            except InputError as error:
+                raise InputError(f"{self.name}: {error}") from None
 
     def _refuse_total(self, chunk: Chunk) -> None:
         """A last row with a word such as "Total", which no row above has in that column."""
-        *earlier, last = chunk.rows
-        if not earlier:
-            return
-        for column, cell in enumerate(last):
-            if _TOTAL.fullmatch(cell.strip()) and all(row[column] != cell for row in earlier):
+        for column, cells in enumerate(chunk.columns):
+            last = cells[-1].as_py()
+            if (
+                _TOTAL.fullmatch(last.strip())
+                and 0 < pc.index(cells, last).as_py() == chunk.size - 1
+            ):
                 problem = "marks a total, not an observation; remove the row"
-                raise self.bad_cell(chunk, -1, problem, column)
+                raise self.bad_cell(chunk, chunk.size - 1, problem, column)
 
-    def labels(self, chunk: Chunk, column: int | None = None) -> list[str | None]:
-        """The cells as text, with None at the gaps."""
-        if column is None:
-            column = self.layout.columns[0]
-        cells = (row[column].strip() for row in chunk.rows)
-        return [None if cell.casefold() in _LABEL_GAPS else cell for cell in cells]
+    def labels(self, chunk: Chunk, column: int) -> tuple[list[str], np.ndarray]:
+        """The distinct cells, trimmed and in normal form, and which of them each row holds."""
+        coded = chunk.columns[column].dictionary_encode()
+        labels = [normal_form(cell.strip()) for cell in coded.dictionary.to_pylist()]
+        return labels, coded.indices.to_numpy()
 
     def numbers(self, chunk: Chunk, counts: bool = False) -> np.ndarray:
-        """``[rows]`` for one column, or ``[rows, columns]``, with NaN at the gaps."""
-        values = np.stack([self._column(chunk, k) for k in self.layout.columns], 1)
-        first_column = values[:, 0]
-        if counts:
-            bad = (first_column < 0) | (first_column % 1 > 0)
-            if bad.any():
-                problem = "is not a count; use --emission gaussian"
-                raise self.bad_cell(chunk, int(bad.argmax()), problem)
-        return first_column if values.shape[1] == 1 else values
+        """``[rows]`` for one chosen column, or ``[rows, columns]``, with NaN at the gaps."""
+        values = np.stack([self.column(chunk, k) for k in self.layout.columns], 1)
+        if counts and (bad := (values < 0) | (values % 1 > 0)).any():
+            row, column = np.argwhere(bad)[0]
+            problem = "is not a count; use --emission gaussian"
+            raise self.bad_cell(chunk, row, problem, self.layout.columns[column])
+        return values[:, 0] if values.shape[1] == 1 else values
 
-    def _column(self, chunk: Chunk, column: int) -> np.ndarray:
-        cells = [row[column].strip() for row in chunk.rows]
-        if not self.decimal:
-            try:
-                self.decimal = decimal_mark(cells, chunk.rows, self.layout.separator)
-            except InputError as error:
-                name = self.layout.header[column]
-                raise InputError(f"{self.name}, column {name!r}: {error}") from None
+    def column(self, chunk: Chunk, column: int) -> np.ndarray:
+        cells = chunk.columns[column]
+        self.numeric.add(column)
+        self.decimal = self.decimal or self._decimal_mark(chunk, column)
         mark = self.decimal or "."
-        values = _plain_numbers(cells, mark)
+        values = None if self._units.get(column) else plain_numbers(cells, mark)
         if values is None:
-            values = self._cell_by_cell(chunk, column, cells, mark)
+            return self._cell_by_cell(chunk, column, mark)
+        if np.nan_to_num(values).any():
+            self._units[column] = ""
         return values
 
-    def _cell_by_cell(self, chunk: Chunk, column: int, cells: list[str], mark: str) -> np.ndarray:
+    def _decimal_mark(self, chunk: Chunk, column: int) -> str | None:
+        cells = chunk.columns[column]
+        if not pc.any(pc.match_substring_regex(cells, "[.,．，]")).as_py():
+            return None
+        rest = (each for k, each in enumerate(chunk.columns) if k != column)
+        others = [cell for each in rest for cell in each[:_SAMPLE_LINES].to_pylist()]
+        try:
+            return decimal_mark(cells.unique()[:CHUNK].to_pylist(), others, self.layout.separator)
+        except InputError as error:
+            name = self.layout.header[column]
+            raise InputError(f"{self.name}, column {name!r}: {error}") from None
+
+    def _cell_by_cell(self, chunk: Chunk, column: int, mark: str) -> np.ndarray:
+        """A currency or a percent sign is dropped, if every number but 0 has the same one."""
+        cells, which = self.labels(chunk, column)
         values = np.full(len(cells), np.nan)
         for index, cell in enumerate(cells):
-            if cell.casefold() in GAPS:
+            if is_gap(cell):
                 continue
-            value = to_number(cell, mark)
-            if value is None or math.isinf(value):
-                problem = f"is not a plain number (with no unit, and the decimal mark {mark!r})"
-                fix = "mend it, or write NA for a gap"
-                raise self.bad_cell(chunk, index, f"{problem}; {fix}", column)
+            found = amount(cell)
+            value = value_of(found, mark)
+            problem = None
+            if found is None or value is None or math.isinf(value):
+                problem = f"is not a number with the decimal mark {mark!r}; mend it, or write NA"
+            elif value and self._units.setdefault(column, found.unit) != found.unit:
+                problem = "has another unit than the rows above it; convert them to one"
+            if problem:
+                raise self.bad_cell(chunk, int((which == index).argmax()), problem, column)
             values[index] = value
-        return values
+        return values[which]
 
-    def bad_cell(
-        self, chunk: Chunk, index: int, problem: str, column: int | None = None
-    ) -> InputError:
+    def bad_cell(self, chunk: Chunk, index: int, problem: str, column: int) -> InputError:
         """An error to raise, which names the cell's row and column and quotes it."""
-        if column is None:
-            column = self.layout.columns[0]
         where = f"row {chunk.lines[index]}, column {self.layout.header[column]!r}"
-        cell = chunk.rows[index][column][:_LONGEST_CELL_SHOWN]
+        cell = chunk.columns[column][index].as_py()[:_LONGEST_CELL_SHOWN]
         return InputError(f"{self.name}: {where}: {cell!r} {problem}")
 
 
-def _plain_numbers(cells: list[str], mark: str) -> np.ndarray | None:
+def plain_numbers(cells: Any, mark: str = ".") -> np.ndarray | None:
     """The usual case, converted all at once. None if any cell needs a closer look."""
-    text = "\n".join(cells)
-    # NumPy would accept other scripts' digits and 1_000, and misread a mark of thousands.
-    if not text.isascii() or "_" in text or OTHER_MARK[mark] in text:
-        return None
+    if mark == ",":
+        if pc.any(pc.match_substring(cells, OTHER_MARK[mark])).as_py():
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
+    for _ in range(2):
+        try:
+            values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            cells = pc.ascii_trim_whitespace(cells)
+            cells = pc.if_else(pc.is_in(cells, _GAP_SPELLINGS), "nan", cells)
+        else:
+            return None if np.isinf(values).any() else values
+    return None
+
+
+def _opening(blocks: Iterator[str]) -> tuple[str, str, int]:
+    """Enough text to judge by, after any leading ``#`` lines; the last of those; and its line.
+
+    Such lines are data after all if they have no space after the ``#``, and more follow.
+    """
+    comments = text = ""
+    first_line = 1
+    for block in blocks:
+        end = 0 if text else _COMMENTS.match(block).end()  # type: ignore[union-attr]
+        first_line += block.count("\n", 0, end)
+        comments = (comments + block[:end])[-_LONGEST_COMMENTS:]
+        text += block[end:]
+        if text.count("\n") >= _SAMPLE_LINES:
+            break
+    last = comments.rstrip().rpartition("\n")[2]
+    if re.match(r"#\S", last) and (not text or re.search(r"(?m)^#\w", text)):
+        return comments + text, "", first_line - comments.count("\n")
+    return text, last, first_line
+
+
+def _arrives(stream: BinaryIO, deadline: float) -> bool:
+    wait = deadline - time.monotonic()
     try:
-        values = np.array(text.replace(",", ".").split("\n"), float)
-    except ValueError:
-        return None
-    if len(values) != len(cells) or np.isinf(values).any():
-        return None
-    return values
-
-
-def _warn_of_empty_rows(line: int) -> None:
-    warnings.warn(f"empty rows are skipped, from row {line}; write NA for a gap", stacklevel=1)
+        return wait > 0 and bool(select.select([stream], [], [], wait)[0])
+    except (OSError, ValueError):  # Windows cannot watch a pipe
+        return False

@@ -1,12 +1,11 @@
 """Graphs in text files, with one edge a line."""
 
 import csv
-import itertools
 import re
 
 from torchsa.core.errors import InputError
 from torchsa.io.storage import File
-from torchsa.io.text import line_blocks
+from torchsa.io.text import lines_of
 
 _SEPARATORS = "\t;|,"
 """In order of preference: a comma is the likeliest to be part of a name."""
@@ -42,8 +41,7 @@ def _content_lines(file: File) -> list[tuple[int, str]]:
     """The number and the text of each line that is neither blank nor a comment."""
     kept = []
     with open(file, "rb") as stream:
-        lines = itertools.chain.from_iterable(line_blocks(stream))
-        for number, line in enumerate(lines, 1):
+        for number, line in enumerate(lines_of(stream), 1):
             is_blank = not line.strip(' \t\n,;|"')
             if not is_blank and line.lstrip()[0] not in "#%":
                 kept.append((number, line.strip()))

@@ -11,7 +11,8 @@ from torchsa.io import storage
 from torchsa.models.hmm.names import EMISSIONS
 
 _CLASSES = {"TabularPolicy", "MLPPolicy", "GaussianPolicy", "ThresholdPolicy", "QFactors"}
-_CLASSES |= {"DecisionPolicy", "HMM"} | {class_name for class_name, _ in EMISSIONS.values()}
+_CLASSES |= {"DecisionPolicy", "HMM", "RegressionEmission"}
+_CLASSES |= {class_name for class_name, _ in EMISSIONS.values()}
 
 
 def can_save(module: nn.Module) -> bool:

@@ -1,16 +1,17 @@
 """What a trainer can ask of an emission before there is one."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchsa import models
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
-from torchsa.models.hmm.emissions import Emission
+from torchsa.models.hmm.emissions import Emission, GaussianEmission, RegressionEmission
 from torchsa.models.hmm.emissions.observations import check_counts, check_symbols
+from torchsa.models.hmm.inputs import labels_in
 from torchsa.models.hmm.names import EMISSIONS
 from torchsa.models.hmm.sequences import Sequences
 
@@ -43,8 +44,9 @@ class Family:
     @classmethod
     def of(cls, emission: Emission) -> "Family":
         """The family of this emission's class, under the first name that the class has."""
+        kind = GaussianEmission if type(emission) is RegressionEmission else type(emission)
         for family in map(cls, EMISSIONS):
-            if family.kind is type(emission):
+            if family.kind is kind:
                 return family
         return cls(type(emission))
 
@@ -52,8 +54,21 @@ class Family:
         """If the class takes vectors, an array of ``[steps, size]`` is one sequence of them."""
         if isinstance(y, Sequences):
             return y
-        event_shape = _event_shape(y) if self.kind.takes_vectors else ()
-        return Sequences(y, event_shape)
+        kind = self.kind
+        is_list = isinstance(y, list | tuple)
+        has_vectors = kind.takes_vectors or (kind.takes_listed_vectors and is_list)
+        labels = labels_in(y) if kind.support == "symbols" else None
+        data = Sequences(y, _event_shape(y) if has_vectors else (), labels)
+        lengths = data.lengths
+        if data.rows.ndim == 1 and len(lengths) > lengths[0] and (lengths == lengths[0]).all():
+            vectors = "an array, np.array(rows)" if kind.takes_vectors else "[C], for the array C"
+            fix = f". For one sequence of vectors, pass {vectors}"
+            warnings.warn(
+                f"the rows were read as {len(lengths)} sequences of {lengths[0]} steps each"
+                + (fix if kind.takes_vectors or kind.takes_listed_vectors else ""),
+                stacklevel=3,
+            )
+        return data
 
     def check(self, data: Sequences) -> None:
         """Refuse an observation that no emission of the family could give."""
@@ -63,12 +78,16 @@ class Family:
             check_symbols(data.rows, self._options.get("symbols", _MOST_SYMBOLS))
 
     def first_guess(
-        self, y: Tensor, states: int, attempt: int, generator: torch.Generator
+        self, data: Sequences, states: int, attempt: int, generator: torch.Generator
     ) -> Emission:
-        emission = self.kind.first_guess(y, states, attempt, generator, **self._options)
+        kind = self.kind.with_regressors() if data.given else self.kind
+        options = self._options | dict(zip(["regressors"], data.given, strict=False))
+        emission = kind.first_guess(data.observed, states, attempt, generator, **options)
         if not isinstance(emission, Emission):
             found = type(emission).__name__
             raise InputError(f"{self.name}.first_guess must return an emission, not {found}")
+        if data.labels is not None:
+            emission.labels = list(data.labels)
         return emission.double()
 
 

@@ -31,6 +31,9 @@ class HMM(nn.Module):
             ``[rows, states]`` log-densities.
         parametrization: of the start and the transitions, ``"exponential"`` or ``"spherical"``.
         stationary: the start is the chain's stationary distribution, and no parameter.
+        lags: how many earlier observations the emission is given, before any covariates. It is
+            then called with a second argument, ``[rows, lags + covariates]``. The chain starts
+            after the first so many rows, whose results are NaN, or -1 for a state.
 
     >>> from torchsa.models import GaussianEmission
     >>> emission = GaussianEmission([0, 3], 1)
@@ -40,6 +43,7 @@ class HMM(nn.Module):
     """
 
     emission: Any
+    lags = 0
 
     def __init__(
         self,
@@ -48,6 +52,7 @@ class HMM(nn.Module):
         parametrization: str = "exponential",
         *,
         stationary: bool = False,
+        lags: int = 0,
     ) -> None:
         super().__init__()
         states = integer(num_states, "num_states", most=MAX_STATES)
@@ -59,6 +64,7 @@ class HMM(nn.Module):
             )
         self.num_states = states
         self.emission = emission
+        self.lags = integer(lags, "lags", least=0)
         self.parametrization = by_name(parametrization)
         self._options = {"parametrization": parametrization, "stationary": stationary}
         uniform = torch.full((states,), 1 / states, dtype=torch.float64)
@@ -75,10 +81,12 @@ class HMM(nn.Module):
         transition: Any,
         emission: nn.Module,
         parametrization: str = "exponential",
+        *,
+        lags: int = 0,
     ) -> "HMM":
         """With None for `initial`, the start is stationary. Zeros stay zeros in fitting."""
         moves = as_distributions(transition, "transition").detach()
-        hmm = cls(len(moves), emission, parametrization, stationary=initial is None)
+        hmm = cls(len(moves), emission, parametrization, stationary=initial is None, lags=lags)
         hmm.set_probabilities(initial, moves)
         return hmm.to(moves.device)
 
@@ -108,7 +116,8 @@ class HMM(nn.Module):
 
     def init_arguments(self) -> dict[str, Any]:
         """What builds a module of this shape, for a saved state to be loaded into."""
-        return {"num_states": self.num_states, "emission": self.emission, **self._options}
+        options = self._options | ({"lags": self.lags} if self.lags else {})
+        return {"num_states": self.num_states, "emission": self.emission, **options}
 
     @property
     def is_stationary(self) -> bool:
@@ -153,40 +162,74 @@ class HMM(nn.Module):
     def forecast(self, y: Any, steps: int = 1) -> Any:
         """``[steps, states]``: each state's probability at the steps after the sequence."""
         data = self.read(y)
-        sequences = len(data.starts) - 1
+        sequences = len(data.lengths)
         entries = integer(steps, "steps") * sequences * self.num_states
         check_size(entries, "the forecast", "Shorten it.")
         transition = self.transition.cpu().double()
-        last_rows = data.starts[1:] - 1
-        probabilities = self._forward_pass(data).filtered()[last_rows]
+        probabilities = self.initial.cpu().double().repeat(sequences, 1)
+        last_rows = self._forward_pass(data).filtered()[data.starts[1:] - 1]
+        probabilities[torch.from_numpy(data.lengths > data.lags)] = last_rows @ transition
         ahead = probabilities.new_empty(sequences, steps, self.num_states)
         for step in range(steps):
-            probabilities = probabilities @ transition
             ahead[:, step] = probabilities
-        return data.split(ahead.flatten(0, 1), [steps] * sequences)
+            probabilities = probabilities @ transition
+        return data.each(ahead)
 
     @torch.no_grad()
-    def sample(self, steps: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
-        """Observations and their states. Your own emission needs ``sample(states, generator)``."""
-        width = int(np.prod(getattr(self.emission, "event_shape", ())))
-        check_size(integer(steps, "steps") * width, "the sample", "Draw it in parts.")
+    def sample(
+        self, steps: int, *, seed: int | None = None, covariates: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """Observations and their states. Your own emission needs ``sample(states, generator)``.
+
+        Lags from before the start are 0. With them the rows are drawn one at a time, which is slow.
+        """
+        shape = getattr(self.emission, "event_shape", ())
+        check_size(integer(steps, "steps") * int(np.prod(shape)), "the sample", "Draw it in parts.")
         draw = getattr(self.emission, "sample", None)
         if draw is None:
             raise InputError("to be sampled, an emission needs a method sample(states, generator)")
         rows = to_numpy(torch.cat([self.transition, self.initial[None]]))
         states = torch.from_numpy(recursions.sample_states(rows, steps, streams(seed, 1)[0]))
-        return draw(states, new_generator(seed, 1)), states
+        generator = new_generator(seed, 1)
+        if not self.lags and covariates is None:
+            return draw(states, generator), states
+        y = torch.zeros(self.lags + steps, *shape, dtype=torch.float64)
+        given = Sequences(y[self.lags :], shape).arranged(covariates=covariates).regressors
+        given = y.new_zeros(steps, 0) if given is None else given
+        if given.isnan().any():
+            raise InputError("to draw a sample, no covariate may be missing")
+        if not self.lags:
+            return draw(states, generator, given), states
+        for t in range(steps):
+            regressors = torch.cat([y[t : t + self.lags].flip(0).flatten(), given[t]])
+            y[t + self.lags] = draw(states[t, None], generator, regressors[None])[0]
+        return y[self.lags :], states
 
-    def read(self, y: Any) -> Sequences:
-        """The caller's observations, checked against the emission."""
-        if isinstance(y, Sequences):
-            data = y
-        else:
-            event_shape = getattr(self.emission, "event_shape", None)
-            data = Sequences(y, event_shape)
+    def read(
+        self, y: Any, *, covariates: Any = None, ids: Any = None, times: Any = None
+    ) -> Sequences:
+        """Observations with more that is known of each row, as in `fit_hmm`, for any method here.
+
+        Results then come in the order of the rows. With `ids`, a forecast is a dictionary by id.
+        """
+        emission = self.emission
+        data = y
+        if not isinstance(y, Sequences):
+            known = (getattr(emission, name, None) for name in ("event_shape", "labels"))
+            data = Sequences(y, *known)
+        if data.places is None:
+            data = data.arranged(self.lags, covariates, ids, times)
+        if data.lags != self.lags:
+            raise InputError(f"these data were read with {data.lags} lags, not {self.lags}")
+        if not len(data.rows):
+            raise InputError(f"no sequence is longer than the {self.lags} lags; give more rows")
         check_size(len(data.rows) * self.num_states, "the data", "Stream them, in blocks.")
-        if isinstance(self.emission, Emission):
-            self.emission.check(data.rows)
+        if isinstance(emission, Emission):
+            if data.rows.shape[1:] != emission.event_shape:
+                raise InputError("these data were read for observations of another shape")
+            emission.check(data.rows)
+            if data.given or emission.regressors:
+                emission.check_regressors(sum(part.shape[1] for part in data.given))
         return data
 
     def filter_inputs(self, data: Sequences) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
@@ -198,22 +241,24 @@ class HMM(nn.Module):
 
     def log_densities(self, data: Sequences) -> Tensor:
         """``[rows, states]``, with zeros at the gaps, which favour no state."""
-        logs = self._call_emission(data.observed)
+        logs = self._call_emission(data.observed, *data.given)
         if data.seen is None:
             return logs
         with_gaps = logs.new_zeros(len(data.rows), self.num_states)
         return with_gaps.index_put((data.seen.to(logs.device),), logs)
 
-    def _call_emission(self, rows: Tensor) -> Tensor:
+    def _call_emission(self, rows: Tensor, *given: Tensor) -> Tensor:
         """An `Emission` is given float64. Any other module is given floats of its own type."""
         like = next(self.emission.parameters(), self.transition_weight)
         shape = (len(rows), self.num_states)
         if not len(rows):
             return like.new_zeros(shape)
-        if isinstance(self.emission, Emission) or not rows.is_floating_point():
-            logs = self.emission(rows.to(like.device))
-        else:
-            logs = self.emission(rows.to(like))
+        kept = isinstance(self.emission, Emission)
+        inputs = [
+            part.to(like.device) if kept or not part.is_floating_point() else part.to(like)
+            for part in (rows, *given)
+        ]
+        logs = self.emission(*inputs)
         if not isinstance(logs, Tensor) or logs.shape != shape:
             found = list(logs.shape) if isinstance(logs, Tensor) else type(logs).__name__
             raise InputError(

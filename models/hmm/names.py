@@ -4,6 +4,7 @@ EMISSIONS: dict[str, tuple[str, dict[str, bool]]] = {
     "gaussian": ("GaussianEmission", {}),
     "gaussian-shared": ("GaussianEmission", {"shared": True}),
     "gaussian-full": ("GaussianEmission", {"correlated": True}),
+    "student-t": ("StudentTEmission", {}),
     "poisson": ("PoissonEmission", {}),
     "categorical": ("CategoricalEmission", {}),
 }

@@ -10,6 +10,7 @@ from torchsa.core.errors import InputError
 from torchsa.core.surrogate import first_order
 from torchsa.models.hmm.inference import ForwardPass
 from torchsa.models.hmm.model import HMM
+from torchsa.models.hmm.sequences import Sequences
 
 _LEAST_PREDICTION = 1e-300
 """A next state that is less likely counts as impossible, and has no gradient."""
@@ -43,11 +44,13 @@ class StreamLoss:
     def reset(self) -> None:
         """The next block begins a new sequence."""
         self._predicted: Tensor | None = None
+        self._tail: Tensor | None = None
         self._tangents: list[Tensor] = []
         self.filtered = torch.zeros(0, self._hmm.num_states, dtype=torch.float64)
 
-    def __call__(self, block: Any) -> Tensor:
-        data = self._hmm.read(block)
+    def __call__(self, block: Any, covariates: Any = None) -> Tensor:
+        """With lags, the first block must be longer than they are."""
+        data, tail = self._read(block, covariates)
         starts = np.array([0, len(data.one())])
         with torch.enable_grad():
             start = self._hmm.initial if self._predicted is None else self._predicted
@@ -59,6 +62,7 @@ class StreamLoss:
         scores, tangents = self._differentiate([start, transition, log_densities], predicted)
         self._predicted = predicted
         self._tangents = tangents
+        self._tail = tail
         self.filtered = filtered
 
         def gradients(upstream: Tensor) -> list[Tensor]:
@@ -66,6 +70,19 @@ class StreamLoss:
 
         value = torch.tensor(-forward.value, dtype=torch.float64)
         return first_order(value, self._params, gradients)
+
+    def _read(self, block: Any, covariates: Any) -> tuple[Sequences, Tensor | None]:
+        """The block after the last one's lags, and its own last rows."""
+        hmm = self._hmm
+        if not hmm.lags:
+            return hmm.read(block, covariates=covariates), None
+        own = Sequences(block, getattr(hmm.emission, "event_shape", None))
+        given = own.arranged(covariates=covariates).regressors
+        rows = own.one()
+        if self._tail is not None:
+            rows = torch.cat([self._tail, rows])
+            given = None if given is None else torch.cat([given[[0] * hmm.lags], given])
+        return hmm.read(rows, covariates=given), rows[-hmm.lags :].detach().clone()
 
     def _differentiate(
         self, inputs: list[Tensor], predicted: Tensor
@@ -120,9 +137,11 @@ class StreamLoss:
         return list(grads)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"predicted": self._predicted, "tangents": list(self._tangents)}
+        state = {"predicted": self._predicted, "tangents": list(self._tangents)}
+        return state if self._tail is None else state | {"tail": self._tail}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._predicted = state["predicted"]
+        self._tail = state.get("tail")
         pairs = zip(state["tangents"], self._params, strict=False)  # none before the first block
         self._tangents = [tangent.to(param.device) for tangent, param in pairs]

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import json
+import math
 import os
 import pathlib
 import re
@@ -119,6 +120,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     with console.capture() as captured:
         console.print(grid)
     return captured.get().rstrip()
+
+
+def resolved(value: float, resolution: float, digits: int = 4) -> str:
+    """To so many `digits`, or as many more as show a difference of `resolution`."""
+    if value and resolution > 0:
+        needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(resolution)) + 1
+        whole = math.floor(math.log10(abs(value))) + 1
+        digits = min(max(digits, needed, whole if whole <= 15 else 0), 17)
+    return f"{value:.{digits}g}"
 
 
 def percent(share: float | None) -> str:

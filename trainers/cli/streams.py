@@ -1,6 +1,7 @@
 """The commands for series in CSV files: hmm and track."""
 
 import pathlib
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,12 @@ from torchsa.core.errors import InputError
 from torchsa.models.hmm.names import EMISSIONS
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
+from torchsa.trainers.cli.regime_report import regimes_data, regimes_text
 
 if TYPE_CHECKING:
-    from torchsa.models.hmm.model import HMM
-    from torchsa.trainers.series.regimes import Regimes
     from torchsa.trainers.series.tracking import Tracked
+
+_MOST_STATES = 2000
 
 
 def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,16 +34,52 @@ def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
             type=click.Choice([".", ","]),
             help="The decimal mark, where the file leaves it in doubt.",
         ),
-        click.option("--states", type=click.IntRange(1, 2000), metavar="K", help="[default: 2]"),
+        click.option(
+            "--time",
+            metavar="COLUMN",
+            help="Numbers or dates. A batch fit sorts by them, and a stream checks their order.",
+        ),
     ]
     for option in reversed(options):
         command = option(command)
     return command
 
 
+def _numbers_of_states(_: Any, __: Any, text: str | None) -> int | list[int] | None:
+    if text is None:
+        return None
+    found = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–]\s*(\d{1,9})\s*)?", text)
+    least, most = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
+    if not found or not 1 <= least <= most <= _MOST_STATES:
+        raise click.BadParameter(f"give a number from 1 to {_MOST_STATES}, or a range such as 1-5")
+    return list(range(least, most + 1)) if found[2] else least
+
+
+def _refuse_pairs(flags: dict[str, Any]) -> None:
+    if flags["step_size"] is not None and not flags["online"]:
+        raise InputError("--step-size needs --online")
+    if flags["stationary"] and flags["online"]:
+        raise InputError("--stationary applies only to a batch fit; leave it or --online out")
+    if flags["online"] and isinstance(flags["states"], list):
+        raise InputError("--online learns one model; choose among --states by a batch fit first")
+
+
 @click.command()
 @_series_options
+@click.option(
+    "--states",
+    callback=_numbers_of_states,
+    metavar="K",
+    help="Or a range such as 1-5, of which the lowest BIC wins.  [default: 2]",
+)
 @click.option("--emission", type=click.Choice(list(EMISSIONS)), help="[default: gaussian]")
+@click.option(
+    "--lags", type=click.IntRange(0), metavar="L", help="Regress on the last L observations."
+)
+@click.option(
+    "--covariate", "covariates", multiple=True, metavar="COLUMN", help="Regress on this too."
+)
+@click.option("--id", metavar="COLUMN", help="One sequence for each value, all with one model.")
 @click.option("--stationary", is_flag=True, help="Start from the stationary distribution.")
 @click.option("--online", is_flag=True, help="One pass in constant memory, never looking ahead.")
 @click.option("--step-size", type=float, help="With --online: a constant step, to follow drift.")
@@ -53,62 +91,33 @@ def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
 def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Find the regimes in a column of a CSV FILE, or of standard input for -.
 
-    Repeat --column for Gaussian vectors.
+    Repeat --column for Gaussian or Poisson vectors.
     """
     from torchsa.models.formats.csv_series import Series
     from torchsa.trainers.series.regimes import find_regimes
 
     flags["columns"] = list(flags["columns"]) or None
+    flags["covariates"] = list(flags["covariates"]) or None
     flags = output.with_saved(flags, logdir, resume)
-    if flags["step_size"] is not None and not flags["online"]:
-        raise InputError("--step-size needs --online")
-    if flags["stationary"] and flags["online"]:
-        raise InputError("--stationary applies only to a batch fit; leave it or --online out")
+    _refuse_pairs(flags)
+    others = [*(flags["covariates"] or []), *filter(None, [flags["id"], flags["time"]])]
     with (
-        Series(file, flags["columns"] or [], flags["decimal"]) as series,
+        Series(file, flags["columns"] or [], flags["decimal"], others) as series,
         output.run_folder(logdir, file) as folder,
     ):
         regimes = find_regimes(series, flags, folder, resume)
-    return _regimes_report(regimes, series.columns, folder)
-
-
-def _regimes_report(regimes: "Regimes", columns: list[str], folder: pathlib.Path) -> Report:
-    model = regimes.hmm
     files = {name: str(file) for name, file in regimes.files.items()}
-    data = regimes.statistics | {
-        "columns": columns,
-        "initial": model.initial.tolist(),
-        "transition": model.transition.tolist(),
-        "emission": model.emission.describe(),
+    data = regimes_data(regimes) | {
+        "columns": series.columns,
         "files": files,
         "logdir": str(folder),
     }
-    statistics = {name.replace("_", "-"): value for name, value in regimes.statistics.items()}
-    parts = [
-        output.facts({"column": ", ".join(columns)} | statistics),
-        _state_table(model, columns),
-        _where_to_look(files, folder),
-    ]
-    return Report(data, "\n\n".join(parts))
-
-
-def _state_table(model: "HMM", columns: list[str]) -> str:
-    """A row for each state: its emission, its probability at the start, and its transitions."""
-    emission = model.emission.table(columns)
-    initial = model.initial.tolist()
-    transition = model.transition.tolist()
-    states = range(model.num_states)
-    rows = []
-    for state in states:
-        parameters = [values[state] for values in emission.values()]
-        probabilities = [f"{p:.3f}" for p in (initial[state], *transition[state])]
-        rows.append([state, *parameters, *probabilities])
-    header = ["state", *emission, "start", *(f"to {state}" for state in states)]
-    return output.table(header, rows)
+    return Report(data, "\n\n".join([*regimes_text(regimes, data), _where_to_look(files, folder)]))
 
 
 @click.command()
 @_series_options
+@click.option("--states", type=click.IntRange(1, _MOST_STATES), metavar="K", help="[default: 2]")
 @click.option(
     "--level",
     "levels",
@@ -128,8 +137,9 @@ def track(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     flags["columns"] = list(flags["columns"]) or None
     flags["levels"] = list(flags["levels"]) or None
     flags = output.with_saved(flags, logdir, resume)
+    others = [flags["time"]] if flags["time"] else []
     with (
-        Series(file, flags["columns"] or [], flags["decimal"]) as series,
+        Series(file, flags["columns"] or [], flags["decimal"], others) as series,
         output.run_folder(logdir, file) as folder,
     ):
         tracked = track_level(series, flags, folder, resume)
@@ -146,9 +156,12 @@ def _tracking_report(tracked: "Tracked", folder: pathlib.Path) -> Report:
         "prediction_error": tracked.prediction_error,
     }
     shown = {name.replace("_", " "): value for name, value in results.items() if name != "levels"}
+    resolution = tracked.prediction_error / 10
+    shown["estimate"] = output.resolved(tracked.estimate, resolution, digits=6)
+    levels = (output.resolved(level, resolution) for level in tracked.levels)
     parts = [
         output.facts(shown),
-        output.table(["state", "level"], enumerate(tracked.levels)),
+        output.table(["state", "level"], enumerate(levels)),
         _where_to_look(files, folder),
     ]
     data = results | {"files": files, "logdir": str(folder)}

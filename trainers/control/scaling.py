@@ -18,7 +18,7 @@ _FACTOR = 4.0
 _MOST_RUNGS = 16
 _WIDEST = 1e9
 """A wider box says no more than none."""
-_LIVE_STEPS = 512
+_LIVE_STEPS = 768
 _SIMULATED_STEPS = 64
 _BLOCKS = 8
 _SIGNIFICANT = 3.0
@@ -83,7 +83,8 @@ class _Trials:
         width = self.upper - self.lower
         usual = torch.maximum(self.upper - self.anchor, self.anchor - self.lower)
         ratios = (reach.abs() / usual.where(width.isfinite(), 1.0))[width > 0]
-        return bool(((ratios <= 1 / _FACTOR) | (ratios > _FACTOR)).any())
+        narrow = _FACTOR ** -len(self.sides)  # a box round 0 is seldom a mere cap
+        return bool(((ratios <= narrow) | (ratios > _FACTOR)).any())
 
     def __call__(self, reach: Tensor) -> Tensor:
         return self.costs_in(*self.window(reach))
@@ -129,10 +130,12 @@ class _Ladder:
         rungs = [*reversed(self._upwards()), self._top]
         rungs += self._downwards(min(trials(reach).mean().item() for reach in rungs))
         best = min(map(trials, rungs), key=torch.mean)
-        if not _beats(best, trials.nothing):
+        harm = (trials(self._top) - trials.nothing).mean()
+        is_harmful = harm > trials.own_cost  # so any sign of a gain will do
+        if not _beats(best, trials.nothing, 0.5 if is_harmful else _SIGNIFICANT):
             return None
         slack = _NEAR * (trials.nothing - best).mean()
-        return next(reach for reach in rungs if not _beats(best + slack, trials(reach)))
+        return next(reach for reach in rungs if (trials(reach) - best).mean() <= slack)
 
     def _upwards(self) -> list[Tensor]:
         rungs = [self._top]
@@ -153,7 +156,8 @@ class _Ladder:
         while len(rungs) < _MOST_RUNGS:
             costs = trials(rungs[-1])
             excess = (costs - trials.nothing).mean().abs()
-            differs = _beats(costs, trials.nothing) or _beats(trials.nothing, costs)
+            errors = 1.0 if excess > trials.own_cost / 4 else _SIGNIFICANT
+            differs = _beats(costs, trials.nothing, errors) or _beats(trials.nothing, costs, errors)
             idle = 0 if differs and excess > 1e-3 * trials.own_cost else idle + 1
             passed = least < costs.mean() and least < trials.nothing.mean()
             if idle == 2 or (passed and differs):
@@ -163,23 +167,24 @@ class _Ladder:
         return rungs[1:]
 
 
-def _beats(costs: Tensor, others: Tensor) -> bool:
+def _beats(costs: Tensor, others: Tensor, errors: float = _SIGNIFICANT) -> bool:
     if not others.isfinite().all():
         return bool(costs.isfinite().all())
     gains = others - costs
-    return bool(gains.mean() > _SIGNIFICANT * gains.std() / len(gains) ** 0.5)
+    return bool(gains.mean() > errors * gains.std() / len(gains) ** 0.5)
 
 
 def _refined(trials: _Trials, reach: Tensor) -> Tensor:
-    """Coordinates may differ in scale, so each then moves alone while that clearly gains."""
+    """Coordinates may differ in sign and scale, so each then moves alone while that gains."""
     if not 1 < len(reach) <= _MOST_REFINED or not trials.differs(reach):
         return reach
-    for coordinate in range(len(reach)):
-        for factor in _FACTOR, 1 / _FACTOR:
+    has_two_sides = (trials.lower < trials.anchor) & (trials.anchor < trials.upper)
+    for coordinate, may_turn in enumerate(has_two_sides.tolist()):
+        for factor in [-1] * may_turn + [_FACTOR, 1 / _FACTOR]:
             for _ in range(_MOST_RUNGS):
                 moved = reach.clone()
                 moved[coordinate] *= factor
-                slack = 0.0 if factor > 1 else _NEAR * (trials.nothing - trials(reach)).mean()
+                slack = _NEAR * (trials.nothing - trials(reach)).mean() * (0 < factor < 1)
                 if not _beats(trials(moved) + slack, trials(reach)):
                     break
                 reach = moved

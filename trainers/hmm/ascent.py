@@ -85,7 +85,7 @@ class Ascent:
         assign([hmm.initial_weight], [hmm.parametrization.invert(new_initial)])
         if data.seen is not None:
             smoothed = smoothed[data.seen]
-        self.floored = hmm.emission.maximise(data.observed, smoothed, self._floor)
+        self.floored = hmm.emission.maximise(data.observed, smoothed, self._floor, *data.given)
 
     def quasi_newton(self, data: Sequences, iterations: int, tolerance: float) -> Iterator[float]:
         """L-BFGS (Liu and Nocedal, 1989), until a round gains no more than `tolerance`."""

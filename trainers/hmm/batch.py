@@ -1,19 +1,25 @@
 """Maximum likelihood on all the data at once."""
 
+import copy
 import math
 import warnings
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 
 from torchsa.core.checks import integer, to_numpy
+from torchsa.core.errors import InputError
 from torchsa.io.storage import File
+from torchsa.models.hmm import inputs
 from torchsa.models.hmm.emissions import Emission
 from torchsa.models.hmm.family import Family
-from torchsa.models.hmm.model import HMM
+from torchsa.models.hmm.model import HMM, MAX_STATES
 from torchsa.models.hmm.sequences import Sequences
+from torchsa.trainers.hmm import information
 from torchsa.trainers.hmm.restarts import Restarts
 from torchsa.trainers.running.run import Run
 
@@ -31,6 +37,10 @@ class Fit:
     iterations: int
     observations: int
     parameters: int
+    data: Any = field(default=None, kw_only=True, repr=False, compare=False)
+    """The observations with their regressors, as in ``fit.hmm.smooth(fit.data)``."""
+    candidates: tuple["Fit", ...] = field(default=(), kw_only=True, repr=False, compare=False)
+    """The fit with each number of states, if there was a choice."""
 
     @property
     def aic(self) -> float:
@@ -40,12 +50,26 @@ class Fit:
     def bic(self) -> float:
         return math.log(self.observations) * self.parameters - 2 * self.log_likelihood
 
+    @cached_property
+    def standard_errors(self) -> dict[str, Any] | None:
+        """Under ``"transition"``, and under ``"emission"`` laid out as by its ``describe()``.
+
+        They come from the inverse Hessian of the log-likelihood, when they are first asked for.
+        One on a boundary is None. So is the whole, above 1,000 parameters, or 10⁹ parameters ×
+        rows × states.
+        """
+        return None if self.data is None else information.standard_errors(self.hmm, self.data)
+
 
 def fit_hmm(
     y: Any,
-    model: int | HMM,
+    model: int | Iterable[int] | HMM,
     emission: str | type[Emission] = "gaussian",
     *,
+    lags: int | None = None,
+    covariates: Any = None,
+    ids: Any = None,
+    times: Any = None,
     stationary: bool = False,
     restarts: int = 30,
     iterations: int = 2000,
@@ -56,11 +80,19 @@ def fit_hmm(
     """Fit by EM, and by L-BFGS if the start is stationary or the emission has no M step.
 
     Args:
-        y: an array, which is one sequence, or a list of them.
-        model: how many states, which come out in the order of their means. Or an `HMM`, of which
-            a copy is improved from where it stands.
+        y: an array or a pandas object, which is one sequence, or a list of them.
+        model: how many states, which come out in the order of their means. Or several numbers,
+            such as ``range(1, 6)``, of which the lowest BIC wins unless a variance is floored. Or
+            an `HMM`, of which a copy is improved from where it stands.
         emission: ``"gaussian"``, ``"gaussian-shared"`` (one variance for all states),
-            ``"gaussian-full"``, ``"poisson"``, ``"categorical"``, or a subclass of `Emission`.
+            ``"gaussian-full"``, ``"student-t"``, ``"poisson"``, ``"categorical"``, or a subclass of
+            `Emission`.
+        lags: how many earlier observations the emission is given. The first so many rows of each
+            sequence give only lags.
+        covariates: ``[steps]`` or ``[steps, covariates]``, which it is given after the lags. For
+            several sequences, a list. A row that lacks a lag or a covariate is a gap.
+        ids: for each row, the sequence to which it belongs. All share one model.
+        times: for each row, a number or a date by which to sort.
         restarts: how many first guesses to try briefly. The best few are then run to the end.
         iterations: the cap on each of those.
         resume: run again in a `logdir` that was interrupted.
@@ -69,35 +101,61 @@ def fit_hmm(
     >>> fit.hmm.emission.mean.detach().round(decimals=3).abs().tolist(), fit.converged
     ([0.0, 5.0], True)
     """
-    count = integer(restarts, "restarts")
+    effort = {"restarts": integer(restarts, "restarts"), "seed": seed}
     cap = integer(iterations, "iterations")
+    if ids is None and times is None:
+        inputs.check_index(y)
     if isinstance(model, HMM):
-        search = Restarts.from_model(y, model, cap)
+        start = copy.deepcopy(model)
+        start.lags = start.lags if lags is None else lags
+        data = start.read(y, covariates=covariates, ids=ids, times=times)
+        searches = [Restarts.from_model(data, start, cap)]
+        counts = [model.num_states]
     else:
         family = Family(emission)
-        search = Restarts.from_guesses(
-            y, model, family, restarts=count, iterations=cap, seed=seed, stationary=stationary
-        )
+        data = family.read(y).arranged(lags or 0, covariates, ids, times)
+        counts = _numbers_of_states(model, len(data.observed))
+        searches = [
+            Restarts.from_guesses(data, n, family, iterations=cap, stationary=stationary, **effort)
+            for n in counts
+        ]
     settings = {
         "emission": emission.__name__ if isinstance(emission, type) else emission,
         "stationary": stationary,
-        "restarts": restarts,
-        "seed": seed,
-        "states": model.num_states if isinstance(model, HMM) else model,
-        "data": _fingerprint(search.data),
+        "states": counts
+        if isinstance(model, Iterable) and not hasattr(model, "ndim")
+        else counts[0],
+        "data": _fingerprint(data),
+        **effort,
     }
     with Run(logdir, {}, settings, resume=resume) as run:
-        for _, value in zip(run.steps(None), search.run(), strict=False):
+        values = (value for search in searches for value in search.run())
+        for _, value in zip(run.steps(None), values, strict=False):
             run.log({"hmm/log_likelihood": value})
-        fit = _best_fit(search, sort_states=not isinstance(model, HMM))
+        fits = [_best_fit(search, sort_states=not isinstance(model, HMM)) for search in searches]
+        fit = min(fits, key=lambda fit: (fit.floored, fit.bic))
         run.picture("transition", fit.hmm.transition)
     _warn_if_no_maximum(fit, iterations)
-    return fit
+    return replace(fit, candidates=tuple(fits)) if isinstance(settings["states"], list) else fit
+
+
+def _numbers_of_states(model: Any, observations: int) -> list[int]:
+    """Of several, those that the data cannot show are left out."""
+    several = isinstance(model, Iterable) and not hasattr(model, "ndim")
+    counts = sorted(
+        {integer(n, "states", most=MAX_STATES) for n in (model if several else [model])}
+    )
+    if not counts:
+        raise InputError("the range of states is empty; give one such as range(1, 6)")
+    return [count for count in counts if count <= observations] or counts[:1]
 
 
 def _fingerprint(data: Sequences) -> str:
-    rows = to_numpy(data.rows)
-    return f"{len(rows):,} rows, checksum {zlib.crc32(rows.data):08x}"
+    checksum = zlib.crc32(to_numpy(data.rows).data)
+    if data.places is not None:
+        for part in *data.given, torch.from_numpy(data.starts):
+            checksum = zlib.crc32(to_numpy(part).data, checksum)
+    return f"{len(data.rows):,} rows, checksum {checksum:08x}"
 
 
 @torch.no_grad()
@@ -113,6 +171,7 @@ def _best_fit(search: Restarts, sort_states: bool) -> Fit:
         iterations=best.iterations,
         observations=len(search.data.observed),
         parameters=best.hmm.free_parameters(),
+        data=search.data,
     )
 
 
@@ -122,7 +181,5 @@ def _warn_if_no_maximum(fit: Fit, iterations: int) -> None:
             f"the fit had not converged after {iterations} iterations; allow more", stacklevel=3
         )
     if fit.floored:
-        warnings.warn(
-            "a state's variance is at its floor: it holds only equal values. Try fewer states",
-            stacklevel=3,
-        )
+        cause = fit.hmm.emission.why_floored(fit.data.observed, fit.data.names)
+        warnings.warn(f"a state's variance is at its floor: {cause}", stacklevel=3)

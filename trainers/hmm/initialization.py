@@ -7,24 +7,28 @@ from torchsa.core.errors import InputError
 from torchsa.models.hmm.emissions.observations import spread
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM
+from torchsa.models.hmm.sequences import Sequences
 
 _STAYING_WEIGHT = 4
 """Times the number of states, on the diagonal: the chain stays put about five times in six."""
 
 
 def first_guesses(
-    y: Tensor, states: int, family: Family, count: int, generator: torch.Generator
+    data: Sequences, states: int, family: Family, count: int, generator: torch.Generator
 ) -> list[HMM]:
-    """`count` different models from which to fit the rows `y`, each with a uniform start."""
+    """`count` different models from which to fit, each with a uniform start."""
+    y = data.observed
+    if data.lags and len(y) < 2:
+        raise InputError(f"{data.lags} lags leave {len(y)} observations; use fewer")
     spread(y)  # refuses data that do not vary, whatever the emission
     if len(y) < states:
         raise InputError(f"{len(y)} observations cannot show {states} states; use fewer")
     uniform = [1 / states] * states
     models = []
     for attempt in range(count):
-        emission = family.first_guess(y, states, attempt, generator)
+        emission = family.first_guess(data, states, attempt, generator)
         transition = _first_transition(states, attempt, generator)
-        models.append(HMM.from_probabilities(uniform, transition, emission))
+        models.append(HMM.from_probabilities(uniform, transition, emission, lags=data.lags))
     return models
 
 

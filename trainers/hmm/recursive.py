@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import check_size, integer, number, to_numpy
+from torchsa.core.checks import check_indices, check_size, integer, number, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.models.formats import saving
 from torchsa.models.hmm.emissions import Emission
@@ -18,6 +18,7 @@ from torchsa.models.hmm.online import ZERO_LOGIT, OnlineForm, logit_bounds
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.trainers.hmm import tangent
 from torchsa.trainers.hmm.restarts import Restarts
+from torchsa.trainers.hmm.strands import Rows, Strands
 
 _DECREASING = tangent.Schedule(first=0.01, delay=1000.0, decay=0.6)
 """Averaging is efficient if the decay lies between 1/2 and 1 (Polyak and Juditsky, 1992)."""
@@ -46,6 +47,7 @@ class RecursiveMLE:
         step_size: a constant step, such as 0.003, to follow a model that drifts. By default the
             steps decrease and the iterates are averaged.
         symbols: the size of a categorical alphabet, if the first data may not show all of it.
+        lags: for a number of states, as in `fit_hmm`.
 
     >>> from torchsa.models import PoissonEmission
     >>> truth = HMM.from_probabilities([1, 0], [[0.9, 0.1], [0.2, 0.8]], PoissonEmission([2, 9]))
@@ -64,6 +66,7 @@ class RecursiveMLE:
         step_size: float | None = None,
         warm_up: int = 2000,
         symbols: int | None = None,
+        lags: int = 0,
         seed: int = 0,
     ) -> None:
         self._schedule = _schedule(step_size)
@@ -72,7 +75,9 @@ class RecursiveMLE:
         self._warm_up = integer(warm_up, "warm_up", 2)
         self.symbols = integer(symbols, "symbols") if symbols else None
         self._seed = seed
-        self._held: list[Tensor] = []
+        self._lags = integer(lags, "lags", least=0)
+        self._strands = Strands.empty()
+        self._held: list[Rows] = []
         self._waiting = 0
         self._hmm: HMM | None = None
         self._num_states = integer(getattr(model, "num_states", model), "states")
@@ -104,30 +109,50 @@ class RecursiveMLE:
     def _total(self, entry: int) -> float:
         return 0.0 if self._hmm is None else float(self._state.totals[entry])
 
-    def update(self, chunk: Any) -> Tensor:
+    def update(self, chunk: Any, covariates: Any = None, *, ids: Any = None) -> Tensor:
         """Learn from the next observations, and return their filtered state probabilities.
 
-        Those held back have theirs returned by the call that ends the warm-up. A chunk that is
-        refused leaves everything as it was.
+        Those held back have theirs returned by the call that ends the warm-up, and rows that only
+        give lags get NaN. With `ids`, each row carries on its own sequence. A chunk that is refused
+        leaves everything as it was.
         """
-        entries = chunk.numel() if isinstance(chunk, Tensor) else np.size(chunk)
-        if entries == 0:
+        if not isinstance(chunk, Sequences) and 0 in np.shape(chunk):
             return self._no_rows()
+        data = self._read(chunk)
+        y = data.one().detach().cpu()
+        given = data.arranged(covariates=covariates).regressors
+        strands, numbers = self._strands.numbered(ids, len(y))
+        rows = Rows(y, y.new_zeros(len(y), 0) if given is None else given.detach().cpu(), numbers)
         if self._hmm is not None:
-            return self._learn(self._hmm.read(chunk).one())
-        data = self._read_warm_up(chunk)
-        rows = data.one().detach().cpu()
-        if self._waiting + len(data.observed) < self._warm_up:
-            self._held.append(rows.clone())
-            self._waiting += len(data.observed)
-            return self._no_rows()
-        return self._end_warm_up(torch.cat([*self._held, rows]))
+            return self._learn(rows, strands)
+        if self._waiting + len(data.observed) >= self._warm_up:
+            return self._end_warm_up(Rows.joined([*self._held, rows]), strands)
+        Rows.joined([*self._held[:1], rows])  # refuses other covariates now
+        self._held.append(rows.at(torch.arange(len(y))))
+        self._strands = strands
+        self._waiting += len(data.observed)
+        return self._no_rows()
 
     def flush(self) -> Tensor:
         """End the warm-up now, and return the state probabilities of what was held back."""
         if not self._held:
             return self._no_rows()
-        return self._end_warm_up(torch.cat(self._held))
+        return self._end_warm_up(Rows.joined(self._held), self._strands)
+
+    def forecast(self) -> dict[Any, tuple[Tensor, Tensor | None]]:
+        """By id, or under None: the next row's state probabilities, and its lags."""
+        if self._hmm is None:
+            raise InputError("there is no forecast during the warm-up; call flush first")
+        strands = self._strands
+        chances = strands.filters[:, :, 0] if strands.numbers else self._state.predicted[None]
+        latest: dict[Any, Any] = {}
+        if strands.tails is not None:
+            tails = strands.tails.arranged(self._lags)
+            latest = dict(zip(tails.ids or [0], tails.latest, strict=True))  # type: ignore[arg-type]
+        return {
+            name: (torch.tensor(chances[number]), latest.get(number))
+            for name, number in (strands.numbers or {None: 0}).items()
+        }
 
     @torch.no_grad()
     def estimate(self) -> HMM:
@@ -135,7 +160,7 @@ class RecursiveMLE:
         if self._hmm is None:
             if not self._held:
                 raise InputError("there is no estimate before any data; call update first")
-            return self._fit_warm_up(torch.cat(self._held))
+            return self._fit_warm_up(Rows.joined(self._held))
         states = self._num_states
         theta = torch.from_numpy(self._state.average)
         logits = theta[: states**2].view(states, -1)
@@ -152,22 +177,29 @@ class RecursiveMLE:
         """Made when needed, since a caller may set `symbols` until the warm-up ends."""
         return Family(self._emission, self.symbols)
 
-    def _read_warm_up(self, chunk: Any) -> Sequences:
+    def _read(self, chunk: Any) -> Sequences:
         """The first chunk settles the shape of an observation."""
+        if self._hmm is not None:
+            emission = self._hmm.emission
+            if not isinstance(chunk, Sequences):
+                chunk = Sequences(chunk, emission.event_shape, emission.labels)
+            emission.check(chunk.rows)
+            return chunk
         family = self._family()
-        if self._held:
-            event_shape = tuple(self._held[0].shape[1:])
-            data = Sequences(chunk, event_shape)
-        else:
-            data = family.read(chunk)
+        if self._held and not isinstance(chunk, Sequences):
+            chunk = Sequences(chunk, tuple(self._held[0].y.shape[1:]))
+        data = family.read(chunk)
+        if data.labels is not None:
+            raise InputError(
+                "a stream's labels must be known at its start; begin from a fitted HMM"
+            )
         family.check(data)
         return data
 
-    def _end_warm_up(self, rows: Tensor) -> Tensor:
-        hmm = self._fit_warm_up(rows)
-        self._begin(hmm)
+    def _end_warm_up(self, rows: Rows, strands: Strands) -> Tensor:
+        self._begin(self._fit_warm_up(rows))
         try:
-            filtered = self._learn(hmm.read(rows).one())
+            filtered = self._learn(rows, strands)
         except InputError:
             self._hmm = None
             raise
@@ -175,11 +207,10 @@ class RecursiveMLE:
         return filtered
 
     @torch.no_grad()
-    def _fit_warm_up(self, rows: Tensor) -> HMM:
+    def _fit_warm_up(self, rows: Rows) -> HMM:
         """A rough batch fit to the first `warm_up` observations, however many more `rows` holds."""
-        gaps = rows.isnan().reshape(len(rows), -1).all(1)
-        length = int(((~gaps).cumsum(0) <= self._warm_up).sum())
-        data = Sequences(rows[:length], tuple(rows.shape[1:]))
+        gaps = rows.y.isnan().reshape(len(rows.y), -1).all(1)
+        data = rows.at((~gaps).cumsum(0) <= self._warm_up).arranged(self._lags)
         hmm = _rough_fit(data, self._num_states, self._family(), self._seed)
         share = min(_MOST_UNIFORM_SHARE, self._num_states / len(data.observed))
         _keep_possible(hmm, share)
@@ -193,35 +224,72 @@ class RecursiveMLE:
         self._form = form
         self._hmm = hmm
         self._num_states = hmm.num_states
+        self._lags = hmm.lags
+        self._initial = self._state.predicted.copy()
 
-    def _learn(self, rows: Tensor) -> Tensor:
+    @torch.no_grad()
+    def _inputs(self, rows: Rows) -> tuple[np.ndarray, Tensor]:
+        """What the compiled score reads, in the order of the stream, and which rows those are."""
+        assert self._hmm is not None
+        emission = self._hmm.emission
+        data = rows.arranged(self._lags)
+        given = [] if data.regressors is None else [data.regressors]
+        emission.check_regressors(sum(part.shape[1] for part in given))
+        if data.rows.shape[1:] != emission.event_shape:
+            raise InputError("the chunk's observations have another shape than the model's")
+        inputs = emission.online_inputs(data.rows, *given)
+        if data.places is None:
+            return to_numpy(inputs), torch.arange(len(inputs))
+        places, order = data.places.sort()
+        return to_numpy(inputs[order]), places
+
+    def _learn(self, new: Rows, strands: Strands) -> Tensor:
         """The loop works on a copy of the state, which is kept only if all went well."""
-        y = to_numpy(rows).reshape(len(rows), -1)
+        rows = new if strands.tails is None else Rows.joined([strands.tails, new])
+        y, places = self._inputs(rows)
         if self._form.check is not None:
             self._form.check(y)
         state = tangent.State(*map(np.copy, self._state))
+        strands = strands.begun(self._initial, len(state.theta))
+        numbers = rows.strands[places]
+        if strands.numbers:
+            check_indices(numbers, "the sequences' numbers", len(strands.filters))
         filtered = np.empty((len(y), self._num_states))
-        impossible = tangent.learn(self._form, y, state, self._schedule, filtered)
+        panel = numbers.numpy(), strands.filters
+        impossible = tangent.learn(self._form, y, state, self._schedule, filtered, *panel)
+        places = places - (len(rows.y) - len(new.y))
         if impossible >= 0:
             raise InputError(
-                f"observation {impossible} is impossible under the model; nothing was learned"
+                f"observation {places[impossible]} is impossible under the model; "
+                "nothing was learned"
             )
         if not np.isfinite(state.theta).all():
             raise InputError("the chunk holds values too large to learn from; nothing was learned")
         if state.totals[tangent.FLOORED] and not self.floored:
             warnings.warn("a state's variance has reached its floor: the data repeat", stacklevel=3)
         self._state = state
-        return torch.from_numpy(filtered)
+        self._strands = strands._replace(tails=rows.last(self._lags) if self._lags else None)
+        if len(filtered) == len(new.y):
+            return torch.from_numpy(filtered)
+        blank = torch.full((len(new.y), self._num_states), torch.nan, dtype=torch.float64)
+        return blank.index_put((places,), torch.from_numpy(filtered))
 
     def state_dict(self) -> dict[str, Any]:
-        if self._hmm is None:
-            return {"held": list(self._held), "waiting": self._waiting}
-        arrays = {name: torch.tensor(array) for name, array in self._state._asdict().items()}
-        return {"model": saving.describe(self._hmm), "arrays": arrays}
+        state = self._strands.state_dict()
+        if self._hmm is not None:
+            arrays = {name: torch.tensor(array) for name, array in self._state._asdict().items()}
+            return state | {"model": saving.describe(self._hmm), "arrays": arrays}
+        if any(rows.covariates.numel() or rows.strands.any() for rows in self._held):
+            state["held_with"] = [list(rows[1:]) for rows in self._held]
+        return state | {"held": [rows.y for rows in self._held], "waiting": self._waiting}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._hmm = None
-        self._held = list(state.get("held", []))
+        self._strands = Strands.from_state(state)
+        held = state.get("held", [])
+        plain = [(y.new_zeros(len(y), 0), torch.zeros(len(y), dtype=torch.int64)) for y in held]
+        pairs = zip(held, state.get("held_with", plain), strict=True)
+        self._held = [Rows(y, *more) for y, more in pairs]
         self._waiting = state.get("waiting", 0)
         if "model" in state:
             self._begin(saving.rebuild(state["model"]))
@@ -245,6 +313,7 @@ def _rough_fit(data: Sequences, states: int, family: Family, seed: int) -> HMM:
     search = Restarts.from_guesses(
         data, states, family, restarts=restarts, iterations=_WARM_UP_ITERATIONS, seed=seed
     )
+    search.tries_each_start = False
     search.tolerance = _WARM_UP_TOLERANCE
     search.screening_iterations = 2 * restarts  # a family that needs more guesses is slower too
     for _ in search.run():

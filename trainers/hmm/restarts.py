@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Iterator
 
 import torch
+from torch import Tensor
 
-from torchsa.core.checks import integer
 from torchsa.models.hmm.emissions import Emission
 from torchsa.models.hmm.family import Family
-from torchsa.models.hmm.model import HMM, MAX_STATES
+from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.numerics.generators import new_generator
 from torchsa.trainers.hmm.ascent import Ascent
@@ -28,6 +28,8 @@ _TOLERANCE_PER_ROW = 1e-8
 
 _UNIFORM_SHARE = 1e-4
 """Mixed into fitted transitions, so that they have just one stationary distribution."""
+_UNUSED_START = 1e-3
+_MOST_OTHER_STARTS = 8
 
 
 class Restarts:
@@ -47,6 +49,7 @@ class Restarts:
         self.data = data
         self.tolerance = max(_LEAST_TOLERANCE, _TOLERANCE_PER_ROW * len(data.rows))
         self.screening_iterations = _SCREENING_ITERATIONS
+        self.tries_each_start = False
         self._stationary = stationary
         self._iterations = iterations
         emission = models[0].emission
@@ -54,18 +57,16 @@ class Restarts:
         self._ascents = [Ascent(hmm, floor) for hmm in models]
 
     @classmethod
-    def from_model(cls, y: object, hmm: HMM, iterations: int) -> "Restarts":
-        """One run, from a copy of `hmm`."""
-        data = hmm.read(y)
-        start = copy.deepcopy(hmm)
-        if isinstance(hmm.emission, Emission):
+    def from_model(cls, data: Sequences, start: HMM, iterations: int) -> "Restarts":
+        """One run, which changes the model."""
+        if isinstance(start.emission, Emission):
             start = start.cpu().double()
-        return cls(data, [start], hmm.is_stationary, iterations)
+        return cls(data, [start], start.is_stationary, iterations)
 
     @classmethod
     def from_guesses(
         cls,
-        y: object,
+        data: Sequences,
         states: int,
         family: Family,
         *,
@@ -74,18 +75,22 @@ class Restarts:
         seed: int,
         stationary: bool = False,
     ) -> "Restarts":
-        data = family.read(y)
         generator = new_generator(seed)
         family.check(data)
-        states = integer(states, "states", most=MAX_STATES)
-        models = first_guesses(data.observed, states, family, restarts, generator)
-        return cls(data, models, stationary, iterations)
+        search = cls(
+            data, first_guesses(data, states, family, restarts, generator), stationary, iterations
+        )
+        search.tries_each_start = not stationary
+        return search
 
     def run(self) -> Iterator[float]:
         """Do the work, and yield each log-likelihood on the way."""
         if len(self._ascents) > 1:
             yield from self._screen()
         yield from self._for_each(self._finish)
+        if self.tries_each_start:
+            self._ascents = [self.best(), *self._from_other_starts(self.best())]
+            yield from self._for_each(self._finish, self._ascents[1:])
 
     def best(self) -> Ascent:
         return max(self._ascents, key=Ascent.rank)
@@ -109,12 +114,28 @@ class Restarts:
             ascent.hmm = _with_stationary_start(ascent.hmm)
             yield from ascent.quasi_newton(self.data, self._iterations, self.tolerance)
 
-    def _for_each(self, stage: Callable[[Ascent], Iterator[float]]) -> Iterator[float]:
+    @torch.no_grad()
+    def _from_other_starts(self, best: Ascent) -> Iterator[Ascent]:
+        """A start's probability of 0 is a trap for EM, so each such state gets a run of its own."""
+        hmm = best.hmm
+        unused = (hmm.initial < _UNUSED_START).nonzero()[:, 0]
+        first_rows = hmm.log_densities(self.data.subset(torch.from_numpy(self.data.starts[:-1])))
+        likeliest = first_rows.amax(0)[unused].argsort(descending=True)[:_MOST_OTHER_STARTS]
+        for state in unused[likeliest].tolist():
+            start = torch.eye(hmm.num_states, dtype=torch.float64)[state]
+            share = _UNIFORM_SHARE if len(first_rows) == 1 else 0.5
+            other = copy.deepcopy(best)
+            other.hmm.set_probabilities(_opened(start, share), _opened(hmm.transition))
+            yield other
+
+    def _for_each(
+        self, stage: Callable[[Ascent], Iterator[float]], ascents: list[Ascent] | None = None
+    ) -> Iterator[float]:
         """From a poor guess, L-BFGS may step to where the density is not defined.
 
         Such a guess is dropped, unless it is the last. EM takes no such steps.
         """
-        for ascent in list(self._ascents):
+        for ascent in list(self._ascents) if ascents is None else ascents:
             may_diverge = not ascent.can_use_em
             try:
                 yield from stage(ascent)
@@ -132,11 +153,13 @@ def _screening_sample(data: Sequences, emission: Emission) -> Sequences:
     if len(data.rows) <= 2 * _SCREENING_ROWS or emission.support == "symbols":
         return data
     length = _SCREENING_ROWS // _SCREENING_PIECES
-    stretches = [part[:length] for part in data.rows.chunk(_SCREENING_PIECES)]
-    return Sequences(stretches, tuple(data.rows.shape[1:]))
+    pieces = torch.arange(len(data.rows)).chunk(_SCREENING_PIECES)
+    return data.subset(torch.cat([piece[:length] for piece in pieces]))
 
 
 def _with_stationary_start(hmm: HMM) -> HMM:
-    uniform = torch.tensor(1 / hmm.num_states).double()
-    transition = hmm.transition.detach().lerp(uniform, _UNIFORM_SHARE)
-    return HMM.from_probabilities(None, transition, hmm.emission)
+    return HMM.from_probabilities(None, _opened(hmm.transition), hmm.emission, lags=hmm.lags)
+
+
+def _opened(probabilities: Tensor, share: float = _UNIFORM_SHARE) -> Tensor:
+    return probabilities.detach() * (1 - share) + share / probabilities.shape[-1]

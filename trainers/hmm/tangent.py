@@ -70,14 +70,21 @@ class Schedule(NamedTuple):
 
 
 def learn(
-    form: OnlineForm, y: np.ndarray, state: State, schedule: Schedule, filtered: np.ndarray
+    form: OnlineForm,
+    y: np.ndarray,
+    state: State,
+    schedule: Schedule,
+    filtered: np.ndarray,
+    strands: np.ndarray,
+    filters: np.ndarray,
 ) -> int:
     """Update `state` by each row of `y`, and fill `filtered`.
 
-    Returns the first row that is impossible, or -1.
+    With `filters`, row t takes its prediction and tangent from ``filters[strands[t]]``, and leaves
+    them there. Returns the first row that is impossible, or -1.
     """
     options = (form.score_is_inlined, form.shared_columns, form.lowest_is_floor)
-    return _compiled_loop()(form.score, *options, y, state, schedule, filtered)
+    return _compiled_loop()(form.score, *options, y, state, schedule, filtered, strands, filters)
 
 
 @functools.cache
@@ -91,7 +98,8 @@ def _compiled_loop() -> Callable[..., int]:
     state = types.NamedTuple(arrays, State)
     schedule = types.NamedUniTuple(types.float64, len(Schedule._fields), Schedule)
     loop = vectorised(_loop)
-    loop.compile((score, *options, matrix, state, schedule, matrix))  # type: ignore[attr-defined]
+    panel = (types.int64[::1], types.float64[:, :, ::1])
+    loop.compile((score, *options, matrix, state, schedule, matrix, *panel))  # type: ignore[attr-defined]
     loop.disable_compile()  # type: ignore[attr-defined]
     return loop
 
@@ -105,6 +113,8 @@ def _loop(
     state: State,
     schedule: Schedule,
     filtered: np.ndarray,
+    strands: np.ndarray,
+    filters: np.ndarray,
 ) -> int:
     theta, average, squares, lowest, highest, predicted, tangent, totals = state
     states, parameters = tangent.shape
@@ -125,6 +135,8 @@ def _loop(
     flat_tangent = tangent.reshape(-1)
 
     for t in range(len(y)):
+        if len(filters):
+            _swap(filters, strands[t], predicted, tangent)
         seen = _is_seen(y, t)
         if not seen:
             logs.fill(0.0)
@@ -145,6 +157,8 @@ def _loop(
             flat_transition[p] = exp_logit(theta[p])
         _predict(transition, filtered, t, corrected, score, predicted, tangent)
         _add_transition_slopes(transition, filtered, t, flat_tangent, parameters)
+        if len(filters):
+            _swap(filters, strands[t], predicted, tangent)
         if not seen:
             continue
 
@@ -160,6 +174,15 @@ def _loop(
             if held and lowest_is_floor:
                 totals[FLOORED] += 1
     return -1
+
+
+@inlined
+def _swap(filters: np.ndarray, strand: int, predicted: np.ndarray, tangent: np.ndarray) -> None:
+    """Exchange the working filter with one sequence's own."""
+    for k in range(len(predicted)):
+        predicted[k], filters[strand, k, 0] = filters[strand, k, 0], predicted[k]
+        for p in range(tangent.shape[1]):
+            tangent[k, p], filters[strand, k, 1 + p] = filters[strand, k, 1 + p], tangent[k, p]
 
 
 @inlined

@@ -2,14 +2,19 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.figure import Figure
 
 from torchsa.io.storage import File, write_atomically
 from torchsa.trainers.control.comparison import Comparison
 
+if TYPE_CHECKING:
+    from torchsa.models.formats.csv_order import Order
+
+_SECONDS_A_DAY = 86_400
 BLUE = "#2a6fb0"
 _POINTS = 4000
 """The most that a sketch keeps: a few for each pixel of its figure's width."""
@@ -61,30 +66,50 @@ class Sketch:
     """A series of any length, thinned evenly to a few thousand points."""
 
     def __init__(self) -> None:
-        self._points = np.empty((0, 4))  # each is a row's number, value, state and line
+        self._points = np.empty((0, 4))  # a row's number, value, state and line; and any time
         self._rows = 0
         self._stride = 1
 
-    def add(self, values: np.ndarray, states: np.ndarray, line: np.ndarray | None = None) -> None:
+    def add(
+        self,
+        values: np.ndarray,
+        states: np.ndarray,
+        line: np.ndarray | None = None,
+        times: np.ndarray | None = None,
+    ) -> None:
         """The next rows, with the state of each and, if there is one, an estimate to draw."""
         rows = np.arange(self._rows, self._rows + len(values))
         if line is None:
             line = np.full(len(values), np.nan)
-        points = np.vstack([self._points, np.column_stack([rows, values, states, line])])
         self._rows += len(values)
         while self._rows > _POINTS * self._stride:
             self._stride *= 2
-        self._points = points[points[:, 0] % self._stride == 0]
+        columns = [rows, values, states, line, *([] if times is None else [times])]
+        kept = slice(-rows[0] % self._stride, None, self._stride)
+        new = np.column_stack([column[kept] for column in columns])
+        old = self._points[self._points[:, 0] % self._stride == 0]
+        width = min(old.shape[1], new.shape[1])
+        self._points = np.vstack([old[:, :width], new[:, :width]]) if rows[0] else new
 
-    def figure(self, name: str, states: int, labels: Sequence[str] | None = None) -> Figure:
+    def figure(
+        self, name: str, states: int, labels: Sequence[str] | None, order: "Order"
+    ) -> Figure:
         figure = Figure(figsize=(10, 3.6), layout="constrained")
         axis = figure.subplots()
-        rows, values, state, line = self._points.T
-        rows = rows + 1  # as a reader counts them
+        rows, values, state, line, *times = self._points.T
+        rows = times[0] if times else rows + 1  # as a reader counts them
+        if times and order.has_dates:
+            rows = rows / _SECONDS_A_DAY + dates.date2num(np.datetime64("1970-01-01"))
+            axis.xaxis_date()
+            axis.xaxis.set_major_formatter(
+                dates.ConciseDateFormatter(axis.xaxis.get_major_locator())
+            )
         size = 2.5
         if len(rows) <= _FEW_POINTS:
             size = 7
-            axis.plot(rows, values, color="0.8", linewidth=0.8)
+            breaks = np.flatnonzero(np.diff(rows) < 0) + 1  # where another sequence begins
+            joined = (np.insert(each, breaks, np.nan) for each in (rows, values))
+            axis.plot(*joined, color="0.8", linewidth=0.8)
         for k in range(states):
             chosen = state == k
             axis.plot(rows[chosen], values[chosen], ".", markersize=size, label=f"state {k}")
@@ -93,7 +118,9 @@ class Sketch:
 
         if labels and len(labels) <= _MOST_TICK_LABELS:
             axis.set_yticks(range(len(labels)), [label[:30] for label in labels], parse_math=False)
-        axis.set_xlabel("row" if self._stride == 1 else f"row (one in {self._stride:,} is shown)")
+        across = str(order.name)[:60] if times else "row"
+        thinned = f" (one row in {self._stride:,} is shown)" if self._stride > 1 else ""
+        axis.set_xlabel(across + thinned, parse_math=False)
         axis.set_ylabel(name[:60], parse_math=False)
         if states <= _MOST_LEGEND_STATES:
             figure.legend(loc="outside upper center", ncols=6, frameon=False, markerscale=12 / size)

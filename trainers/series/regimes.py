@@ -7,24 +7,30 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsa import models
 from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
-from torchsa.models.formats.csv_numbers import to_number
+from torchsa.models.formats.csv_order import Order
 from torchsa.models.formats.csv_results import Annotated
-from torchsa.models.formats.csv_series import Chunk, Series
+from torchsa.models.formats.csv_rows import Chunk
+from torchsa.models.formats.csv_series import Series
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM
-from torchsa.trainers.hmm.batch import fit_hmm
+from torchsa.models.hmm.sequences import Sequences
+from torchsa.trainers.hmm.batch import Fit, fit_hmm
 from torchsa.trainers.hmm.recursive import RecursiveMLE
 from torchsa.trainers.running import plots
 from torchsa.trainers.running.run import Run
+from torchsa.trainers.series.observing import Observer
 
-_MOST_LABELS = 1000
-"""A column with more is most likely one of numbers or of names, chosen by mistake."""
 _MOST_CELLS = 50_000_000
-"""A batch fit holds every cell as a string, and so many take some gigabytes."""
+"""A batch fit holds every cell's text, and so many take a gigabyte or so."""
+_WRITTEN_AT_ONCE = 100_000
+
+Ahead = dict[Any, tuple[Tensor, Tensor | None]]
+"""By id, or under None: the next row's state probabilities, and its lags."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +38,13 @@ class Regimes:
     """What `find_regimes` found."""
 
     hmm: HMM
-    statistics: dict[str, Any]
-    """The observations and their log-likelihood; after a batch fit also AIC, BIC, convergence."""
+    observations: int
+    log_likelihood: float
+    fit: Fit | None
+    """After a batch fit."""
+    forecasts: dict[Any, dict[str, Any]]
+    """By id, or under None: the next row's `states` and, if it is known, its `mean`."""
+    regressors: list[str]
     files: dict[str, pathlib.Path]
 
 
@@ -57,150 +68,133 @@ class _Job:
         self._resume = resume
         self._seed = settings["seed"] or 0
         self._family = Family(settings["emission"] or "gaussian")
-        self._states = settings["states"] or 2
-        self._alphabet: dict[str, Any] = {"labels": None}  # a dict, which a checkpoint can restore
         self._given: HMM | None = None
         if settings["model"] is not None:
-            self._adopt(_load_model(settings["model"], settings, len(series.columns)))
-        if len(series.columns) > 1 and not self._family.kind.takes_vectors:
+            self._given = _load_model(settings["model"], settings, len(series.columns))
+            self._family = Family.of(self._given.emission)
+        kind = self._family.kind
+        if len(series.columns) > 1 and not (kind.takes_vectors or kind.takes_listed_vectors):
             raise InputError(f"a {self._family.name} emission takes one --column")
-        added = ["state", *(f"p_state_{k}" for k in range(self._states))]
-        self._rows = Annotated(folder / "states.csv", series, added)
+        self._observer = Observer(series, self._family, settings["covariates"] or [])
+        if self._given is not None and kind.support == "symbols":
+            symbols = self._given.emission.describe()["symbols"]
+            self._observer.state["labels"] = list(map(str, symbols))
+        self._order = Order(series, settings["time"], settings["id"])
         self._sketch = plots.Sketch()
-
-    def _adopt(self, hmm: HMM) -> None:
-        """A saved model settles the family, the states and the alphabet."""
-        self._given = hmm
-        self._family = Family.of(hmm.emission)
-        self._states = hmm.num_states
-        if self._has_symbols:
-            self._alphabet["labels"] = list(map(str, hmm.emission.describe()["symbols"]))
-
-    @property
-    def _has_symbols(self) -> bool:
-        return self._family.kind.support == "symbols"
+        self._files = {
+            "states": folder / "states.csv",
+            "plot": folder / "states.png",
+            "model": folder / "model.pt",
+        }
 
     def run(self) -> Regimes:
-        hmm, statistics = self._online() if self._settings["online"] else self._batch()
-        files = {
-            "states": self._rows.file,
-            "plot": self._folder / "states.png",
-            "model": self._folder / "model.pt",
-        }
-        labels = self._alphabet["labels"]
-        if self._has_symbols:
-            hmm.emission.labels = labels
-        models.save(hmm, files["model"])
-        figure = self._sketch.figure(self._series.columns[0], self._states, labels)
-        plots.save_png(figure, files["plot"])
-        return Regimes(hmm, statistics, files)
+        regimes = self._online() if self._settings["online"] else self._batch()
+        hmm = regimes.hmm
+        models.save(hmm, self._files["model"])
+        labels = self._observer.state["labels"]
+        figure = self._sketch.figure(self._series.columns[0], hmm.num_states, labels, self._order)
+        plots.save_png(figure, self._files["plot"])
+        return regimes
 
-    def _batch(self) -> tuple[HMM, dict[str, Any]]:
-        chunks = _read_whole(self._series)
-        self._learn_alphabet(chunks)
-        parts = [self._values(chunk) for chunk in chunks]
-        y = np.concatenate(parts)
-        if self._given is None:
-            hmm, criteria = self._fit(y)
-        else:
-            hmm = self._given
-            criteria = {}
-        smoothed = hmm.smooth(y).numpy()
-        log_likelihood = hmm.log_prob(y).item()
-        if self._given is not None:  # a fit has logged its own run
+    def _result(
+        self, hmm: HMM, observations: int, log_likelihood: float, ahead: Ahead, fit: Fit | None
+    ) -> Regimes:
+        if self._observer.state["labels"] is not None:
+            hmm.emission.labels = self._observer.state["labels"]
+        covariates = self._observer.covariate_names
+        names = [*(f"lag {k + 1}" for k in range(hmm.lags)), *covariates]
+        forecasts = {key: _forecast(hmm, *each, not covariates) for key, each in ahead.items()}
+        return Regimes(hmm, observations, log_likelihood, fit, forecasts, names, self._files)
+
+    def _annotated(self, states: int) -> Annotated:
+        added = ["state", *(f"p_state_{k}" for k in range(states))]
+        return Annotated(self._files["states"], self._series, added)
+
+    def _batch(self) -> Regimes:
+        table = _read_whole(self._series)
+        y = self._observer.observations(table)
+        times = self._order.read(table, can_sort=True)
+        known = {
+            "covariates": self._observer.covariates(table),
+            "ids": self._order.ids(table),
+            "times": None if self._settings["time"] is None else times,
+        }
+        fit = self._fit(y, known) if self._given is None else None
+        hmm: Any = fit.hmm if fit else self._given
+        data = fit.data if fit else hmm.read(y, **known)
+        smoothed = hmm.smooth(data).numpy()
+        log_likelihood = hmm.log_prob(data).item()
+        if fit is None:  # a fit has logged its own run
             with Run(self._folder, {}, self._settings, resume=self._resume) as run:
                 run.log({"hmm/log_likelihood": log_likelihood})
-        ends = np.cumsum([len(part) for part in parts])
-        for chunk, part, end in zip(chunks, parts, ends, strict=True):
-            self._write(chunk, part, smoothed[end - len(part) : end])
-        gaps = np.isnan(y).reshape(len(y), -1).all(1)
-        statistics = {"observations": int((~gaps).sum()), "log_likelihood": log_likelihood}
-        return hmm, statistics | criteria
+        states = _likeliest(smoothed)
+        with self._annotated(hmm.num_states) as rows:
+            for start in range(0, table.size, _WRITTEN_AT_ONCE):
+                part = slice(start, start + _WRITTEN_AT_ONCE)
+                rows.write(table.part(part), [states[part], smoothed[part]])
+        shown = slice(None) if data.places is None else data.places.numpy()
+        times = None if times is None else times[shown]
+        self._sketch.add(_first_column(y)[shown], states[shown], times=times)
+        return self._result(hmm, len(data.observed), log_likelihood, _ahead(hmm, data), fit)
 
-    def _fit(self, y: np.ndarray) -> tuple[HMM, dict[str, Any]]:
-        fit = fit_hmm(
+    def _fit(self, y: Sequences, known: dict[str, Any]) -> Fit:
+        settings = self._settings
+        return fit_hmm(
             y,
-            self._states,
+            settings["states"] or 2,
             self._family.name,
-            stationary=self._settings["stationary"],
+            lags=settings["lags"],
+            **known,
+            stationary=settings["stationary"],
             seed=self._seed,
             logdir=self._folder,
             resume=self._resume,
         )
-        return fit.hmm, {"aic": fit.aic, "bic": fit.bic, "converged": fit.converged}
 
-    def _online(self) -> tuple[HMM, dict[str, Any]]:
+    def _online(self) -> Regimes:
+        settings = self._settings
+        states = self._given.num_states if self._given else settings["states"] or 2
         learner = RecursiveMLE(
-            self._given or self._states,
+            self._given or states,
             self._family.name,
-            step_size=self._settings["step_size"],
+            step_size=settings["step_size"],
+            lags=settings["lags"] or 0,
             seed=self._seed,
         )
-        state = {
-            "learner": learner,
-            "rows": self._rows,
-            "sketch": self._sketch,
-            "alphabet": self._alphabet,
-        }
-        with Run(self._folder, state, self._settings, resume=self._resume) as run:
-            for _, chunk in zip(run.steps(None), self._rows.unwritten(), strict=False):
-                run.log(self._learn_chunk(learner, chunk))
+        rows = self._annotated(states)
+        alphabet = self._observer.state
+        state = {"learner": learner, "rows": rows, "sketch": self._sketch, "alphabet": alphabet}
+        with Run(self._folder, state, settings, resume=self._resume) as run, rows:
+            for chunk in rows.written():
+                self._order.read(chunk)
+            for _, chunk in zip(run.steps(None), self._series.chunks(), strict=False):
+                run.log(self._learn_chunk(learner, chunk, rows))
             run.save()
             run.picture("transition", learner.estimate().transition)
-        statistics = {
-            "observations": learner.observations,
-            "log_likelihood": learner.log_likelihood,
-        }
-        return learner.estimate(), statistics
+        totals = learner.observations, learner.log_likelihood
+        return self._result(learner.estimate(), *totals, learner.forecast(), None)
 
-    def _learn_chunk(self, learner: RecursiveMLE, chunk: Chunk) -> dict[str, float]:
+    def _learn_chunk(
+        self, learner: RecursiveMLE, chunk: Chunk, rows: Annotated
+    ) -> dict[str, float]:
         """Learn from a chunk, write its rows, and return what to log.
 
         The first chunk is the whole warm-up, so every chunk's rows are written before a checkpoint.
         """
-        if self._learn_alphabet([chunk]):
-            learner.symbols = len(self._alphabet["labels"])
-        y = self._values(chunk)
+        y = self._observer.observations(chunk)
+        times = self._order.read(chunk)
+        learner.symbols = len(self._observer.state["labels"] or []) or None
         old_log_likelihood = learner.log_likelihood
         old_observations = learner.observations
-        filtered = torch.cat([learner.update(y), learner.flush()])
-        self._write(chunk, y, filtered.numpy())
+        filtered = learner.update(y, self._observer.covariates(chunk), ids=self._order.ids(chunk))
+        probabilities = (filtered if len(filtered) else learner.flush()).numpy()
+        states = _likeliest(probabilities)
+        self._sketch.add(_first_column(y), states, times=times)
+        rows.write(chunk, [states, probabilities])
         gained = learner.log_likelihood - old_log_likelihood
         observations = max(1, learner.observations - old_observations)
         scalars = {"hmm/log_likelihood_per_observation": gained / observations}
         return scalars | _state_scalars(learner.estimate())
-
-    def _learn_alphabet(self, chunks: list[Chunk]) -> bool:
-        """Take the labels of symbols from `chunks`, if none are known. Returns whether any were."""
-        if not self._has_symbols or self._alphabet["labels"] is not None:
-            return False
-        cells = (label for chunk in chunks for label in self._series.labels(chunk))
-        labels = {label for label in cells if label is not None}
-        if len(labels) > _MOST_LABELS:
-            raise InputError(
-                f"the column has {len(labels):,} different labels; the limit is {_MOST_LABELS:,}"
-            )
-        self._alphabet["labels"] = sorted(labels, key=_by_number_then_text)
-        return bool(labels)
-
-    def _values(self, chunk: Chunk) -> np.ndarray:
-        """The chunk's observations, with NaN at the gaps."""
-        if not self._has_symbols:
-            return self._series.numbers(chunk, counts=self._family.kind.support == "counts")
-        codes = {label: float(code) for code, label in enumerate(self._alphabet["labels"])}
-        codes[None] = np.nan
-        values = np.array([codes.get(label, -1.0) for label in self._series.labels(chunk)])
-        unknown = values < 0
-        if unknown.any():
-            problem = "is not among the model's labels; fit it to data that hold them all"
-            raise self._series.bad_cell(chunk, int(unknown.argmax()), problem)
-        return values
-
-    def _write(self, chunk: Chunk, y: np.ndarray, probabilities: np.ndarray) -> None:
-        states = probabilities.argmax(1)
-        first_column = y.reshape(len(y), -1)[:, 0]
-        self._sketch.add(first_column, states)
-        self._rows.write(chunk.rows, np.column_stack([states, probabilities]))
 
 
 def _load_model(file: str, settings: dict[str, Any], columns: int) -> HMM:
@@ -214,28 +208,60 @@ def _load_model(file: str, settings: dict[str, Any], columns: int) -> HMM:
         raise InputError(
             f"{file} has {hmm.num_states} {family.name} states; leave --states and --emission out"
         )
+    if settings["lags"] not in (None, hmm.lags):
+        raise InputError(f"{file} has {hmm.lags} lags; leave --lags out")
     size = math.prod(hmm.emission.event_shape)
     if size != columns:
         raise InputError(f"{file} models {size} columns; give --column as many times")
     if settings["stationary"]:
-        return HMM.from_probabilities(None, hmm.transition, hmm.emission)
+        return HMM.from_probabilities(None, hmm.transition, hmm.emission, lags=hmm.lags)
     if hmm.initial_weight is not None:  # a fitted start says only where the old data began
         uniform = torch.full_like(hmm.initial, 1 / hmm.num_states)
         hmm.initial_weight.data = hmm.parametrization.right_inverse(uniform)
     return hmm
 
 
-def _read_whole(series: Series) -> list[Chunk]:
-    chunks: list[Chunk] = []
+def _read_whole(series: Series) -> Chunk:
+    chunks = []
+    cells = 0
     for chunk in series.chunks():
         chunks.append(chunk)
-        cells = len(chunks) * len(chunks[0].rows) * len(chunk.rows[0])
+        cells += chunk.size * len(chunk.columns)
         check_size(cells, "a batch fit's table", "Use --online.", _MOST_CELLS)
-    return chunks
+    check_size(
+        max(sum(chunk.columns[k].nbytes for chunk in chunks) for k in range(len(chunk.columns))),
+        "the text of one column",
+        "Drop it, or use --online.",
+        2**31 - 1,
+    )
+    return Chunk.joined(chunks)
 
 
-def _by_number_then_text(label: str) -> tuple[float, str]:
-    return to_number(label, ".") or 0, label
+def _first_column(y: Sequences) -> np.ndarray:
+    return y.rows.reshape(len(y.rows), -1)[:, 0].numpy()
+
+
+def _likeliest(probabilities: np.ndarray) -> np.ndarray:
+    """NaN for a row that only gives lags."""
+    states = probabilities.argmax(1)
+    blank = np.isnan(probabilities[:, 0])
+    return np.where(blank, np.nan, states) if blank.any() else states
+
+
+def _ahead(hmm: HMM, data: Sequences) -> Ahead:
+    chances = hmm.forecast(data)
+    chances = chances if data.ids is not None else {None: chances}
+    latest = [None] * len(chances) if data.latest is None else data.latest
+    pairs = zip(chances.items(), latest, strict=True)
+    return {key: (rows[0], lags) for (key, rows), lags in pairs}
+
+
+@torch.no_grad()
+def _forecast(hmm: HMM, chances: Tensor, lags: Tensor | None, is_known: bool) -> dict[str, Any]:
+    """With covariates, the next row's mean is not known before they are."""
+    centres = hmm.emission.expected(*([] if lags is None else [lags])) if is_known else None
+    mean = None if centres is None or centres.isnan().any() else (chances @ centres).tolist()
+    return {"states": chances.tolist(), "mean": mean}
 
 
 def _state_scalars(hmm: HMM) -> dict[str, float]:

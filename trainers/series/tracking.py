@@ -5,16 +5,20 @@ level nearest to it.
 """
 
 import pathlib
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.cluster.vq import kmeans2
 
 from torchsa.core.checks import as_floats, check_finite, number
 from torchsa.core.errors import InputError
 from torchsa.lms import LMS
+from torchsa.models.formats.csv_order import Order
 from torchsa.models.formats.csv_results import Annotated
-from torchsa.models.formats.csv_series import Chunk, Series
+from torchsa.models.formats.csv_rows import Chunk
+from torchsa.models.formats.csv_series import Series
 from torchsa.trainers.running import plots
 from torchsa.trainers.running.run import Run
 
@@ -59,21 +63,25 @@ class _Job:
         self._folder = folder
         self._lms = LMS(1, 1.0)
         self._rows = Annotated(folder / "track.csv", series, ["estimate", "state"])
+        self._order = Order(series, settings["time"])
         self._sketch = plots.Sketch()
         self._progress: dict[str, Any] = {"observations": 0, "squares": 0.0}
 
     def run(self, resume: bool) -> Tracked:
         progress = self._progress
         state = {"lms": self._lms, "rows": self._rows, "sketch": self._sketch, "now": progress}
-        with Run(self._folder, state, self._settings, resume=resume) as run:
-            for step, chunk in zip(run.steps(None), self._rows.unwritten(), strict=False):
+        with Run(self._folder, state, self._settings, resume=resume) as run, self._rows:
+            for chunk in self._rows.written():
+                self._order.read(chunk)
+            for step, chunk in zip(run.steps(None), self._series.chunks(), strict=False):
                 y = self._series.numbers(chunk)
                 if step == 0:
                     self._begin(y[~np.isnan(y)])
                 run.log(self._follow(chunk, y))
             run.save()
         plot = self._folder / "track.png"
-        plots.save_png(self._sketch.figure(self._series.columns[0], len(progress["levels"])), plot)
+        name = self._series.columns[0]
+        plots.save_png(self._sketch.figure(name, len(progress["levels"]), None, self._order), plot)
         return Tracked(
             observations=progress["observations"],
             step_size=progress["step_size"],
@@ -94,14 +102,15 @@ class _Job:
 
     def _follow(self, chunk: Chunk, y: np.ndarray) -> dict[str, float]:
         """Track a chunk, write its rows, and return what to log."""
+        times = self._order.read(chunk)
         self._lms.step_size = self._progress["step_size"]
         before = self._lms.weight.item()
         estimates = self._lms.track(y).numpy()
         predictions = np.append(before, estimates[:-1])
         errors = (y - predictions)[~np.isnan(y)]
         states = _nearest(estimates, np.array(self._progress["levels"]))
-        self._sketch.add(y, states, estimates)
-        self._rows.write(chunk.rows, np.column_stack([estimates, states]))
+        self._sketch.add(y, states, estimates, times)
+        self._rows.write(chunk, [estimates, states])
         squares = float(errors @ errors)
         self._progress["observations"] += len(errors)
         self._progress["squares"] += squares
@@ -142,15 +151,13 @@ def _choose_levels(seen: np.ndarray, step_size: float, settings: dict[str, Any])
 
 
 def _k_means(values: np.ndarray, count: int) -> np.ndarray:
-    """Move each level to the mean of the values nearest to it, again and again (Lloyd, 1982)."""
-    lowest, highest = (np.quantile(values, share) for share in _OUTER_QUANTILES)
-    levels = np.linspace(lowest, highest, count)
-    for _ in range(_K_MEANS_ITERATIONS):
-        states = _nearest(values, levels)
-        sizes = np.bincount(states, minlength=count)
-        means = np.bincount(states, weights=values, minlength=count) / sizes.clip(min=1)
-        levels = np.sort(np.where(sizes > 0, means, levels))
-    return levels
+    """A level that no value is nearest to stays where it began."""
+    origin = values[0]  # the distances are squared, which a large offset would spoil
+    lowest, highest = np.quantile(values - origin, _OUTER_QUANTILES)
+    first_levels = np.linspace(lowest, highest, count)
+    with warnings.catch_warnings(action="ignore"):
+        levels, _ = kmeans2(values - origin, first_levels, _K_MEANS_ITERATIONS, minit="matrix")
+    return np.sort(levels) + origin
 
 
 def _nearest(values: np.ndarray, levels: np.ndarray) -> np.ndarray:

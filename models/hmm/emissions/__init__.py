@@ -4,5 +4,14 @@ from torchsa.models.hmm.emissions.base import Emission
 from torchsa.models.hmm.emissions.categorical import CategoricalEmission
 from torchsa.models.hmm.emissions.gaussian import GaussianEmission
 from torchsa.models.hmm.emissions.poisson import PoissonEmission
+from torchsa.models.hmm.emissions.regression import RegressionEmission
+from torchsa.models.hmm.emissions.student import StudentTEmission
 
-__all__ = ["CategoricalEmission", "Emission", "GaussianEmission", "PoissonEmission"]
+__all__ = [
+    "CategoricalEmission",
+    "Emission",
+    "GaussianEmission",
+    "PoissonEmission",
+    "RegressionEmission",
+    "StudentTEmission",
+]

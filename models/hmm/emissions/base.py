@@ -1,5 +1,7 @@
 """The contract between an emission, and the model and trainers that use it."""
 
+import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
@@ -26,6 +28,9 @@ class Emission(nn.Module, ABC):
     A subclass needs `forward`, and `first_guess` for ``fit_hmm(y, states, emission=Subclass)``.
     The rest is optional. Keep parameters free of constraints: store the logarithm of a scale.
 
+    For lags or covariates, `forward`, `first_guess` and any `maximise`, `sample` or `expected` take
+    one more argument, named ``regressors``: ``[rows, lags + covariates]``.
+
     Args:
         num_states: how many states it has.
         event_shape: the shape of one observation.
@@ -34,14 +39,18 @@ class Emission(nn.Module, ABC):
         support: what the class observes: ``"numbers"``, ``"counts"`` or ``"symbols"``.
         takes_vectors: if the class sets it, `fit_hmm` reads ``[steps, size]`` as one sequence of
             vectors. Otherwise each row is a sequence.
+        regressors: how many it must be given, or None if it does not say.
     """
 
     support: ClassVar[Literal["numbers", "counts", "symbols"]] = "numbers"
     takes_vectors: ClassVar[bool] = False
+    takes_listed_vectors: ClassVar[bool] = False
+    """Whether such an array is a sequence of vectors at least when it stands in a list."""
     warm_up_restarts: ClassVar[int] = 4
     """First guesses in the rough fit from which `RecursiveMLE` starts."""
 
     event_shape: tuple[int, ...] = ()
+    regressors: int | None = None
     labels: list[str] | None = None
     """The names of the symbols, if it observes symbols."""
 
@@ -59,6 +68,39 @@ class Emission(nn.Module, ABC):
         if self.support == "counts":
             check_counts(y)
 
+    def check_regressors(self, count: int) -> None:
+        wanted = self.regressors
+        if count and not self.takes_regressors():
+            raise self.refusal_of_regressors()
+        if wanted is not None and count != wanted:
+            raise InputError(
+                f"the emission has {wanted} regressors, but the lags and covariates give {count}; "
+                "pass as many as it was fitted with (--covariate, or read(y, covariates=))"
+            )
+
+    @classmethod
+    def takes_regressors(cls) -> bool:
+        return len(inspect.signature(cls.forward).parameters) > 2
+
+    @classmethod
+    def with_regressors(cls) -> type["Emission"]:
+        """The class that stands for this one when there are lags or covariates."""
+        if not cls.takes_regressors():
+            raise cls.refusal_of_regressors()
+        return cls
+
+    @classmethod
+    def refusal_of_regressors(cls) -> InputError:
+        name = cls.__name__.removesuffix("Emission").lower()
+        return InputError(
+            f"the --emission {name} takes no --lags or --covariate (lags=, covariates=); use "
+            "gaussian or student-t, or an emission with forward(y, regressors)"
+        )
+
+    def expected(self) -> Tensor | None:
+        """``[states, ...]``: the centre of each state's observations, for a forecast."""
+        return None
+
     def sample(self, states: Tensor, generator: torch.Generator) -> Tensor:
         """An observation for each entry of `states`. Only `HMM.sample` needs it."""
         raise InputError("to be sampled, an emission needs a method sample(states, generator)")
@@ -67,9 +109,11 @@ class Emission(nn.Module, ABC):
         """The parameters as lists, with one entry for each state."""
         return {name: param.tolist() for name, param in self.named_parameters()}
 
-    def table(self, columns: Sequence[str]) -> dict[str, list[float]]:
-        """A number for each state under each heading, given the names of the data's columns."""
-        return per_column(self.describe(), columns)
+    def table(
+        self, values: dict[str, Any], columns: Sequence[str], regressors: Sequence[str]
+    ) -> dict[str, list[Any]]:
+        """`describe`, or its errors, as a number for each state under each heading."""
+        return per_column(values, columns)
 
     # Fitting to all the data at once
 
@@ -101,6 +145,10 @@ class Emission(nn.Module, ABC):
     def floor(self, y: Tensor) -> Tensor:
         """The least deviation that `maximise` may give each coordinate."""
         return _FLOOR * spread(y)
+
+    def why_floored(self, y: Tensor, columns: Sequence[str]) -> str:
+        """The cause and the fix. `columns` may name the coordinates."""
+        return "it holds only equal values. Try fewer states"
 
     def floored_parameters(self) -> set[str]:
         """The parameters that L-BFGS must leave alone once `maximise` has met the floor."""
@@ -136,6 +184,10 @@ class Emission(nn.Module, ABC):
         """An inherited one does not count, since a subclass may have changed the density."""
         return cls is not Emission and "online_form" in vars(cls)
 
+    def online_inputs(self, y: Tensor) -> Tensor:
+        """``[rows, size]``: what its compiled score reads."""
+        return y.reshape(len(y), math.prod(y.shape[1:]))
+
     def parameter_rows(self) -> Tensor:
         """``[states, width]``: each state's parameters side by side. Shared ones are repeated."""
         blocks = [param.reshape(len(param), -1) for param in self.parameters()]
@@ -162,7 +214,7 @@ def normalised(counts: Tensor, otherwise: Tensor) -> Tensor:
     return (counts / total).where(total > LEAST_WEIGHT, otherwise)
 
 
-def per_column(parameters: dict[str, Any], columns: Sequence[str]) -> dict[str, list[float]]:
+def per_column(parameters: dict[str, Any], columns: Sequence[str]) -> dict[str, list[Any]]:
     """Parameters of ``[states]`` or ``[states, columns]``, with a heading for each column."""
     table = {}
     for name, values in parameters.items():

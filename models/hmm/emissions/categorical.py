@@ -70,9 +70,16 @@ class CategoricalEmission(Emission):
         symbols = self.labels or numbers
         return {"symbols": symbols, "probabilities": self.probabilities.tolist()}
 
-    def table(self, columns: Sequence[str]) -> dict[str, list[float]]:
-        shown = self.describe()["symbols"][:_MOST_SHOWN]
-        return {f"P({symbol})": self.probabilities[:, k].tolist() for k, symbol in enumerate(shown)}
+    def table(
+        self, values: dict[str, Any], columns: Sequence[str], regressors: Sequence[str]
+    ) -> dict[str, list[Any]]:
+        shown = self._possible.nonzero()[:_MOST_SHOWN, 0].tolist()
+        rows = values["probabilities"]
+        return {f"P({values['symbols'][k]})": [row[k] for row in rows] for k in shown}
+
+    @property
+    def _possible(self) -> Tensor:
+        return self.probabilities.any(0)
 
     @classmethod
     def first_guess(
@@ -91,8 +98,10 @@ class CategoricalEmission(Emission):
         if symbols:
             counts = counts + 0.5
         check_size(states * len(counts), "the emission", "Use fewer symbols.")
-        tilts = torch.empty(states, len(counts), dtype=torch.float64)
-        weights = counts * tilts.exponential_(generator=generator)
+        occur = counts > 0
+        tilts = torch.empty(states, int(occur.sum()), dtype=torch.float64)
+        weights = counts.double().repeat(states, 1)
+        weights[:, occur] *= tilts.exponential_(generator=generator)
         return cls(weights / weights.sum(1, keepdim=True))
 
     def maximise(self, y: Tensor, weights: Tensor, floor: Tensor) -> bool:
@@ -104,7 +113,8 @@ class CategoricalEmission(Emission):
         return False
 
     def free_parameters(self) -> int:
-        return self.num_states * (self._num_symbols - 1)
+        """A code that never occurs is no symbol."""
+        return self.num_states * (int(self._possible.sum()) - 1)
 
     def levels(self) -> Tensor:
         return self.probabilities @ torch.arange(self._num_symbols).to(self.logits)

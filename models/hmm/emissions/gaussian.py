@@ -12,10 +12,10 @@ from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
 from torchsa.models.hmm.emissions import normal
 from torchsa.models.hmm.emissions.base import LEAST_WEIGHT, Emission, per_column
-from torchsa.models.hmm.emissions.observations import seed_clusters
+from torchsa.models.hmm.emissions.observations import dependent_column, seed_clusters
 from torchsa.models.hmm.online import OnlineForm
 
-_ONLINE_LOG_FLOOR = np.log(1e-3)
+ONLINE_LOG_FLOOR = np.log(1e-3)
 """Online the data's scale is unknown, so the floor is a share of the least starting deviation."""
 _ASYMMETRY = 1e-5
 """The share by which rounding in float32 may leave a covariance short of symmetric."""
@@ -45,7 +45,7 @@ class GaussianEmission(Emission):
         self.lower: nn.Parameter | None = None
         if covariance is None:
             like = means[:1] if shared else means
-            self.log_std = nn.Parameter(_checked_deviations(std, like).log())
+            self.log_std = nn.Parameter(checked_deviations(std, like).log())
         else:
             log_std, lower = _split_factor(_checked_factor(covariance, means))
             self.log_std = nn.Parameter(log_std)
@@ -99,8 +99,19 @@ class GaussianEmission(Emission):
             description["covariance"] = self.covariance.tolist()
         return description
 
-    def table(self, columns: Sequence[str]) -> dict[str, list[float]]:
-        return per_column({"mean": self.mean.tolist(), "std": self.std.tolist()}, columns)
+    def table(
+        self, values: dict[str, Any], columns: Sequence[str], regressors: Sequence[str]
+    ) -> dict[str, list[Any]]:
+        return per_column({name: values[name] for name in ("mean", "std")}, columns)
+
+    def expected(self) -> Tensor:
+        return self.mean
+
+    @classmethod
+    def with_regressors(cls) -> type[Emission]:
+        from torchsa.models.hmm.emissions.regression import RegressionEmission
+
+        return RegressionEmission if cls is GaussianEmission else super().with_regressors()
 
     @classmethod
     def first_guess(
@@ -164,6 +175,13 @@ class GaussianEmission(Emission):
             )
         return floored
 
+    def why_floored(self, y: Tensor, columns: Sequence[str]) -> str:
+        column = None if self.lower is None else dependent_column(y[~y.isnan().any(1)])
+        if column is None:
+            return super().why_floored(y, columns)
+        name = repr(columns[column]) if columns else f"{column + 1} (from 1)"
+        return f"column {name} is a linear combination of those before it. Drop it"
+
     def floored_parameters(self) -> set[str]:
         return {"log_std"}
 
@@ -186,7 +204,7 @@ class GaussianEmission(Emission):
         size = self.mean[0].numel()
         log_std = slice(size, 2 * size)
         lowest = np.full_like(rows, -np.inf)
-        lowest[:, log_std] = rows[:, log_std].min(0) + _ONLINE_LOG_FLOOR
+        lowest[:, log_std] = rows[:, log_std].min(0) + ONLINE_LOG_FLOOR
         highest = np.full_like(rows, np.inf)
         form = OnlineForm(normal.independent_score, rows, lowest, highest, lowest_is_floor=True)
         if self.lower is not None:
@@ -204,17 +222,17 @@ def _checked_means(mean: Any) -> Tensor:
     return means
 
 
-def _checked_deviations(std: Any, like: Tensor) -> Tensor:
-    given = as_floats(std, "std").detach().to(like)
-    check_finite(given, "std")
+def checked_deviations(std: Any, like: Tensor, name: str = "std") -> Tensor:
+    given = as_floats(std, name).detach().to(like)
+    check_finite(given, name)
     try:
         given = given.expand_as(like).clone()
     except RuntimeError:
         raise InputError(
-            f"std has shape {list(given.shape)}, which does not fit {list(like.shape)}"
+            f"{name} has shape {list(given.shape)}, which does not fit {list(like.shape)}"
         ) from None
     if (given <= 0).any():
-        raise InputError("every std must be above 0")
+        raise InputError(f"every {name} must be above 0")
     return given
 
 

@@ -1,15 +1,21 @@
 """What emissions share in looking at data: checks, the data's scale, and places to start from."""
 
 import math
+import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsa.core.checks import first
 from torchsa.core.errors import InputError
+from torchsa.numerics.generators import next_seed
 
 _LARGEST_COUNT = 2.0**53
 """Up to here float64 holds every whole number."""
+_SEEDING_ROWS = 20_000
+_DEPENDENT = 1e-5
+"""The share of a column's deviation that the others leave, as when it was rounded."""
 _LEAST_SPREAD = 1e-140
 _MOST_SPREAD = 1e140
 """Between these, variances and their floors stay well within float64."""
@@ -78,17 +84,23 @@ def _quantile_rows(rows: Tensor, count: int) -> Tensor:
 def _distant_rows(
     rows: Tensor, deviation: Tensor, count: int, generator: torch.Generator
 ) -> Tensor:
-    """Draw each row in proportion to its squared distance from the nearest one drawn before.
+    """By k-means++ (Arthur and Vassilvitskii, 2007). Noise parts the rows that tie."""
+    from scipy.cluster.vq import kmeans2
 
-    Arthur and Vassilvitskii (2007), "k-means++: the advantages of careful seeding".
-    """
-    chosen: list[Tensor] = []
-    nearest = torch.ones(len(rows), dtype=torch.float64)
-    for _ in range(count):
-        cumulative = (nearest + 1e-12).cumsum(0)  # above 0 even if every value has been drawn
-        level = torch.rand((), generator=generator) * cumulative[-1]
-        centre = rows[torch.searchsorted(cumulative, level)]
-        distance = ((rows - centre) / deviation).square().sum(1)
-        nearest = nearest.minimum(distance) if chosen else distance
-        chosen.append(centre)
-    return torch.stack(chosen)
+    random = np.random.default_rng(next_seed(generator))
+    origin = rows.mean(0)
+    sample = ((rows[:: 1 + len(rows) // _SEEDING_ROWS] - origin) / deviation).numpy()
+    sample = sample + 1e-6 * random.standard_normal(sample.shape)
+    with warnings.catch_warnings(action="ignore"):  # of a cluster that is left empty
+        centres, _ = kmeans2(sample, count, iter=1, minit="++", seed=random)
+    return origin + deviation * torch.from_numpy(centres).view(count, -1)
+
+
+def dependent_column(table: Tensor) -> int | None:
+    """The earliest that is constant, or a linear combination of those before it."""
+    if len(table) <= table.shape[1]:
+        return None
+    centred = table - table.mean(0)
+    unexplained = torch.linalg.qr(centred, mode="r").R.diagonal().abs()
+    dependent = (unexplained <= _DEPENDENT * centred.norm(dim=0)) | ~_varies(table)
+    return first(dependent)[0] if dependent.any() else None

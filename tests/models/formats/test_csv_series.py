@@ -2,8 +2,11 @@ import pathlib
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torchsa.models.formats import csv_series as series
+from torchsa.models.formats.csv_probabilities import probability_cells
 
 CLEAN = "day,Größe\n1,0.5\n2,NA\n3,-1.25\n4,1200\n"
 
@@ -50,3 +53,10 @@ def test_files_as_people_save_them(text, column, encoding):
 @pytest.mark.parametrize(("price", "expected"), [("2,50", 1250), ("2.50", 1.25)])
 def test_other_columns_settle_the_decimal_mark(price, expected):
     assert values(f"price;n\n{price};873\n3;1.250\n", "n").tolist() == [873, expected]
+
+
+@given(st.lists(st.floats(0, 1) | st.sampled_from([np.nan, 1e-3, 1e-100, 1 + 1e-15]), min_size=1))
+def test_probabilities_are_written_to_eleven_digits_at_least(row):
+    (text,) = probability_cells(np.array([row]), ";", ",").to_pylist()
+    written = [float(cell.replace(",", ".") or "nan") for cell in text.split(";")]
+    np.testing.assert_allclose(written, row, rtol=1e-11, atol=1e-290)

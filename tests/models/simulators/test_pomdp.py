@@ -86,7 +86,7 @@ def test_rows_matrices_and_the_last_statement_winning(read):
         ("T: b uniform", "", "no statement gives the row T: b : left"),
         ("a : right", "a : middle", "line 13: 'middle' is not one of the states"),
         ("left right", "1000000000", "line 4: there must be from 1 to 1,000,000 states"),
-        ("0.75", "1", "line 2: a discount of 1"),
+        ("0.75", "1.5", "line 2: the discount must be"),
         ("*:* 10", "*:", "line 14: the file ends"),
         ("values: reward", "", "no 'values:'"),
     ],

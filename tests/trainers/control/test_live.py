@@ -70,12 +70,13 @@ def test_a_simulators_cap_too():
         ((0, 1e9), [0.02], 1),
         ((None, None), [-3e4], 1),
         ((1000, 1e6), [1030], 1),
+        ((-1e5, 1e5), [20, -30], 1),
         ((0, 1e5), [20, 3000], 1),
         ((-1e6, 1e6), [0], 0),  # noise only does harm, beside a cost of about 1
     ],
 )
 def test_units_come_near_the_good_actions(bounds, best, cost):
-    anchor = bounds[0] if cost and bounds[0] else 0
+    anchor = max(bounds[0] or 0, 0)
     scales = (torch.tensor(best) - anchor).abs() if cost else 1
 
     def step(state, action, noise):

@@ -93,7 +93,7 @@ def test_a_guess_that_diverges_is_dropped_unless_it_is_the_last():
 
     y = series("scalar")
     assert fit_hmm(y, 3, BadAtFirst, **QUICK).converged
-    with pytest.raises(ValueError, match="scale"):
+    with pytest.raises(ValueError, match="scale|NaN"):
         fit_hmm(y, 3, BadAtFirst, restarts=1)
 
 

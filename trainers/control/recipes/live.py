@@ -37,7 +37,7 @@ _TRACE = 0.93
 _CRITIC_ROWS = (4096, 8)
 """The critic's lesson has so many rows, or so many for each new step."""
 _DIVERGENCE = 0.02
-_SEARCH_STEPS = 50_000
+_SEARCH_STEPS = 150_000
 """After so many, a round moves the policy half as far as at first."""
 _ENTROPY = 0.02
 _FEW_PARAMETERS = 64

@@ -1,6 +1,7 @@
 """Several steps on one batch, which stay near the policy that sampled it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,7 @@ _RATE = 3e-3
 """At first, and at most."""
 _LEAST_RATE = 1e-6
 _RATE_PACE = 1.5
+_NARROWING_STEPS = 15_000
 _LEAST_MINIBATCH = 128
 _MINIBATCHES = 8
 _STRAYING = 0.1
@@ -30,19 +32,24 @@ class ProximalSteps:
     At r = 1 its gradient is the score function's, with the advantages A. The clip lets one batch
     serve for many steps (Schulman, Wolski, Dhariwal, Radford and Klimov, "Proximal Policy
     Optimization Algorithms", 2017). Adam's rate adapts, so that a batch moves the policy by a given
-    divergence. Parameters that set only the spread of real actions keep the first rate, since a
-    deviation must shrink a hundredfold while the weights hardly move.
+    divergence. Parameters that set only the spread of real actions would then hardly move, so they
+    keep the first rate. But a narrow policy learns slowly in noise, so they keep it only while the
+    spread is above 1/√(1 + n/15,000) of its first size, after n steps.
     """
 
     def __init__(self, job: Job) -> None:
         self._job = job
         spreads = _spread_parameters(job)
         others = [param for param in job.parameters if all(param is not s for s in spreads)]
-        groups = [{"params": others}, {"params": spreads}]
+        groups: list[dict[str, Any]] = [
+            {"params": others},
+            {"params": spreads, "steps": 0, "first_width": None},
+        ]
         self.optimizer = torch.optim.Adam(groups, _RATE, eps=1e-6, fused=True)
 
     def step(self, path: Path, before: Tensor, advantages: Tensor, divergence: float) -> float:
         """`before` holds log π_old of each step. Returns how far the policy has moved."""
+        self._pace_spreads(-before.mean() / path.actions[0, 0].numel(), len(before))
         generator = new_generator(path.seed, 2)
         size = max(_LEAST_MINIBATCH, math.ceil(len(before) / _MINIBATCHES))
         moved = 0.0
@@ -71,6 +78,16 @@ class ProximalSteps:
             average_gradients(self._job.parameters)
         self.optimizer.step()
         return (ratios - 1 - log_ratios).detach().mean().cpu()
+
+    def _pace_spreads(self, entropy: Tensor, steps: int) -> None:
+        """The `entropy` of a coordinate is the logarithm of its width, but for a constant."""
+        weights, spreads = self.optimizer.param_groups
+        width = self._job.ranks.mean(entropy).item()
+        if spreads["first_width"] is None:
+            spreads["first_width"] = width
+        spreads["steps"] += steps
+        least = spreads["first_width"] - math.log1p(spreads["steps"] / _NARROWING_STEPS) / 2
+        spreads["lr"] = _RATE if width > least else weights["lr"]
 
     def _adapt_rate(self, share: float) -> None:
         group = self.optimizer.param_groups[0]
