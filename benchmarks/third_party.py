@@ -121,11 +121,10 @@ def third_party():
         scores, results = zip(*(_ours(task, seed) for seed in range(SEEDS)), strict=True)
         steps = results[0].steps
         known = "; ".join(f"{name}: {_score(task, rule):,.0f}" for name, rule in rules.items())
-        seconds = statistics.median(result.seconds for result in results)
         ours = [statistics.median(scores), min(scores)]
-        rows.append([task, *ours, known, _ppo(task, steps), steps, seconds])
+        rows.append([task, *ours, known, _ppo(task, steps), steps])
         print(rows[-1], flush=True)
-    return table(["task", "median", "worst", "rules", "PPO", "steps", "seconds"], rows)
+    return table(["task", "median", "worst", "rules", "PPO", "steps"], rows)
 
 
 BENCHMARKS = [third_party]
