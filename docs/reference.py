@@ -41,12 +41,14 @@ EVERYWHERE = """
     as_observations contrast glimpse masks masks_for pairs tabular warn
     apply as_batch as_policy calendars compiled_step contrasts few_outcomes is_small refresh
     rough_runs rule_family
+    count_as_seen glimpse_chains learned_mask numbered pair_costs remember_mask set_units spare
 """
 EMISSION = (
     "floor floored_parameters has_m_step has_online_form keep_possible online_form "
-    "parameter_rows set_parameter_rows table"
+    "parameter_rows set_parameter_rows table check_regressors online_inputs "
+    "refusal_of_regressors takes_regressors why_floored with_regressors"
 )
-BUILT_IN_EMISSION = f"{EMISSION} check first_guess free_parameters levels maximise reorder units"
+BUILT_IN_EMISSION = f"{EMISSION} check expected first_guess free_parameters levels maximise reorder units"
 INTERNAL = {
     "Adoption": "linear_form",
     "CategoricalEmission": BUILT_IN_EMISSION,
@@ -58,11 +60,13 @@ INTERNAL = {
     "HMM": "filter_inputs free_parameters is_stationary log_densities read sort_states",
     "MarkovChain": "as_mdp state_costs",
     "POMDP": "noise observe reset step steps_until",
-    "Path": "all_costs clock duration ends stopped",
+    "Path": "all_costs clock duration ends stopped weighted",
     "PoissonEmission": BUILT_IN_EMISSION,
     "Population": "advance matrices",
+    "RegressionEmission": BUILT_IN_EMISSION,
     "Simulation": "noise observe reset step steps_until",
     "Spherical": "fisher",
+    "StudentTEmission": BUILT_IN_EMISSION,
 }
 """Members that only other parts of the library call."""
 

@@ -1,5 +1,6 @@
 import enum
 import errno
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -12,6 +13,7 @@ import torch
 from support import assert_same_state, checkpoint, events
 from torchsa import InputError
 from torchsa.trainers import Run
+from torchsa.trainers.running.run import _lock
 
 
 def count(folder, total, resume=False, settings=None, during=lambda step: None):
@@ -147,3 +149,26 @@ def test_a_disk_that_cannot_lock(code, tmp_path, monkeypatch):
         with pytest.warns(match="cannot lock"), Run(tmp_path, {}, resume=resume) as run:
             list(run.steps(2))
     assert checkpoint(tmp_path)["step"] == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_worker_that_outlives_a_killed_run_does_not_keep_its_lock(tmp_path):
+    forked, finished = (multiprocessing.get_context("fork").Event() for _ in range(2))
+
+    def run_with_a_worker():
+        with Run(tmp_path, {}):
+            if os.fork() == 0:
+                forked.set()
+                finished.wait(60)
+            os._exit(1)
+
+    process = multiprocessing.get_context("fork").Process(target=run_with_a_worker)
+    process.start()
+    try:
+        assert forked.wait(60)
+        os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
+        with _lock(tmp_path):
+            pass
+    finally:
+        finished.set()
+        process.join()
