@@ -12,8 +12,8 @@ Rows = list[list[str]]
 
 HEADER_ROWS = 30
 """A header is sought below at most this many rows of titles and notes."""
-_BAD_NUMBER = re.compile(r"^[-+]?[\d#]|\d[.,]\d")
-"""Alone in its row, such a cell is likelier a slip than a unit."""
+_BAD_NUMBER = re.compile(r"^[-+]?([\d#]\S*|(?i:inf|infinity|∞))$|\b\d+[.,]\d")
+"""Alone in its row under a name, such a cell is likelier a slip than a name or a unit."""
 
 
 def key(name: str) -> str:
@@ -65,12 +65,18 @@ def guessed_position(rows: Rows) -> tuple[int | None, int]:
         top -= 1
     if top == first:  # a header that is one cell short may stand over row names
         return (first - 1 if first and len(rows[first - 1]) == width - 1 else None), first
+    while first > top + 1 and _is_slip(rows[first - 1]):
+        first -= 1
     above = range(top if width > 1 else max(top, first - 1), first)
     return max(above, key=lambda at: sum(bool(cell.strip()) for cell in rows[at])), first
 
 
 def _is_data_with_gaps(row: list[str]) -> bool:
     return all(is_gap(cell) or is_value(cell) for cell in row)
+
+
+def _is_slip(row: list[str]) -> bool:
+    return len(row) == 1 and bool(_BAD_NUMBER.search(row[0].strip()))
 
 
 def numbered_from(row: list[str]) -> int | None:
@@ -103,8 +109,7 @@ def unit_rows(rows: Rows, columns: Sequence[int]) -> int:
         has_text = any(not is_gap(cells.get(k, "")) for k in numeric)
         has_gap = any(is_gap(cell) and cell not in ("", "-") for cell in chosen)
         labels = {(k, cell.strip()) for each in data for k, cell in enumerate(each) if cell.strip()}
-        is_slip = len(row) == 1 and _BAD_NUMBER.search(cells[0])
-        if not has_text or has_gap or is_slip or not labels.isdisjoint(cells.items()):
+        if not has_text or has_gap or _is_slip(row) or not labels.isdisjoint(cells.items()):
             return at
     return first
 

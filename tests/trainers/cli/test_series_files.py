@@ -76,6 +76,8 @@ NOTES = '# gauge 7, "raw values; see notes\n' * 500
         (rows("{k},{y}", "t,y\ns,\n"), "y"),
         (rows("{k},{y}", "t,y\ns,-\n(1),(2)\n"), "y"),
         (rows("{y}", "y\nm/s\n"), "y"),
+        (rows("{y}", "Air quality\nPM2.5\n"), None),
+        (rows("{y}", "Our shop\n2024 sales\n"), None),
         (rows("{k},{y},11.0", ",y,z\n,north,north\nt,,\n"), "y"),
         (rows("2024-01-0{n},{y}", "Price,Close\nTicker,600.SS\nDate,\n"), "Close"),
         (rows("2024-01-0{n},{y}", "Price,Close\nTicker,600.SS\nDate,\n"), "2"),
@@ -119,6 +121,13 @@ def test_numbers_in_dress(cells, values):
 def test_bad_cells_are_named(cells, message):
     with pytest.raises(InputError, match=message):
         read(rows("{k},{y}", "t,y\n", cells), "y")
+
+
+@pytest.mark.parametrize("column", ["y", None])
+@pytest.mark.parametrize("slip", ["about 1.3", "#DIV/0!", "inf", "12x"])
+def test_a_bad_first_cell_of_a_single_column_is_not_taken_for_a_header(slip, column):
+    with pytest.raises(InputError, match="row 2"):
+        read(rows("{y}", f"y\n{slip}\n"), column)
 
 
 def test_a_first_row_of_labels_or_gaps_is_data():
