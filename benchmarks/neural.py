@@ -60,7 +60,7 @@ def cart_pole():
     defaults, and is scored after each batch. stable-baselines3's PPO has settings tuned for the
     task (8 environments, 32 steps, 20 epochs, γ 0.98, λ 0.8, fading rate and clip), and is scored
     every 1,024 steps. Steps are medians, and include the phantoms'. Seeds differ widely, so the
-    medians of both 5 and 15 are given.
+    medians of both 5 and 15 are given. A seed that ends below 475 counts as inf.
     """
     torch.set_num_threads(1)
     for warm in problems.CartPole(), "CartPole-v1":
@@ -91,7 +91,7 @@ def classic_control():
         ("CartPole-v1", 5),
         ("Acrobot-v1", 3),
         ("Pendulum-v1", 3),
-        ("MountainCar-v0", 1),
+        ("MountainCar-v0", 3),
     ):
         runs = [train(task, seed=seed) for seed in range(seeds)]
         returns = ", ".join(f"{run.mean_return:.0f}" for run in runs)

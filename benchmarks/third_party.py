@@ -121,7 +121,7 @@ def third_party():
         scores, results = zip(*(_ours(task, seed) for seed in range(SEEDS)), strict=True)
         steps = results[0].steps
         known = "; ".join(f"{name}: {_score(task, rule):,.0f}" for name, rule in rules.items())
-        ours = [statistics.median(scores), min(scores)]
+        ours = [round(statistics.median(scores)), round(min(scores))]
         rows.append([task, *ours, known, _ppo(task, steps), steps])
         print(rows[-1], flush=True)
     return table(["task", "median", "worst", "rules", "PPO", "steps"], rows)

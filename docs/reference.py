@@ -48,7 +48,9 @@ EMISSION = (
     "parameter_rows set_parameter_rows table check_regressors online_inputs "
     "refusal_of_regressors takes_regressors why_floored with_regressors"
 )
-BUILT_IN_EMISSION = f"{EMISSION} check expected first_guess free_parameters levels maximise reorder units"
+BUILT_IN_EMISSION = (
+    f"{EMISSION} check expected first_guess free_parameters levels maximise reorder units"
+)
 INTERNAL = {
     "Adoption": "linear_form",
     "CategoricalEmission": BUILT_IN_EMISSION,

@@ -90,6 +90,7 @@ def test_stored_checkpoint_opens_whole_and_carries_on(folder, name, tmp_path):
     run, stored = shutil.copytree(folder / name, tmp_path / "run"), checkpoint(folder / name)
     RUNS[name](LENGTH, logdir=run, resume=True)
     resumed = checkpoint(run)["state"]
+    resumed.get("scheduler", {}).pop("verbose", None)  # torch 2.6 adds it
     if name == "live":  # its episodes are replayed, which another machine may round differently
         seen = (
             state["sampler"]["environments"].pop("seen") for state in (resumed, stored["state"])

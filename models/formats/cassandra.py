@@ -63,7 +63,7 @@ def _undiscounted(transitions: Entries, values: np.ndarray, can_end: bool) -> di
     states = transitions.shape[1]
     paying = np.unique(transitions.state[values != 0])
     links = (np.ones(len(values)), (transitions.target, transitions.state))
-    backwards = sp.csr_array(links, shape=(states, states))
+    backwards = sp.csr_matrix(links, shape=(states, states))  # SciPy 1.14 needs its 32-bit indices
     free = np.ones(states, bool)
     if len(paying):
         free = np.isinf(csgraph.dijkstra(backwards, indices=paying, min_only=True))

@@ -220,7 +220,7 @@ class Recursion:
             low = means[:, k] - margins[:, k]
             high = means[:, k] + margins[:, k]
             axis.fill_between(at, low, high, color="C0", alpha=0.25, label="predicted 95% band")
-            lines = axis.plot(runs[:, :, k], color="0.35", linewidth=0.5)
+            lines = axis.plot(runs[:, :, k].numpy(), color="0.35", linewidth=0.5)
             lines[0].set_label("iterates")
             axis.plot(at, means[:, k], color="C0", linewidth=2, label="mean ODE")
             axis.set_ylabel(f"θ[{k}]")

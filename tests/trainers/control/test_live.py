@@ -191,3 +191,8 @@ def test_resumes_bit_identical_after_finding_its_units(tmp_path):
     run("a", 1)
     assert run("a", 2, resume=True).steps == run("b", 2).steps > 800
     assert_same_state(*(checkpoint(tmp_path / name)["state"] for name in "ab"))
+
+
+def test_an_end_that_random_actions_seldom_reach_is_sought():
+    """Uniform actions end about one of Acrobot's episodes in a hundred before its 500 steps."""
+    assert train("Acrobot-v1", iterations=3).mean_return > -150

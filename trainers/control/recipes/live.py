@@ -86,7 +86,7 @@ class Proximal(Learner):
         self._watched = [part.clone() for part in averaged(job.policy)]
         self._average = IterateAverage(self._watched, power=_AVERAGING_POWER)
         self._small = sum(map(torch.numel, job.parameters)) <= _SMALL_POLICY
-        self._clock: dict[str, Any] = {"steps": 0, "trial_steps": job.trial_steps}
+        self._clock: dict[str, Any] = {"steps": 0, "trial_steps": job.trial_steps, "seeking": True}
         self._evidence = {"sum": 0.0, "squares": 0.0, "most": 0.0, "left": 1.0}
         self.state = {
             "policy": job.policy,
@@ -126,18 +126,25 @@ class Proximal(Learner):
         """From one round. The earliest only shows the policy what its inputs are like.
 
         While nothing happens, as before a rare reward is found, advantages are only the critic's
-        errors. Following them would narrow the search, so the policy waits.
+        errors. Following them would narrow the search, so the policy waits. But if every step so
+        far has cost the same, only an end can help, and it seeks one in unusual states.
         """
         job = self._job
         taken = self._clock["steps"]
         self._clock["steps"] += path.costs.numel()
         advantages = self._advantages(path)
         moved = 0.0
-        if taken and job.ranks.total(torch.tensor(int(self._window.eventful))).item():
+        eventful = bool(job.ranks.total(torch.tensor(int(self._window.eventful))).item())
+        costly = job.ranks.mean(path.costs.mean()).item() > 0
+        self._clock["seeking"] &= costly and not eventful and path.num_states is None
+        if taken and (eventful or self._clock["seeking"]):
             with torch.no_grad():
                 before = log_probabilities(job.policy, path).cpu()
                 surprise = self._surprise(path, before)
-            self._add_evidence(advantages * surprise)
+            if eventful:
+                self._add_evidence(advantages * surprise)
+            else:
+                advantages = self._standardised(-self._window.novelty(path, _TRACE))
             fading = 1 / (1 + taken / _SEARCH_STEPS)
             if not path.space.continuous:  # a surprising action earns a bonus, to keep exploring
                 advantages = advantages - _ENTROPY * fading**2 * surprise
@@ -168,9 +175,11 @@ class Proximal(Learner):
         left = cancel(raw)
         self._evidence["left"] = _variance(left) / (_variance(raw) or 1.0)
         critic.learn(window, values + left.lerp(raw, taught))
-        advantages = left[:, -path.costs.shape[1] :].flatten()
+        return self._standardised(left[:, -path.costs.shape[1] :])
+
+    def _standardised(self, advantages: Tensor) -> Tensor:
         size = self._job.ranks.mean(advantages.std(correction=0)).item()
-        return (advantages - advantages.mean()) / (size or 1.0)
+        return (advantages - advantages.mean()).flatten() / (size or 1.0)
 
     def _surprise(self, path: Path, logs: Tensor) -> Tensor:
         """How much less likely each action was than a new draw in the same state."""

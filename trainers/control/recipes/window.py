@@ -1,11 +1,13 @@
 """The latest steps of each live chain, from several rounds."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsa.core.path import Path
+from torchsa.estimators.returns import sums_ahead
 
 _FIELDS = ("observations", "actions", "costs", "next_observations", "terminated", "truncated")
 
@@ -45,6 +47,22 @@ class Window:
         """Whether any costs differ, or any episode terminated."""
         costs = self.state["costs"]
         return bool(costs.min() < costs.max() or self.state["terminated"].any())
+
+    def novelty(self, path: Path, trace: float) -> Tensor:
+        """How far each step leads from the usual states: Σ_k traceᵏ (|z_{t+k+1}|² - |z_{t+k}|²).
+
+        z is an observation, less the window's mean and over its deviation.
+        """
+        seen = self.state["observations"].double().flatten(0, 1)
+        mean, std = seen.mean(0), seen.std(0, correction=0)
+
+        def distance(observations: Tensor) -> Tensor:
+            z = (observations - mean) / std.where(std > 0, math.inf)
+            return z.square().reshape(*path.costs.shape, -1).sum(2)
+
+        assert path.next_observations is not None
+        gains = distance(path.next_observations) - distance(path.observations)
+        return sums_ahead(gains[None], path.ends, trace)[0]
 
 
 def _masks(given: Tensor | None, costs: Tensor, size: int) -> Tensor:
