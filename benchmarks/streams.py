@@ -70,10 +70,10 @@ def online_hmm():
     """One online pass.
 
     200,000 points from a 3-state Gaussian model, from a cold start. Each seed has its own series.
-    The gap is the true model's
-    log-likelihood less the estimate's, in nats an observation on fresh data. hmmlearn
-    (`implementation="scaling"`) is given just the iterations that each seed needs for a gap of
-    0.001, or 150 where it stays in a local maximum. Those give only a lower bound on the ratio.
+    The gap is the true model's log-likelihood less the estimate's, in nats an observation on fresh
+    data. hmmlearn (`implementation="scaling"`) is given just the iterations that each seed needs
+    for a gap of 0.001, or 150 where it stays in a local maximum. Those give only a lower bound on
+    the ratio.
     """
     from hmmlearn.hmm import GaussianHMM
 
