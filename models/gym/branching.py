@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 
 _HORIZON = 1000
 """For phantoms that no discount stops."""
-_NEGLIGIBLE = 1e-3
-"""A phantom needs no more steps once the discount leaves it this weight."""
 _AT_ONCE = 256
 """Phantoms share each call of the policy, but each is a whole environment in memory."""
 
@@ -58,7 +56,7 @@ class CopyBrancher:
     def __call__(self, steps: Tensor, actions: Tensor, horizon: int | None) -> Phantoms:
         problem = self._problem
         branches, width = actions.shape[:2]
-        enough = problem.objective.steps_until(_NEGLIGIBLE)
+        enough = problem.objective.effective_horizon
         horizon = horizon or (_HORIZON if enough > 1e6 else int(enough))
         generator = new_generator(self._path.seed, 1)
         totals = np.zeros((branches, width, problem.kinds + 1))

@@ -33,8 +33,6 @@ from torchsa.numerics.random import derive_seed, resolve_seed
 
 _LONGEST_EPISODE = 10_000
 """An evaluation must end, even under a policy whose episodes never do."""
-_NEGLIGIBLE = 1e-3
-"""What the discount leaves of an episode that is cut, if the cut is not to matter."""
 _EVALUATION_RUNS = 100
 """The standard error is then a tenth of the spread between episodes."""
 _EVALUATION_CHAINS = 20
@@ -191,7 +189,7 @@ class Environment(Problem):
         sampler.close()
         check_finite(costs, "the environment's rewards")
         doubt = None
-        if cut and self.objective.steps_until(_NEGLIGIBLE) > longest:
+        if cut and self.objective.effective_horizon > longest:
             doubt = (
                 f"{cut} episodes were cut after {longest:,} steps, and the rest of them still "
                 "counts. Wrap the environment in a TimeLimit, or lower the discount"

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 5_000_000
 """Until a path is stacked each step is several Python objects, so this many take gigabytes."""
-_NEGLIGIBLE = 1e-3
 
 
 class LiveSampler:
@@ -80,7 +79,7 @@ class LiveSampler:
         masks = stack_masks(problem, [step.mask for step in steps])
         ages = stack([step.age for step in steps])
         self.scenarios = stack([step.scenario for step in steps])
-        young = problem.objective.survival ** ages.min().item() > _NEGLIGIBLE
+        young = ages.min().item() < problem.objective.effective_horizon
         # Without a discount, only the time limit can say what share of an episode this was.
         unfinished = problem.discount == 1 and not (terminated | truncated).any()
         return Path(

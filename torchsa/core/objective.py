@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+_NEGLIGIBLE = 1e-3
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -61,6 +63,11 @@ class Objective:
         if self.survival == 0:
             return 1
         return math.ceil(math.log(weight) / math.log(self.survival))
+
+    @property
+    def effective_horizon(self) -> float:
+        """The time after which the discount leaves a negligible weight, a thousandth or less."""
+        return self.steps_until(_NEGLIGIBLE)
 
     def describe(self, noun: str) -> str:
         """In words, such as "reward discounted by 0.99"."""
