@@ -41,4 +41,7 @@ def _training_recipe(algorithm: str, method: str) -> str:
 
 
 MIGRATIONS: dict[int, Callable[[Content], None]] = {1: _name_the_recipe}
-"""For each earlier format, what turns its content into the next format's, in place."""
+"""For each earlier format, what turns its content into the next format's, in place.
+
+Content of every kind passes through each: a checkpoint, a model, and a Minimizer's state.
+"""

@@ -50,24 +50,34 @@ def write_atomically(file: File, content: bytes | memoryview) -> None:
 
 def save(file: File, kind: str, content: dict[str, Any]) -> None:
     buffer = io.BytesIO()
-    torch.save({"torchsa": FORMAT, "kind": kind, **plain(content)}, buffer)
+    torch.save(stamped(content, kind), buffer)
     write_atomically(file, buffer.getbuffer())
 
 
 def load(file: File, kind: str) -> dict[str, Any]:
     """Read what `save` wrote. Only tensors and built-in values are ever constructed."""
-    content = _read(file)
+    return migrated(_read(file), kind, str(file))
+
+
+def stamped(content: dict[str, Any], kind: str) -> dict[str, Any]:
+    """A `plain` copy with its format and its kind, as whatever is stored must have."""
+    return {"torchsa": FORMAT, "kind": kind, **plain(content)}
+
+
+def migrated(content: Any, kind: str, source: str) -> dict[str, Any]:
+    """Bring what was `stamped` up to the present format, in place. Errors name the `source`."""
     if not isinstance(content, dict) or not isinstance(content.get("torchsa"), int):
         raise InputError(
-            f"{file} is damaged or is not a torchsa {kind}; restore it from a copy, or start again"
+            f"{source} is damaged or is not a torchsa {kind}; restore it from a copy, or start "
+            "again"
         )
     version = content["torchsa"]
     if version > FORMAT:
         raise InputError(
-            f"{file} has format {version}, and this torchsa reads up to {FORMAT}; upgrade torchsa"
+            f"{source} has format {version}, and this torchsa reads up to {FORMAT}; upgrade torchsa"
         )
     if content.get("kind") != kind:
-        raise InputError(f"{file} holds a {content.get('kind')}, but a {kind} is needed here")
+        raise InputError(f"{source} holds a {content.get('kind')}, but a {kind} is needed here")
     for number, migrate in MIGRATIONS.items():
         if version <= number:
             migrate(content)

@@ -1,5 +1,6 @@
 """Minimising by ask and tell, for experiments that run elsewhere."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from torchsa.trainers.blackbox.experiment import Experiment
 from torchsa.trainers.blackbox.mixed import default_search
 from torchsa.trainers.blackbox.parameters import Parameters
 
+_KIND = "Minimizer's state"
 _ROUNDING = 1e-5
 """A point may come back with so large a relative error, as from text with six digits."""
 
@@ -106,24 +108,31 @@ class Minimizer:
     def state_dict(self) -> dict[str, Any]:
         """Tensors and built-in values, for `torch.save`. It includes the points that are out."""
         state = storage.state_of(self._experiment.state)
-        return {"torchsa": storage.FORMAT, "settings": self._settings(), "state": state}
+        return storage.stamped({"settings": self._settings(), "state": state}, _KIND)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Into a `Minimizer` with the same arguments, though it may have more `evaluations`."""
-        if not isinstance(state, Mapping) or not state.keys() >= {"torchsa", "settings", "state"}:
-            raise InputError("this is not what a Minimizer's state_dict() gave")
-        if state["torchsa"] > storage.FORMAT:
-            raise InputError("the state is from a later torchsa; upgrade torchsa")
+        saved = storage.migrated(copy.deepcopy(state), _KIND, "the state")
+        try:
+            self._check_settings(saved["settings"])
+            storage.restore(self._experiment.state, saved["state"])
+            self._asked = {}
+            for batch in self._experiment.waiting:
+                self._expect(batch)
+        except InputError:
+            raise
+        except storage.MISFIT as error:
+            raise InputError(
+                f"the state is damaged ({error!r}); load a copy of it into a new Minimizer"
+            ) from None
+
+    def _check_settings(self, saved: dict[str, Any]) -> None:
         for name, value in self._settings().items():
-            if state["settings"].get(name) != value:
+            if saved.get(name) != value:
                 raise InputError(
-                    f"the saved Minimizer has {name} {state['settings'].get(name)!r}, not "
-                    f"{value!r}; make this one with the same arguments"
+                    f"the saved Minimizer has {name} {saved.get(name)!r}, not {value!r}; "
+                    "make this one with the same arguments"
                 )
-        storage.restore(self._experiment.state, state["state"])
-        self._asked = {}
-        for batch in self._experiment.waiting:
-            self._expect(batch)
 
     def _settings(self) -> dict[str, Any]:
         return {

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from torchsa import InputError
+from torchsa.io import storage
 from torchsa.trainers import Minimizer, minimize
 
 
@@ -65,6 +66,31 @@ def test_points_may_come_back_through_text(start):
         rows = [list(point.values()) if isinstance(point, dict) else point for point in rounded]
         minimizer.tell(rounded, [bowl(row) for row in rows])
     assert minimizer.value < 1e-6
+
+
+def test_state_is_migrated_and_checked_as_a_file_is(monkeypatch):
+    minimizer = Minimizer(np.zeros(3), 100)
+    points = minimizer.ask()
+    state = minimizer.state_dict()
+    for wrong, message in [
+        (state | {"torchsa": storage.FORMAT + 1}, "upgrade"),
+        (state | {"state": {}}, "damaged"),
+        (state | {"kind": "model"}, "holds a model"),
+        (None, "not a torchsa Minimizer"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            Minimizer(np.zeros(3), 100).load_state_dict(wrong)
+
+    def rename(content):
+        content["state"]["budget"] = content["state"].pop("old name")
+
+    state["state"]["old name"] = state["state"].pop("budget")
+    monkeypatch.setitem(storage.MIGRATIONS, storage.FORMAT, rename)
+    monkeypatch.setattr(storage, "FORMAT", storage.FORMAT + 1)
+    later = Minimizer(np.zeros(3), 100)
+    later.load_state_dict(state)
+    later.tell(points, map(bowl, points))
+    assert "old name" in state["state"]  # the caller's own is left as it was
 
 
 def test_mistakes_lose_nothing():
