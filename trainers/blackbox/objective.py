@@ -31,7 +31,7 @@ class Found:
     seconds: float
     logdir: pathlib.Path | None
     standard_error: Any = None
-    """Of `value`. None if no evaluations were left to measure it."""
+    """Of `value`. None from `find_root`, or if no evaluations were left to measure it."""
 
 
 class BlackBox:

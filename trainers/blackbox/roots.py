@@ -1,15 +1,18 @@
 """Robbins-Monro root finding."""
 
+import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_size, integer
 from torchsa.core.errors import InputError
-from torchsa.io.storage import File
+from torchsa.io.storage import File, with_arrays
 from torchsa.trainers.blackbox.jacobian import REPEATS, Differences
 from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.blackbox.parameters import Parameters
@@ -33,6 +36,7 @@ _NOISE_FREE = 1e-9
 _LEAST_REACH = 1e-300
 """Keeps a coordinate with no probe from dividing by zero."""
 _FAR = 10.0
+"""A residual that has changed by this factor stems from another region."""
 _NO_ROOT = 5.0
 """A mean residual of so many standard errors is more than noise."""
 _ONE_SIDED = 0.999
@@ -75,8 +79,8 @@ def find_root(
     with Run(logdir, search.state, settings, resume=resume) as run:
         for _ in run.steps(None, until=lambda: search.calls >= evaluations):
             run.log(search.step())
-        x = parameters.as_given(search.mean.numpy())
-        value = parameters.as_given(search.value.numpy())
+        x = parameters.as_given(search.mean)
+        value = parameters.as_given(search.value)
         if search.has_missed():
             warnings.warn(
                 f"no root was reached: the function averages {value} around {x}. There may be none "
@@ -86,8 +90,33 @@ def find_root(
         return Found(x, value, search.calls, run.seconds, run.logdir)
 
 
+@dataclass
+class _Clock:
+    """What a search has counted and measured. A run of format 1 holds the three counts alone."""
+
+    steps: int = 0
+    """In the average. At 0 it starts afresh."""
+    turns: int = 0
+    """Steps that went against the one before."""
+    due: int = 0
+    """The number of evaluations at which to measure the Jacobian again."""
+    mark: np.ndarray | None = None
+    """The residual at the Jacobian's point, until a step turns."""
+    moments: np.ndarray | None = None
+    """The residuals' squares and signs, averaged."""
+    sizes: np.ndarray | None = None
+    """Of the equations, at the first Jacobian."""
+    last_sizes: np.ndarray | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_arrays(state))
+
+
 class _RobbinsMonro:
-    """The search behind `find_root`. Its tensors change in place, since a `Run` holds them.
+    """The search behind `find_root`. Its arrays change in place, since a `Run` holds their memory.
 
     Attributes:
         mean: the averaged iterate.
@@ -96,39 +125,30 @@ class _RobbinsMonro:
     """
 
     def __init__(self, function: Callable[[Any], Any], parameters: Parameters, budget: int) -> None:
-        start = torch.tensor(parameters.start)
+        start = parameters.start
         size = len(start)
         self._function = BlackBox(function, parameters, width=size)
         self._parameters = parameters
         self._budget = budget
-        self._start = start
-        self._lower = torch.tensor(parameters.lower)
-        self._upper = torch.tensor(parameters.upper)
-        self._x = start.clone()
-        self.mean = start.clone()
-        self.value = torch.zeros_like(start)
-        quarter = (self._upper - self._lower) / 4
-        self._usual_probe = start.abs().clamp(min=1).minimum(quarter) / _PROBES_PER_UNIT
-        self._probe = start.abs().where(start != 0, 1).minimum(quarter) / _PROBES_PER_UNIT
-        self._inverse_jacobian = start.new_zeros(size, size)
-        self._last_newton = torch.zeros_like(start)
+        self._x = start.copy()
+        self.mean = start.copy()
+        self.value = np.zeros(size)
+        quarter = parameters.upper / 4 - parameters.lower / 4
+        self._usual_probe = np.minimum(np.maximum(abs(start), 1), quarter) / _PROBES_PER_UNIT
+        self._probe = np.minimum(np.where(start != 0, abs(start), 1), quarter) / _PROBES_PER_UNIT
+        self._inverse_jacobian = np.zeros((size, size))
+        self._last_newton = np.zeros(size)
         self._spent = {"calls": 0}
-        # Once measured, it also holds the equations' "sizes" and "last sizes", the residuals'
-        # "moments", and as "mark" the residual at the Jacobian's point.
-        self._counters: dict[str, Any] = {
-            "steps": 0,  # in the average
-            "turns": 0,  # steps that went against the one before
-            "due": 0,  # the number of evaluations at which to measure the Jacobian again
-        }
+        self._clock = _Clock()
         self.state = {
             "budget": self._spent,
-            "clock": self._counters,
-            "inverse": self._inverse_jacobian,
-            "probe": self._probe,
-            "x": self._x,
-            "mean": self.mean,
-            "value": self.value,
-            "last": self._last_newton,
+            "clock": self._clock,
+            "inverse": torch.from_numpy(self._inverse_jacobian),
+            "probe": torch.from_numpy(self._probe),
+            "x": torch.from_numpy(self._x),
+            "mean": torch.from_numpy(self.mean),
+            "value": torch.from_numpy(self.value),
+            "last": torch.from_numpy(self._last_newton),
         }
 
     @property
@@ -136,41 +156,34 @@ class _RobbinsMonro:
         return self._spent["calls"]
 
     def step(self) -> dict[str, float]:
-        if self._counters["due"] <= self.calls <= self._budget / 2:
+        if self._clock.due <= self.calls <= self._budget / 2:
             self._measure_jacobian()
-            self._counters["due"] = 2 * self.calls
+            self._clock.due = 2 * self.calls
         observed = self._evaluate(self._x[None])[0]
-        if self._is_far_from_mark(observed):
-            self._counters["steps"] = 0
-            self._counters["due"] = 0
-        self._average(observed)
+        with np.errstate(over="ignore", invalid="ignore"):  # a residual may be too large to square
+            step = self._learn(observed)
+        return {"root/residual": math.hypot(*self.value), "root/step": math.hypot(*step)}
 
-        newton = self._inverse_jacobian @ observed
-        if self._in_probes(newton) @ self._in_probes(self._last_newton) < 0:
-            self._counters["turns"] += 1
-            self._counters["mark"] = None
-        self._last_newton.copy_(newton)
-        step = newton * _DAMPING / (1 + self._counters["turns"]) ** _GAIN_EXPONENT
-        self._move(step)
-        return {"root/residual": self.value.norm().item(), "root/step": step.norm().item()}
-
+    @np.errstate(over="ignore", invalid="ignore")
     def has_missed(self) -> bool:
         """Whether some equation's mean residual stands clear of its noise."""
-        if not self._counters.keys() >= {"moments", "sizes"}:  # in a run of format 1
+        clock = self._clock
+        if clock.moments is None or clock.sizes is None or clock.last_sizes is None:
             return False
-        square, sign = self._counters["moments"]
-        count = max(1, self._counters["steps"] / 2)  # the weights are uneven
-        error = ((square - self.value.square()).clamp(min=0) / count).sqrt()
-        is_clear = (self.value.abs() > _NO_ROOT * error) | (sign.abs() > _ONE_SIDED)
-        is_large = self.value.abs() > _CLOSE * self._counters["sizes"]
-        is_stalled = self.value.abs() > self._counters["last sizes"] / 2
+        square, sign = clock.moments
+        count = max(1, clock.steps / 2)  # the weights are uneven
+        error = np.sqrt(np.maximum(square - self.value**2, 0) / count)
+        residual = abs(self.value)
+        is_clear = (residual > _NO_ROOT * error) | (abs(sign) > _ONE_SIDED)
+        is_large = residual > _CLOSE * clock.sizes
+        is_stalled = residual > clock.last_sizes / 2
         return bool((is_clear & (is_large | is_stalled)).any())
 
-    def _evaluate(self, points: Tensor) -> Tensor:
-        values = torch.from_numpy(self._function(points.numpy()))
-        finite = values.isfinite().all(1)
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        values = self._function(points)
+        finite = np.isfinite(values).all(1)
         if not finite.all():
-            x = self._parameters.as_given(points[~finite][0].numpy())
+            x = self._parameters.as_given(points[~finite][0])
             raise InputError(
                 f"the function returned NaN or infinity at {x}; give bounds that hold the root, "
                 "and keep x where the function is defined"
@@ -178,54 +191,83 @@ class _RobbinsMonro:
         self._spent["calls"] += len(points)
         return values
 
-    def _is_far_from_mark(self, observed: Tensor) -> bool:
-        """Whether a run of steps without a turn has changed the residual's order of size.
+    def _learn(self, observed: np.ndarray) -> np.ndarray:
+        """Average the iterate, and take a step, which is returned as it was before any cut."""
+        clock = self._clock
+        newton = self._inverse_jacobian @ observed
+        in_probes = self._in_probes(newton)
+        if self._has_left_region(in_probes):
+            clock.mark = observed
+            clock.steps = 0
+            clock.due = 0
+        self._average(observed)
+        if self._has_outrun_average(in_probes):
+            clock.steps = 0
+
+        if in_probes @ self._in_probes(self._last_newton) < 0:
+            clock.turns += 1
+            clock.mark = None
+        self._last_newton[:] = newton
+        step = newton * _DAMPING / (1 + clock.turns) ** _GAIN_EXPONENT
+        self._move(step)
+        return step
+
+    def _has_left_region(self, newton: np.ndarray) -> bool:
+        """On the way to the root: whether steps without a turn have changed the residual tenfold.
 
         The average and the Jacobian then stem from another region.
         """
-        mark = self._counters.get("mark")
-        if mark is None:
+        if self._clock.mark is None:
             return False
-        size = self._in_probes(self._inverse_jacobian @ observed).norm()
-        ratio = size / self._in_probes(self._inverse_jacobian @ mark).norm()
-        if ratio < 1 / _FAR or ratio > _FAR:
-            self._counters["mark"] = observed
-            return True
-        return False
+        now = math.hypot(*newton)
+        then = math.hypot(*self._in_probes(self._inverse_jacobian @ self._clock.mark))
+        return now < then / _FAR or now > then * _FAR
 
-    def _in_probes(self, step: Tensor) -> Tensor:
-        return step / self._probe.where(self._probe > 0, 1)
+    def _has_outrun_average(self, newton: np.ndarray) -> bool:
+        """At the root, turns or not: whether there is no noise, so that averaging only lags.
 
-    def _average(self, observed: Tensor) -> None:
-        weight = _AVERAGING_WEIGHT / (self._counters["steps"] + _AVERAGING_WEIGHT)
-        self._counters["steps"] += 1
-        self.mean.lerp_(self._x, weight)
-        self.value.lerp_(observed, weight)
-        moments = torch.stack([observed.square(), observed.sign()])
-        self._counters.setdefault("moments", moments).lerp_(moments, weight)
+        A residual of exactly 0 does not show that, since it may be one outcome of a noisy count.
+        """
+        usual = abs(self._in_probes(self._inverse_jacobian @ self.value)).max()
+        return bool(0 < abs(newton).max() <= _NOISE_FREE * usual)
 
-        now = self._in_probes(self._inverse_jacobian @ observed).abs().max()
-        usual = self._in_probes(self._inverse_jacobian @ self.value).abs().max()
-        if 0 < now <= _NOISE_FREE * usual:  # an exact 0 may be one outcome of a noisy count
-            self._counters["steps"] = 0
+    def _in_probes(self, step: np.ndarray) -> np.ndarray:
+        return step / np.where(self._probe > 0, self._probe, 1)
 
-    def _move(self, step: Tensor) -> None:
+    def _average(self, observed: np.ndarray) -> None:
+        clock = self._clock
+        weight = _AVERAGING_WEIGHT / (clock.steps + _AVERAGING_WEIGHT)
+        clock.steps += 1
+        moments = np.array([observed**2, np.sign(observed)])
+        if clock.moments is None:
+            clock.moments = moments
+        for mean, latest in (self.mean, self._x), (self.value, observed), (clock.moments, moments):
+            mean[:] = latest if weight == 1 else mean + weight * (latest - mean)
+
+    def _move(self, step: np.ndarray) -> None:
         """No coordinate goes further than two probes, or half of its distance from the start."""
-        travelled = (self._x - self._start).abs()
-        reach = torch.maximum(2 * self._probe, travelled / 2).clamp(min=_LEAST_REACH)
-        overshoot = (step.abs() / reach).max().clamp(min=1)
-        self._x.sub_(step / overshoot)
-        self._x.clamp_(self._lower, self._upper)
+        box = self._parameters
+        travelled = abs(self._x - box.start)
+        reach = np.maximum(np.maximum(2 * self._probe, travelled / 2), _LEAST_REACH)
+        overshoot = max((abs(step) / reach).max(), 1)
+        self._x[:] = np.minimum(np.maximum(self._x - step / overshoot, box.lower), box.upper)
 
     def _measure_jacobian(self) -> None:
         """At the averaged iterate, for at most half of the evaluations that are left."""
+
+        def function(points: Tensor) -> Tensor:
+            return torch.from_numpy(self._evaluate(points.numpy()))
+
+        clock = self._clock
         is_first = self.calls == 0
-        box = self._lower, self._upper
         each = (self._budget - self.calls) // (2 * len(self._x))
-        differences = Differences(self._evaluate, self.mean, box, self._usual_probe, is_first)
-        jacobian = differences.jacobian(self._probe, tries=(each - REPEATS) // (2 * REPEATS))
-        self._inverse_jacobian.copy_(jacobian.inverse)
-        first_sizes = self._counters.get("sizes", jacobian.sizes)
-        self._counters["sizes"] = first_sizes * (jacobian.sizes > 0)
-        self._counters["last sizes"] = jacobian.sizes
-        self._counters["mark"] = jacobian.residual
+        box = torch.tensor(self._parameters.lower), torch.tensor(self._parameters.upper)
+        usual = torch.tensor(self._usual_probe)
+        differences = Differences(function, torch.tensor(self.mean), box, usual, is_first)
+        tries = (each - REPEATS) // (2 * REPEATS)
+        jacobian = differences.jacobian(torch.from_numpy(self._probe), tries)
+        self._inverse_jacobian[:] = jacobian.inverse.numpy()
+        sizes = jacobian.sizes.numpy()
+        clock.sizes = (sizes if clock.sizes is None else clock.sizes) * (sizes > 0)
+        clock.last_sizes = sizes
+        clock.mark = jacobian.residual.numpy()

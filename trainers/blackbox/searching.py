@@ -83,12 +83,13 @@ def search(
         raise InputError(
             "halving cannot track; with a step_size, choose 'adaptive', 'random' or 'ucb'"
         )
+    needs_range = algorithm in ("adaptive", "ucb")
     pilot = 0
-    if algorithm in ("adaptive", "ucb") and cost_range is None:
+    if needs_range and cost_range is None:
         pilot = min(max(size, _LEAST_PILOT), budget // 2)
     told_range = cost_range or (0, 1)
     searcher = _searcher(algorithm, size, budget, step_size, told_range, seed)
-    top = told_range[1] if algorithm in ("adaptive", "ucb") else _HUGE
+    top = told_range[1] if needs_range else _HUGE
     trials = _Trials(objective, options, searcher, pilot, top)
     settings = {
         "candidates": size,

@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pytest
 import torch
@@ -66,6 +68,21 @@ def test_far_start_neither_lingers_nor_hides_a_miss():
     assert find_root(noisy(lambda x: x - 1e6, 1), np.ones(1), 800).x == pytest.approx(1e6, abs=0.3)
     with pytest.warns(UserWarning, match="no root"):
         find_root(lambda x: np.exp(x) + 1, np.array([10.0]), 800)
+
+
+def test_resumes_exactly(tmp_path):
+    calls = []
+
+    def rough(x):
+        calls.append(x)
+        if len(calls) == 150:
+            signal.raise_signal(signal.SIGINT)
+        return x**3 - 8 + np.random.default_rng(len(calls) % 600).normal()
+
+    with pytest.raises(KeyboardInterrupt):
+        find_root(rough, np.ones(1), 600, logdir=tmp_path)
+    resumed = find_root(rough, np.ones(1), 600, logdir=tmp_path, resume=True)
+    assert len(calls) == 600 and resumed.x == find_root(rough, np.ones(1), 600).x
 
 
 def test_function_may_use_autograd():
