@@ -1,5 +1,6 @@
 """What a trainer can ask of an emission before there is one."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torchsa import models
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
-from torchsa.models.hmm.emissions import Emission, GaussianEmission, RegressionEmission
+from torchsa.models.hmm.emissions import Emission
 from torchsa.models.hmm.emissions.observations import check_counts, check_symbols
 from torchsa.models.hmm.inputs import labels_in
 from torchsa.models.hmm.names import EMISSIONS
@@ -44,9 +45,8 @@ class Family:
     @classmethod
     def of(cls, emission: Emission) -> "Family":
         """The family of this emission's class, under the first name that the class has."""
-        kind = GaussianEmission if type(emission) is RegressionEmission else type(emission)
         for family in map(cls, EMISSIONS):
-            if family.kind is kind:
+            if type(emission) in _forms_of(family.kind):
                 return family
         return cls(type(emission))
 
@@ -89,6 +89,13 @@ class Family:
         if data.labels is not None:
             emission.labels = list(data.labels)
         return emission.double()
+
+
+def _forms_of(kind: type[Emission]) -> list[type[Emission]]:
+    """The class, and the one that stands for it with regressors, unless it refuses them."""
+    with contextlib.suppress(InputError):
+        return [kind, kind.with_regressors()]
+    return [kind]
 
 
 def _event_shape(y: Any) -> tuple[int, ...]:

@@ -84,6 +84,25 @@ def check_index(given: Any) -> None:
             return
 
 
+def check_column(column: np.ndarray, name: str, rows: int) -> None:
+    """Ids and times must be there for every row."""
+    if column.shape != (rows,):
+        raise InputError(f"{name} must have one entry for each of the {rows} rows")
+    cells = column.tolist()
+    if any(map(_is_missing, set(cells))):
+        row = list(map(_is_missing, cells)).index(True)
+        raise InputError(f"{name} is missing in row {row}; fill it in")
+
+
+def numbered(names: Iterable[Any], numbers: dict[Any, int]) -> np.ndarray:
+    """The number of each name. Those that `numbers` lacks are added to it, in their order."""
+    return np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or type(cell).__name__ == "NAType" or cell != cell
+
+
 def _cells(given: Any) -> np.ndarray | None:
     """None if it is ragged. In a list, NaN beside text must not become the text "nan"."""
     try:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsa.analysis.chains import stationary_distribution
 from torchsa.core.checks import as_distributions, check_shape, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
@@ -131,7 +132,7 @@ class HMM(nn.Module):
     def initial(self) -> Tensor:
         if self.initial_weight is not None:
             return self.parametrization(self.initial_weight)
-        return _stationary_distribution(self.transition)
+        return stationary_distribution(self.transition)
 
     def log_prob(self, y: Any) -> Tensor:
         """The log-likelihood, summed over the sequences, in float64. It has a first derivative."""
@@ -265,13 +266,3 @@ class HMM(nn.Module):
                 f"the emission must return log-densities of shape {list(shape)}, not {found}"
             )
         return logs
-
-
-def _stationary_distribution(transition: Tensor) -> Tensor:
-    """The π with πA = π and Σπ = 1, from π(I - A + 1) = 1, where each 1 is all ones."""
-    identity = torch.eye(len(transition)).to(transition)
-    system = (identity - transition + 1).T
-    shares, failed = torch.linalg.solve_ex(system, torch.ones_like(transition[0]))
-    if failed:
-        raise InputError("this chain has several stationary distributions; give it a start")
-    return shares.clamp(min=0)

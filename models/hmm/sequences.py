@@ -8,16 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import as_floats, as_tensor, check_finite, check_size, first, integer
+from torchsa.core.checks import as_floats, as_tensor, check_finite, check_size, integer
 from torchsa.core.errors import InputError
-from torchsa.models.hmm.inputs import as_array
+from torchsa.models.hmm.inputs import as_array, check_column, numbered
 
 
 class Sequences:
-    """`event_shape` is that of one observation. If it is None, an array is one sequence, and a list
-    of arrays or of lists is several.
+    """Observations as the filter takes them, and the way back to the form in which they came.
 
     Args:
+        event_shape: of one observation. If it is None, an array is one sequence, and a list of
+            arrays or of lists is several.
         labels: the names of the symbols, for observations that are text.
 
     Attributes:
@@ -100,8 +101,7 @@ class Sequences:
             if self.form != "one":
                 raise InputError("ids split one table of rows; do not pass several sequences too")
             numbers: dict[Any, int] = {}
-            names = self._column(ids, "ids").tolist()
-            sequence = np.array([numbers.setdefault(name, len(numbers)) for name in names])
+            sequence = numbered(self._column(ids, "ids").tolist(), numbers)
             self.ids = list(numbers)
             self.lengths = np.bincount(sequence)
         if times is None:
@@ -114,11 +114,7 @@ class Sequences:
 
     def _column(self, given: Any, name: str) -> np.ndarray:
         column = np.asarray(given) if self.form == "one" else np.concatenate(list(given))
-        if column.shape != (len(self.rows),):
-            raise InputError(f"{name} must have one entry for each of the {len(self.rows)} rows")
-        missing = np.array([x is None or type(x).__name__ == "NAType" or x != x for x in column])
-        if missing.any():
-            raise InputError(f"{name} is missing in row {first(missing)[0]}; fill it in")
+        check_column(column, name, len(self.rows))
         return column
 
     def _covariates(self, given: Any) -> Tensor:

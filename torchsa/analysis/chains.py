@@ -102,6 +102,16 @@ def steps_for_accuracy(
     return math.ceil(root**2)
 
 
+def stationary_distribution(transition: Tensor) -> Tensor:
+    """The π with πP = π and Σπ = 1, from π(I - P + 1) = 1, where each 1 is all ones."""
+    identity = torch.eye(len(transition)).to(transition)
+    system = (identity - transition + 1).T
+    shares, failed = torch.linalg.solve_ex(system, torch.ones_like(transition[0]))
+    if failed:
+        raise InputError("this chain has several stationary distributions; give it a start")
+    return shares.clamp(min=0)
+
+
 class _Summary(NamedTuple):
     span: float
     """The greatest value less the least."""
@@ -152,8 +162,7 @@ def _summary(transition: Any, values: Any, initial: Any) -> _Summary:
     if memory == math.inf:
         return _Summary(span, memory, power, distance=1.0, spread=1.0)
 
-    balance = (torch.eye(states) - matrix + 1).T  # π (I - P + 11') = 1'
-    stationary = torch.linalg.solve(balance, torch.ones(states).double())
+    stationary = stationary_distribution(matrix)
     if initial is None:
         distance = 1 - stationary.min()  # from the worst start, the rarest state
     else:

@@ -93,6 +93,7 @@ def fit_hmm(
             several sequences, a list. A row that lacks a lag or a covariate is a gap.
         ids: for each row, the sequence to which it belongs. All share one model.
         times: for each row, a number or a date by which to sort.
+        stationary: the start is the chain's stationary distribution. An `HMM` keeps its own kind.
         restarts: how many first guesses to try briefly. The best few are then run to the end.
         iterations: the cap on each of those.
         resume: run again in a `logdir` that was interrupted.
@@ -103,6 +104,7 @@ def fit_hmm(
     """
     effort = {"restarts": integer(restarts, "restarts"), "seed": seed}
     cap = integer(iterations, "iterations")
+    is_choice = isinstance(model, Iterable) and getattr(model, "ndim", 1) > 0
     if ids is None and times is None:
         inputs.check_index(y)
     if isinstance(model, HMM):
@@ -114,7 +116,7 @@ def fit_hmm(
     else:
         family = Family(emission)
         data = family.read(y).arranged(lags or 0, covariates, ids, times)
-        counts = _numbers_of_states(model, len(data.observed))
+        counts = _numbers_of_states(model if is_choice else [model], len(data.observed))
         searches = [
             Restarts.from_guesses(data, n, family, iterations=cap, stationary=stationary, **effort)
             for n in counts
@@ -122,9 +124,7 @@ def fit_hmm(
     settings = {
         "emission": emission.__name__ if isinstance(emission, type) else emission,
         "stationary": stationary,
-        "states": counts
-        if isinstance(model, Iterable) and not hasattr(model, "ndim")
-        else counts[0],
+        "states": counts if is_choice else counts[0],
         "data": _fingerprint(data),
         **effort,
     }
@@ -136,15 +136,12 @@ def fit_hmm(
         fit = min(fits, key=lambda fit: (fit.floored, fit.bic))
         run.picture("transition", fit.hmm.transition)
     _warn_if_no_maximum(fit, iterations)
-    return replace(fit, candidates=tuple(fits)) if isinstance(settings["states"], list) else fit
+    return replace(fit, candidates=tuple(fits)) if is_choice else fit
 
 
-def _numbers_of_states(model: Any, observations: int) -> list[int]:
+def _numbers_of_states(wanted: Any, observations: int) -> list[int]:
     """Of several, those that the data cannot show are left out."""
-    several = isinstance(model, Iterable) and not hasattr(model, "ndim")
-    counts = sorted(
-        {integer(n, "states", most=MAX_STATES) for n in (model if several else [model])}
-    )
+    counts = sorted({integer(n, "states", most=MAX_STATES) for n in wanted})
     if not counts:
         raise InputError("the range of states is empty; give one such as range(1, 6)")
     return [count for count in counts if count <= observations] or counts[:1]

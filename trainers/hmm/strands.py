@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
+from torchsa.models.hmm import inputs
 from torchsa.models.hmm.sequences import Sequences
 
 
@@ -65,11 +66,10 @@ class Strands(NamedTuple):
             if self.numbers:
                 raise InputError("this stream has ids; give them with every chunk")
             return self, torch.zeros(rows, dtype=torch.int64)
-        names = np.asarray(ids).tolist()
-        if np.shape(names) != (rows,):
-            raise InputError(f"ids must have one entry for each of the {rows} rows")
+        column = np.asarray(ids)
+        inputs.check_column(column, "ids", rows)
         numbers = dict(self.numbers)
-        strands = torch.tensor([numbers.setdefault(name, len(numbers)) for name in names])
+        strands = torch.from_numpy(inputs.numbered(column.tolist(), numbers))
         return self._replace(numbers=numbers), strands
 
     def begun(self, initial: np.ndarray, parameters: int) -> "Strands":

@@ -119,11 +119,17 @@ class _Job:
             "ids": self._order.ids(table),
             "times": None if self._settings["time"] is None else times,
         }
-        fit = self._fit(y, known) if self._given is None else None
-        hmm: Any = fit.hmm if fit else self._given
-        data = fit.data if fit else hmm.read(y, **known)
+        fit = None
+        if self._given is None:
+            fit = self._fit(y, known)
+            hmm = fit.hmm
+            data = fit.data
+            log_likelihood = fit.log_likelihood
+        else:
+            hmm = self._given
+            data = hmm.read(y, **known)
+            log_likelihood = hmm.log_prob(data).item()
         smoothed = hmm.smooth(data).numpy()
-        log_likelihood = hmm.log_prob(data).item()
         if fit is None:  # a fit has logged its own run
             with Run(self._folder, {}, self._settings, resume=self._resume) as run:
                 run.log({"hmm/log_likelihood": log_likelihood})

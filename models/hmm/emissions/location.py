@@ -30,6 +30,8 @@ class LocationEmission(Emission):
     regressors: int
     centre: Tensor
     whitening: Tensor
+    _scale_name = "std"
+    """What the subclass calls its argument `scale`."""
 
     def __init__(self, mean: Any, coefficients: Any, scale: Any, shared: bool = False) -> None:
         means = as_floats(mean, "mean").detach()
@@ -44,7 +46,7 @@ class LocationEmission(Emission):
         self.weight = nn.Parameter(torch.cat([means[:, None], slopes], 1))
         check_finite(self.weight, "the mean and coefficients")
         like = means[:1] if shared else means
-        self.log_scale = nn.Parameter(checked_deviations(scale, like).log())
+        self.log_scale = nn.Parameter(checked_deviations(scale, like, self._scale_name).log())
         self.register_buffer("centre", means.new_zeros(self.regressors))
         self.register_buffer("whitening", torch.eye(self.regressors).to(means))
 

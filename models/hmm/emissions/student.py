@@ -16,6 +16,7 @@ from torchsa.models.hmm.emissions.gaussian import checked_deviations
 from torchsa.models.hmm.emissions.location import LocationEmission, standard_residual, write_slopes
 from torchsa.models.hmm.online import OnlineForm, inlined
 from torchsa.numerics.compiling import vectorised
+from torchsa.numerics.generators import next_seed
 
 _LOG_DF_RANGE = (math.log(0.3), math.log(10_000))
 """At the top it is as good as normal. Further down, a state could collapse on to any one row."""
@@ -31,6 +32,8 @@ class StudentTEmission(LocationEmission):
     Args:
         coefficients: ``[states, regressors]``, if the location is a regression.
     """
+
+    _scale_name = "scale"
 
     def __init__(self, mean: Any, scale: Any, df: Any, coefficients: Any = None) -> None:
         super().__init__(mean, coefficients, scale)
@@ -60,8 +63,8 @@ class StudentTEmission(LocationEmission):
     def sample(
         self, states: Tensor, generator: torch.Generator, regressors: Tensor | None = None
     ) -> Tensor:
-        seed = int(torch.randint(2**62, (), generator=generator))
-        noise = np.random.default_rng(seed).standard_t(self.df.detach().cpu()[states].numpy())
+        random = np.random.default_rng(next_seed(generator))
+        noise = random.standard_t(self.df.detach().cpu()[states].numpy())
         return self._centres(states, regressors) + self.scale.cpu()[states] * torch.tensor(noise)
 
     def describe(self) -> dict[str, Any]:

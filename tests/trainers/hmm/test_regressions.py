@@ -161,6 +161,14 @@ def test_a_stream_of_interleaved_sequences():
     assert_same_state(state["tails"], whole.state_dict()["tails"])
 
 
+@pytest.mark.parametrize("ids", [[1, np.nan], ["a", None], pd.array(["a", pd.NA])])
+def test_a_missing_id_is_refused_by_a_batch_and_by_a_stream(ids):
+    hmm = tiny_hmm("scalar")
+    for read in hmm.read, RecursiveMLE(hmm).update:
+        with pytest.raises(InputError, match="ids is missing in row 1"):
+            read([0.0, 1.0], ids=ids)
+
+
 def test_a_stream_finds_heavy_tails():
     truth = HMM.from_probabilities(None, MOVES, StudentTEmission([0, 5], [1, 2], [2, 6]))
     learner = RecursiveMLE(2, "student-t")
@@ -179,7 +187,7 @@ def test_a_panel_is_its_sequences_and_a_short_one_adds_nothing():
 
 
 def test_a_floored_fit_is_passed_over():
-    fit = fit_hmm([*Y, 9, 9, 9], range(1, 4), **QUICK)
+    fit = fit_hmm([*Y, 9, 9, 9], np.arange(1, 4), **QUICK)
     assert not fit.floored and fit.candidates[2].floored and fit.candidates[2].bic < fit.bic
 
 
