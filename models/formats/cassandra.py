@@ -8,9 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from torchsa.core.checks import check_rows, check_size
-from torchsa.core.errors import InputError
 from torchsa.io.storage import File
-from torchsa.io.text import lines_of
+from torchsa.io.text import errors_in, lines_of
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.finite.outcomes import Entries, PerEntry
 from torchsa.models.formats.cassandra_syntax import Parsed
@@ -29,11 +28,8 @@ def read_cassandra(file: File, *, discount: float | None = None) -> FiniteMDP | 
 
     `discount` overrides the file's own. Errors name the line.
     """
-    try:
-        with open(file, "rb") as stream:
-            return _model(Parsed(lines_of(stream)), discount)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
+    with errors_in(file), open(file, "rb") as stream:
+        return _model(Parsed(lines_of(stream)), discount)
 
 
 def _model(parsed: Parsed, discount: float | None) -> FiniteMDP | POMDP:

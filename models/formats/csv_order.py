@@ -11,6 +11,7 @@ from torchsa.models.formats.csv_numbers import is_gap, is_number
 from torchsa.models.formats.csv_rows import Chunk
 from torchsa.models.formats.csv_series import Series, plain_numbers
 from torchsa.models.formats.csv_times import Reading, readings_of
+from torchsa.models.hmm.inputs import numbered
 
 _MOST_WATCHED = 50
 """Columns in which to look for dates, labels and counters."""
@@ -42,15 +43,17 @@ class Order:
 
     def ids(self, chunk: Chunk) -> np.ndarray | None:
         """The text of each row's id."""
-        return None if self._ids is None else np.array(self._names(chunk), object)[self._which]
+        if self._ids is None:
+            return None
+        names, which = self._labels(chunk, self._ids)
+        return np.array(names, object)[which]
 
-    def _names(self, chunk: Chunk) -> list[str]:
-        assert self._ids is not None
-        names, self._which = self._series.labels(chunk, self._ids)
+    def _labels(self, chunk: Chunk, ids: int) -> tuple[list[str], np.ndarray]:
+        names, which = self._series.labels(chunk, ids)
         if "" in names:
-            row = int((self._which == names.index("")).argmax())
-            raise self._series.bad_cell(chunk, row, "is no id; fill it in", self._ids)
-        return names
+            row = int((which == names.index("")).argmax())
+            raise self._series.bad_cell(chunk, row, "is no id; fill it in", ids)
+        return names, which
 
     def read(self, chunk: Chunk, can_sort: bool = False) -> np.ndarray | None:
         """Each row's time. Under --time, one out of order is refused unless it `can_sort`."""
@@ -122,9 +125,8 @@ class Order:
         """A number for each row's id, which lasts from chunk to chunk."""
         if self._ids is None:
             return np.zeros(chunk.size, np.int64)
-        numbers = self._numbers
-        names = self._names(chunk)
-        return np.array([numbers.setdefault(name, len(numbers)) for name in names])[self._which]
+        names, which = self._labels(chunk, self._ids)
+        return numbered(names, self._numbers)[which]
 
     def _check_rising(
         self, chunk: Chunk, times: dict[tuple[int, Reading | None], np.ndarray]

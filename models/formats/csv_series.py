@@ -1,6 +1,5 @@
 """Reading columns of a CSV file in chunks."""
 
-import csv
 import itertools
 import math
 import re
@@ -16,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchsa.core.errors import InputError
-from torchsa.io.text import text_blocks
+from torchsa.io.text import errors_in, text_blocks
 from torchsa.models.formats.csv_layout import find_layout
 from torchsa.models.formats.csv_numbers import (
     GAPS,
@@ -72,6 +71,7 @@ class Series:
         self._units: dict[int, str] = {}
         self._pending: list[Chunk] = []
         self._rows_given = 0
+        self._first_data_line = 0
         self._ended = False
         self._stack = ExitStack()
 
@@ -79,10 +79,8 @@ class Series:
         with ExitStack() as stack:
             is_piped = self._file == "-"
             stream = sys.stdin.buffer if is_piped else stack.enter_context(open(self._file, "rb"))
-            try:
+            with errors_in(self.name):
                 self._begin(stream)
-            except (InputError, csv.Error) as error:
-                raise InputError(f"{self.name}: {error}") from None
             self._stack = stack.pop_all()
         return self
 
@@ -118,6 +116,7 @@ class Series:
                 break
             if self._ended and chunk.size == whole.size:
                 self._refuse_total(chunk)
+            self._first_data_line = self._first_data_line or chunk.lines[0]
             self._rows_given += chunk.size
             left -= chunk.size
             yield chunk
@@ -132,12 +131,10 @@ class Series:
                 deadline = deadline or time.monotonic() + _PATIENCE
                 if not _arrives(self._stream, deadline):
                     return
-            try:
+            with errors_in(self.name):
                 text = next(self._blocks, None)
                 self._ended = text is None
                 self._pending.append(self._cut(text or "", self._ended))
-            except InputError as error:
-                raise InputError(f"{self.name}: {error}") from None
 
     def _refuse_total(self, chunk: Chunk) -> None:
         """A last row with a word such as "Total", which no row above has in that column."""
@@ -183,11 +180,8 @@ class Series:
             return None
         rest = (each for k, each in enumerate(chunk.columns) if k != column)
         others = [cell for each in rest for cell in each[:_SAMPLE_LINES].to_pylist()]
-        try:
+        with errors_in(f"{self.name}, column {self.layout.header[column]!r}"):
             return decimal_mark(cells.unique()[:CHUNK].to_pylist(), others, self.layout.separator)
-        except InputError as error:
-            name = self.layout.header[column]
-            raise InputError(f"{self.name}, column {name!r}: {error}") from None
 
     def _cell_by_cell(self, chunk: Chunk, column: int, mark: str) -> np.ndarray:
         """A currency or a percent sign is dropped, if every number but 0 has the same one."""
@@ -201,12 +195,19 @@ class Series:
             problem = None
             if found is None or value is None or math.isinf(value):
                 problem = f"is not a number with the decimal mark {mark!r}; mend it, or write NA"
+                if self._may_be_name(chunk, cell, which == index):
+                    problem += f". If it is the column's name, pass --column {cell!r}"
             elif value and self._units.setdefault(column, found.unit) != found.unit:
                 problem = "has another unit than the rows above it; convert them to one"
             if problem:
                 raise self.bad_cell(chunk, int((which == index).argmax()), problem, column)
             values[index] = value
         return values[which]
+
+    def _may_be_name(self, chunk: Chunk, cell: str, rows: np.ndarray) -> bool:
+        """In a single column, a name such as 10y under a title looks like a slip under a name."""
+        is_first = chunk.lines[rows.argmax()] == self._first_data_line
+        return is_first and len(chunk.columns) == 1 and cell[0].isdecimal()
 
     def bad_cell(self, chunk: Chunk, index: int, problem: str, column: int) -> InputError:
         """An error to raise, which names the cell's row and column and quotes it."""

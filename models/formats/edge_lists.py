@@ -5,7 +5,7 @@ import re
 
 from torchsa.core.errors import InputError
 from torchsa.io.storage import File
-from torchsa.io.text import lines_of
+from torchsa.io.text import errors_in, lines_of
 
 _SEPARATORS = "\t;|,"
 """In order of preference: a comma is the likeliest to be part of a name."""
@@ -20,12 +20,10 @@ _HEADINGS = re.compile(
 
 def read_edges(file: File) -> list[tuple[str, str]]:
     """Two nodes a line, and anything after them. Comments, a title and a header are passed over."""
-    try:
+    with errors_in(file):
         lines = _content_lines(file)
         separator = _separator(lines)
         rows = [_first_two(text, separator) for _, text in lines]
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{file}: {error}") from None
     start = _first_edge(rows)
     edges = []
     for (number, _), row in zip(lines[start:], rows[start:], strict=True):

@@ -1,7 +1,6 @@
 """Reading a finite MDP from NumPy's ``.npz`` format."""
 
 import math
-import os
 import zipfile
 from typing import Any
 
@@ -9,6 +8,8 @@ import numpy as np
 
 from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
+from torchsa.io.storage import File
+from torchsa.io.text import errors_in
 from torchsa.models.finite.mdp import FiniteMDP
 
 _OPTIONAL = ("discount", "initial", "terminal", "mask", "constraint_costs", "limits")
@@ -18,12 +19,12 @@ _NUMERIC_KINDS = "biuf"
 """NumPy's codes for booleans, signed and unsigned integers, and floats."""
 
 
-def read_npz(file: str | os.PathLike[str], *, discount: float | None = None) -> FiniteMDP:
+def read_npz(file: File, *, discount: float | None = None) -> FiniteMDP:
     """A problem whose arrays are named as `FiniteMDP`'s arguments. Nothing is ever unpickled.
 
     `discount` overrides the file's own.
     """
-    try:
+    with errors_in(file):
         arrays = _read_arrays(file)
         if "transitions" not in arrays:
             raise InputError(f"it has no array named transitions; {_HOW}")
@@ -33,11 +34,9 @@ def read_npz(file: str | os.PathLike[str], *, discount: float | None = None) -> 
             discount = arrays["discount"].item()
         arrays["discount"] = discount
         return FiniteMDP(**arrays)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
 
 
-def _read_arrays(file: str | os.PathLike[str]) -> dict[str, Any]:
+def _read_arrays(file: File) -> dict[str, Any]:
     with open(file, "rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:

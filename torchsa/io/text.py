@@ -1,6 +1,8 @@
 """Text files, in whichever encoding an editor or a spreadsheet saved them."""
 
 import codecs
+import contextlib
+import csv
 import re
 import warnings
 from collections.abc import Iterator
@@ -34,6 +36,15 @@ _NOT_WESTERN = re.compile(
     rf"|[A-Za-z][¡¿¥£¹¾³][a-zÀ-ÿ]|^{_ACCENTED}[^A-Za-z]$"
 )
 """Words that Western text hardly has: mostly accents, or letters run together with signs."""
+
+
+@contextlib.contextmanager
+def errors_in(source: object) -> Iterator[None]:
+    """Inside, whatever is wrong with the content is said of `source`, such as a file's name."""
+    try:
+        yield
+    except (InputError, csv.Error) as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def text_blocks(stream: BinaryIO) -> Iterator[str]:

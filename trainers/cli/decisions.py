@@ -92,7 +92,6 @@ def train(name: str, rule: str | None, logdir: str | None, resume: bool, **flags
     from torchsa.trainers.cli.sources import open_function, open_problem
     from torchsa.trainers.control import training
 
-    flags["limits"] = list(flags["limits"]) or None
     budget = {name: flags[name] for name in ("iterations", "seconds")}
     flags = output.with_saved(flags, logdir, resume)
     if any(value is not None for value in budget.values()):  # a new budget replaces the old

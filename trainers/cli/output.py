@@ -95,15 +95,19 @@ def _flush_output() -> None:
 
 
 def with_saved(flags: dict[str, Any], logdir: str | None, resume: bool) -> dict[str, Any]:
-    """On resuming, flags that are left out take the run's own values."""
+    """On resuming, flags that are left out take the run's own values.
+
+    A flag that may be repeated becomes a list, or None if it is left out.
+    """
     from torchsa.trainers.running.run import saved_settings
 
     saved = saved_settings(logdir) if resume else {}
-    merged = dict(flags)
+    merged = {}
     for key, flag in flags.items():
+        if isinstance(flag, tuple):
+            flag = list(flag) or None
         left_out = flag is None or flag is False
-        if left_out and key in saved:
-            merged[key] = saved[key]
+        merged[key] = saved.get(key, flag) if left_out else flag
     return merged
 
 

@@ -32,6 +32,7 @@ SIMULATORS: dict[str, Callable[[], Any]] = {
     "modulation": problems.AdaptiveModulation,
     **{name: standard.make for name, standard in STANDARD.items()},
 }
+_MODULE_AND_OBJECT = re.compile(r"[\w.]+:[\w.]+")
 
 
 def built_in_name(name: str) -> str:
@@ -67,8 +68,8 @@ def open_problem(
         problem = models.read_npz(name, discount=discount)
     elif suffix in (".mdp", ".pomdp"):
         problem = models.read_cassandra(name, discount=discount)
-    elif re.fullmatch(r"[\w.]+:[\w.]+", name):
-        return _imported(name, options)
+    elif _MODULE_AND_OBJECT.fullmatch(name):
+        return _users_problem(name, options)
     elif suffix == ".py":
         raise InputError(f"name the object in it too, as in {pathlib.Path(name).stem}:MySimulator")
     else:
@@ -89,12 +90,12 @@ def open_finite(name: str, discount: float | None) -> FiniteMDP:
 
 
 def open_function(name: str, taker: str) -> Any:
-    if not re.fullmatch(r"[\w.]+:[\w.]+", name):
+    if not _MODULE_AND_OBJECT.fullmatch(name):
         raise InputError(f"{taker} takes module:function, such as shop:today, not {name!r}")
-    return imported(name)
+    return _imported(name)
 
 
-def imported(name: str) -> Any:
+def _imported(name: str) -> Any:
     """The object that ``module:object`` names. The module may lie in the current folder."""
     module, _, path = name.partition(":")
     _look_in_current_folder()
@@ -113,9 +114,9 @@ def _look_in_current_folder() -> None:
         sys.path.insert(0, os.getcwd())
 
 
-def _imported(name: str, options: dict[str, Any]) -> Problem:
+def _users_problem(name: str, options: dict[str, Any]) -> Problem:
     """A class or a function is called with no arguments."""
-    found = imported(name)
+    found = _imported(name)
     if isinstance(found, type):
         return as_problem(functools.partial(found), **options)
     return as_problem(found, **options)

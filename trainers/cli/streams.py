@@ -14,6 +14,7 @@ from torchsa.trainers.cli.output import Report
 from torchsa.trainers.cli.regime_report import regimes_data, regimes_text
 
 if TYPE_CHECKING:
+    from torchsa.models.formats.csv_series import Series
     from torchsa.trainers.series.tracking import Tracked
 
 _MOST_STATES = 2000
@@ -43,6 +44,13 @@ def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
     for option in reversed(options):
         command = option(command)
     return command
+
+
+def _series(file: str, flags: dict[str, Any]) -> "Series":
+    from torchsa.models.formats.csv_series import Series
+
+    others = [*(flags.get("covariates") or []), flags.get("id"), flags["time"]]
+    return Series(file, flags["columns"] or [], flags["decimal"], list(filter(None, others)))
 
 
 def _numbers_of_states(_: Any, __: Any, text: str | None) -> int | list[int] | None:
@@ -93,18 +101,11 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 
     Repeat --column for Gaussian or Poisson vectors.
     """
-    from torchsa.models.formats.csv_series import Series
     from torchsa.trainers.series.regimes import find_regimes
 
-    flags["columns"] = list(flags["columns"]) or None
-    flags["covariates"] = list(flags["covariates"]) or None
     flags = output.with_saved(flags, logdir, resume)
     _refuse_pairs(flags)
-    others = [*(flags["covariates"] or []), *filter(None, [flags["id"], flags["time"]])]
-    with (
-        Series(file, flags["columns"] or [], flags["decimal"], others) as series,
-        output.run_folder(logdir, file) as folder,
-    ):
+    with _series(file, flags) as series, output.run_folder(logdir, file) as folder:
         regimes = find_regimes(series, flags, folder, resume)
     files = {name: str(file) for name, file in regimes.files.items()}
     data = regimes_data(regimes) | {
@@ -131,17 +132,10 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 @output.reporting
 def track(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Follow a level that jumps now and then, by LMS, in a CSV FILE or standard input for -."""
-    from torchsa.models.formats.csv_series import Series
     from torchsa.trainers.series.tracking import track_level
 
-    flags["columns"] = list(flags["columns"]) or None
-    flags["levels"] = list(flags["levels"]) or None
     flags = output.with_saved(flags, logdir, resume)
-    others = [flags["time"]] if flags["time"] else []
-    with (
-        Series(file, flags["columns"] or [], flags["decimal"], others) as series,
-        output.run_folder(logdir, file) as folder,
-    ):
+    with _series(file, flags) as series, output.run_folder(logdir, file) as folder:
         tracked = track_level(series, flags, folder, resume)
     return _tracking_report(tracked, folder)
 

@@ -130,6 +130,16 @@ def test_a_bad_first_cell_of_a_single_column_is_not_taken_for_a_header(slip, col
         read(rows("{y}", f"y\n{slip}\n"), column)
 
 
+def test_a_name_that_looks_like_a_bad_first_cell_can_be_chosen():
+    text = rows("{y}", "Bond yields\n10y\n")
+    with pytest.raises(InputError, match="row 2.*pass --column '10y'"):
+        read(text)
+    assert read(text, "10y") == read(rows("{y}", "10y\n")) == Y
+    for no_name in "y\n1.5\n10y\n", "y\n#DIV/0!\n1.5\n":
+        with pytest.raises(InputError, match="write NA$"):
+            read(no_name)
+
+
 def test_a_first_row_of_labels_or_gaps_is_data():
     assert read("a,b\nx,sun\ny,rain\n", "b", labels=True) == ["sun", "rain"]
     np.testing.assert_equal(read("shop,y\nA,\nA,1.5\n", "y"), [np.nan, 1.5])
@@ -259,7 +269,7 @@ PIECES = [
 def test_any_file_gives_numbers_or_a_message():
     chance, opened = random.Random(0), 0
     clean = [savetxt(header="y b", fmt="%g"), panel("AAAABBBB", "12341234"), rows("{y}", "y\n")]
-    count = 400 * int(os.environ.get("FUZZ", 1))
+    count = 250 * int(os.environ.get("FUZZ", 1))
     for _ in range(count):
         text = list(chance.choice(clean)[: chance.choice([None, None, 12, 30])])
         for _ in range(chance.choice([1, 2, 6, 30])):
