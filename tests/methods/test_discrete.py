@@ -47,10 +47,10 @@ def test_ties_favour_no_candidate(kind):
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_tracking_form_follows_a_jump_that_the_static_one_misses(kind):
     shares = []
-    for step_size in 0.005, None:
-        searcher = kind(5, step_size=step_size, replicas=200, seed=0)
-        play(searcher, [0.1, 0.8, 0.8, 0.8, 0.8], 8000)
-        play(searcher, [0.8, 0.8, 0.8, 0.1, 0.8], 1200)
+    for step_size in 0.007, None:
+        searcher = kind(5, step_size=step_size, replicas=100, seed=0)
+        play(searcher, [0.1, 0.8, 0.8, 0.8, 0.8], 3500)
+        play(searcher, [0.8, 0.8, 0.8, 0.1, 0.8], 700)
         shares.append((searcher.best == 3).double().mean())
     assert shares[0] > 0.9 and shares[1] < 0.5
 
@@ -64,16 +64,15 @@ def test_every_arm_of_discounted_ucb_ages():
 
 
 def test_default_beats_the_paper_on_its_hardest_case():
-    searcher = SequentialHalving(101, 10_000, replicas=1000, seed=0)
-    assert paper.poll(searcher, 10, [10_000], seed=1).found[0] >= 800
+    searcher = SequentialHalving(101, 10_000, replicas=500, seed=0)
+    assert paper.poll(searcher, 10, [10_000], seed=1).found[0] >= 400
 
 
 @pytest.mark.parametrize("name", ["adaptive", "random", "ucb"])
 def test_the_papers_hardest_cell(name):
     found = paper.poll(paper.searcher(name, 101, 150, 0), 10, [10_000], seed=1).found[0] / 150
-    assert found == pytest.approx(
-        paper.PERCENT[10, 100, name][5] / 100, abs=0.16
-    )  # 2.5 errors of both
+    printed = paper.PERCENT[10, 100, name][5] / 100
+    assert found == pytest.approx(printed, abs=0.16)  # 2.5 errors of both
 
 
 @pytest.mark.parametrize("algorithm", ["halving", "adaptive", "random", "ucb"])

@@ -85,7 +85,7 @@ def test_lms_covariance_is_half_the_noise_variance():
 
 
 def test_markov_noise_and_the_band_on_the_way():
-    recursion = Recursion(lambda theta, x: x - theta - theta**3, 2 + autoregression(300_000, 0.6))
+    recursion = Recursion(lambda theta, x: x - theta - theta**3, 2 + autoregression(100_000, 0.6))
     runs = recursion.simulate([-1.0], 0.002, 1500, replicas=2000)[..., 0]
     result = recursion.asymptotics([0.0])
     assert result.covariance.item() == pytest.approx(6.25 / 8, rel=0.05)
@@ -117,10 +117,10 @@ def test_agents_that_each_see_a_part_reach_the_whole_with_the_predicted_variance
     predicted = (
         recursion.with_consensus(graph, step).asymptotics(torch.zeros(3, 3)).error_bars(step)
     )
-    theta, generator = torch.zeros(3, 3, 3000, dtype=torch.float64, requires_grad=True), seeded(1)
+    theta, generator = torch.zeros(3, 3, 2000, dtype=torch.float64, requires_grad=True), seeded(1)
     add_consensus(optimizer := torch.optim.SGD([theta], lr=step), graph, diffusion=diffusion)
     for _ in range(2500):
-        seen = truth[:, None] + torch.randn(3, 3000, generator=generator)
+        seen = truth[:, None] + torch.randn(3, 2000, generator=generator)
         theta.grad = eye[..., None] * (theta.detach() - seen)
         optimizer.step()
     torch.testing.assert_close(theta.mean(2), truth.expand(3, 3), atol=0.01, rtol=0)

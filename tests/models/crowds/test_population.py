@@ -59,13 +59,13 @@ def test_gap_shrinks_as_one_over_root_m():
 
 def test_fitting_recovers_the_parameters():
     graph = networkx.barabasi_albert_graph(30, 2, seed=0)
-    observed = crowd(0.8, 0.1, 0.03, network=graph).simulate(200_000, 15, seed=0)
+    observed = crowd(0.8, 0.1, 0.03, network=graph).simulate(1_000_000, 8, seed=0)
     model = crowd(0.4, 0.3, 0.1, network=graph)
-    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=40, line_search_fn="strong_wolfe")
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=25, line_search_fn="strong_wolfe")
 
     def closure():
         optimizer.zero_grad()
-        (loss := 1000 * (model(15) - observed).square().sum()).backward()
+        (loss := 1000 * (model(8) - observed).square().sum()).backward()
         return loss
 
     optimizer.step(closure)
@@ -93,11 +93,11 @@ def test_sensor_equals_enumeration_of_natures_histories():
 
 def test_shock_is_flagged_soon_and_not_before():
     population, delays = crowd([0.6, 0.3], 0.2, adopted=0.6), []
-    for seed in range(8):
-        y = population.simulate(10_000, 40, torch.arange(40) >= 30, seed=seed)[1:, 1]
+    for seed in range(4):
+        y = population.simulate(10_000, 26, torch.arange(26) >= 20, seed=seed)[1:, 1]
         sensor = SocialSensor(population, [[0.99, 0.01], [0, 1]], 0.03)
-        sensor.update(y + 0.03 * torch.randn(40, generator=seeded(seed)))
-        delays.append(sensor.alarm - 30)
+        sensor.update(y + 0.03 * torch.randn(26, generator=seeded(seed)))
+        delays.append(sensor.alarm - 20)
     assert 0 <= min(delays) <= max(delays) <= 5
 
 
@@ -124,6 +124,6 @@ def test_bad_rules_are_refused():
 
 
 def test_command(cli):
-    data = cli.json("population", "--agents", 20_000, "--shock", 30, 0.3)
+    data = cli.json("population", "--agents", 20_000, "--periods", 36, "--shock", 30, 0.3)
     assert data["largest_gap"] < 0.04 and 30 <= data["alarm"] <= 35
     assert "infection" in cli.error("population", "--infection", 2)

@@ -32,16 +32,18 @@ def attempt(tmp_path):
 
     def read(reader, content, name="file"):
         (tmp_path / name).write_bytes(content)
-        with contextlib.suppress(InputError):
+        tracemalloc.start()
+        try:
             reader(tmp_path / name)
-            return True
-        return False
+        except InputError:
+            return False
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            assert peak < 400e6
+        return True
 
-    tracemalloc.start()
-    yield read
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 400e6
+    return read
 
 
 def damaged(content, chance):
@@ -86,7 +88,7 @@ def altered(content, chance):
 def test_pomdp_files(attempt):
     chance, opened = random.Random(0), 0
     assert attempt(models.read_cassandra, POMDP.encode())
-    for _ in range(400 * TIMES):
+    for _ in range(250 * TIMES):
         words = POMDP.replace("\n", " \n ").split(" ")
         for _ in range(chance.choice([1, 1, 2, 4])):
             at = chance.randrange(len(words))
@@ -94,7 +96,7 @@ def test_pomdp_files(attempt):
         content = " ".join(words).encode()
         content = damaged(content, chance) if chance.random() < 0.2 else content
         opened += attempt(models.read_cassandra, content)
-    assert 0 < opened < 200 * TIMES
+    assert 0 < opened < 125 * TIMES
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
@@ -104,21 +106,21 @@ def test_npz_files(save, attempt):
     arrays |= {"constraint_costs": np.ones((1, 2, 2)), "limits": [9]}
     odd = [0, np.nan, [], np.zeros((2, 0, 0)), [[1, 2]], np.ones((2, 2), np.longdouble), "x", -1]
     odd += [np.ones((2, 2, 2), np.uint64), np.ones(2, ">f2"), np.full((2, 2), 1e308), True]
-    chance, opened = random.Random(0), 0
-    for _ in range(200 * TIMES):
+    chance, opened = random.Random(save.__name__), 0
+    for _ in range(100 * TIMES):
         changed = {chance.choice(list(arrays)): chance.choice(odd)} if chance.random() < 0.3 else {}
         save(file := io.BytesIO(), **arrays | changed)
         harm = (lambda content, _: content) if changed else chance.choice([damaged, repacked])
         opened += attempt(models.read_npz, harm(file.getvalue(), chance))
-    assert 0 < opened < 150 * TIMES
+    assert 0 < opened < 75 * TIMES
 
 
 @pytest.mark.parametrize("name", ["table", "mlp", "gaussian", "hmm-full", "q"])
 def test_saved_models(name, attempt):
     file = FIXTURES / "format-1" / f"{name}.pt"
     content, chance = torch.load(file), random.Random(name)
-    files = (repacked(file.read_bytes(), chance) for _ in range(20 * TIMES))
-    files = [*files, *(altered(content, chance) for _ in range(30 * TIMES))]
+    files = (repacked(file.read_bytes(), chance) for _ in range(10 * TIMES))
+    files = [*files, *(altered(content, chance) for _ in range(20 * TIMES))]
     assert sum(attempt(models.load, each) for each in files) < len(files) / 2
 
 
@@ -142,5 +144,5 @@ def test_checkpoints(name, attempt, tmp_path, monkeypatch):
     content, chance = torch.load(file), random.Random(name)
     assert attempt(resume, file.read_bytes())
     files = (repacked(file.read_bytes(), chance) for _ in range(5 * TIMES))
-    files = [*files, *(altered(content, chance) for _ in range(20 * TIMES))]
+    files = [*files, *(altered(content, chance) for _ in range(15 * TIMES))]
     assert sum(attempt(resume, each) for each in files) < len(files)

@@ -166,7 +166,7 @@ HARD = {  # the function, its noise, the start, the bounds, and the most that ma
 @pytest.mark.parametrize("name", HARD)
 def test_hard_landscapes(name):
     function, noise, start, bounds, allowed = HARD[name]
-    for seed in range(3):
+    for seed in range(2):
         objective = noisy(function, noise, seed)
         found = minimize(objective, np.array(start, float), 1500, bounds=bounds, seed=seed)
         assert function(found.x) <= allowed

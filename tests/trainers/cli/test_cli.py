@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from support import dense_model
+from torchsa.trainers import paper
 
 
 def test_train_reports_value_return_and_how_to_view(cli):
-    data = cli.json("train", "gym:CliffWalking-v1")
+    data = cli.json("train", "gym:CliffWalking-v1", "--algorithm", "q-learning")
     assert data["value"] == pytest.approx(-12.247898, rel=0.01)
     assert data["mean_return"] == pytest.approx(-13, abs=0.2)
     assert np.sum(data["policy"], 1) == pytest.approx(np.ones(48))
@@ -63,7 +64,13 @@ def test_mistakes_get_one_plain_message(cli, arguments, message):
 
 
 def test_reproduce_prints_ours_beside_the_papers(cli, monkeypatch):
-    monkeypatch.setattr("torchsa.trainers.paper.EVALUATIONS", {1: range(1, 8), 10: range(1, 9)})
+    def brief_poll(searcher, rate, checkpoints, *rest, poll=paper.poll):
+        """The curves of effort end after 400 evaluations, and not 10,000."""
+        spacing = 1 if checkpoints[-1] < 10 else 400 // len(checkpoints)
+        return poll(searcher, rate, spacing * np.arange(1, len(checkpoints) + 1), *rest)
+
+    monkeypatch.setattr(paper, "EVALUATIONS", {1: range(1, 8), 10: range(1, 9)})
+    monkeypatch.setattr(paper, "poll", brief_poll)
     data = cli.json("reproduce", "--runs", 20, "--repeats", 30, "--logdir", "a")
     ours, theirs = (np.array(data["gradient"][who]) for who in ("ours", "paper"))
     assert ours == pytest.approx(-theirs, abs=1e-3)

@@ -12,6 +12,11 @@ from torchsa.models import HMM, GaussianEmission, save
 CLEAN = "day,Größe\n1,0.5\n2,NA\n3,-1.25\n4,1200\n"
 
 
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr("torchsa.trainers.running.plots.save_png", lambda *_: None)
+
+
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
@@ -47,6 +52,8 @@ def test_fit_write_beside_the_rows_and_apply(cli, monkeypatch):
     header, *rows = csv.reader(pathlib.Path("a/states.csv").read_text().splitlines(), delimiter=";")
     assert header[:4] == ["note", "y", "state", "p_state_0"] and rows[0][0] == "'=1+0"
     assert np.mean([int(row[2]) for row in rows] == states.numpy()) > 0.9
+    assert pathlib.Path("a/states.png").read_bytes().startswith(b"\x89PNG")
+    monkeypatch.setattr("torchsa.trainers.running.plots.save_png", lambda *_: None)
     assert "states 3, not 2" in cli.error("hmm", "f.csv", "--states=2", "--logdir=a", "--resume")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
     again = cli.json("hmm", "-", "--column", "y", "--model", "a/model.pt")
@@ -57,7 +64,7 @@ def test_fit_write_beside_the_rows_and_apply(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", [[], ["--online"]])
-def test_text_labels_are_symbols(cli, mode):
+def test_text_labels_are_symbols(cli, no_plots, mode):
     pathlib.Path("f.csv").write_text("sky\n" + ("sun\n" * 9 + "$rain\n" * 9) * 9)
     data = cli.json(
         "hmm", "f.csv", "--column", "sky", "--emission", "categorical", "--logdir", "a", *mode
@@ -75,7 +82,7 @@ def test_text_labels_are_symbols(cli, mode):
 @pytest.mark.parametrize(
     ("command", "result"), [("hmm --online --states 3", "states.csv"), ("track", "track.csv")]
 )
-def test_stream_resumes_after_a_bad_cell_is_mended(cli, monkeypatch, command, result):
+def test_stream_resumes_after_a_bad_cell_is_mended(cli, no_plots, monkeypatch, command, result):
     monkeypatch.setattr("torchsa.trainers.running.run._SAVE_SECONDS", 0)
     monkeypatch.setattr("torchsa.trainers.running.run._SAVE_SHARE", 1e9)
     lines = [f"{v:.3f}\n" for v in tiny_hmm("scalar").sample(12_000, seed=0)[0].tolist()]
@@ -104,7 +111,7 @@ def test_track_finds_the_levels(cli):
 
 
 @pytest.mark.parametrize("command", ["hmm --online", "track"])
-def test_stream_resumes_on_more_rows_but_not_on_other_data(cli, command):
+def test_stream_resumes_on_more_rows_but_not_on_other_data(cli, no_plots, command):
     name, *flags = command.split()
     y = tiny_hmm("scalar").sample(400, seed=0)[0]
     np.savetxt("first.csv", y[:300])

@@ -1,8 +1,9 @@
 """Commands in odd surroundings: stray variables, narrow encodings, and noisy code."""
 
+import ctypes
+import io
 import json
 import os
-import subprocess
 import sys
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from torchsa import InputError
 from torchsa.models import problems
 from torchsa.trainers import minimize, train
+from torchsa.trainers.cli import main
 
 
 @pytest.mark.parametrize("kind", [EOFError, BrokenPipeError])
@@ -39,25 +41,27 @@ def test_a_world_size_without_torchrun_is_refused(size, cli, monkeypatch):
         minimize(abs, 1.0)
 
 
-def command(folder, *arguments, **variables):
-    line = [sys.executable, "-m", "torchsa", *arguments]
-    return subprocess.run(line, cwd=folder, env=os.environ | variables, capture_output=True)
-
-
-def test_text_that_the_output_cannot_encode_is_escaped(tmp_path):
-    np.savez(tmp_path / "队列.npz", transitions=[[[1.0]]], costs=[[7.0]])
-    done = command(tmp_path, "solve", "队列.npz", PYTHONIOENCODING="latin-1")
-    assert done.returncode == 0 and rb"\u961f\u5217" in done.stdout and b"action" in done.stdout
+def test_text_that_the_output_cannot_encode_is_escaped(tmp_path, monkeypatch):
+    np.savez(file := tmp_path / "队列.npz", transitions=[[[1.0]]], costs=[[7.0]])
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(out := io.BytesIO(), "latin-1"))
+    with pytest.raises(SystemExit, match="^0$"):
+        main(["solve", str(file)])
+    assert rb"\u961f\u5217" in out.getvalue() and b"action" in out.getvalue()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it calls the C library")
-def test_json_is_alone_whoever_else_writes(tmp_path):
+def test_json_is_alone_whoever_else_writes(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
     (tmp_path / "loud.py").write_text(
         "import ctypes, os, torchsa.models\n"
         "os.system('echo child')\n"
         "ctypes.CDLL(None).printf(b'buffered')\n"
         "model = torchsa.models.FiniteMDP([[[1.0]]], [[7.0]])\n"
     )
-    done = command(tmp_path, "solve", "loud:model", "--json")
-    assert json.loads(done.stdout)["value"] == 7
-    assert b"child" in done.stderr and b"buffered" in done.stderr
+    with pytest.raises(SystemExit, match="^0$"):
+        main(["solve", "loud:model", "--json"])
+    ctypes.CDLL(None).fflush(None)  # as the process's exit would
+    out, err = capfd.readouterr()
+    assert json.loads(out)["value"] == 7
+    assert "child" in err and "buffered" in err

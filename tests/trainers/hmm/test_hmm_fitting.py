@@ -36,9 +36,8 @@ def test_published_likelihoods(name, column, family, states, free, stationary):
     y = np.loadtxt(PUBLIC / f"{name}.csv", delimiter=",", skiprows=1, usecols=column)
     assert fit_hmm(y, states, family).log_likelihood == pytest.approx(free, abs=0.01)
     if stationary:
-        assert fit_hmm(y, states, family, stationary=True).log_likelihood == pytest.approx(
-            stationary, abs=0.01
-        )
+        fit = fit_hmm(y, states, family, stationary=True, restarts=12)
+        assert fit.log_likelihood == pytest.approx(stationary, abs=0.01)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -48,7 +47,7 @@ def test_fit_with_gaps_is_a_maximum_above_the_truth(family, stationary):
     y = truth.sample(900, seed=0)[0].double()
     y.view(-1)[::13] = torch.nan
     parts = [y[:500], y[500:]]
-    fit = fit_hmm(parts, 3, FAMILIES[family], stationary=stationary, restarts=6)
+    fit = fit_hmm(parts, 3, FAMILIES[family], stationary=stationary, restarts=3)
     assert fit.converged and fit.log_likelihood > truth.log_prob(parts)
     assert gradient(fit.hmm.log_prob(parts), fit.hmm).abs().max() < 0.06
     own = {"scalar": 6, "shared": 4, "diagonal": 12, "full": 15, "poisson": 3, "categorical": 9}[

@@ -30,7 +30,7 @@ def generate(family, states, theta, steps=150):
 
 
 def log_likelihood(y, family, states, x, stationary):
-    """The forward recursion from every first state at once.
+    """The product of diag(densities) A over the rows, taken in pairs, for every first state.
 
     The likelihood is linear in the start, so the best free start is a single state.
     """
@@ -40,14 +40,16 @@ def log_likelihood(y, family, states, x, stationary):
     log_density = distribution.logpmf if family == "poisson" else distribution.logpdf
     logs = log_density(y[:, None], *arguments)
     top = logs.max(1, keepdims=True)
-    alpha = np.eye(states)
+    factors = np.exp(logs - top)[:, :, None] * transition
     total = top.sum()
-    for density in np.exp(logs - top):
-        alpha = (alpha * density) @ transition
-        scale = alpha.sum()
-        alpha /= scale
-        total += np.log(scale)
-    by_first_state = alpha.sum(1)
+    while len(factors) > 1:
+        if len(factors) % 2:
+            factors = np.concatenate([factors, np.eye(states)[None]])
+        factors = factors[::2] @ factors[1::2]
+        scales = factors.sum((1, 2), keepdims=True)
+        factors /= scales
+        total += np.log(scales).sum()
+    by_first_state = factors[0].sum(1)
     if not stationary:
         return total + np.log(by_first_state.max())
     values, vectors = np.linalg.eig(transition.T)
