@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from functools import cached_property, partial
 from typing import Any
 
@@ -180,13 +181,12 @@ class Environment(Problem):
     ) -> Runs:
         runs = integer(runs or _EVALUATION_RUNS, "runs", least=2)
         chains = self.fixed_chains or _largest_divisor(runs, _EVALUATION_CHAINS)
-        sampler = self.sampler(self.as_policy(policy), seed=seed, chains=chains)
         # Each chain gives a fixed number of episodes: the first to end would be the short ones.
         episodes_per_chain = math.ceil(runs / chains)
         longest = self.longest_episode or _LONGEST_EPISODE
-        episodes, cut = sampler.episodes(episodes_per_chain, longest)
+        with closing(self.sampler(self.as_policy(policy), seed=seed, chains=chains)) as sampler:
+            episodes, cut = sampler.episodes(episodes_per_chain, longest)
         costs = episodes[:runs]
-        sampler.close()
         check_finite(costs, "the environment's rewards")
         doubt = None
         if cut and self.objective.effective_horizon > longest:

@@ -108,7 +108,7 @@ class LiveSampler:
         Also how many of them were cut after `longest` steps.
         """
         cut = 0
-        discount = self._problem.discount or 0.0
+        discount = self._problem.objective.survival
         totals = np.zeros((each, self._chains, 1 + self._problem.kinds))
         finished = [0] * self._chains
         lengths = [0] * self._chains
@@ -120,12 +120,11 @@ class LiveSampler:
                 discounted = [weight * cost for cost in step.costs]
                 totals[finished[chain], chain] += [step.costs[0], *discounted]
                 lengths[chain] += 1
-                ended = step.terminated or step.truncated
-                if ended or lengths[chain] == longest:
+                if step.ended or lengths[chain] == longest:
                     finished[chain] += 1
                     lengths[chain] = 0
-                    cut += not ended
-                    if not ended and isinstance(self._stepper, Copies):
+                    cut += not step.ended
+                    if not step.ended and isinstance(self._stepper, Copies):
                         self._stepper.restart(chain)
         return torch.from_numpy(totals).flatten(0, 1), cut
 
@@ -142,7 +141,7 @@ class LiveSampler:
             if step is None:
                 continue
             self._returns_so_far[chain] -= step.costs[0]
-            if step.terminated or step.truncated:
+            if step.ended:
                 self.returns.append(self._returns_so_far[chain])
                 self._returns_so_far[chain] = 0.0
         return steps

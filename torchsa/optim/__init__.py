@@ -1,4 +1,4 @@
-"""Step sizes and averaging for stock torch optimizers."""
+"""Step sizes, averaging, projection, multipliers and consensus for stock torch optimizers."""
 
 from torchsa.io.ranks import average_gradients
 from torchsa.optim.averaging import IterateAverage

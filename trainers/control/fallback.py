@@ -57,7 +57,7 @@ class Fallback:
         """Batches can flatter a policy, as while a queue fills, so fresh runs decide."""
         state = self.state
         tolerated = state["best"] + _SUSPICIOUS_ERRORS * state["error"]
-        if not state["costs"] or statistics.fmean(state["costs"]) <= tolerated:
+        if state["policy"] is None or statistics.fmean(state["costs"]) <= tolerated:
             return last
         kept = copy.deepcopy(last)
         kept.load_state_dict(state["policy"])

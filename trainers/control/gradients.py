@@ -25,8 +25,7 @@ class GradientSource(ABC):
         self.job = job
         self.batches = batches
         self.batch_steps = batches.chains * batches.steps
-        seed = derive_seed(job.seed, job.ranks.rank)
-        self.sampler = job.problem.sampler(job.policy, seed=seed, chains=batches.chains)
+        self.sampler = job.problem.sampler(job.policy, seed=job.rank_seed, chains=batches.chains)
 
     @abstractmethod
     def estimate(self, iteration: int) -> tuple[Tensor, Path]:
@@ -77,7 +76,7 @@ class PerturbedGradient(GradientSource):
             directions=directions,
             perturbation=perturbation,
             distributed=job.ranks.size > 1,
-            seed=derive_seed(derive_seed(job.seed, job.ranks.rank), 2),
+            seed=derive_seed(job.rank_seed, 2),
         )
         self.description = f"SPSA in {directions} directions"
         self.batch_steps *= 2 * directions

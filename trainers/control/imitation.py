@@ -24,8 +24,6 @@ _BLUR = 0.1
 
 def imitate(job: Job, rule: Policy) -> None:
     """Fit the policy to the rule's actions by maximum likelihood, where the rule itself leads."""
-    if not callable(rule):
-        raise InputError("start must be a rule: a function from observations to actions")
     if not job.parameters:
         raise InputError("Q-learning cannot start from a rule; use the weak derivative")
     path = job.problem.glimpse(rule, derive_seed(job.seed, 4), steps=128)

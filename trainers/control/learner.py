@@ -1,13 +1,17 @@
 """What `train` asks of a learning algorithm, and what it hands one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchsa.core.parameters import assign
 from torchsa.io.ranks import Ranks
 from torchsa.models.problem import Problem, Sampler
+from torchsa.numerics.random import derive_seed
+from torchsa.optim import IterateAverage
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,11 @@ class Job:
     def parameters(self) -> list[nn.Parameter]:
         """Those of the policy that are learned."""
         return [param for param in self.policy.parameters() if param.requires_grad]
+
+    @property
+    def rank_seed(self) -> int:
+        """For what each rank draws on its own."""
+        return derive_seed(self.seed, self.ranks.rank)
 
 
 class Learner(ABC):
@@ -54,6 +63,12 @@ class Learner(ABC):
     def adopt(self, policy: nn.Module, learned: nn.Module) -> None:
         """Make the policy that was trained in place the same as a copy from `learned`."""
         policy.load_state_dict(learned.state_dict())
+
+    def close(self) -> None:
+        """Close any environments that its sampler made."""
+        sampler: Any = self.state.get("sampler")
+        if hasattr(sampler, "close"):
+            sampler.close()
 
     @property
     def converged(self) -> bool:
@@ -90,6 +105,19 @@ class Learner(ABC):
         return []
 
 
+class RunningAverage(IterateAverage):
+    """The average of whatever `iterate` returns, which may be new tensors at each call."""
+
+    def __init__(self, iterate: Callable[[], list[Tensor]], power: float) -> None:
+        self._iterate = iterate
+        self._latest = [part.clone() for part in iterate()]
+        super().__init__(self._latest, power=power)
+
+    def update(self) -> None:
+        assign(self._latest, self._iterate())
+        super().update()
+
+
 class Batches(NamedTuple):
     """How a learner samples."""
 
@@ -122,8 +150,11 @@ def usual_batches(problem: Problem, batch_steps: int | None) -> Batches:
 
 
 def path_scalars(sampler: Sampler) -> dict[str, float]:
-    """The mean return of the live episodes that ended in the last batch, if any did."""
-    returns = getattr(sampler, "returns", None)
+    return return_scalars(getattr(sampler, "returns", []))
+
+
+def return_scalars(returns: list[float]) -> dict[str, float]:
+    """The mean return of the live episodes that ended in a batch, if any did."""
     return {"train/episode_return": sum(returns) / len(returns)} if returns else {}
 
 

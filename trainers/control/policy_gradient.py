@@ -5,10 +5,8 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.parameters import assign
-from torchsa.optim import IterateAverage
 from torchsa.trainers.control.gradients import GradientSource
-from torchsa.trainers.control.learner import Learner, path_scalars
+from torchsa.trainers.control.learner import Learner, RunningAverage, path_scalars
 from torchsa.trainers.control.preparing import update_statistics
 from torchsa.trainers.control.steppers.base import Stepper
 from torchsa.trainers.control.steppers.lagrangian import Lagrangian
@@ -43,9 +41,8 @@ class PolicyGradient(Learner):
             self._lagrangian = Lagrangian(job.problem.limits, job.ranks)
             self.state |= self._lagrangian.state
             self.method += ", primal-dual"
-        self._watched = [part.clone() for part in self._iterate()]
         power = _CIRCLING if self._lagrangian else _RECENT
-        self.state["average"] = self._average = IterateAverage(self._watched, power=power)
+        self.state["average"] = self._average = RunningAverage(self._iterate, power)
         self._last_gradient: Tensor | None = None
 
     def step(self) -> dict[str, float]:
@@ -61,7 +58,6 @@ class PolicyGradient(Learner):
         scalars |= stepper.step(path)
         stepper.scheduler.step()
         update_statistics(self._job, path)
-        assign(self._watched, self._iterate())
         self._average.update()
         return scalars
 

@@ -1,4 +1,4 @@
-"""Q-learning's defaults: for `train`."""
+"""How `train` runs Q-learning."""
 
 import copy
 from typing import Any

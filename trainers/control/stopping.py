@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import nn
 
 from torchsa.trainers.control.finishing import make_sharp
 from torchsa.trainers.control.learner import Job, Learner
 from torchsa.trainers.running.run import Run
+
+_REASONS = ("iterations", "seconds", "converged", "until")
+"""Where several hold, the last is given."""
 
 
 class Stopping:
@@ -59,4 +63,5 @@ class Stopping:
     @property
     def reason(self) -> str:
         """Under torchrun, one rank's reason stops them all."""
-        return self._job.ranks.lead(lambda: self._reason)
+        every = self._job.ranks.stack(torch.tensor(_REASONS.index(self._reason)))
+        return _REASONS[int(every.max())]

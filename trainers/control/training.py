@@ -4,7 +4,8 @@ import pathlib
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -121,7 +122,7 @@ def train(
     start = None if start is None else problem.as_policy(start)
     if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")
-    stored = saved_settings(logdir) if resume else {}
+    stored = saved_settings(logdir, distributed) if resume else {}
     if stored.get("start") and start is None:
         raise InputError(
             f"the run in {logdir} began from a rule; pass it again, as --rule (start=)"
@@ -142,24 +143,14 @@ def train(
         "seed": seed,
     }
     module = recipe.policy(problem, policy, derive_seed(seed, 0))
-    ranks = Ranks(distributed)
-    prepare(module, problem, derive_seed(seed, 7))
-    trial_steps = 0
-    if module is not policy and not resume:
-        trial_steps = fit_units(module, problem, derive_seed(seed, 8))
-    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), ranks, trial_steps)
-    job.ranks.follow_leader(module.state_dict().values())
-    if module is policy and job.parameters:
-        soften(module, problem.glimpse(module, derive_seed(seed, 4)))
-    if start is not None and not resume:
-        with dense_gradients(module):
-            imitate(job, start)
-
+    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), Ranks(distributed))
+    job = _make_ready(job, start, seed, module is policy, resume)
     learner = recipe.learner(job)
     fallback = Fallback()
     state = learner.state | {"fallback": fallback.state}
     optimum = problem.optimum()
     with (
+        closing(learner),
         Run(
             logdir, state, settings, resume=resume, distributed=distributed, may_change=_BUDGETS
         ) as run,
@@ -200,6 +191,22 @@ def train(
         saving=0.0 - against.excess if against else None,
         saving_error=against.error if against else None,
     )
+
+
+def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, resume: bool) -> Job:
+    """Give every rank the same first policy. A resumed run has its units and its start already."""
+    module = job.policy
+    problem = job.problem
+    prepare(module, problem, derive_seed(seed, 7))
+    if not is_callers and not resume:
+        job = replace(job, trial_steps=fit_units(module, problem, derive_seed(seed, 8)))
+    job.ranks.follow_leader(module.state_dict().values())
+    if is_callers and job.parameters:
+        soften(module, problem.glimpse(module, derive_seed(seed, 4)))
+    if start is not None and not resume:
+        with dense_gradients(module):
+            imitate(job, start)
+    return job
 
 
 def _learn(

@@ -37,7 +37,7 @@ class Episodes:
         assert path.ages is not None
         state = self.state
         state["longest"] = max(state["longest"], int(path.ages.max()) + 1)
-        sums = (path.costs * path.objective.survival ** path.ages.double()).cumsum(1)
+        sums = (path.costs * path.objective.survival_over(path.ages.double())).cumsum(1)
         counted = [0.0] * len(sums)
         for step, chain in path.ends.T.nonzero().tolist():
             total = sums[chain, step].item()

@@ -57,7 +57,7 @@ def actor_critic(job: Job) -> Learner:
 
 
 def _critic(job: Job) -> Critic:
-    return Critic(seed=derive_seed(derive_seed(job.seed, job.ranks.rank), 1))
+    return Critic(seed=derive_seed(job.rank_seed, 1))
 
 
 def coupled_phantoms(job: Job) -> Learner:

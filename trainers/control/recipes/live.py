@@ -2,7 +2,6 @@
 
 import copy
 import math
-import statistics
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,8 +20,13 @@ from torchsa.estimators.twins import cancel_luck
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import derive_seed
 from torchsa.numerics.threads import small_operations
-from torchsa.optim import IterateAverage
-from torchsa.trainers.control.learner import Job, Learner, usual_batches
+from torchsa.trainers.control.learner import (
+    Job,
+    Learner,
+    RunningAverage,
+    return_scalars,
+    usual_batches,
+)
 from torchsa.trainers.control.preparing import averaged, update_statistics
 from torchsa.trainers.control.recipes import gradient
 from torchsa.trainers.control.recipes.episodes import Episodes
@@ -77,14 +81,13 @@ class Proximal(Learner):
         self._chains, self._steps, self.iterations = usual_batches(problem, job.batch_steps)
         self.batch_steps = self._chains * self._steps
         self.method = f"{type(job.policy).__name__}, score function with a critic, proximal steps"
-        seed = derive_seed(job.seed, job.ranks.rank)
+        seed = job.rank_seed
         self._sampler = problem.sampler(job.policy, seed=seed, chains=self._chains, twins=_TWINS)
         self._critic = Critic(trace=_TRACE if problem.markov else 1.0, seed=derive_seed(seed, 1))
         self._stepper = ProximalSteps(job)
         self._window = Window(self._steps)
         self._episodes = Episodes(self._chains)
-        self._watched = [part.clone() for part in averaged(job.policy)]
-        self._average = IterateAverage(self._watched, power=_AVERAGING_POWER)
+        self._average = RunningAverage(partial(averaged, job.policy), _AVERAGING_POWER)
         self._small = sum(map(torch.numel, job.parameters)) <= _SMALL_POLICY
         self._clock: dict[str, Any] = {"steps": 0, "trial_steps": job.trial_steps, "seeking": True}
         self._evidence = {"sum": 0.0, "squares": 0.0, "most": 0.0, "left": 1.0}
@@ -116,43 +119,53 @@ class Proximal(Learner):
                 left -= steps
         self._episodes.end_batch()
         cost = self._job.ranks.mean(torch.tensor(self._episodes.cost(), dtype=torch.float64))
-        scalars = {"train/cost": cost.item(), "train/divergence": moved}
-        if returns:
-            scalars["train/episode_return"] = statistics.fmean(returns)
+        scalars = {"train/cost": cost.item(), "train/divergence": moved, **return_scalars(returns)}
         scalars["gradient/evidence"] = self._evidence["most"]
         return scalars | {"train/step_size": self._stepper.optimizer.param_groups[0]["lr"]}
 
     def _learn(self, path: Path) -> float:
-        """From one round. The earliest only shows the policy what its inputs are like.
+        """From one round. Returns how far the policy has moved.
 
-        While nothing happens, as before a rare reward is found, advantages are only the critic's
-        errors. Following them would narrow the search, so the policy waits. But if every step so
-        far has cost the same, only an end can help, and it seeks one in unusual states.
+        The earliest round only shows the policy what its inputs are like. While nothing happens, as
+        before a rare reward is found, advantages are only the critic's errors. Following them would
+        narrow the search, so the policy waits, unless it seeks an end in unusual states.
         """
         job = self._job
         taken = self._clock["steps"]
         self._clock["steps"] += path.costs.numel()
         advantages = self._advantages(path)
-        moved = 0.0
         eventful = bool(job.ranks.total(torch.tensor(int(self._window.eventful))).item())
-        costly = job.ranks.mean(path.costs.mean()).item() > 0
-        self._clock["seeking"] &= costly and not eventful and path.num_states is None
-        if taken and (eventful or self._clock["seeking"]):
-            with torch.no_grad():
-                before = log_probabilities(job.policy, path).cpu()
-                surprise = self._surprise(path, before)
-            if eventful:
-                self._add_evidence(advantages * surprise)
-            else:
-                advantages = self._standardised(-self._window.novelty(path, _TRACE))
-            fading = 1 / (1 + taken / _SEARCH_STEPS)
-            if not path.space.continuous:  # a surprising action earns a bonus, to keep exploring
-                advantages = advantages - _ENTROPY * fading**2 * surprise
-            moved = self._stepper.step(path, before, advantages, _DIVERGENCE * fading)
+        self._clock["seeking"] = not eventful and self._still_seeks(path)
+        moved = 0.0
+        if taken and eventful:
+            before, surprise = self._surprise(path)
+            self._add_evidence(advantages * surprise)
+            moved = self._move(path, before, advantages, surprise, taken)
+        elif taken and self._clock["seeking"]:
+            before, surprise = self._surprise(path)
+            novelty = self._standardised(self._window.novelty(path, _TRACE))
+            moved = self._move(path, before, -novelty, surprise, taken)
         update_statistics(job, path)
-        assign(self._watched, averaged(job.policy))
         self._average.update()
         return moved
+
+    def _still_seeks(self, path: Path) -> bool:
+        """If every step so far has had one cost above 0, only an end can help.
+
+        Numbered states have no distance, so none of them is unusual.
+        """
+        if not self._clock["seeking"] or path.num_states is not None:
+            return False
+        return self._job.ranks.mean(path.costs.mean()).item() > 0
+
+    def _move(
+        self, path: Path, before: Tensor, advantages: Tensor, surprise: Tensor, taken: int
+    ) -> float:
+        """The more steps have been `taken`, the less the policy moves and explores."""
+        fading = 1 / (1 + taken / _SEARCH_STEPS)
+        if not path.space.continuous:  # a surprising action earns a bonus, to keep exploring
+            advantages = advantages - _ENTROPY * fading**2 * surprise
+        return self._stepper.step(path, before, advantages, _DIVERGENCE * fading)
 
     def _advantages(self, path: Path) -> Tensor:
         """Flat and standardised. A critic that fitted a vast shared cost would blur the rest."""
@@ -181,11 +194,13 @@ class Proximal(Learner):
         size = self._job.ranks.mean(advantages.std(correction=0)).item()
         return (advantages - advantages.mean()).flatten() / (size or 1.0)
 
-    def _surprise(self, path: Path, logs: Tensor) -> Tensor:
-        """How much less likely each action was than a new draw in the same state."""
+    @torch.no_grad()
+    def _surprise(self, path: Path) -> tuple[Tensor, Tensor]:
+        """Each action's log-probability, and by how much a new draw in its state is likelier."""
+        logs = log_probabilities(self._job.policy, path).cpu()
         distribution = distribution_at(self._job.policy, path)
         drawn = path.space.draw(distribution, Randomness(new_generator(path.seed, 3)))
-        return (path.space.log_prob(distribution, drawn) - logs).cpu()
+        return logs, path.space.log_prob(distribution, drawn).cpu() - logs
 
     def _add_evidence(self, terms: Tensor) -> None:
         """Where the gradient is heard, the actions that the policy shuns do cost more."""

@@ -27,5 +27,4 @@ def exploration_shares(costs: np.ndarray) -> np.ndarray | None:
     if not len(jumps):
         return None
     reach = _REACH * sizes[jumps[0]]
-    shares = (reach / np.maximum(excess, reach)) ** 2
-    return shares
+    return (reach / np.maximum(excess, reach)) ** 2

@@ -25,7 +25,7 @@ class PolicyReport:
         self._previews = [time for time in _PREVIEW_SECONDS if time > run.seconds]
 
     def preview_due(self) -> bool:
-        """Never for a live environment, whose steps belong to the training."""
+        """Never for a system that cannot branch, whose steps belong to the training."""
         if self._folder is None or not self._problem.can_branch or not self._previews:
             return False
         return self._run.seconds >= self._previews[0]
