@@ -8,8 +8,8 @@ import numpy as np
 from torchsa.actions import ActionSpace, declared_space
 from torchsa.actions.real import Real
 from torchsa.core.errors import InputError
+from torchsa.models.functions.explaining import call
 from torchsa.models.functions.layouts import Array, Group, Layout, Number, layout_of, packed
-from torchsa.models.functions.rowwise import call
 
 
 class Choices:
@@ -68,7 +68,7 @@ def _within_bounds(space: Real, generator: np.random.Generator) -> np.ndarray:
     values = generator.normal(size=space.size)
     if space.bounds is None:
         return values
-    lower, upper = (side.double().numpy() for side in space.bounds)
+    lower, upper = (side.numpy() for side in space.bounds)
     bounded = np.isfinite(upper - lower)
     values[bounded] = generator.uniform(lower[bounded], upper[bounded])
     return values.clip(lower, upper)

@@ -1,6 +1,5 @@
 """Compiling a user's function into one that reads and writes rows of float64."""
 
-import linecache
 import os
 import re
 import warnings
@@ -10,10 +9,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba import types
-from numba.extending import overload, register_jitable
 
 from torchsa.models.functions import methods, stack, stream  # noqa: F401 (`rng` gets methods)
+from torchsa.models.functions.explaining import quoted
 from torchsa.models.functions.freezing import Freezer
+from torchsa.models.functions.inner import INLINED, jitable, overload
 from torchsa.models.functions.layouts import Layout, Source
 from torchsa.numerics.compiling import call_address, lean, row_address
 
@@ -39,12 +39,6 @@ class Obstacle(NamedTuple):
         if self.file is None:
             return self.reason
         return f"numba cannot compile {quoted(self.file, self.line)} ({self.reason})"
-
-
-def quoted(file: str, line: int) -> str:
-    text = linecache.getline(file, line).strip()
-    place = f"line {line} of {os.path.basename(file)}"
-    return f"{place}, `{text}`" if text else place
 
 
 def compile_rows(function: Any, arguments: Sequence[Layout], random: bool, result: Layout) -> Any:
@@ -87,7 +81,7 @@ def _build(source: Source, function: Any) -> Any:
     }
     body = "".join(f"    {line}\n" for line in [*source.lines, "return 0"])
     exec(f"def rows(first, second, seed, out):\n{body}", names)
-    rows = numba.njit(_SIGNATURE, no_cpython_wrapper=True, forceinline=True)(names["rows"])
+    rows = numba.njit(_SIGNATURE, **INLINED)(names["rows"])
 
     @numba.cfunc(_SIGNATURE)
     def guarded(first: Any, second: Any, seed: Any, out: Any) -> int:
@@ -117,7 +111,7 @@ def count(values: Any) -> int:
     return len(values)
 
 
-@overload(count, strict=False)
+@overload(count)
 def _count(values: Any) -> Any:
     if isinstance(values, types.Record):
         fields = len(values.fields)
@@ -125,20 +119,20 @@ def _count(values: Any) -> Any:
     return lambda values: len(values)
 
 
-@register_jitable
+@jitable
 def put_float(out: Any, at: int, value: Any) -> bool:
     """False if the value is not of the kind. Adding 0 makes -0.0 the same key as 0.0."""
     out[at] = value + 0.0
     return np.isfinite(out[at])
 
 
-@register_jitable
+@jitable
 def put_int(out: Any, at: int, value: Any) -> bool:
     out[at] = value + 0.0
     return (int(value) == value) & (abs(out[at]) <= MOST_WHOLE)
 
 
-@register_jitable
+@jitable
 def put_bool(out: Any, at: int, value: Any) -> bool:
     out[at] = value + 0.0
     return (out[at] == 0) | (out[at] == 1)

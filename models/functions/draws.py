@@ -10,6 +10,7 @@ from typing import Any
 
 from numba.extending import register_jitable
 
+from torchsa.models.functions.inner import INLINED, jitable
 from torchsa.models.functions.stream import unit
 
 _LONGEST_SEARCH = 40.0
@@ -20,24 +21,24 @@ _MOST_SUCCESSES = 200.0
 _GREATEST_MEAN = 1e15
 
 
-@register_jitable
+@jitable
 def require(holds: bool) -> None:
     if not holds:
         raise ValueError("a parameter of the distribution is out of its range")
 
 
-@register_jitable
+@jitable
 def random(rng: Any) -> float:
     return unit(rng)
 
 
-@register_jitable
+@jitable
 def uniform(rng: Any, low: float = 0.0, high: float = 1.0) -> float:
     require(low <= high)
     return low + (high - low) * unit(rng)
 
 
-@register_jitable
+@jitable
 def between(rng: Any, low: int, high: int) -> int:
     """From `low` up to but not including `high`."""
     count = int(high) - int(low)
@@ -45,18 +46,18 @@ def between(rng: Any, low: int, high: int) -> int:
     return int(low) + int(unit(rng) * count)
 
 
-@register_jitable
+@jitable
 def standard_exponential(rng: Any) -> float:
     return -math.log(1 - unit(rng))
 
 
-@register_jitable
+@jitable
 def exponential(rng: Any, scale: float = 1.0) -> float:
     require(scale >= 0)
     return scale * standard_exponential(rng)
 
 
-@register_jitable
+@jitable
 def standard_normal(rng: Any) -> float:
     """By the polar method of Marsaglia and Bray (1964)."""
     while True:
@@ -67,18 +68,18 @@ def standard_normal(rng: Any) -> float:
             return x * math.sqrt(-2 * math.log(square) / square)
 
 
-@register_jitable
+@jitable
 def normal(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
     require(scale >= 0)
     return loc + scale * standard_normal(rng)
 
 
-@register_jitable
+@jitable
 def lognormal(rng: Any, mean: float = 0.0, sigma: float = 1.0) -> float:
     return math.exp(normal(rng, mean, sigma))
 
 
-@register_jitable
+@jitable
 def _log_gamma_draw(rng: Any, shape: float) -> float:
     """By Marsaglia and Tsang (2000). With a small shape, only the logarithm does not underflow."""
     boost = 0.0
@@ -96,42 +97,42 @@ def _log_gamma_draw(rng: Any, shape: float) -> float:
                 return math.log(d * v) + boost
 
 
-@register_jitable
+@jitable
 def standard_gamma(rng: Any, shape: float) -> float:
     require(shape >= 0)
     return math.exp(_log_gamma_draw(rng, shape)) if shape > 0 else 0.0
 
 
-@register_jitable
+@jitable
 def gamma(rng: Any, shape: float, scale: float = 1.0) -> float:
     require(scale >= 0)
     return scale * standard_gamma(rng, shape)
 
 
-@register_jitable
+@jitable
 def beta(rng: Any, a: float, b: float) -> float:
     require(a > 0 and b > 0)
     log_odds = _log_gamma_draw(rng, a) - _log_gamma_draw(rng, b)
     return 1 / (1 + math.exp(min(-log_odds, 700.0)))
 
 
-@register_jitable
+@jitable
 def chisquare(rng: Any, df: float) -> float:
     require(df > 0)
     return 2 * standard_gamma(rng, df / 2)
 
 
-@register_jitable
+@jitable
 def standard_t(rng: Any, df: float) -> float:
     return standard_normal(rng) / math.sqrt(chisquare(rng, df) / df)
 
 
-@register_jitable
+@jitable
 def standard_cauchy(rng: Any) -> float:
     return math.tan(math.pi * (unit(rng) - 0.5))
 
 
-@register_jitable
+@jitable
 def triangular(rng: Any, left: float, mode: float, right: float) -> float:
     require(left <= mode <= right and left < right)
     width = right - left
@@ -141,31 +142,31 @@ def triangular(rng: Any, left: float, mode: float, right: float) -> float:
     return right - math.sqrt((width - reach) * (right - mode))
 
 
-@register_jitable
+@jitable
 def weibull(rng: Any, a: float) -> float:
     require(a >= 0)
     return standard_exponential(rng) ** (1 / a) if a > 0 else 0.0
 
 
-@register_jitable
+@jitable
 def pareto(rng: Any, a: float) -> float:
     """As in NumPy, it starts at 0: the Lomax distribution."""
     require(a > 0)
     return math.expm1(standard_exponential(rng) / a)
 
 
-@register_jitable
+@jitable
 def rayleigh(rng: Any, scale: float = 1.0) -> float:
     require(scale >= 0)
     return scale * math.sqrt(2 * standard_exponential(rng))
 
 
-@register_jitable
+@jitable
 def _inner_unit(rng: Any) -> float:
     return max(unit(rng), 2.0**-54)
 
 
-@register_jitable
+@jitable
 def laplace(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
     require(scale >= 0)
     level = _inner_unit(rng)
@@ -174,20 +175,20 @@ def laplace(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
     return loc - scale * math.log(2 - 2 * level)
 
 
-@register_jitable
+@jitable
 def logistic(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
     require(scale >= 0)
     level = _inner_unit(rng)
     return loc + scale * math.log(level / (1 - level))
 
 
-@register_jitable
+@jitable
 def gumbel(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
     require(scale >= 0)
     return loc - scale * math.log(-math.log(_inner_unit(rng)))
 
 
-@register_jitable
+@jitable
 def geometric(rng: Any, p: float) -> int:
     """The trials up to and including the first success."""
     require(0 < p <= 1)
@@ -197,7 +198,7 @@ def geometric(rng: Any, p: float) -> int:
     return 1 + int(min(wait / -math.log1p(-p), 2.0**62))
 
 
-@register_jitable(forceinline=True)
+@register_jitable(**INLINED)
 def poisson(rng: Any, lam: float = 1.0) -> int:
     """Inlined, so that the probabilities of a constant mean are worked out when compiling."""
     require(0 <= lam <= _GREATEST_MEAN)
@@ -220,7 +221,7 @@ def poisson(rng: Any, lam: float = 1.0) -> int:
     return count if chance > 0 else int(lam)  # the sum may round to just under the level
 
 
-@register_jitable
+@jitable
 def _large_poisson(rng: Any, lam: float) -> int:
     """By transformed rejection (Hörmann, 1993), whose constants these are."""
     b = 0.931 + 2.53 * math.sqrt(lam)
@@ -239,7 +240,7 @@ def _large_poisson(rng: Any, lam: float) -> int:
                 return k
 
 
-@register_jitable
+@jitable
 def binomial(rng: Any, n: int, p: float) -> int:
     """A large one is halved at the median of its n uniform trials, which is a beta variable."""
     require(n >= 0 and n == int(n) and 0 <= p <= 1)
@@ -262,7 +263,7 @@ def binomial(rng: Any, n: int, p: float) -> int:
     return successes + trials - _binomial_quantile(1 - level, trials, 1 - chance)
 
 
-@register_jitable
+@jitable
 def _binomial_quantile(level: float, trials: int, p: float) -> int:
     odds = p / (1 - p)
     chance = math.exp(trials * math.log1p(-p))
@@ -275,14 +276,14 @@ def _binomial_quantile(level: float, trials: int, p: float) -> int:
     return count if chance > 0 else int(trials * p)
 
 
-@register_jitable
+@jitable
 def negative_binomial(rng: Any, n: float, p: float) -> int:
     """The failures before success number n."""
     require(n > 0 and 0 < p <= 1)
     return poisson(rng, gamma(rng, n, (1 - p) / p))
 
 
-@register_jitable
+@jitable
 def hypergeometric(rng: Any, ngood: int, nbad: int, nsample: int) -> int:
     require(ngood >= 0 and nbad >= 0 and 0 <= nsample <= ngood + nbad)
     good = 0

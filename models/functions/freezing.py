@@ -11,9 +11,7 @@ import numba
 import numpy as np
 
 from torchsa.models.functions.captured import is_library, outside
-
-_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-"""Only compiled code calls these, on arguments that Python has no form for."""
+from torchsa.models.functions.inner import NO_WRAPPERS
 
 
 class Freezer:
@@ -63,7 +61,7 @@ class Freezer:
         defaults = tuple(map(self, function.__defaults__ or ())) or None
         copy = types.FunctionType(code, names, function.__name__, defaults, tuple(cells.values()))
         copy.__kwdefaults__ = function.__kwdefaults__
-        result = numba.njit(copy, boundscheck=True, forceinline=not self._done, **_INNER)
+        result = numba.njit(copy, boundscheck=True, forceinline=not self._done, **NO_WRAPPERS)
         self._done[id(function)] = function, result  # before its helpers, which may call it
         self.files.add(code.co_filename)
         for name, value in outside(function).items():
@@ -87,7 +85,7 @@ class Freezer:
             if name not in given:
                 declared.append(name if value is parameter.empty else f"{name}=_given_{name}")
         source = f"lambda {', '.join(declared)}: _function({', '.join(passed)})"
-        return numba.njit(eval(source, constants), **_INNER)
+        return numba.njit(eval(source, constants), **NO_WRAPPERS)
 
     def _sequence(self, values: Any) -> Any:
         """Numba takes no list as a constant, and cannot index a tuple of mixed types."""

@@ -7,7 +7,7 @@ import itertools
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -278,6 +278,10 @@ def packed(layout: Layout, value: Any) -> list[Any]:
     row: list[Any] = []
     layout.pack(value, row)
     return row
+
+
+def rows_of(layout: Layout, values: Sequence[Any]) -> np.ndarray:
+    return np.array([packed(layout, value) for value in values], float) + 0.0
 
 
 def fitted(layout: Layout, value: Any) -> Layout:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import overload, overload_method, register_jitable
+from numba.extending import overload_method
 
 from torchsa.models.functions import draws
 from torchsa.models.functions.draws import require
+from torchsa.models.functions.inner import INLINED, NO_WRAPPERS, jitable, overload
 from torchsa.models.functions.stream import Stream, StreamType, unit
 
 _SUM_TOLERANCE = 1.5e-8
@@ -52,7 +53,7 @@ def shape_for(size: Any, parameters: tuple[Any, ...]) -> Any:
     return np.broadcast_shapes(*map(np.shape, parameters)) if size is None else size
 
 
-@overload(shape_for, strict=False)
+@overload(shape_for)
 def _shape_for(size: Any, parameters: Any) -> Any:
     if not absent(size):
         return lambda size, parameters: size
@@ -61,7 +62,7 @@ def _shape_for(size: Any, parameters: Any) -> Any:
     )
 
 
-@register_jitable
+@jitable
 def _shape(value: Any) -> Any:
     return np.asarray(value).shape
 
@@ -71,7 +72,7 @@ def spread(parameter: Any, shape: Any) -> Any:
     return np.broadcast_to(parameter, shape).ravel()
 
 
-@overload(spread, strict=False)
+@overload(spread)
 def _spread(parameter: Any, shape: Any) -> Any:
     if is_number(parameter):
         return lambda parameter, shape: parameter
@@ -82,7 +83,7 @@ def entry(values: Any, k: int) -> Any:
     return values[k].item()
 
 
-@overload(entry, strict=False)
+@overload(entry)
 def _entry(values: Any, k: int) -> Any:
     if is_number(values):
         return lambda values, k: values
@@ -102,7 +103,7 @@ def _add_distribution(draw: Callable[..., Any], dtype: type) -> None:
     made = globals() | {"draw": draw, "dtype": dtype}
     exec(source, made)
     setattr(Stream, draw.__name__, made["method"])
-    overload_method(StreamType, draw.__name__, jit_options={"forceinline": True})(made["typed"])
+    overload_method(StreamType, draw.__name__, jit_options=INLINED)(made["typed"])
 
 
 for _draw in draws.REAL:
@@ -118,7 +119,9 @@ def _method(choose: Callable[..., Any]) -> Callable[..., Any]:
         return choose(*arguments, **keywords)(*arguments, **keywords)
 
     setattr(Stream, choose.__name__, method)
-    return overload_method(StreamType, choose.__name__, strict=False)(choose)
+    return overload_method(StreamType, choose.__name__, jit_options=NO_WRAPPERS, strict=False)(
+        choose
+    )
 
 
 @_method
@@ -140,7 +143,7 @@ def _plus(bound: Any, endpoint: bool) -> Any:
     return np.asarray(bound)[()] + endpoint
 
 
-@overload(_plus, strict=False)
+@overload(_plus)
 def _compiled_plus(bound: Any, endpoint: Any) -> Any:
     if is_number(bound):
         return lambda bound, endpoint: bound + endpoint
@@ -152,7 +155,7 @@ def _options(a: Any) -> Any:
     return np.arange(a) if is_number(a) else np.array(a)
 
 
-@overload(_options, strict=False)
+@overload(_options)
 def _compiled_options(a: Any) -> Any:
     if is_number(a):
         return lambda a: np.arange(a)
@@ -164,14 +167,14 @@ def _indexable(values: Any) -> Any:
     return values
 
 
-@overload(_indexable, strict=False)
+@overload(_indexable)
 def _compiled_indexable(values: Any) -> Any:
     if isinstance(values, types.Tuple):
         return lambda values: np.array(values)
     return lambda values: values
 
 
-@register_jitable
+@jitable
 def _index(rng: Any, count: int, p: Any) -> int:
     """One of `count` places: by the probabilities `p`, or evenly if there are none."""
     if p is None:
@@ -189,7 +192,7 @@ def _index(rng: Any, count: int, p: Any) -> int:
     return min(place, count - 1)
 
 
-@register_jitable
+@jitable
 def _distinct(rng: Any, count: int, draws_wanted: int, p: Any) -> np.ndarray:
     """Without replacement: the places whose exponential clocks ring soonest."""
     clocks = rng.standard_exponential(count)

@@ -9,11 +9,12 @@ import numpy as np
 
 from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
-from torchsa.models.functions import captured, trial
+from torchsa.models.functions import captured, purity, trial
 from torchsa.models.functions.choices import Choices
 from torchsa.models.functions.compiling import Obstacle
-from torchsa.models.functions.layouts import Group, Layout, Number, Source, layout_of
-from torchsa.models.functions.rowwise import Rowwise, call, rows_of
+from torchsa.models.functions.explaining import call
+from torchsa.models.functions.layouts import Group, Layout, Number, Source, layout_of, rows_of
+from torchsa.models.functions.rowwise import Rowwise
 
 FUNCTIONS = ("duration", "action_mask", "observe")
 """The members that are functions of one system."""
@@ -56,9 +57,9 @@ class Prepared:
     ) -> None:
         self._functions = {"step": step} | {n: members[n] for n in FUNCTIONS if n in members}
         for name, function in (self._functions | {"start": start}).items():
-            trial.check_generators(function, name)
+            purity.check_generators(function, name)
         before = captured.snapshot(step)
-        with trial.no_global_draws():
+        with purity.no_global_draws():
             self.choices, tried = _try_out(step, start, members)
             check_size(tried.state.size, "a state", "Write a batched simulator.", _MOST_NUMBERS)
             self.state = self.observation = tried.state
@@ -69,7 +70,7 @@ class Prepared:
             self._check_pure()
         observe = self.rowwise.get("observe")
         self.observations = observe(states) if observe else states
-        slow = self._compile(trial.changed(step, before))
+        slow = self._compile(purity.changed(step, before))
         if slow and str(slow[1]) not in told:
             told.add(str(slow[1]))
             self._warn(*slow)
@@ -117,7 +118,7 @@ class Prepared:
             seeds = np.arange(len(batches[0]), dtype=np.uint64)
             before = captured.snapshot(rowwise.function)
             if not np.array_equal(rowwise(*batches, seeds=seeds), rowwise(*batches, seeds=seeds)):
-                raise trial.impure(name, "in a trial", trial.changed(rowwise.function, before))
+                raise purity.impure(name, "in a trial", purity.changed(rowwise.function, before))
 
     def _compile(self, changes: list[str]) -> tuple[Rowwise, Obstacle] | None:
         """The earliest function that stays in Python, and why. If step does, so do the others."""

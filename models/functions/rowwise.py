@@ -1,8 +1,5 @@
 """A user's function of one system, called on every row of a batch."""
 
-import contextlib
-import copy
-import traceback
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
@@ -10,15 +7,10 @@ import numpy as np
 
 from torchsa.core.errors import InputError
 from torchsa.models.functions import captured
-from torchsa.models.functions.compiling import (
-    MOST_WHOLE,
-    Obstacle,
-    call_on_rows,
-    compile_rows,
-    quoted,
-)
-from torchsa.models.functions.layouts import Layout, Misfit, packed
-from torchsa.models.functions.stream import Stream
+from torchsa.models.functions.compiling import MOST_WHOLE, Obstacle, call_on_rows, compile_rows
+from torchsa.models.functions.explaining import explained, given
+from torchsa.models.functions.layouts import Layout
+from torchsa.models.functions.stream import Reseeded, Stream
 from torchsa.numerics.threads import in_parallel
 
 _CALL_WORK = 10
@@ -26,20 +18,6 @@ _CALL_WORK = 10
 _MOST_KEPT = 64
 _compiled: dict[Any, Any] = {}
 """By all that the code depends on, so that building a simulator again compiles nothing."""
-
-
-class Reseeded:
-    """A NumPy generator that starts anew from each seed, in a microsecond."""
-
-    def __init__(self) -> None:
-        self._generator = np.random.Generator(np.random.PCG64(0))
-        self._state: Any = self._generator.bit_generator.state
-
-    def __call__(self, seed: int) -> np.random.Generator:
-        mixed = (seed + 1) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128
-        self._state["state"]["state"] = mixed ^ (mixed >> 61)
-        self._generator.bit_generator.state = self._state
-        return self._generator
 
 
 class Rowwise:
@@ -168,41 +146,3 @@ class Rowwise:
     def _given(self, rows: Sequence[Any]) -> str:
         pairs = zip(self.arguments.items(), rows, strict=True)
         return given({name: layout.value(row) for (name, layout), row in pairs})
-
-
-def given(arguments: dict[str, Any]) -> str:
-    return "given " + " and ".join(
-        f"the {name} {value!r:.500}" for name, value in arguments.items()
-    )
-
-
-def call(function: Callable[..., Any], name: str, arguments: dict[str, Any], *more: Any) -> Any:
-    """One call in Python, on copies of the `arguments`."""
-    try:
-        return copy.deepcopy(function(*copy.deepcopy(list(arguments.values())), *more))
-    except Exception as error:
-        raise explained(error, name, given(arguments)) from error
-
-
-def rows_of(layout: Layout, values: Sequence[Any]) -> np.ndarray:
-    return np.array([packed(layout, value) for value in values], float) + 0.0
-
-
-def explained(error: Exception, name: str, circumstances: str) -> InputError:
-    """The error with the user's own line. It is an `InputError`, and still of its own class."""
-    if isinstance(error, Misfit):
-        return InputError(
-            f"{name} returned {error}, {circumstances}; keep to one form, and pad a list that grows"
-        )
-    frames = [
-        (frame.f_code.co_filename, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").partition(".")[0]
-        not in ("torchsa", "numpy", "scipy")
-    ]
-    place = f" at {quoted(*frames[-1])}" if frames else ""
-    kind = type(error)
-    message = f"{name} raised {kind.__name__}{place}, {circumstances}: {error}"
-    with contextlib.suppress(Exception):  # some classes cannot be mixed, or need other arguments
-        return type(kind.__name__, (InputError, kind), {"__str__": Exception.__str__})(message)
-    return InputError(message)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import to_numpy
-from torchsa.models.functions import captured, trial
+from torchsa.models.functions import captured, purity
 from torchsa.models.functions.layouts import Layout
 from torchsa.models.functions.rowwise import Rowwise
 
@@ -59,8 +59,8 @@ class BatchedRule:
             return False
         some = [batch[:_CHECKED] for batch in batches]
         before = captured.snapshot(self.rule)
-        with trial.global_draws() as used:
+        with purity.global_draws() as used:
             forwards = self._rowwise(*some)
             backwards = self._rowwise(*(batch[::-1].copy() for batch in some))
         repeats = np.array_equal(forwards, backwards[::-1])
-        return repeats and not used and not trial.changed(self.rule, before)
+        return repeats and not used and not purity.changed(self.rule, before)

@@ -1,12 +1,13 @@
-"""The `rng` of a compiled step: a counter on the stack, from which SplitMix64 makes bits."""
+"""A step's `rng`. Compiled, it is a counter on the stack, from which SplitMix64 makes bits."""
 
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, register_model
 
+from torchsa.models.functions.inner import INLINED, overload
 from torchsa.numerics.random import uniform
 
 SPREAD = 0xD1342543DE82EF95
@@ -23,6 +24,20 @@ class Stream:
         self.counter = np.uint64(seed * SPREAD % 2**64)
 
 
+class Reseeded:
+    """The `rng` of a step in Python: NumPy's, started anew from each seed in a microsecond."""
+
+    def __init__(self) -> None:
+        self._generator = np.random.Generator(np.random.PCG64(0))
+        self._state: Any = self._generator.bit_generator.state
+
+    def __call__(self, seed: int) -> np.random.Generator:
+        mixed = (seed + 1) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128
+        self._state["state"]["state"] = mixed ^ (mixed >> 61)
+        self._generator.bit_generator.state = self._state
+        return self._generator
+
+
 class StreamType(numba.types.Type):
     def __init__(self) -> None:
         super().__init__(name="Generator")
@@ -37,7 +52,7 @@ def unit(rng: Stream) -> float:
     return level
 
 
-@overload(unit, strict=False, jit_options={"forceinline": True})
+@overload(unit, INLINED)
 def _compiled_unit(rng: Any) -> Any:
     def draw(rng: Any) -> float:
         counter = _counter(rng)

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torchsa.core.checks import as_tensor, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
-from torchsa.models.functions.layouts import Layout, Misfit
+from torchsa.models.functions.explaining import explained
+from torchsa.models.functions.layouts import Layout, Misfit, rows_of
 from torchsa.models.functions.naming import entry_names
 from torchsa.models.functions.prepared import Prepared
-from torchsa.models.functions.rowwise import Reseeded, explained, rows_of
 from torchsa.models.functions.rules import BatchedRule
+from torchsa.models.functions.stream import Reseeded
 from torchsa.numerics.generators import next_seed
 
 

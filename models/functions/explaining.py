@@ -1,0 +1,52 @@
+"""Errors in a user's function, told with their own line and the arguments that it was given."""
+
+import contextlib
+import copy
+import linecache
+import os
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from torchsa.core.errors import InputError
+from torchsa.models.functions.layouts import Misfit
+
+
+def quoted(file: str, line: int) -> str:
+    text = linecache.getline(file, line).strip()
+    place = f"line {line} of {os.path.basename(file)}"
+    return f"{place}, `{text}`" if text else place
+
+
+def given(arguments: dict[str, Any]) -> str:
+    return "given " + " and ".join(
+        f"the {name} {value!r:.500}" for name, value in arguments.items()
+    )
+
+
+def call(function: Callable[..., Any], name: str, arguments: dict[str, Any], *more: Any) -> Any:
+    """One call in Python, on copies of the `arguments`."""
+    try:
+        return copy.deepcopy(function(*copy.deepcopy(list(arguments.values())), *more))
+    except Exception as error:
+        raise explained(error, name, given(arguments)) from error
+
+
+def explained(error: Exception, name: str, circumstances: str) -> InputError:
+    """The error with the user's own line. It is an `InputError`, and still of its own class."""
+    if isinstance(error, Misfit):
+        return InputError(
+            f"{name} returned {error}, {circumstances}; keep to one form, and pad a list that grows"
+        )
+    frames = [
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0]
+        not in ("torchsa", "numpy", "scipy")
+    ]
+    place = f" at {quoted(*frames[-1])}" if frames else ""
+    kind = type(error)
+    message = f"{name} raised {kind.__name__}{place}, {circumstances}: {error}"
+    with contextlib.suppress(Exception):  # some classes cannot be mixed, or need other arguments
+        return type(kind.__name__, (InputError, kind), {"__str__": Exception.__str__})(message)
+    return InputError(message)

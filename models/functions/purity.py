@@ -1,0 +1,77 @@
+"""Catching a function that keeps something outside its state, or draws without its `rng`."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsa.core.errors import InputError
+from torchsa.models.functions import captured
+from torchsa.models.functions.explaining import quoted
+
+_USE_RNG = (
+    "Phantoms could then not share their random numbers, nor a seed repeat a run. Draw them all "
+    "from the rng that step and start are given, as in rng.poisson(5) or rng.random()"
+)
+
+
+def changed(function: Any, before: list[tuple[str, Any]]) -> list[str]:
+    """The names outside the function whose values differ from a snapshot."""
+    earlier = dict(before)
+    return [
+        name for name, now in dict(captured.snapshot(function)).items() if earlier.get(name) != now
+    ]
+
+
+def impure(name: str, circumstances: str, changes: list[str]) -> InputError:
+    cause = f"it changes {', '.join(changes)}" if changes else "it keeps something"
+    return InputError(
+        f"{name} gave two results on the same random numbers, {circumstances}: {cause} outside "
+        "its state, or has a generator of its own. Keep all that changes in the state, and draw "
+        "every random number from rng"
+    )
+
+
+def check_generators(function: Any, name: str) -> None:
+    reference = captured.own_generator(function)
+    if reference:
+        place = quoted(reference.file, reference.line)
+        raise InputError(f"{name} draws from {'.'.join(reference.path)} at {place}. {_USE_RNG}")
+
+
+@contextmanager
+def global_draws() -> Iterator[list[str]]:
+    """Afterwards the list names the global generators that were used, and each is as it was."""
+    generators: dict[str, tuple[Any, Any]] = {
+        "random": (random.getstate, random.setstate),
+        "np.random": (np.random.get_state, np.random.set_state),
+        "torch's default generator": (torch.get_rng_state, torch.set_rng_state),
+    }
+    before = {name: read() for name, (read, _) in generators.items()}
+    used: list[str] = []
+    try:
+        yield used
+    finally:
+        for name, (read, restore) in generators.items():
+            if not all(map(np.array_equal, _parts(read()), _parts(before[name]))):
+                used.append(name)
+                restore(before[name])
+
+
+def _parts(state: Any) -> tuple[Any, ...]:
+    return state if isinstance(state, tuple) else (state.numpy(),)
+
+
+@contextmanager
+def no_global_draws() -> Iterator[None]:
+    """They are the cause of any other complaint, so they are reported in its place."""
+    used: list[str] = []
+    try:
+        with global_draws() as used:
+            yield
+    finally:
+        if used:
+            raise InputError(f"the simulator draws from {used[0]}. {_USE_RNG}") from None
