@@ -20,13 +20,12 @@ def as_problem(source: Any, *, branch: bool = False, **options: Any) -> Problem:
         if branch and not source.can_branch:
             raise InputError(f"{source!r} cannot branch; give branch=True where it is built")
         own = source.options()
-        overridden = any(value not in (None, own[name]) for name, value in options.items())
-        if overridden and isinstance(source, FunctionSimulator):
+        changed = [name for name, value in options.items() if value not in (None, own[name])]
+        if not changed:
+            return source
+        if isinstance(source, FunctionSimulator):
             return Simulation(source, **options)
-        for name, value in options.items():
-            if value not in (None, own[name]):
-                raise InputError(f"{source!r} sets its own {name}; change it where it is built")
-        return source
+        raise InputError(f"{source!r} sets its own {changed[0]}; change it where it is built")
     if isinstance(source, str):
         source = source.removeprefix("gym:")
     elif _makes_one(source):

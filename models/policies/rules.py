@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsa.actions import ActionSpace, Randomness
-from torchsa.core.checks import as_mask
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy, call_policy
 from torchsa.models.problem import Problem
@@ -39,8 +38,11 @@ class Controller:
     def __call__(self, observations: Any, mask: Any = None) -> Tensor:
         problem = self._problem
         batch = self._read(observations)
-        masks = problem.masks_for(batch) if mask is None else self._read_mask(mask, len(batch))
         space: ActionSpace = problem.action_space
+        if mask is None:
+            masks = problem.masks_for(batch)
+        else:
+            masks = space.read_masks(mask, "mask", len(batch))
         actions = space.choose(call_policy(self.policy, batch), masks, self._randomness)
         return space.for_simulator(actions, batch)
 
@@ -65,13 +67,3 @@ class Controller:
         ):
             raise InputError(f"an observation must be a state from 0 to {problem.num_states - 1}")
         return states
-
-    def _read_mask(self, mask: Any, rows: int) -> Tensor:
-        space = self._problem.action_space
-        masks = as_mask(mask, "mask")
-        if space.mask_size and masks.shape != (rows, space.mask_size):
-            raise InputError(
-                f"mask must have shape {[rows, space.mask_size]}, not {list(masks.shape)}"
-            )
-        space.check_masks(masks)
-        return masks

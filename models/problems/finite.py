@@ -33,11 +33,11 @@ def two_state(*, limit: float | None = None, discount: float | None = None) -> F
         costs,
         discount=discount,
         constraint_costs=[uses_second_action],
-        limits=[number(limit, "limit") * _effective_horizon(discount)],
+        limits=[number(limit, "limit") * _total_of_ones(discount)],
     )
 
 
-def _effective_horizon(discount: float | None) -> float:
+def _total_of_ones(discount: float | None) -> float:
     """What a cost of 1 a step comes to, by this criterion."""
     if discount is None or discount == 1:
         return 1
@@ -169,7 +169,7 @@ def transmission(
         mask=np.stack([packets < capacity, packets > 0], 1),
         initial=(packets == 0) / channels,
         constraint_costs=np.stack([delay, delay], 1)[None],
-        limits=[_effective_horizon(discount) * positive(delay_limit, "delay_limit")],
+        limits=[_total_of_ones(discount) * positive(delay_limit, "delay_limit")],
         discount=discount,
     )
 

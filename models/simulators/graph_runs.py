@@ -18,7 +18,7 @@ class Stretch(NamedTuple):
     """Some steps of a batch of runs. A run pays nothing after its end."""
 
     costs: Tensor
-    """``[steps, runs, 1]``."""
+    """``[steps, runs, kinds]``."""
     ended: Tensor | None
     """``[steps, runs]``: True at a run's last step."""
     durations: Tensor | None

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsa.actions import ActionSpace, Randomness, declared_space
-from torchsa.core.bounds import read_bounds
-from torchsa.core.checks import as_mask, check_finite, integer
+from torchsa.actions import ActionSpace, Randomness, Real, declared_space
+from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.functions.layouts import layout_of
@@ -123,10 +122,9 @@ class Simulation(Problem):
             raise InputError(
                 f"{self.name} must have either num_actions, or action_size for continuous ones"
             )
-        bounds = self._member("action_bounds")
-        if self.action_size and bounds is not None:
-            self.action_bounds = read_bounds(bounds, torch.zeros(self.action_size))
-        self.action_space = declared_space(counts, self.action_size, self.action_bounds)
+        self.action_space = declared_space(counts, self.action_size, self._member("action_bounds"))
+        if isinstance(self.action_space, Real):
+            self.action_bounds = self.action_space.bounds
         self.num_actions = self.action_space.num_actions
 
     def _names(self, member: str, count: int) -> list[str] | None:
@@ -257,13 +255,13 @@ class Simulation(Problem):
         return None
 
     def advance(self, actor: Actor | Tensor, states: Tensor, randomness: Randomness) -> Step:
-        """The one step that paths, phantoms and scores all take. A tensor gives the actions."""
+        """Choose the actions, unless a tensor gives them; draw the noise; and `apply` both."""
         actions = actor if isinstance(actor, Tensor) else actor(states, randomness)
         noise = randomness.shared(lambda rows: self.noise(rows, randomness.generator), len(states))
         return self.apply(states, actions, noise)
 
     def apply(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
-        """The step, once its actions and its noise are chosen."""
+        """The one step that paths, phantoms and scores all take, given its actions and noise."""
         durations = self._durations(states, actions, noise) if self.timed else None
         reached, costs, ended = self.step(states, actions, noise)
         return Step(
@@ -290,16 +288,7 @@ class Simulation(Problem):
         if not callable(action_mask):
             raise InputError(f"{self.name}.action_mask must be a method of the state")
         masks = self._batch(action_mask(states.clone()), len(states), "action_mask")
-        if masks.dtype != torch.bool:
-            masks = as_mask(masks, f"{self.name}.action_mask")
-        space = self.action_space
-        if space.mask_size and masks.shape[1:] != (space.mask_size,):
-            raise InputError(
-                f"{self.name}.action_mask must have shape [n, {space.mask_size}], with several "
-                f"decisions' masks side by side, not {list(masks.shape)}"
-            )
-        space.check_masks(masks)
-        return masks
+        return self.action_space.read_masks(masks, f"{self.name}.action_mask", len(states))
 
     def step(
         self, state: Tensor, action: Tensor, noise: Tensor

@@ -54,11 +54,14 @@ class Systems:
             if not len(self._noise):
                 self._draw()
             self._ahead = self._walk() or self._step()
-        ahead = self._ahead
-        self._ahead = ahead.part(slice(most, None)) if len(ahead.costs) > most else None
+        taken = self._ahead
+        self._ahead = None
+        if len(taken.costs) > most:
+            self._ahead = taken.part(slice(most, None))
+            taken = taken.part(slice(most))
         if self._compiled is None or len(self.alive) == self.runs:
-            return ahead.part(slice(most))
-        return ahead.part((slice(most), self.alive))
+            return taken
+        return taken.part((slice(None), self.alive))
 
     def keep(self, which: Tensor) -> None:
         """Drop the runs that have ended."""

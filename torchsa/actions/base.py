@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsa.actions import densities
+from torchsa.core.checks import as_mask
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Certain
 from torchsa.numerics.generators import drawing
@@ -76,8 +77,20 @@ class ActionSpace(ABC):
         """The distribution, conditioned on the actions that `masks` allows."""
         raise InputError(f"{type(self).__name__} actions take no mask; leave it out")
 
+    def read_masks(self, given: Any, name: str, *rows: int) -> Tensor:
+        """A user's masks, one for each of the `rows`, as checked flags."""
+        masks = as_mask(given, name)
+        shape = [*rows, self.mask_size]
+        if self.mask_size and list(masks.shape) != shape:
+            raise InputError(
+                f"{name} must have shape {shape}, with several decisions' masks side by side, "
+                f"not {list(masks.shape)}"
+            )
+        self.check_masks(masks)
+        return masks
+
     def check_masks(self, masks: Tensor) -> None:
-        """Refuse masks of the wrong shape, or that leave a row with no action."""
+        """Refuse masks that leave a row with no action."""
         raise InputError(f"{type(self).__name__} actions take no mask; leave it out")
 
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:

@@ -29,7 +29,8 @@ class Real(ActionSpace):
     def __init__(self, size: int, bounds: Any = None, whole: bool = False) -> None:
         self.whole = whole
         self.size = integer(size, "action_size")
-        self.bounds = None if bounds is None else read_bounds(bounds, torch.zeros(self.size))
+        like = torch.zeros(self.size, dtype=torch.float64)  # float32 would move a bound of 0.1
+        self.bounds = None if bounds is None else read_bounds(bounds, like)
 
     def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
         return torch.zeros(rows, self.size)

@@ -57,7 +57,7 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 def as_mask(value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name)
-    if not ((tensor == 0) | (tensor == 1)).all():
+    if tensor.dtype != torch.bool and not ((tensor == 0) | (tensor == 1)).all():
         raise InputError(f"{name} must hold only True and False (or 1 and 0)")
     return tensor.bool()
 
