@@ -9,13 +9,15 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
+import numba
 import numpy as np
 from torch import Tensor
 
 from torchsa.core.errors import InputError
+from torchsa.models.functions.inner import NO_WRAPPERS
 
 _WIDTHS = [bool, int, float]
 _PLAIN = {*_WIDTHS, np.int64, np.float64}
@@ -246,8 +248,17 @@ class Group(Layout):
 
     def write(self, source: Source, value: str, at: int) -> None:
         source.require(f"count({value}) == {len(self.keys)}")
-        for key, part, start in zip(self.keys, self.parts, self._starts(at), strict=True):
-            part.write(source, source.variable(f"{value}[{key!r}]"), start)
+        if self.container is dict:
+            value = source.variable(f"{source.constant(_getter(self.keys))}({value})")
+        for index, (part, start) in enumerate(zip(self.parts, self._starts(at), strict=True)):
+            part.write(source, source.variable(f"{value}[{index}]"), start)
+
+
+@cache
+def _getter(keys: tuple[Any, ...]) -> Any:
+    """From a dict to a tuple. Inlined by force, it would have numba compile its hashing again."""
+    items = "".join(f"values[{key!r}], " for key in keys)
+    return numba.njit(eval(f"lambda values: ({items})"), forceinline=False, **NO_WRAPPERS)
 
 
 def layout_of(value: Any, what: str) -> Layout:
