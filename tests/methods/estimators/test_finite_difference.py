@@ -19,10 +19,13 @@ def bowl(a, b):
 
 @pytest.mark.parametrize("distribution", ["bernoulli", "segmented-uniform", "u-shaped"])
 def test_spsa_averages_to_the_gradient(distribution):
-    params = [tensor([[1.0, 2], [-1, 0.5]]).T.requires_grad_(), tensor(1.5, grad=True)]
-    estimator = SPSA(params, directions=20, distribution=distribution, perturbation=0.01, seed=0)
-    losses = (estimator(lambda: bowl(*params)) for _ in range(130))
-    assert_mean((gradient(loss, params) for loss in losses), gradient(bowl(*params), params))
+    def cost(a, b):
+        return a.prod(-1) * b + 2 * b * b
+
+    params = [tensor([1.0, -1], grad=True), tensor(1.5, grad=True)]
+    options = {"distribution": distribution, "perturbation": 0.01, "batched": True}
+    estimator = SPSA(params, directions=20, seed=0, **options)
+    assert_mean((gradient(estimator(cost), params) for _ in range(120)), [-1.5, 1.5, 5])
 
 
 def test_kiefer_wolfowitz_by_hand_with_its_schedule():
@@ -37,10 +40,13 @@ def test_kiefer_wolfowitz_by_hand_with_its_schedule():
 
 @each_kind
 def test_batched_evaluation_gives_the_same(kind):
-    params = [tensor([[1.0, 2], [-1, 0.5]], grad=True), tensor(1.5, grad=True)]
-    one = kind(params, seed=3)(lambda: bowl(*params))
-    many = kind(params, seed=3, batched=True)(bowl)
+    params = [tensor([[1.0, 2], [-1, 0.5]]).T.requires_grad_(), tensor(1.5, grad=True)]
+    options = {"directions": 3} if kind is SPSA else {}
+    one = kind(params, seed=3, **options)(lambda: bowl(*params))
+    many = kind(params, seed=3, batched=True, **options)(bowl)
     torch.testing.assert_close(gradient(one, params), gradient(many, params))
+    if kind is KieferWolfowitz:
+        torch.testing.assert_close(gradient(one, params), gradient(bowl(*params), params))
 
 
 @each_kind

@@ -1,5 +1,6 @@
 """Time limits, durations, masks and several decisions, in every estimator that applies."""
 
+import functools
 import itertools
 
 import pytest
@@ -58,12 +59,20 @@ class Chain:
         return sum(chain.matrix_power(t)[0] @ paid for t in range(self.time_limit or 100))
 
 
+@functools.cache
+def chain_paths(objective, steps):
+    """Of the uniform policy. The estimators share them."""
+    problem = Simulation(Chain(*objective))
+    sampler = problem.sampler(TabularPolicy(3, 4), seed=0, chains=6000 // steps)
+    return [sampler.sample(steps) for _ in range(24)]
+
+
 @pytest.mark.parametrize(
     ("name", "discount", "time_limit", "timed"),
     [
         (name, *objective)
-        for name in ESTIMATORS
         for objective in [(None, None, True), (0.7, None, True), (0.7, 3, True), (1, 3, False)]
+        for name in ESTIMATORS
         if not (name == "pasted" and objective[1])
     ],
 )
@@ -74,8 +83,8 @@ def test_value_and_gradient_are_the_exact_ones(name, discount, time_limit, timed
         ESTIMATORS[name](),
     )
     steps = 150 if discount is None or name == "pasted" else 30
-    sampler = Simulation(chain).sampler(policy, seed=0, chains=6000 // steps)
-    losses = [estimator(policy, sampler.sample(steps)) for _ in range(24)][2:]
+    paths = chain_paths((discount, time_limit, timed), steps)
+    losses = [estimator(policy, path) for path in paths][2:]
     exact = chain.exact(policy.probabilities())
     bias = 0.06 if name == "pasted" or (discount is None and name != "pooled") else 0.01
     assert_mean(losses, exact, bias=0.005)
@@ -143,15 +152,19 @@ def lively(seed):
     return policy
 
 
+@functools.cache
+def pairs_paths(joint):
+    torch.manual_seed(0)
+    policy = lively(0) if joint else Separate(1, 6)
+    sampler = Simulation(Pairs()).sampler(policy, seed=0, chains=100)
+    return policy, [sampler.sample(40) for _ in range(20)]
+
+
 @pytest.mark.parametrize("name", ["coupled", "critic", "score"])
 @pytest.mark.parametrize("joint", [True, False])
 def test_several_decisions_against_enumeration(name, joint):
-    torch.manual_seed(0)
-    policy, problem, estimator = (
-        lively(0) if joint else Separate(1, 6),
-        Simulation(Pairs()),
-        ESTIMATORS[name](),
-    )
+    policy, paths = pairs_paths(joint)
+    problem, estimator = Simulation(Pairs()), ESTIMATORS[name]()
     states = torch.tensor([[0.0], [1.0]])
     law = problem.action_space.restrict(policy(states), problem.masks(states))
     every = torch.tensor(list(itertools.product(range(2), range(3))))
@@ -159,8 +172,7 @@ def test_several_decisions_against_enumeration(name, joint):
     assert table.sum((1, 2)).tolist() == pytest.approx([1, 1]) and not table[1, :, 2].any()
     paid = (table * Pairs.costs).sum((1, 2)) + tensor([0, 2])
     exact = torch.linalg.solve(torch.eye(2) - table.sum(2) / 2, paid)[0]
-    sampler = problem.sampler(policy, seed=0, chains=100)
-    grads = [gradient(estimator(policy, sampler.sample(40)), policy) for _ in range(20)]
+    grads = [gradient(estimator(policy, path), policy) for path in paths]
     assert_mean(grads[2:], gradient(exact, policy), bias=0.02, resolution=0.25)
 
 
@@ -216,6 +228,14 @@ def test_no_method_of_a_space_gives_a_masked_action(counts, several, seed):
         assert all(
             part.gather(1, column).all() for part, column in zip(parts, columns, strict=True)
         )
+
+
+@pytest.mark.parametrize("shape", [(2, 4), (3, 5), (2, 1, 5)])
+def test_a_mask_of_another_shape_is_refused(shape):
+    policy = DecisionPolicy(1, (2, 3), seed=0)
+    assert policy(torch.zeros(2, 1), [0, 1, 0, 0, 1]).mode.tolist() == [[1, 2]] * 2
+    with pytest.raises(InputError, match=r"mask must have shape \[2, 5\]"):
+        policy(torch.zeros(2, 1), torch.ones(shape))
 
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=12), st.integers(0, 99))

@@ -60,10 +60,13 @@ def test_a_penalty_forbids_without_disturbing_the_rest(penalty, discount):
     assert train(model, iterations=60, batch_steps=20_000).value == pytest.approx(best, rel=0.01)
 
 
+def test_a_penalty_in_a_model_of_one_state():
+    assert train(one_state([2, 1, 1e6], discount=0.9), iterations=30).value == pytest.approx(10)
+
+
 @pytest.mark.parametrize("members", [{"num_states": 1}, {}])
 def test_a_penalty_in_one_state(members):
     costs = torch.tensor([2, 1, 1e6])
-    assert train(one_state(costs.tolist(), discount=0.9), iterations=30).value == pytest.approx(10)
     toy = Toy(lambda x, u, z: (x, costs[u]), 0, num_actions=3, discount=0.5, **members)
     assert train(toy, iterations=30).value == pytest.approx(2, rel=0.01)
 

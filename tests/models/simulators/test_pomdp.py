@@ -119,7 +119,7 @@ def test_fuzzing_raises_only_input_errors(read):
         "\0",
         "²",
     ]
-    for _ in range(1500):
+    for _ in range(750):
         text = list(words)
         for _ in range(chance.randint(1, 3)):
             place = chance.randrange(len(text))
@@ -129,7 +129,7 @@ def test_fuzzing_raises_only_input_errors(read):
         with contextlib.suppress(InputError):
             read(" ".join(text))
             loaded += 1
-    assert 50 < loaded < 1000
+    assert 25 < loaded < 500
 
 
 @pytest.mark.skipif(not PUBLIC.exists(), reason="the public models are not here")

@@ -10,16 +10,25 @@ import torch
 
 from support import Toy, uniform_policy
 from torchsa import InputError
+from torchsa.core.policy import Likeliest
 from torchsa.models import Environment, Simulation, problems
 from torchsa.models.problems.standard import STANDARD
+from torchsa.models.simulators import scoring
 
 
 def idle(observations):
     return torch.zeros(len(observations)).long()
 
 
+def tossing(chance, step):
+    """Its noise is a coin, so under `Likeliest` its long runs take the compiled loop."""
+    return Toy(
+        step, noise=lambda n, generator: (torch.rand(n, generator=generator) < chance).float()
+    )
+
+
 def flipping(chance):
-    return Toy(lambda x, u, z: ((x - (z < chance).float()).abs(), x))
+    return tossing(chance, lambda x, u, heads: ((x - heads).abs(), x))
 
 
 def relaxing(rate, start=0.0):
@@ -30,28 +39,34 @@ def is_true(score, truth):
     return abs(score.value - truth) <= 4 * score.standard_error + 0.005 * abs(truth)
 
 
-@pytest.mark.parametrize(
-    ("simulator", "truth"),
-    [(flipping(2e-4), 0.5), (relaxing(0.001), 10), (relaxing(0.5), 10)],
-    ids=["flips", "slow", "quick"],
-)
-def test_slow_chains_get_their_own_warm_up(simulator, truth):
-    score = Simulation(simulator).evaluate(idle)
-    assert score.settled and is_true(score, truth)
-    assert score.standard_error < 0.03 * truth
+@pytest.fixture
+def short_runs(monkeypatch):
+    """An eighth of each length, for systems whose states never repeat."""
+    for name in "_FIRST_CHECK", "_LONGEST_AVERAGE", "_LONGEST_DRIFT":
+        monkeypatch.setattr(scoring, name, getattr(scoring, name) // 8)
 
 
-@pytest.mark.parametrize(
-    "simulator",
-    [
-        Toy(lambda x, u, z: ((x + (z < 0.52) * 2 - 1).relu(), x)),
-        Toy(lambda x, u, z: (x + 1e-6 * (10 - x), x), start=5.0, dtype=torch.float64),
-    ],
-    ids=["unstable queue", "creeps without noise"],
-)
-def test_a_drift_is_reported(simulator):
+def test_a_slow_chain_gets_its_own_warm_up():
+    score = Simulation(flipping(2e-4)).evaluate(Likeliest(idle))
+    assert score.settled and is_true(score, 0.5) and score.standard_error < 0.015
+
+
+@pytest.mark.parametrize("rate", [0.008, 0.5])
+def test_a_slow_approach_is_waited_for(rate, short_runs):
+    score = Simulation(relaxing(rate)).evaluate(idle, runs=800)
+    assert score.settled and is_true(score, 10) and score.standard_error < 0.3
+
+
+def test_an_unstable_queue_is_reported():
+    queue = tossing(0.52, lambda x, u, heads: ((x + 2 * heads - 1).relu(), x))
     with pytest.warns(UserWarning, match="not settled"):
-        assert not Simulation(simulator).evaluate(idle, runs=200).settled
+        assert not Simulation(queue).evaluate(Likeliest(idle), runs=200).settled
+
+
+def test_a_creep_without_noise_is_reported(short_runs):
+    creep = Toy(lambda x, u, z: (x + 1e-6 * (10 - x), x), start=5.0, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="not settled"):
+        assert not Simulation(creep).evaluate(idle, runs=200).settled
 
 
 @pytest.mark.parametrize(
@@ -71,17 +86,18 @@ def test_steady_systems_are_not_taken_for_drifting(simulator, truth):
 @pytest.mark.parametrize(("chance", "seeds"), [(0.2, 24), (0.004, 16)])
 def test_error_bars_cover(chance, seeds):
     problem = Simulation(flipping(chance))
-    scores = [problem.evaluate(idle, seed=seed, runs=60) for seed in range(seeds)]
+    scores = [problem.evaluate(Likeliest(idle), seed=seed, runs=60) for seed in range(seeds)]
     errors = np.array([(score.value - 0.5) / score.standard_error for score in scores])
     assert abs(errors.mean()) < 3 / seeds**0.5 and np.abs(errors).max() < 4
     assert errors.std() == pytest.approx(1, abs=2.5 / (2 * seeds) ** 0.5)
 
 
-def test_a_discount_near_one_is_summed_or_reported():
+def test_a_discount_near_one_is_summed_or_reported(monkeypatch):
     toy = Toy(lambda x, u, z: (x, x + 1))
     assert is_true(Simulation(toy, discount=0.998).evaluate(idle, runs=2), 500)
+    monkeypatch.setattr(scoring, "_LONGEST_EPISODE", 500)
     with pytest.warns(UserWarning, match="lower discount"):
-        assert not Simulation(toy, discount=0.9999).evaluate(idle, runs=2).settled
+        assert not Simulation(toy, discount=0.993).evaluate(idle, runs=2).settled
 
 
 def test_costs_that_grow_against_the_discount_are_followed():
@@ -142,7 +158,7 @@ def test_a_live_time_limit_is_run_to_its_end(monkeypatch):
 def test_each_standard_rule_costs_what_is_known(name):
     standard = STANDARD[name]
     simulator = standard.make()
-    score = Simulation(simulator).evaluate(simulator.rule)
+    score = Simulation(simulator).evaluate(Likeliest(simulator.rule))
     assert score.settled
     assert math.isclose(score.value, standard.rule_cost, abs_tol=4 * score.standard_error + 0.002)
     assert score.standard_error < 0.025 * score.value

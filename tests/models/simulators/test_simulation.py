@@ -1,3 +1,5 @@
+import functools
+
 import gymnasium
 import numpy as np
 import pytest
@@ -72,6 +74,15 @@ def test_network_on_a_finite_model_agrees_with_the_exact_gradient(head, estimato
     assert calls == [4] * 80
 
 
+@functools.cache
+def network_paths():
+    """A network, its exact cost, and the paths that the estimators share."""
+    policy = lively(MLPPolicy(4, 3, hidden=[5], seed=0))
+    exact = dense_cost(TRANSITIONS, COSTS, policy(torch.eye(4)).probs.double(), 0.8)
+    sampler = Simulation(Finite()).sampler(policy, seed=0, chains=50)
+    return policy, exact, [sampler.sample(100) for _ in range(25)]
+
+
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -82,27 +93,34 @@ def test_network_on_a_finite_model_agrees_with_the_exact_gradient(head, estimato
     ],
 )
 def test_network_on_a_simulator_agrees_with_the_exact_gradient(estimator):
-    policy, estimator = lively(MLPPolicy(4, 3, hidden=[5], seed=0)), estimator()
-    exact = dense_cost(TRANSITIONS, COSTS, policy(torch.eye(4)).probs.double(), 0.8)
-    sampler = Simulation(Finite()).sampler(policy, seed=0, chains=50)
-    grads = [gradient(estimator(policy, sampler.sample(100)), policy) for _ in range(25)]
+    policy, exact, paths = network_paths()
+    estimator = estimator()
+    grads = [gradient(estimator(policy, path), policy) for path in paths]
     assert_mean(
         grads[3:],
         gradient(exact, policy),
         bias=0.06 if isinstance(estimator, ScoreFunction) else 0.02,
         resolution=0.2,
     )
+
+
+def test_network_on_a_simulator_scores_its_exact_cost():
+    policy, exact, _ = network_paths()
     score = Simulation(Finite()).evaluate(policy)
     assert abs(score.value - exact.item()) < 4.5 * score.standard_error < 0.05 * abs(exact.item())
 
 
-@pytest.mark.parametrize("discount", [None, 0.9])
+@functools.cache
+def regulator_paths(discount):
+    sampler = Simulation(Regulator(), discount=discount).sampler(Linear(), seed=0, chains=100)
+    return [sampler.sample(20) for _ in range(40)]
+
+
 @pytest.mark.parametrize("phantoms", ["coupled", "critic"])
+@pytest.mark.parametrize("discount", [None, 0.9])
 def test_gaussian_phantoms_agree_with_the_linear_quadratic_closed_form(discount, phantoms):
     policy, estimator = Linear(), WeakDerivative(phantoms)
-    sampler = Simulation(Regulator(), discount=discount).sampler(policy, seed=0, chains=100)
-    paths = [sampler.sample(20) for _ in range(40)]
-    grads = [gradient(estimator(policy, path), policy) for path in paths]
+    grads = [gradient(estimator(policy, path), policy) for path in regulator_paths(discount)]
     bias = 0.0 if phantoms == "coupled" else 0.06
     assert_mean(
         grads[5:], gradient(Regulator.exact(policy, discount), policy), bias, resolution=0.2
@@ -133,6 +151,13 @@ def test_queueing_network_conserves_jobs():
     path = Simulation(network).sampler(MLPPolicy(6, 6, seed=0), seed=0, chains=50).sample(200)
     assert path.observations.aminmax() == (0, 3)
     assert (path.next_observations.sum(2) - path.costs).unique().tolist() == [-1, 0, 1]
+
+
+def test_an_action_is_clipped_to_its_bound_in_the_states_precision():
+    simulator = Regulator()
+    vars(simulator).update(action_bounds=(-0.1, 0.1), step=lambda x, u, w: (u, u[:, 0]))
+    path = Simulation(simulator).sampler(lambda x: 0 * x + tensor([5, -5])).sample(1)
+    assert path.next_observations.flatten().tolist() == [0.1, -0.1]
 
 
 def test_time_limit_truncates_and_state_carries_on():
