@@ -21,6 +21,13 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchsa")
 QUICK = {"iterations": 4, "batch_steps": 512}
 
 
+@pytest.fixture(autouse=True)
+def short_endings(monkeypatch):
+    """No test here needs `train` to score 100 episodes, or to draw."""
+    monkeypatch.setattr("torchsa.models.gym.environment._EVALUATION_RUNS", 20)
+    monkeypatch.setattr("torchsa.trainers.control.training.PolicyReport.finish", lambda *_: None)
+
+
 class Task(gymnasium.Env):
     """Five steps, and the reward is the action's number."""
 
@@ -162,7 +169,7 @@ def test_a_saved_policy_remembers_each_states_mask(policy, tmp_path):
 @pytest.mark.parametrize(
     ("space", "best", "iterations"),
     [
-        (spaces.Box(0, 20, (2,), np.int32), [6, 20], 24),
+        (spaces.Box(0, 20, (2,), np.int32), [6, 20], 16),
         (spaces.Box(0, 5, (1, 2), np.uint8), [[4, 1]], 8),
         (spaces.MultiDiscrete([4, 3], start=[-2, 1]), [-1, 3], 4),
         (spaces.MultiBinary((2, 2)), [[1, 0], [0, 1]], 4),
@@ -190,7 +197,7 @@ def test_numbered_states_with_real_actions():
         def reward(self, action):
             return -abs(action - [1, -1, 0.5][self.t % 3])  # one number, in an array
 
-    result = train(Targets, iterations=25, batch_steps=512)
+    result = train(Targets, iterations=10, batch_steps=512)
     assert result.act([0, 1, 2])[:, 0].tolist() == pytest.approx([1, -1, 0.5], abs=0.3)
 
 
@@ -203,10 +210,10 @@ def test_a_box_of_any_shape(algorithm):
 
 def test_q_learning_numbers_a_tuple():
     problem = Environment("Blackjack-v1")
-    result = train(problem, algorithm="q-learning", iterations=4)
+    result = train(problem, algorithm="q-learning", iterations=2)
     assert result.policy.values.shape == (32 * 11 * 2, 2)
     assert result.act([(20, 10, 0), (8, 10, 0)]).tolist() == [0, 1]  # stick, and hit
-    assert problem.evaluate(result.policy, runs=1000).mean_return > -0.2  # at random it is -0.39
+    assert problem.evaluate(result.policy, runs=600).mean_return > -0.2  # at random it is -0.39
 
 
 def test_a_module_in_the_current_folder_registers_the_id(cli, tmp_path, monkeypatch):

@@ -18,6 +18,8 @@ from torchsa.models import (
 )
 from torchsa.trainers import train
 
+pytestmark = pytest.mark.usefixtures("rough_scores", "few_phantoms")
+
 
 class Guess:
     """Six numbers are seen, round `centre`. Naming the sign of the first costs 0, and else 1."""

@@ -30,8 +30,10 @@ def test_exact_optimum_of_the_two_state_problem():
     assert solution.policy.flatten().tolist() == pytest.approx([0, 1 / 14, 13 / 14, 0, 1, 0])
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_defaults_on_the_two_state_problem(cli):
-    data = cli.json("train", "two-state-constrained", "--logdir", "run", "--batch-steps", 10_000)
+    flags = "--logdir", "run", "--batch-steps", 10_000, "--iterations", 400
+    data = cli.json("train", "two-state-constrained", *flags)
     assert data["value"] == pytest.approx(-243.461538, rel=0.01)
     assert data["constraints"] == pytest.approx([0.5], abs=0.01)
     assert data["multipliers"] == pytest.approx([236.15], rel=0.05)
@@ -47,7 +49,7 @@ def test_random_problems_in_any_unit(count, cost_unit, limit_unit):
     span = np.array([FiniteMDP(transitions, rewards=table).solve().value for table in extra]) - low
     limits = low + span * [0.35, 2, 0.4][:count]  # the second is slack
     mdp = FiniteMDP(transitions, cost_unit * (costs + 5), constraint_costs=extra, limits=limits)
-    result = train(mdp, batch_steps=10_000)
+    result = train(mdp, iterations=300, batch_steps=10_000)
     assert result.value == pytest.approx(result.optimum, rel=0.01) and result.feasible
     assert (result.constraints <= limits + 0.01 * span).all()
     assert result.multipliers[1] < 1e-4 * result.multipliers[0]
@@ -61,6 +63,7 @@ class Effort(Regulator):
         return after, torch.stack([x.square().sum(1), u.square().sum(1)], 1)
 
 
+@pytest.mark.usefixtures("few_phantoms")
 def test_network_meets_a_limit_on_continuous_states():
     result, idle = train(Effort(), iterations=70), 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
     assert result.feasible and result.constraints == pytest.approx([1], abs=0.06)
@@ -83,12 +86,14 @@ class Shop:
         return left.clamp(min=0), torch.cat([0.2 * left.clamp(min=0), -left.clamp(max=0)], 1)
 
 
+@pytest.mark.usefixtures("few_phantoms")
 def test_network_meets_a_limit_on_a_rare_event():
     result = train(Shop(), iterations=70)
     assert result.constraints == pytest.approx([0.05], abs=0.004)  # seeds differ by 0.0015
     assert result.value == pytest.approx(0.506, rel=0.02)
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_infeasible_limits_do_not_pass(cli):
     with pytest.raises(InputError, match="infeasible.*at least 0"):
         train(problems.two_state(limit=-0.1))

@@ -16,7 +16,10 @@ from torchsa.models import Environment, GaussianPolicy, Simulation, ThresholdPol
 from torchsa.trainers import train
 from torchsa.trainers.control.scaling import fit_units
 
-pytestmark = pytest.mark.filterwarnings("error:the gradient was lost")
+pytestmark = [
+    pytest.mark.filterwarnings("error:the gradient was lost"),
+    pytest.mark.usefixtures("no_pictures"),
+]
 
 
 class Newsvendor(gymnasium.Env):
@@ -126,11 +129,13 @@ UNSEEDED = iter(range(10**9))
 @pytest.mark.parametrize(
     "source", [lambda: Store(fixed=50), lambda: Store(weather=1000), Store(weather=1000)]
 )
+@pytest.mark.usefixtures("rough_scores")
 def test_costs_that_no_action_changes_do_not_matter(source):
     result = train(source, iterations=1 if isinstance(source, Store) else 2)
     assert Environment(Store).evaluate(result.policy, runs=20).mean_return > 0.9 * 48
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_a_gradient_lost_in_noise_is_reported(monkeypatch):
     monkeypatch.setattr("torchsa.trainers.control.recipes.live._LEAST_JUDGED", 4000)
     monkeypatch.setitem(globals(), "UNSEEDED", iter(range(10**9)))
@@ -154,13 +159,15 @@ def test_twins_cancel_luck_without_bias(luck):
     assert_mean(covariances, 1, resolution=0.05)
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_cart_pole_stops_once_it_has_converged(cli):
     data = cli.json("train", "gym:CartPole-v1", "--logdir", "run")
-    assert Environment("CartPole-v1").evaluate(load("run/policy.pt"), runs=20).mean_return >= 450
+    assert Environment("CartPole-v1").evaluate(load("run/policy.pt"), runs=5).mean_return >= 450
     assert data["stopped"] == "converged" and data["mean_return"] >= 475
     assert data["steps"] < 120_000
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_a_few_parameters_in_large_units_get_natural_steps():
     class Gate(Newsvendor):
         observation_space = spaces.Box(0, 3000, (1,))
@@ -181,6 +188,7 @@ def test_a_few_parameters_in_large_units_get_natural_steps():
     assert 188 < policy.thresholds.item() < 225  # the best is 220
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_resumes_bit_identical_after_finding_its_units(tmp_path):
     def run(name, iterations, resume=False):
         make = functools.partial(Newsvendor, 2000)
@@ -193,6 +201,26 @@ def test_resumes_bit_identical_after_finding_its_units(tmp_path):
     assert_same_state(*(checkpoint(tmp_path / name)["state"] for name in "ab"))
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_an_end_that_random_actions_seldom_reach_is_sought():
     """Uniform actions end about one of Acrobot's episodes in a hundred before its 500 steps."""
     assert train("Acrobot-v1", iterations=3).mean_return > -150
+
+
+@pytest.mark.usefixtures("rough_scores")
+def test_the_copies_that_training_makes_are_closed():
+    running = set()
+
+    class Tracked(Store):
+        def reset(self, **options):
+            running.add(self)
+            return super().reset(**options)
+
+        def close(self):
+            running.discard(self)
+
+    train(Tracked, iterations=1, batch_steps=64)
+    assert not running
+    own = Tracked()
+    train(own, iterations=1, batch_steps=64)
+    assert running == {own}

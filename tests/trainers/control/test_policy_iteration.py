@@ -15,6 +15,7 @@ from torchsa.models import DecisionPolicy, FiniteMDP, Simulation, TabularPolicy,
 from torchsa.trainers import train
 from torchsa.trainers.control.recipes.convergence import Convergence
 
+pytestmark = pytest.mark.usefixtures("no_pictures", "few_phantoms")
 STOCKS = torch.arange(9.0)[:, None]
 
 
@@ -74,6 +75,7 @@ class Layers(nn.Sequential):
 
 
 @pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.usefixtures("rough_scores")
 def test_a_users_network_is_sharpened_and_can_train_again(bounded):
     torch.manual_seed(0)
     network = Layers(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 9), *[nn.Softsign()] * bounded)
@@ -89,6 +91,7 @@ def test_a_users_network_is_sharpened_and_can_train_again(bounded):
     assert np.median(seen) > 0.01
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_start_from_a_rule():
     best = shop_model().solve().policy.argmax(1)
     result = train(Shop(), start=lambda stock: best[stock[:, 0].long()], iterations=1)
@@ -96,6 +99,7 @@ def test_start_from_a_rule():
     assert result.method.startswith("DecisionPolicy")
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_a_rule_that_stays_better_is_the_result(tmp_path):
     """A constant network cannot follow the state, as the rule does."""
     toy = Toy(lambda x, u, z: (z.round(), (u - x).abs()), num_actions=2, discount=0.5)
@@ -110,6 +114,7 @@ def test_a_rule_that_stays_better_is_the_result(tmp_path):
 
 
 @pytest.mark.parametrize(("due", "value"), [(6, 0), (4, -12.312)])
+@pytest.mark.usefixtures("rough_scores")
 def test_nothing_after_the_time_limit_counts(due, value):
     def step(x, u, z):
         age, bought = x % 100, x >= 100
@@ -129,6 +134,7 @@ def test_a_table_plans_for_its_time_limit():
 
 
 @pytest.mark.parametrize("algorithm", ["weak-derivative", "score-function"])
+@pytest.mark.usefixtures("rough_scores")
 def test_a_total_over_a_fixed_number_of_steps(algorithm):
     toy = Toy(lambda x, u, z: (x, 1 + u), num_actions=2, time_limit=10, discount=1)
     assert train(toy, algorithm=algorithm, iterations=5).value == 10
@@ -151,11 +157,13 @@ def test_masks_bind_scores_training_and_acting(members):
         train(toy)
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_durations_change_the_best_action():
     toy = Toy(lambda x, u, z: (x, 1 + u), num_actions=2, duration=lambda x, u, z: 1 + 3 * u)
     assert train(toy, iterations=4).value == pytest.approx(0.5)
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_each_period_gets_its_own_decision(tmp_path):
     wanted = torch.randint(5, (30,), generator=torch.Generator().manual_seed(0))
 
@@ -175,6 +183,7 @@ def test_each_period_gets_its_own_decision(tmp_path):
     assert Simulation(toy).evaluate(saved, runs=2).value == 0
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_a_long_delay_is_found():
     """Action 1 costs 1 now, and brings 3 after 20 steps."""
 
@@ -189,6 +198,7 @@ def test_a_long_delay_is_found():
     assert result.value == pytest.approx(-2, abs=0.02)
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_a_million_combinations():
     wanted = torch.tensor([10, 50, 87])
     toy = Toy(lambda x, u, z: (x, (u - wanted).abs().sum(1)), num_actions=(100,) * 3, discount=0)
@@ -234,6 +244,7 @@ def test_a_choice_that_is_about_to_change_has_not_converged():
 
 @pytest.mark.parametrize("name", ["several, masked and timed", "limits"])
 @pytest.mark.filterwarnings("ignore:constraint 0")
+@pytest.mark.usefixtures("rough_scores")
 def test_resumes_bit_identical(name, tmp_path):
     def make():
         if name == "limits":
@@ -247,11 +258,12 @@ def test_resumes_bit_identical(name, tmp_path):
         network.duration = lambda jobs, u, z: 1 + u[:, 0]
         return Simulation(network, discount=0.8)
 
-    for folder, iterations, resume in ("a", 3, False), ("a", 9, True), ("b", 9, False):
+    for folder, iterations, resume in ("a", 3, False), ("a", 6, True), ("b", 6, False):
         train(make(), iterations=iterations, logdir=tmp_path / folder, resume=resume)
     assert_same_state(*(checkpoint(tmp_path / folder)["state"] for folder in "ab"))
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_act_names_what_is_wrong():
     act = train(Shop(), iterations=1).act
     for observations, message in ([[1, 2]], "for one observation"), ([[np.nan]], "NaN"):

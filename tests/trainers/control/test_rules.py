@@ -94,6 +94,7 @@ def test_tuning_finds_the_best_of_all_pairs_from_a_plateau(shop, x0, bounds):
     assert result.act([0, 9]).tolist() == [x[1], 0] and type(x[0]) is int
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_a_cap_that_never_binds_is_brought_to_where_it_does():
     def capped(states, x):
         return (x[0] - states.sum(1)).clamp(0, x[1].clamp(0, 15))

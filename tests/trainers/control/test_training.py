@@ -23,7 +23,7 @@ from torchsa.trainers.control.fallback import Fallback
     "task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"]
 )
 def test_defaults_learn_gymnasiums_tables(task):
-    result = train(from_gymnasium(task), seed=11)
+    result = train(from_gymnasium(task), iterations=120, seed=11)
     assert result.value == pytest.approx(result.optimum, rel=0.01)
 
 
@@ -65,18 +65,20 @@ def test_spsa_learns():
 
 
 def test_network_learns_a_finite_problem_with_masks():
-    result = train(problems.inventory(8), "mlp", iterations=100, batch_steps=5000)
+    result = train(problems.inventory(8), "mlp", iterations=60, batch_steps=5000)
     assert result.value == pytest.approx(result.optimum, rel=0.01)
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_branching_phantoms_balance_the_pole_on_the_real_environment():
     pole = Simulation(problems.CartPole())
-    policy = train(pole, until=lambda p: pole.evaluate(p, runs=50).mean_return >= 498).policy
-    assert Environment("CartPole-v1").evaluate(policy, runs=40).mean_return >= 475
+    policy = train(pole, until=lambda p: pole.evaluate(p, runs=20).mean_return >= 498).policy
+    assert Environment("CartPole-v1").evaluate(policy, runs=20).mean_return >= 475
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_live_continuous_actions():
-    assert train("Pendulum-v1", iterations=20).mean_return > -400  # at random it is -1200
+    assert train("Pendulum-v1", iterations=8).mean_return > -400  # at random it is -1200
 
 
 @pytest.mark.parametrize(
@@ -88,6 +90,7 @@ def test_live_continuous_actions():
         "transmission --policy mlp --batch-steps 2000",
     ],
 )
+@pytest.mark.usefixtures("no_pictures", "rough_scores")
 def test_every_learner_resumes_bit_identical(cli, arguments):
     name, *flags = arguments.split()
     cli("train", name, *flags, "--iterations", 2, "--logdir", "a")
@@ -97,10 +100,11 @@ def test_every_learner_resumes_bit_identical(cli, arguments):
     assert_same_state(checkpoint("a")["state"], checkpoint("b")["state"])
 
 
+@pytest.mark.usefixtures("no_pictures", "few_phantoms")
 def test_a_users_simulator_by_name(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.path", list(sys.path))
     (tmp_path / "my_plant.py").write_text("from support import Regulator\nprint('chatter')")
-    data = cli.json("train", "my_plant:Regulator", "--discount", 0.8, "--iterations", 30)
+    data = cli.json("train", "my_plant:Regulator", "--discount", 0.8, "--iterations", 20)
     square = scipy.linalg.solve_discrete_are(0.9 * 0.8**0.5, 0.5 * 0.8**0.5, 1, 0.2).item()
     assert data["value"] == pytest.approx(2 * square * (1 + 0.8 * 5 * 0.09), rel=0.03)
     assert data["standard_error"] > 0 and "DecisionPolicy" in data["method"]

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+import types
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ from torchsa.numerics.random import derive_seed
 from torchsa.trainers import NaturalGradient
 
 SCRIPT = ROOT / "tests" / "trainers" / "running" / "two_ranks.py"
+COMMAND = ["train", "transmission", "--batch-steps=2000", "--json"]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
 
 
@@ -25,7 +27,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def torchrun(folder, *arguments, check=True):
+def torchrun(folder, *arguments):
     command = [
         sys.executable,
         "-m",
@@ -35,12 +37,47 @@ def torchrun(folder, *arguments, check=True):
     ]
     command += [f"--master-port={free_port()}", *map(str, arguments)]
     options = {"cwd": folder, "env": os.environ | LOOPBACK, "timeout": 200}
-    return subprocess.run(command, stdout=subprocess.PIPE, check=check, **options).stdout
+    return subprocess.run(command, stdout=subprocess.PIPE, check=True, **options).stdout
 
 
-def test_two_ranks_equal_one_process_given_both_paths(tmp_path):
-    torchrun(tmp_path, SCRIPT, tmp_path)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+def kill_one_rank(folder):
+    """Returns the other's exit status and message. Under torchrun it would be killed too."""
+    command = [sys.executable, SCRIPT.with_name("saving_often.py"), *COMMAND]
+    command += ["--iterations=1000000", "--logdir=killed"]
+    meeting = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    shared = os.environ | LOOPBACK | meeting
+    ranks = [
+        subprocess.Popen(command, cwd=folder, env=shared | {"RANK": rank}, stderr=subprocess.PIPE)
+        for rank in "01"
+    ]
+    run = folder / "killed"
+    try:
+        deadline = time.monotonic() + 120
+        while time.monotonic() < deadline and not (
+            (run / "checkpoint.pt").exists() and checkpoint(run)["step"]
+        ):
+            time.sleep(0.05)
+        ranks[1].kill()
+        message = ranks[0].communicate(timeout=30)[1].decode()
+    finally:
+        for process in ranks:
+            process.kill()
+            process.communicate()
+    return ranks[0].returncode, message
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    """Processes are dear to start, so one job resumes the killed run and does all the rest."""
+    folder = tmp_path_factory.mktemp("ranks")
+    status, message = kill_one_rank(folder)
+    total = checkpoint(folder / "killed")["step"] + 10
+    printed = torchrun(folder, SCRIPT, *COMMAND, f"--iterations={total}")
+    return types.SimpleNamespace(folder=folder, status=status, message=message, printed=printed)
+
+
+def test_two_ranks_equal_one_process_given_both_paths(job):
+    first, second = (torch.load(job.folder / f"{rank}.pt") for rank in (0, 1))
     ours, theirs = first.pop("consensus"), second.pop("consensus")
     assert_same_state(first, second)
     assert first["averaged"] == [True, [0.5, 0.5, 0], 2, None]
@@ -52,12 +89,12 @@ def test_two_ranks_equal_one_process_given_both_paths(tmp_path):
     ]
     (sum(WeakDerivative()(policy, sampler.sample(500)) for sampler in samplers) / 2).backward()
     NaturalGradient(policy, torch.optim.SGD(policy.parameters(), lr=0.5)).step()
-    saved = checkpoint(tmp_path / "table")
+    saved = checkpoint(job.folder / "table")
     torch.testing.assert_close(saved["state"]["policy"]["weight"], policy.weight)
     assert torch.equal(
         saved["other_ranks"][0]["sampler"]["streams"], samplers[1].state_dict()["streams"]
     )
-    assert first["table"] == 1000 and len(list((tmp_path / "table").glob("events*"))) == 1
+    assert first["table"] == 1000 and len(list((job.folder / "table").glob("events*"))) == 1
 
     alone = runpy.run_path(SCRIPT)
     torch.testing.assert_close(first["spsa"], alone["spsa"](directions=2))
@@ -70,39 +107,27 @@ def test_two_ranks_equal_one_process_given_both_paths(tmp_path):
     )
 
 
-def test_killed_rank_stops_the_other_and_the_run_resumes(cli, tmp_path):
-    command = ["-m", "torchsa", "train", "transmission", "--batch-steps=2000", "--json"]
-    shared = (
-        os.environ
-        | LOOPBACK
-        | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    )
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, *command, "--iterations=1000000", "--logdir=a"],
-            env=shared | {"RANK": rank},
-            stderr=subprocess.PIPE,
-        )
-        for rank in "01"
-    ]
-    try:
-        deadline = time.monotonic() + 120
-        while time.monotonic() < deadline and not (
-            os.path.exists("a/checkpoint.pt") and checkpoint("a")["step"]
-        ):
-            time.sleep(0.05)
-        ranks[1].kill()
-        message = ranks[0].communicate(timeout=30)[1].decode()
-    finally:
-        for process in ranks:
-            process.kill()
-            process.communicate()
-    assert ranks[0].returncode == 2 and "lost contact" in message and "Traceback" not in message
-    assert "ranks 2, not 1" in cli.error("train", "transmission", "--logdir=a", "--resume")
-    total = f"--iterations={checkpoint('a')['step'] + 10}"
-    resumed, unbroken = (  # so short a run may still be over its limit, and exit with 1
-        json.loads(torchrun(tmp_path, *command, total, *flags, check=False))
-        for flags in (["--logdir=a", "--resume"], ["--logdir=b"])
-    )
+def test_the_reason_to_stop_may_be_any_ranks(job):
+    assert torch.load(job.folder / "0.pt")["stopped"] == "until"
+
+
+def test_a_rank_can_resume_a_run_of_its_own(job):
+    assert checkpoint(job.folder / "own")["step"] == 2
+
+
+def test_killed_rank_stops_the_other_and_the_run_resumes(job, cli):
+    assert job.status == 2 and "lost contact" in job.message and "Traceback" not in job.message
+    killed = job.folder / "killed"
+    assert "ranks 2, not 1" in cli.error("train", "transmission", "--logdir", killed, "--resume")
+    resumed, unbroken = json_objects(job.printed.decode())
     assert resumed["policy"] == unbroken["policy"]
-    assert_same_state(checkpoint("a")["other_ranks"], checkpoint("b")["other_ranks"])
+    assert_same_state(
+        checkpoint(killed)["other_ranks"], checkpoint(job.folder / "unbroken")["other_ranks"]
+    )
+
+
+def json_objects(text):
+    while text := text.strip():
+        found, end = json.JSONDecoder().raw_decode(text)
+        yield found
+        text = text[end:]

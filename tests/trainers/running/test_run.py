@@ -10,10 +10,12 @@ import time
 import pytest
 import torch
 
-from support import assert_same_state, checkpoint, events
+from support import ROOT, assert_same_state, checkpoint, events
 from torchsa import InputError
 from torchsa.trainers import Run
 from torchsa.trainers.running.run import _lock
+
+SAVING_OFTEN = ROOT / "tests" / "trainers" / "running" / "saving_often.py"
 
 
 def count(folder, total, resume=False, settings=None, during=lambda step: None):
@@ -28,7 +30,7 @@ def count(folder, total, resume=False, settings=None, during=lambda step: None):
 
 def test_killed_run_resumes_bit_identical(cli, tmp_path):
     arguments = ["train", "queue", "--batch-steps", "2000", "--logdir"]
-    command = [sys.executable, "-m", "torchsa", *arguments, "killed", "--iterations", "1000000"]
+    command = [sys.executable, SAVING_OFTEN, *arguments, "killed", "--iterations", "1000000"]
     with subprocess.Popen(command) as process:
         deadline, file = time.monotonic() + 120, tmp_path / "killed" / "checkpoint.pt"
         while time.monotonic() < deadline and not (file.exists() and checkpoint("killed")["step"]):

@@ -1,5 +1,9 @@
-"""Run under torchrun by test_distributed.py, which checks what each rank saves."""
+"""Run under torchrun by test_distributed.py, which checks what each rank saves.
 
+Its arguments are the command that was killed, which it resumes and also runs unbroken.
+"""
+
+import contextlib
 import os
 import sys
 
@@ -8,7 +12,11 @@ import torch
 
 import torchsa
 from torchsa.models import FunctionSimulator, Simulation, problems
+from torchsa.models.gym import environment
+from torchsa.models.simulators import scoring
 from torchsa.trainers import minimize, train
+from torchsa.trainers.cli import main
+from torchsa.trainers.running.policies.reporting import PolicyReport
 
 
 def consensus(x, targets, **options):
@@ -45,6 +53,11 @@ def shop(stock, order, rng):
 TARGETS = torch.tensor([[1.0, 2], [5, -4]], dtype=torch.float64)
 
 if __name__ == "__main__":
+    for flags in ["--logdir=killed", "--resume"], ["--logdir=unbroken"]:
+        with contextlib.suppress(SystemExit):  # so short a run may be over its limit, and exit 1
+            main([*sys.argv[1:], *flags])
+        PolicyReport.finish = lambda *_: None  # one picture will do
+    scoring._EFFORT, environment._EVALUATION_RUNS = 0, 4  # no score is looked at
     rank, calls = int(os.environ["RANK"]), []
     results = {
         "table": train(problems.two_state(), iterations=1, batch_steps=500, logdir="table").steps,
@@ -60,7 +73,12 @@ if __name__ == "__main__":
             1500,
         ).x,
         "calls": len(calls),
+        "stopped": train(problems.two_state(), until=lambda _: rank == 1).stopped,
     }
+    if rank == 1:
+        alone = {"batch_steps": 100, "logdir": "own", "distributed": False}
+        train(problems.two_state(), iterations=1, **alone)
+        train(problems.two_state(), iterations=2, resume=True, **alone)
     for name, problem, options in [
         ("limits", problems.transmission(), {"policy": "mlp"}),
         ("pole", problems.CartPole(), {}),
@@ -71,4 +89,4 @@ if __name__ == "__main__":
     ]:
         result = train(problem, iterations=3, batch_steps=200, **options)
         results[name] = [dict(result.policy.state_dict()), result.multipliers]
-    torch.save(results, f"{sys.argv[1]}/{rank}.pt")
+    torch.save(results, f"{rank}.pt")

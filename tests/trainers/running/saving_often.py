@@ -1,0 +1,7 @@
+"""The command, with little time between checkpoints, for the tests that kill it."""
+
+from torchsa.trainers.cli import main
+from torchsa.trainers.running import run
+
+run._SAVE_SECONDS = 0.3
+main()
