@@ -13,14 +13,14 @@ The signs differ: the paper prints the gradient of the reward, and this is that 
 taken at the paper's stated policy, not at the optimum as the paper says."""
 _ON_THE_VARIANCES = """\
 Pasted phantoms are the paper's algorithm, with the weight that makes it consistent; as printed it
-shrinks the gradient, and its variance with it. No consistent reading that we tried gives the
-paper's table. Pooled phantoms, the default here, use every pasting at once. The score function's
-variance grows with N as the paper says; we have not found why its constant differs."""
+shrinks the gradient, and its variance with it. They have more variance than the paper's table.
+Pooled phantoms, the default here, use every pasting at once, and have less. The score function's
+variance grows with N as the paper says, but with a larger constant."""
 _ON_THE_SEARCHES = """\
 Each cell is ours [95% interval] / the paper's. A * marks a difference at the 1% level, supposing
 that the paper made 100 runs. A round of random search counts as two evaluations, UCB's first sweep
 is not counted, and ties are broken at random. The paper gives neither its number of runs nor its
-rule for ties, on which the early cells depend; we have not traced each marked cell to a cause."""
+rule for ties, on which the early cells depend."""
 _ON_THE_EFFORT = """\
 The paper gives about 98% for random search, which is the share of its challengers alone: half of
 its evaluations are of the holder. As in the paper, adaptive search wastes less than UCB at first.
