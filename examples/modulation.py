@@ -11,7 +11,7 @@ def lost_throughput(threshold, seed):
     return -radio.throughput(threshold, seed)
 
 
-found = minimize(lost_throughput, 0.8, 600, bounds=(0, 1), common_random_numbers=True)
+found = minimize(lost_throughput, 0.8, 200, bounds=(0, 1), common_random_numbers=True)
 
 for name, threshold in ("start", 0.8), ("learned", found.x.item()):
     throughput = radio.throughput(threshold, seed=1, links=2000, steps=200)

@@ -22,12 +22,12 @@ torch.manual_seed(0)
 problem = Simulation(problems.QueueingNetwork())
 policy = Dispatcher(problem.num_actions)
 sampler = problem.sampler(policy, seed=0, chains=64)
-estimator = torchsa.WeakDerivative("coupled", branches=64, horizon=150)
+estimator = torchsa.WeakDerivative("coupled", branches=64, horizon=100)
 optimizer = torch.optim.Adam(policy.parameters(), lr=0.02)
 scheduler = torchsa.optim.SearchThenConvergeLR(optimizer, search_steps=50)
 before = problem.evaluate(policy, runs=50)
 
-for step in range(60):
+for step in range(30):
     loss = estimator(policy, sampler.sample(32))  # its value is the mean number of jobs
     optimizer.zero_grad()
     loss.backward()
