@@ -4,7 +4,7 @@ BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 WORKERS := -q -n 2 --dist worksteal
 
-.PHONY: demo test test-bounds test-least lint bench
+.PHONY: demo test test-bounds test-least lint docs bench
 
 demo: .venv/.dev
 	$(BIN)/torchsa train lost-sales-4
@@ -28,6 +28,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p torchsa
 
+# From scratch, so that no warning hides in a page that has not changed.
+docs: .venv/.docs
+	rm -rf build/docs docs/reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	@echo Open build/docs/index.html
+
 bench: .venv/.bench
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --no-deps simoptlib
 	$(BIN)/python benchmarks/run.py
@@ -35,6 +41,6 @@ bench: .venv/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.dev .venv/.docs .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@

@@ -7,7 +7,8 @@ in a comment on the line that prints it:
     print(point)  # prints [2, -1] to within 0.1: a remark, with no figure in it
 
 The comment gives every figure that the line prints. Each must be right to the digits shown, or to
-within the margin. `train` stops after a few batches, except in a block that quotes a result.
+within the margin. In a block that quotes no result, `train` takes one batch and scores are rough.
+It never draws its picture. Other tests hold those to their results.
 """
 
 import ast
@@ -20,7 +21,6 @@ import io
 import pathlib
 import pkgutil
 import re
-import runpy
 import shlex
 import sys
 import tokenize
@@ -31,19 +31,25 @@ import numpy as np
 import pytest
 import torch
 
+import public
 import torchsa
 from support import ROOT
+from torchsa.models import Environment, Simulation
+from torchsa.trainers.running.policies.reporting import PolicyReport
 from torchsa.trainers.running.run import Run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SOURCES = ("torchsa", "models", "trainers")
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 NOT_CODE = ("", "text")
 FIGURE = re.compile(r"(?<![\w.])-?\d+(?:\.\d*)?(?:e[+-]?\d+)?|\b(?:True|False|None|nan|inf)\b")
 QUOTE = re.compile(r"# prints (?P<figures>[^:]+?)(?: to within (?P<margin>[\d.]+))?(?:: \D*)?")
 LOOKS_QUOTED = re.compile(r"^# prints\b|\b(about|near|roughly) \W*\d")
-FEW_BATCHES = 2
+FEW_BATCHES = 1
 FEW_Q_LEARNING_BATCHES = 10
 """With fewer, the greedy policy never ends an episode of CliffWalking, and scoring it is slow."""
+FEW_LIVE_STEPS = 128
+FEW_RUNS = 4
 
 SHOP = """
 import torch
@@ -214,20 +220,48 @@ class Reader:
         self.run_command([parsed.training_script, *parsed.training_script_args])
 
 
+def few_batches(steps, run, total, *arguments, **options):
+    if {"algorithm", "problem"} <= run._settings.keys():
+        q_learning = run._settings["algorithm"] == "q-learning"
+        cap = run.step + (FEW_Q_LEARNING_BATCHES if q_learning else FEW_BATCHES)
+        total = cap if total is None else min(total, cap)
+    return steps(run, total, *arguments, **options)
+
+
+def short_live_batches(job, problem, policy, batch_steps, *arguments):
+    if problem.live and not isinstance(policy, torchsa.models.QFactors):
+        batch_steps = FEW_LIVE_STEPS
+    return job(problem, policy, batch_steps, *arguments)
+
+
+def few_episodes(simulate, problem, policy, seed, *_):
+    return simulate(problem, policy, seed, FEW_RUNS)
+
+
+def short_runs(_, problem, policy, seed, *__):
+    return problem.rough_runs(policy, seed, FEW_RUNS, steps=32)._replace(doubt=None)
+
+
 @pytest.fixture
 def training(monkeypatch):
-    """While `capped`, `train` stops early. Other tests hold its defaults to their results."""
+    """While `capped`, each of the dear parts is called through its cheap form."""
     training = types.SimpleNamespace(capped=True)
-    steps = Run.steps
 
-    def few_steps(run, total, *arguments, **options):
-        if training.capped and {"algorithm", "problem"} <= run._settings.keys():
-            q_learning = run._settings["algorithm"] == "q-learning"
-            cap = run.step + (FEW_Q_LEARNING_BATCHES if q_learning else FEW_BATCHES)
-            total = cap if total is None else min(total, cap)
-        return steps(run, total, *arguments, **options)
+    def cap(owner, name, cheap):
+        full = getattr(owner, name)
 
-    monkeypatch.setattr(Run, "steps", few_steps)
+        def either(*arguments, **options):
+            if training.capped:
+                return cheap(full, *arguments, **options)
+            return full(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, either)
+
+    cap(Run, "steps", few_batches)
+    cap(inspect.getmodule(torchsa.trainers.Trained), "Job", short_live_batches)
+    cap(Environment, "simulate", few_episodes)
+    cap(Simulation, "simulate", short_runs)
+    monkeypatch.setattr(PolicyReport, "finish", lambda *_: None)
     return training
 
 
@@ -307,13 +341,56 @@ def test_docstring_examples():
     assert sum(r.failed for r in results) == 0 < sum(r.attempted for r in results)
 
 
+def prose(page):
+    return FENCED.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    """As git hosts and the site both name headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_in_docs_resolve():
     for page in PAGES:
-        prose = FENCED.sub("", page.read_text("utf-8"))
-        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
-            assert (page.parent / target).exists(), (page.name, target)
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", prose(page)):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            assert not anchor or anchor in anchors(target), (page.name, file, anchor)
 
 
-def test_api_reference_is_current():
-    reference = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-    assert reference["PAGE"].read_text("utf-8") == reference["page"](), "run docs/reference.py"
+def test_index_lists_every_page():
+    listed = re.findall(r"^\| \[.+?\]\((.+?)\)", prose(ROOT / "docs" / "index.md"), re.MULTILINE)
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in ROOT.glob("docs/*.md"))
+
+
+def test_reference_lists_just_the_public_names_and_commands():
+    """In the site each is a link to its entry, and `make docs` fails if one has none."""
+    listed = {}
+    for section in prose(ROOT / "docs" / "api.md").split("\n## ")[1:]:
+        title, _, body = section.partition("\n")
+        listed[title] = set(re.findall(r"`(\w+)`", body))
+    expected = {title: set(items) for title, items in public.sections().items()}
+    assert listed == expected | {"Command line": set(public.commands())}
+
+
+def test_every_public_name_has_a_docstring():
+    """Python's own for a dataclass or a named tuple is only its signature."""
+    for items in public.sections().values():
+        for name, item in items.items():
+            assert item.__doc__ and not item.__doc__.startswith(f"{name}("), name
+    assert all(command.help for command in public.commands().values())
+
+
+def test_troubleshooting_quotes_real_messages():
+    """A message stands in quotes at the start of a row, with ... for the parts that vary."""
+    messages = ""
+    for file in (file for folder in SOURCES for file in (ROOT / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                messages += f"{node.value}\n"
+    quoted = re.findall(
+        r'^\| "(.+?)" \|', prose(ROOT / "docs" / "troubleshooting.md"), re.MULTILINE
+    )
+    parts = [part.strip() for message in quoted for part in message.split("...")]
+    assert parts and [part for part in parts if part not in messages] == []

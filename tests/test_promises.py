@@ -4,34 +4,22 @@ import importlib
 import itertools
 import random
 import re
-import runpy
 import shutil
 
 import pytest
 import torch
 from stored import FIXTURES, LENGTH, RUNS, behaviour, modules
 
-from support import ROOT, assert_same_state, checkpoint
+import public
+from support import assert_same_state, checkpoint
 from torchsa import InputError, models
 from torchsa.moved import MOVED
 from torchsa.trainers import Run
-from torchsa.trainers.cli import _commands
 from torchsa.trainers.control.recipes import RECIPES, Recipe, gradient
 
 FORMATS = sorted(FIXTURES.glob("format-*"))
 PICKLED = FIXTURES / "format-1" / "pickled"
 pytestmark = pytest.mark.filterwarnings("ignore:constraint 0")
-
-
-def surface():
-    reference = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-    for title, items in reference["public"]():
-        for name, item in items.items():
-            yield f"{title}: {reference['signature'](name, item)}"
-            for key, member in reference["members"](item) if isinstance(item, type) else ():
-                yield f"{title}: {reference['signature'](f'{name}.{key}', member)}"
-    for name, command in _commands.commands.items():
-        yield f"command: {name} {' '.join(param.opts[0] for param in command.params)}"
 
 
 def parts(line):
@@ -49,13 +37,18 @@ def parts(line):
 
 def test_released_names_arguments_and_flags_remain():
     """An argument may be added after the released ones, if it has a default."""
-    today = {name: rest for name, *rest in map(parts, surface())}
-    for line in (FIXTURES / "public.txt").read_text("utf-8").splitlines():
+    today = {name: rest for name, *rest in map(parts, public.surface())}
+    for line in public.PROMISES.read_text("utf-8").splitlines():
         name, positional, named = parts(line)
         now_positional, now_named = today[name]
         assert now_positional[: len(positional)] == positional and named <= now_named, line
         added = {*now_positional, *now_named} - {*positional, *named}
         assert all("=" in argument or argument.startswith("--") for argument in added), line
+
+
+def test_every_public_name_argument_and_flag_is_promised():
+    fix = "list it as internal in docs/public.py, or run that file to promise it"
+    assert public.unpromised() == [], fix
 
 
 def test_released_module_paths_import():
