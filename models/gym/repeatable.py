@@ -1,8 +1,6 @@
 """The check that a deep copy of an environment repeats the original."""
 
 import copy
-import pickle
-import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -12,6 +10,7 @@ import torch
 from gymnasium.utils import EzPickle
 
 from torchsa.core.errors import InputError
+from torchsa.models.functions.purity import global_draws
 from torchsa.models.gym.copying import clone, layers
 from torchsa.models.gym.stepping import Copies, Step
 
@@ -21,14 +20,6 @@ if TYPE_CHECKING:
 _STRETCHES = (3, 7, 19, 41, 59)
 """The steps for which each pair of copies is followed. They differ, to start in varied states."""
 _COPY_HOOKS = ("__deepcopy__", "__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
-_GLOBAL_GENERATORS: dict[str, tuple[Any, Any]] = {
-    "np.random": (np.random.get_state, np.random.set_state),
-    "random": (random.getstate, random.setstate),
-    "torch": (
-        lambda: torch.get_rng_state().numpy(),
-        lambda s: torch.set_rng_state(torch.tensor(s)),
-    ),
-}
 
 
 def check_copies(env: Any, problem: "Environment") -> None:
@@ -138,19 +129,15 @@ def _stand_in(env: Any) -> Iterator[Any]:
 @contextmanager
 def _no_global_draws() -> Iterator[None]:
     """A draw explains any other failure inside, so it is reported in that one's place."""
-    before = {name: get() for name, (get, _) in _GLOBAL_GENERATORS.items()}
+    used: list[str] = []
     try:
-        yield
+        with global_draws() as used:
+            yield
     finally:
-        used = []
-        for name, (get, put) in _GLOBAL_GENERATORS.items():
-            if pickle.dumps(get()) != pickle.dumps(before[name]):
-                used.append(name)
-                put(before[name])
         if used:
             raise InputError(
                 f"branch=True needs each copy to have its own random state, but the environment "
-                f"draws from or seeds the global generator of {' and '.join(used)}. Call "
+                f"draws from or seeds {' and '.join(used)}, which all copies share. Call "
                 "super().reset(seed=seed) and draw from self.np_random, or leave branch out"
             ) from None
 

@@ -1,17 +1,16 @@
 """The picture of a policy."""
 
 import math
-import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 from torchsa.io.storage import File
 from torchsa.models.adapting import as_problem
+from torchsa.models.functions.purity import global_draws
 from torchsa.trainers.running.plots import save_png
 from torchsa.trainers.running.policies import tables
 from torchsa.trainers.running.policies.axes import Axis, best_axes, read_axes
@@ -61,14 +60,8 @@ def draw_policy(
 @contextmanager
 def leaving_no_trace() -> Iterator[None]:
     """A user's rule or simulator may draw from the global generators, so they are put back."""
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()
-    try:
-        with torch.random.fork_rng([]), torch.no_grad():
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+    with global_draws(), torch.no_grad():
+        yield
 
 
 def policy_figure(visits: Visits, axes: list[Axis] | None = None) -> Figure:
