@@ -15,7 +15,7 @@ from torchsa.models import DecisionPolicy, FiniteMDP, Simulation, TabularPolicy,
 from torchsa.trainers import train
 from torchsa.trainers.control.recipes.convergence import Convergence
 
-pytestmark = pytest.mark.usefixtures("no_pictures", "few_phantoms")
+pytestmark = pytest.mark.usefixtures("no_pictures")
 STOCKS = torch.arange(9.0)[:, None]
 
 
@@ -56,6 +56,7 @@ def true_cost(act):
     return shop_model().evaluate(lambda stock: act(stock[:, None])).value
 
 
+@pytest.mark.usefixtures("few_phantoms")
 def test_defaults_find_the_optimum_and_stop(tmp_path):
     unit = -1e-5  # tiny rewards
     result = train(Shop(unit), logdir=tmp_path)
@@ -75,7 +76,7 @@ class Layers(nn.Sequential):
 
 
 @pytest.mark.parametrize("bounded", [False, True])
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_a_users_network_is_sharpened_and_can_train_again(bounded):
     torch.manual_seed(0)
     network = Layers(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 9), *[nn.Softsign()] * bounded)
@@ -91,7 +92,7 @@ def test_a_users_network_is_sharpened_and_can_train_again(bounded):
     assert np.median(seen) > 0.01
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_start_from_a_rule():
     best = shop_model().solve().policy.argmax(1)
     result = train(Shop(), start=lambda stock: best[stock[:, 0].long()], iterations=1)
@@ -99,7 +100,7 @@ def test_start_from_a_rule():
     assert result.method.startswith("DecisionPolicy")
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_a_rule_that_stays_better_is_the_result(tmp_path):
     """A constant network cannot follow the state, as the rule does."""
     toy = Toy(lambda x, u, z: (z.round(), (u - x).abs()), num_actions=2, discount=0.5)
@@ -114,7 +115,7 @@ def test_a_rule_that_stays_better_is_the_result(tmp_path):
 
 
 @pytest.mark.parametrize(("due", "value"), [(6, 0), (4, -12.312)])
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_nothing_after_the_time_limit_counts(due, value):
     def step(x, u, z):
         age, bought = x % 100, x >= 100
@@ -134,13 +135,14 @@ def test_a_table_plans_for_its_time_limit():
 
 
 @pytest.mark.parametrize("algorithm", ["weak-derivative", "score-function"])
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_a_total_over_a_fixed_number_of_steps(algorithm):
     toy = Toy(lambda x, u, z: (x, 1 + u), num_actions=2, time_limit=10, discount=1)
     assert train(toy, algorithm=algorithm, iterations=5).value == 10
 
 
 @pytest.mark.parametrize("members", [{}, {"num_states": 1, "start": 0}])
+@pytest.mark.usefixtures("few_phantoms")
 def test_masks_bind_scores_training_and_acting(members):
     def step(x, u, z):
         assert (u >= 2).all()
@@ -157,13 +159,13 @@ def test_masks_bind_scores_training_and_acting(members):
         train(toy)
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_durations_change_the_best_action():
     toy = Toy(lambda x, u, z: (x, 1 + u), num_actions=2, duration=lambda x, u, z: 1 + 3 * u)
     assert train(toy, iterations=4).value == pytest.approx(0.5)
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_each_period_gets_its_own_decision(tmp_path):
     wanted = torch.randint(5, (30,), generator=torch.Generator().manual_seed(0))
 
@@ -198,7 +200,7 @@ def test_a_long_delay_is_found():
     assert result.value == pytest.approx(-2, abs=0.02)
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_a_million_combinations():
     wanted = torch.tensor([10, 50, 87])
     toy = Toy(lambda x, u, z: (x, (u - wanted).abs().sum(1)), num_actions=(100,) * 3, discount=0)
@@ -206,6 +208,7 @@ def test_a_million_combinations():
     assert (train(toy, policy, iterations=50).act([0])[0] - wanted).abs().max() <= 3
 
 
+@pytest.mark.usefixtures("few_phantoms")
 def test_hidden_state_keeps_the_randomness_that_it_needs():
     """Only the action that matches the hidden state pays, and it flips that state."""
     toy = Toy(lambda x, u, z: (torch.where(u == x, 1 - x, x), 1.0 * (u != x)), num_actions=2)
@@ -244,7 +247,7 @@ def test_a_choice_that_is_about_to_change_has_not_converged():
 
 @pytest.mark.parametrize("name", ["several, masked and timed", "limits"])
 @pytest.mark.filterwarnings("ignore:constraint 0")
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_resumes_bit_identical(name, tmp_path):
     def make():
         if name == "limits":
@@ -263,7 +266,7 @@ def test_resumes_bit_identical(name, tmp_path):
     assert_same_state(*(checkpoint(tmp_path / folder)["state"] for folder in "ab"))
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_act_names_what_is_wrong():
     act = train(Shop(), iterations=1).act
     for observations, message in ([[1, 2]], "for one observation"), ([[np.nan]], "NaN"):

@@ -116,7 +116,8 @@ def test_a_rank_can_resume_a_run_of_its_own(job):
 
 
 def test_killed_rank_stops_the_other_and_the_run_resumes(job, cli):
-    assert job.status == 2 and "lost contact" in job.message and "Traceback" not in job.message
+    assert job.status == 2, job.message
+    assert "lost contact" in job.message and "Traceback" not in job.message
     killed = job.folder / "killed"
     assert "ranks 2, not 1" in cli.error("train", "transmission", "--logdir", killed, "--resume")
     resumed, unbroken = json_objects(job.printed.decode())
