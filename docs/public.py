@@ -56,7 +56,7 @@ INTERNAL_EVERYWHERE = """
     advance fingerprint get_lr in_own_sign init_arguments invert kinds objective options
     as_observations contrast glimpse masks masks_for pairs tabular warn
     apply as_batch as_policy calendars compiled_step contrasts few_outcomes is_small refresh
-    rough_runs rule_family
+    own_table rough_runs rule_family
     count_as_seen glimpse_chains learned_mask numbered pair_costs remember_mask set_units spare
 """
 _OVERRIDDEN = "check expected first_guess free_parameters levels maximise reorder units"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pytest
 from hypothesis import settings
 
-from torchsa.trainers.cli import main
+from torchsa.trainers.cli import COMPILING, main
 
 gc.set_threshold(100_000)  # or collecting walks all of torch and numba, again and again
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
@@ -21,7 +21,7 @@ class Result(NamedTuple):
 
 
 class Command:
-    """Runs `torchsa` in this process."""
+    """Runs `torchsa` in this process. Whether it had to compile is left out of what it says."""
 
     def __call__(self, *arguments):
         out, err = io.StringIO(), io.StringIO()
@@ -31,7 +31,7 @@ class Command:
             pytest.raises(SystemExit) as stop,
         ):
             main([str(argument) for argument in arguments])
-        return Result(stop.value.code, out.getvalue(), err.getvalue())
+        return Result(stop.value.code, out.getvalue(), err.getvalue().replace(f"{COMPILING}\n", ""))
 
     def json(self, *arguments):
         result = self(*arguments, "--json")
@@ -49,6 +49,21 @@ class Command:
 def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Command()
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Spares `train` its drawing."""
+    monkeypatch.setattr(
+        "torchsa.trainers.running.policies.reporting.PolicyReport._draw", lambda *_, **__: None
+    )
+
+
+@pytest.fixture
+def rough_scores(monkeypatch):
+    """Unless more are asked for, a score has 200 runs of a simulator or 20 live episodes."""
+    monkeypatch.setattr("torchsa.models.simulators.scoring._EFFORT", 0)
+    monkeypatch.setattr("torchsa.models.gym.environment._EVALUATION_RUNS", 20)
 
 
 @pytest.fixture

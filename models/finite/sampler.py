@@ -1,7 +1,7 @@
 """The compiled sampler of a finite model."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,11 +10,12 @@ from torch import Tensor
 from torchsa.core.checks import check_indices, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path, Phantoms
-from torchsa.core.policy import Policy
+from torchsa.core.policy import HoldsTable, Policy
 from torchsa.models.finite.outcomes import Outcomes
-from torchsa.models.finite.trajectories import walk
+from torchsa.models.finite.trajectories import Model, Record, empty_record, walk
 from torchsa.numerics.compiling import compiled
 from torchsa.numerics.random import alias_table, bits, cumulate, invert, streams, uniform
+from torchsa.numerics.threads import small_operations
 
 if TYPE_CHECKING:
     from torchsa.models.finite.mdp import FiniteMDP
@@ -31,19 +32,6 @@ _NO_DISCOUNT = -1.0
 """To `walk`, the average cost: compiled code needs a number in place of None."""
 _ENDED = -1
 """The state of a phantom whose episode is over."""
-
-
-class _Record(NamedTuple):
-    """The ``[chains, steps]`` arrays that `walk` fills. The last two are empty with no discount."""
-
-    states: np.ndarray
-    """With one more step, for the state in which each chain is left."""
-    actions: np.ndarray
-    costs: np.ndarray
-    next_states: np.ndarray
-    """Before any restart."""
-    end_flags: np.ndarray
-    """Two such arrays: terminated, then truncated."""
 
 
 class FiniteSampler:
@@ -69,41 +57,27 @@ class FiniteSampler:
         steps = integer(steps, "steps")
         entries = len(self._states) * steps * len(mdp.all_costs)
         check_size(entries, "the path", "Use shorter batches.")
-        with torch.no_grad():
+        with torch.no_grad(), small_operations(isinstance(self._policy, HoldsTable)):
             table = to_numpy(mdp.table(self._policy))
         table = (table / table.sum(1, keepdims=True)).ravel()
 
-        record = self._empty_record(steps)
+        record = empty_record(len(self._states), steps, restarts=mdp.discount is not None)
         policy_aliases = alias_table(self._policy_offsets, table)
         discount = _NO_DISCOUNT if mdp.discount is None else mdp.discount
-        model = (mdp.outcomes, self._move_aliases, self._start_aliases, policy_aliases, discount)
-        states, actions, costs, next_states, end_flags = record
-        walk(model, (states, actions, costs, next_states, end_flags), self._streams, self._states)
+        aliases = self._move_aliases, self._start_aliases, policy_aliases
+        walk(Model(mdp.outcomes, *aliases, discount), record, self._streams, self._states)
         return self._path(record, table)
 
-    def _empty_record(self, steps: int) -> _Record:
-        chains = len(self._states)
-        shape = (chains, steps)
-        restart_shape = (0, 0) if self._mdp.discount is None else shape
-        # NumPy asks the system for large pages, which halves the time to fill a long path.
-        return _Record(
-            states=np.empty((chains, steps + 1), np.int64),
-            actions=np.empty(shape, np.int64),
-            costs=np.empty(shape),
-            next_states=np.empty(restart_shape, np.int64),
-            end_flags=np.empty((2, *restart_shape), bool),
-        )
-
-    def _path(self, record: _Record, table: np.ndarray) -> Path:
+    def _path(self, record: Record, table: np.ndarray) -> Path:
         mdp = self._mdp
         visited = torch.from_numpy(record.states)
         states = visited[:, :-1]
         actions = torch.from_numpy(record.actions)
         restarts = mdp.discount is not None
         if restarts:
-            next_states = torch.from_numpy(record.next_states)
-            terminated = torch.from_numpy(record.end_flags[0])
-            truncated = torch.from_numpy(record.end_flags[1])
+            next_states = torch.from_numpy(record.targets)
+            terminated = torch.from_numpy(record.flags[0])
+            truncated = torch.from_numpy(record.flags[1])
         else:
             next_states = visited[:, 1:]
             terminated = None
@@ -149,7 +123,7 @@ class FiniteSampler:
             raise InputError("to branch, give steps as [branches] and actions as [branches, tries]")
         origins = states.flatten()[steps]
         check_indices(origins, "the path's states", mdp.num_states)
-        if not mdp.mask[origins[:, None], actions].all():
+        if not mdp.mask.all() and not mdp.mask[origins[:, None], actions].all():
             raise InputError(
                 "a phantom takes an action that is masked; build the policy with mask=mdp.mask"
             )

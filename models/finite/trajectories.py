@@ -7,12 +7,13 @@ its start is simulated again. The cores share a long chain in the same way. The 
 one that a plain loop would give.
 """
 
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsa.models.finite.outcomes import Outcomes
-from torchsa.numerics.compiling import compiled
+from torchsa.numerics.compiling import inlined, lean
 from torchsa.numerics.random import bits, draw, skip, uniform
 from torchsa.numerics.threads import in_parallel
 
@@ -54,15 +55,26 @@ class Record(NamedTuple):
     """``[2, chains, steps]``: terminated, then truncated. Empty without a discount."""
 
 
-def walk(
-    model: tuple[Any, ...], record: tuple[Any, ...], streams: np.ndarray, last_states: np.ndarray
-) -> None:
-    """Fill `record`, and advance each chain's stream and state. A state of -1 is not drawn yet.
+def empty_record(chains: int, steps: int, restarts: bool) -> Record:
+    """Its long arrays are one block of memory, which the allocator keeps for the next path.
 
-    `model` and `record` are a `Model` and a `Record`, or plain tuples in the same order.
+    It would hand several back to the system, and fresh memory costs as much as the simulation.
     """
-    model = Model(*model)
-    record = Record(*record)
+    size = chains * steps
+    block = np.empty(chains + (3 + restarts) * size, np.int64)
+    actions, costs, states, targets = np.split(block, [size, 2 * size, 3 * size + chains])
+    restart_shape = (chains, steps) if restarts else (0, 0)
+    return Record(
+        states=states.reshape(chains, steps + 1),
+        actions=actions.reshape(chains, steps),
+        costs=costs.view(np.float64).reshape(chains, steps),
+        targets=targets.reshape(restart_shape),
+        flags=np.empty((2, *restart_shape), bool),
+    )
+
+
+def walk(model: Model, record: Record, streams: np.ndarray, last_states: np.ndarray) -> None:
+    """Fill `record`, and advance each chain's stream and state. A state of -1 is not drawn yet."""
     steps = record.actions.shape[1]
     _draw_starts(model.start_table, streams, last_states)
     record.states[:, 0] = last_states
@@ -79,7 +91,7 @@ def _split_by_chains(model: Model, record: Record, streams: np.ndarray) -> None:
     chains, steps = record.actions.shape
 
     def simulate(piece: slice) -> None:
-        _simulate(model, record, streams, piece.start, piece.stop, 0, steps)
+        _simulate(model, record, streams, _scratch(), piece.start, piece.stop, 0, steps, False)
 
     in_parallel(simulate, chains, _WORK_PER_STEP * chains * steps)
 
@@ -92,64 +104,83 @@ def _split_by_steps(model: Model, record: Record, streams: np.ndarray, guess: np
         # The last step is left out, since it writes the state at which the next piece begins.
         seam = piece.stop - 1
         record.states[:, piece.start] = guess
-        _simulate(model, record, streams, 0, chains, piece.start, seam)
+        _simulate(model, record, streams, _scratch(), 0, chains, piece.start, seam, False)
         return seam
 
     seams = in_parallel(simulate, steps, _WORK_PER_STEP * chains * steps)
-    _join(model, record, streams, np.array([*seams, steps]))
+    for seam, stop in itertools.pairwise([*seams, steps]):
+        _simulate(model, record, streams, _scratch(), 0, chains, seam, stop, stop - seam > 1)
 
 
-@compiled
+def _scratch() -> np.ndarray:
+    """Three numbers for each lane, between two rows that keep other threads' cache lines away."""
+    return np.empty((5, _LANES), np.uint64)[1:4]
+
+
+@lean
 def _draw_starts(start_table: np.ndarray, streams: np.ndarray, states: np.ndarray) -> None:
     for chain in range(len(streams)):
         if states[chain] < 0:
             streams[chain], random = bits(streams[chain])
-            states[chain] = draw(start_table, 0, len(start_table), random)
+            states[chain] = draw(start_table, np.uint64(0), np.uint64(len(start_table)), random)
 
 
-@compiled
+@lean
 def _simulate(
     model: Model,
     record: Record,
     streams: np.ndarray,
+    scratch: np.ndarray,
     first_chain: int,
     stop_chain: int,
     first_step: int,
     stop_step: int,
+    mending: bool,
 ) -> None:
-    """Simulate a range of chains over a range of steps, from their states at `first_step`."""
+    """Simulate a range of chains over a range of steps, from their states at `first_step`.
+
+    When `mending`, the steps are there already, from a wrong state, and soon become right.
+    """
     for chain in range(first_chain, stop_chain):
         stream = streams[chain]
         done = first_step
-        while stop_step - done >= _LANES * _SHORTEST_LANE:
-            length = min((stop_step - done) // _LANES, _LONGEST_LANE)
-            end = done + _LANES * length
-            # Every lane's guess is the block's first state. Filling in order also brings the block
-            # into the cache faster than scattered writes do.
-            record.states[chain, done + 1 : end] = record.states[chain, done]
-            record.actions[chain, done:end] = 0
-            record.costs[chain, done:end] = 0.0
-            _advance(model, record, chain, stream, done, length, lanes=_LANES, until_met=False)
-            for start in range(done + length, end, length):
-                _advance(model, record, chain, stream, start, length, lanes=1, until_met=True)
-            done = end
-        _advance(model, record, chain, stream, done, stop_step - done, lanes=1, until_met=False)
+        while done < stop_step:
+            lanes = 1
+            length = stop_step - done
+            if length >= _LANES * _SHORTEST_LANE and not mending:
+                lanes = _LANES
+                length = length // _LANES if length < _LANES * _LONGEST_LANE else _LONGEST_LANE
+                _guess(record, chain, done, done + lanes * length)
+            # All the lanes together, and then each but the first again, until it is right.
+            for lane in range(lanes):
+                start = done + lane * length
+                count = 1 if lane else lanes
+                again = mending or lane > 0
+                _advance(model, record, scratch, chain, stream, start, length, count, again)
+            done += lanes * length
 
 
-@compiled
-def _join(model: Model, record: Record, streams: np.ndarray, seams: np.ndarray) -> None:
-    """Take each step that was left out, and go on until the piece after it is right."""
-    for chain in range(len(streams)):
-        stream = streams[chain]
-        for k in range(len(seams) - 1):
-            length = seams[k + 1] - seams[k]
-            _advance(model, record, chain, stream, seams[k], length, lanes=1, until_met=length > 1)
+@inlined
+def _guess(record: Record, chain: int, first: int, stop: int) -> None:
+    """Every lane starts from the block's first state.
+
+    Filling in order also brings the block into the cache faster than scattered writes do.
+    """
+    states = record.states[chain]
+    actions = record.actions[chain]
+    costs = record.costs[chain]
+    state = states[first]
+    for t in range(np.uint64(first), np.uint64(stop)):
+        states[t] = state
+        actions[t] = 0
+        costs[t] = 0.0
 
 
-@compiled
+@inlined
 def _advance(
     model: Model,
     record: Record,
+    scratch: np.ndarray,
     chain: int,
     origin: np.uint64,
     first: int,
@@ -172,10 +203,9 @@ def _advance(
     states = record.states[chain]
     actions = record.actions[chain]
     costs = record.costs[chain]
-    num_states = len(start_table)
-    num_actions = np.uint64(len(policy_table) // num_states)
+    num_states = np.uint64(len(start_table))
+    num_actions = np.uint64(len(policy_table)) // num_states
     one = np.uint64(1)
-    scratch = np.empty((3, _LANES), np.uint64)
     action_bits = scratch[0]
     outcome_bits = scratch[1]
     drawn = scratch[2]  # each lane's pair, and then its outcome
@@ -196,8 +226,8 @@ def _advance(
         # Choose the outcomes.
         for lane in range(lanes):
             pair = drawn[lane]
-            start = offsets[pair]
-            stop = offsets[pair + one]
+            start = np.uint64(offsets[pair])
+            stop = np.uint64(offsets[pair + one])
             drawn[lane] = draw(outcome_table, start, stop - start, outcome_bits[lane])
         # Pay, and move or restart.
         for lane in range(lanes):
@@ -215,7 +245,7 @@ def _advance(
                 flags[1, chain, t] = truncated
                 if terminated or truncated:
                     stream, start_bits = bits(stream)
-                    state = np.int64(draw(start_table, 0, num_states, start_bits))
+                    state = np.int64(draw(start_table, np.uint64(0), num_states, start_bits))
             if until_met and states[t + one] == state:
                 return
             states[t + one] = state

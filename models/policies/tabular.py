@@ -9,11 +9,12 @@ from torch.distributions import Categorical
 from torchsa.core.checks import action_mask, as_distributions, check_shape, check_size, integer
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
+from torchsa.core.policy import HoldsTable
 from torchsa.models.policies.masking import under_mask
 from torchsa.models.policies.parametrizations import by_name
 
 
-class TabularPolicy(nn.Module):
+class TabularPolicy(nn.Module, HoldsTable):
     """A table of action probabilities, uniform at first. Its one parameter is `weight`.
 
     Args:
@@ -69,6 +70,11 @@ class TabularPolicy(nn.Module):
     def probabilities(self) -> Tensor:
         """``[states, actions]``, differentiable."""
         return self.parametrization(self.weight)
+
+    def own_table(self) -> Tensor | None:
+        plain = getattr(self.forward, "__func__", None) is TabularPolicy.forward
+        hooked = self._forward_hooks or self._forward_pre_hooks or self._backward_hooks
+        return self.probabilities() if plain and not hooked else None
 
     def set_probabilities(self, table: Tensor) -> None:
         check_shape(table, "table", states=self.num_states, actions=self.num_actions)

@@ -49,10 +49,9 @@ def as_floats(value: Any, name: str) -> Tensor:
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous array for a compiled loop, with floats in float64. It may share memory."""
-    tensor = tensor.detach().cpu()
-    if tensor.is_floating_point():
-        tensor = tensor.double()
-    return tensor.contiguous().numpy()
+    if tensor.dtype != torch.float64 and tensor.is_floating_point():
+        tensor = tensor.detach().cpu().double()
+    return tensor.contiguous().numpy(force=True)
 
 
 def as_mask(value: Any, name: str) -> Tensor:
@@ -90,6 +89,8 @@ def check_shape(tensor: Tensor, name: str, **sizes: int) -> None:
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
+    if math.isfinite(tensor.sum().item()):  # one operation, where the test of each takes five
+        return
     finite = tensor.isfinite()
     if not finite.all():
         where = first(~finite)
@@ -97,15 +98,16 @@ def check_finite(tensor: Tensor, name: str) -> None:
         raise InputError(f"{label} is {tensor[tuple(where)].item()}; it must be finite")
 
 
-def check_indices(values: Tensor, name: str, count: int) -> None:
+def check_indices(values: Tensor, name: str, count: int, fix: str = "") -> None:
     """Compiled loops check no index, so whatever one will use as an index is checked here."""
     if not values.numel():
         return
     if values.is_floating_point() or values.dtype == torch.bool:
         raise InputError(f"{name} must be integers, not {values.dtype}")
-    low, high = (int(bound) for bound in values.aminmax())
+    low, high = map(Tensor.item, values.aminmax())
     if low < 0 or high >= count:
-        raise InputError(f"{name} run from {low} to {high}, but must be from 0 to {count - 1}")
+        fault = f"{name} run from {low} to {high}, but must be from 0 to {count - 1}"
+        raise InputError(f"{fault}; {fix}" if fix else fault)
 
 
 def check_size(entries: float, what: str, fix: str, limit: int = MAX_ENTRIES) -> None:

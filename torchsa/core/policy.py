@@ -45,6 +45,14 @@ class Likeliest:
         return call_policy(self.policy, observations)
 
 
+class HoldsTable:
+    """A policy that can give all its probabilities, for less than it costs to ask about them."""
+
+    def own_table(self) -> Tensor | None:
+        """``[states, actions]``; or None if a call might give others."""
+        raise NotImplementedError
+
+
 def call_policy(policy: Policy, observations: Tensor) -> Distribution:
     """The policy's distribution for a batch of observations, moved to its device and precision."""
     observations = _moved_to(policy, observations)
@@ -133,6 +141,14 @@ def policy_table(policy: Policy, num_states: int, num_actions: int | None = None
 
     A rule will do too, if `num_actions` is given.
     """
+    table = policy.own_table() if isinstance(policy, HoldsTable) else None
+    if table is None or len(table) != num_states:
+        table = _asked_table(policy, num_states, num_actions)
+    check_output(table)
+    return table
+
+
+def _asked_table(policy: Policy, num_states: int, num_actions: int | None) -> Tensor:
     distribution = call_policy(policy, torch.arange(num_states))
     if isinstance(distribution, Certain) and num_actions is not None:
         from torchsa.actions.numbered import Numbered
@@ -145,5 +161,4 @@ def policy_table(policy: Policy, num_states: int, num_actions: int | None = None
             f"given the {num_states} state numbers, the policy must return one distribution for "
             f"each, but its batch shape is {list(table.shape[:-1])}"
         )
-    check_output(table)
     return table

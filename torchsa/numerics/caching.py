@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import logging
 import pathlib
 from collections.abc import Callable, Iterator
 from types import CodeType, ModuleType
@@ -28,6 +29,13 @@ class Cache(FunctionCache):
         _digest(str(_DECORATORS))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """None has numba compile. That is logged, so that a command can say why it is slow."""
+        loaded = self._load(signature, context)
+        if loaded is None:
+            logging.getLogger(__name__).info("compiling %s", self._function.__qualname__)
+        return loaded
+
+    def _load(self, signature: Any, context: Any) -> Any:
         try:
             self._choose_files(signature)
             return super().load_overload(signature, context)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from torchsa.numerics.compiling import compiled
-from torchsa.numerics.linear import LinearSystem
+from torchsa.numerics.compiling import lean
+from torchsa.numerics.linear import LinearSystem, Matrix
 
 
 class LongRun(NamedTuple):
@@ -23,24 +23,37 @@ class LongRun(NamedTuple):
     """Expected visits to transient states. Zero if they all lead to the same recurrent class."""
 
 
-def under_policy(rows: sp.csr_array, table: np.ndarray) -> sp.csr_array:
+def under_policy(rows: Matrix, table: np.ndarray) -> Matrix:
     """P(i, j) = Σ_u table[i, u] rows[i * actions + u, j]: the chain that a policy makes."""
     states, actions = table.shape
-    parts = _mix(rows.indptr, rows.indices, rows.data, table.ravel(), actions)
-    return sp.csr_array(parts, shape=(states, states))
+    if isinstance(rows, np.ndarray):
+        return (table[:, None] @ rows.reshape(states, actions, states))[:, 0]
+    capacity = min(rows.nnz, states * states)
+    data = np.zeros(capacity)
+    columns = np.empty(capacity, np.int32)
+    offsets = np.zeros(states + 1, np.int32)
+    given = rows.data, rows.indices, rows.indptr
+    used = _mix(*given, table.ravel(), data, columns, offsets, np.full(states, -1))
+    return sp.csr_array((data[:used], columns[:used], offsets), shape=(states, states))
 
 
-@compiled
+@lean
 def _mix(
-    offsets: np.ndarray, columns: np.ndarray, data: np.ndarray, weights: np.ndarray, actions: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The data, columns and offsets of a CSR matrix: for each state, its rows' weighted sum."""
-    states = len(weights) // actions
-    capacity = min(len(data), states * states)
-    new_data = np.zeros(capacity)
-    new_columns = np.empty(capacity, np.int32)
-    new_offsets = np.zeros(states + 1, np.int32)
-    place = np.full(states, -1)  # of each column's latest entry
+    data: np.ndarray,
+    columns: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    new_data: np.ndarray,
+    new_columns: np.ndarray,
+    new_offsets: np.ndarray,
+    place: np.ndarray,
+) -> int:
+    """Fill a CSR matrix with each state's weighted sum of rows, and count its entries.
+
+    `place` is that of each column's latest entry.
+    """
+    states = len(place)
+    actions = len(weights) // states
     used = 0
     for state in range(states):
         for pair in range(state * actions, (state + 1) * actions):
@@ -54,27 +67,41 @@ def _mix(
                         used += 1
                     new_data[place[column]] += mass
         new_offsets[state + 1] = used
-    return new_data[:used], new_columns[:used], new_offsets
+    return used
 
 
-def classes(chain: sp.csr_array, ends: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def classes(chain: Matrix, ends: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each state's communicating class, and whether that class is never left.
 
     `ends` marks the states at which an episode may end, which counts as leaving.
     """
-    count, label = csgraph.connected_components(chain, connection="strong")
-    closed = np.ones(count, bool)
-    source = np.repeat(label, np.diff(chain.indptr))
-    target = label[chain.indices]
+    if isinstance(chain, np.ndarray):
+        label = _dense_labels(chain)
+        source, target = (label[states] for states in chain.nonzero())
+    else:
+        _, label = csgraph.connected_components(chain, connection="strong")
+        source = np.repeat(label, np.diff(chain.indptr))
+        target = label[chain.indices]
+    closed = np.ones(len(label), bool)
     closed[source[source != target]] = False
     if ends is not None:
         closed[label[ends]] = False
     return label, closed[label]
 
 
-def resolvent(chain: sp.csr_array, survival: np.ndarray | float) -> LinearSystem:
+def _dense_labels(chain: np.ndarray) -> np.ndarray:
+    """For each state, the least that it reaches and is reached from. Squaring doubles the reach."""
+    reaches = np.maximum(chain > 0, np.eye(len(chain)))
+    for _ in range((len(chain) - 2).bit_length()):
+        reaches = np.sign(reaches @ reaches)
+    return (reaches * reaches.T).argmax(1)
+
+
+def resolvent(chain: Matrix, survival: np.ndarray | float) -> LinearSystem:
     """The system I - diag(survival) P, whose inverse sums a chain's costs until it is stopped."""
     size = chain.shape[0]
+    if isinstance(chain, np.ndarray):
+        return LinearSystem(np.eye(size) - (survival * chain.T).T)
     scale = np.repeat(np.broadcast_to(survival, size), np.diff(chain.indptr))
     data = np.insert(-scale * chain.data, chain.indptr[:-1], 1.0)
     columns = np.insert(chain.indices, chain.indptr[:-1], np.arange(size))

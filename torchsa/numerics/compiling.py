@@ -1,4 +1,9 @@
-"""The decorators for sequential loops."""
+"""The decorators for sequential loops.
+
+Users wait for each loop to compile once. Each NumPy function that a loop calls is compiled too, for
+each type of argument, and assigning an array to a slice costs seconds. So let NumPy allocate and
+prepare the arrays in front of a loop, and keep the loop itself `lean`.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -24,17 +29,22 @@ def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def spliced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a part of a `vectorised` loop. Its code is copied in, and so is vectorised with it."""
+    return compiled(function, inline="always")
+
+
 def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `compiled`, for a loop that allocates nothing.
 
     It keeps no counts of references to its arrays, for which threads would contend.
     """
-    return compiled(function, _nrt=False)
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `lean`, for a part of such a loop that must cost no call."""
-    return compiled(function, _nrt=False, forceinline=True)
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True, forceinline=True)
 
 
 @intrinsic

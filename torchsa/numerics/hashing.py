@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.errors import InputError
-from torchsa.numerics.compiling import compiled, inlined
+from torchsa.numerics.compiling import inlined, lean
 
 _FIRST_SLOTS = 2**12
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -53,7 +53,10 @@ class RowTable:
             done, self.used = _add(words, done, self.keys, self.slots, self.used, places)
             if done == len(words):
                 return places
-            self.slots = _rehashed(self.keys, self.slots, self.used)
+            size = max(2 * len(self.slots), 1 << (8 * self.used - 1).bit_length())
+            larger = np.zeros(size, np.int32)
+            _rehash(self.keys, self.slots, larger)
+            self.slots = larger
 
     def append(self, rows: Tensor) -> np.ndarray:
         """Give each row a place of its own, which no look-up will find."""
@@ -111,7 +114,7 @@ def slot_for(words: np.ndarray, row: int, keys: np.ndarray, slots: np.ndarray) -
     return slot
 
 
-@compiled
+@lean
 def _add(
     words: np.ndarray, row: int, keys: np.ndarray, slots: np.ndarray, used: int, places: np.ndarray
 ) -> tuple[int, int]:
@@ -128,13 +131,8 @@ def _add(
     return row, used
 
 
-@compiled
-def _rehashed(keys: np.ndarray, slots: np.ndarray, used: int) -> np.ndarray:
-    size = 2 * len(slots)
-    while size < 8 * used:
-        size *= 2
-    larger = np.zeros(size, np.int32)
+@lean
+def _rehash(keys: np.ndarray, slots: np.ndarray, larger: np.ndarray) -> None:
     for entry in slots:
         if entry:
             larger[slot_for(keys, entry - 1, keys, larger)] = entry
-    return larger

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +29,8 @@ _HUB_DEGREE = 10
 """A state with so many times the mean number of links would spoil any banded ordering."""
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
+Matrix: TypeAlias = sp.csr_array | np.ndarray
+"""An array is for a few states only, where making a sparse matrix would outweigh the work."""
 
 
 class LinearSystem:
@@ -37,9 +40,12 @@ class LinearSystem:
     chains it is the reverse: the factors fill in, while iteration converges in a few steps.
     """
 
-    def __init__(self, matrix: sp.csr_array) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: Matrix) -> None:
         self._direct: Solve | None = None
+        if isinstance(matrix, np.ndarray):
+            self._direct = lambda b, flip: np.linalg.solve(matrix.T if flip else matrix, b)
+            return
+        self._matrix = matrix
         size = matrix.shape[0]
         if size <= _DENSE_STATES or matrix.nnz > size * size / _DENSE_ONE_IN:
             self._direct = _dense_solver(matrix)

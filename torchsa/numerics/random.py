@@ -5,7 +5,7 @@ import secrets
 import numpy as np
 
 from torchsa.core.checks import integer
-from torchsa.numerics.compiling import compiled
+from torchsa.numerics.compiling import compiled, lean
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 """SplitMix64's step: 2^64 over the golden ratio."""
@@ -31,7 +31,7 @@ def derive_seed(seed: int, *keys: int) -> int:
     return int(sequence.generate_state(1, np.uint64)[0]) >> 1  # to fit a signed 64-bit integer
 
 
-@compiled
+@lean
 def bits(stream: np.uint64) -> tuple[np.uint64, np.uint64]:
     """The advanced stream, and 64 random bits, by SplitMix64 (Steele, Lea and Flood, 2014)."""
     stream = np.uint64(stream) + _INCREMENT
@@ -40,26 +40,25 @@ def bits(stream: np.uint64) -> tuple[np.uint64, np.uint64]:
     return stream, z ^ (z >> np.uint64(31))
 
 
-@compiled
+@lean
 def scramble(counter: np.uint64) -> np.uint64:
     """64 random bits for each value of a counter, so that neighbours give unrelated streams."""
     return bits(np.uint64(counter) * _INCREMENT)[1]
 
 
-@compiled
+@lean
 def skip(stream: np.uint64, draws: int) -> np.uint64:
     """The stream as it will be after so many draws."""
     return np.uint64(stream) + np.uint64(draws) * _INCREMENT
 
 
-@compiled
+@lean
 def uniform(stream: np.uint64) -> tuple[np.uint64, float]:
     """The advanced stream, and a number in [0, 1)."""
     stream, z = bits(stream)
     return stream, np.int64(z >> np.uint64(11)) * 2.0**-53  # the 53 bits that a float64 holds
 
 
-@compiled
 def alias_table(offsets: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Walker's alias tables for the distributions ``probabilities[offsets[r]:offsets[r + 1]]``.
 
@@ -67,11 +66,24 @@ def alias_table(offsets: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     They are built by Vose's method (1991): each entry with less than the mean mass is topped up
     from one with more.
     """
+    offsets = offsets.astype(np.int64, copy=False)
     table = np.zeros((len(probabilities), 2), np.uint32)
     widest = np.diff(offsets).max()
-    mass = np.empty(widest)
-    small = np.empty(widest, np.int64)  # a stack of the entries with a mass below 1
-    large = np.empty(widest, np.int64)  # and one of the others
+    stacks = np.empty((2, widest), np.int64)
+    _fill_aliases(offsets, probabilities, table, np.empty(widest), *stacks)
+    return table
+
+
+@lean
+def _fill_aliases(
+    offsets: np.ndarray,
+    probabilities: np.ndarray,
+    table: np.ndarray,
+    mass: np.ndarray,
+    small: np.ndarray,
+    large: np.ndarray,
+) -> None:
+    """`small` is a stack of a row's entries with a `mass` below 1, and `large` of the others."""
     for row in range(len(offsets) - 1):
         start = offsets[row]
         size = offsets[row + 1] - start
@@ -97,10 +109,9 @@ def alias_table(offsets: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
                 num_large -= 1
                 small[num_small] = alias
                 num_small += 1
-    return table
 
 
-@compiled
+@lean
 def draw(table: np.ndarray, start: int, size: int, random: np.uint64) -> np.uint64:
     """An entry of one row of an alias table, in constant time.
 
@@ -128,7 +139,7 @@ def cumulate(offsets: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     return result
 
 
-@compiled
+@lean
 def invert(cumulative: np.ndarray, start: int, stop: int, level: float) -> int:
     """The entry at quantile `level`. Monotone in the level, so it couples chains well."""
     stop -= 1

@@ -2,8 +2,11 @@
 
 import errno
 import io
+import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import click
 
@@ -16,6 +19,7 @@ _MISTAKE = 2
 _INTERRUPTED = 130
 """128 + SIGINT, as a shell reports Ctrl-C."""
 
+COMPILING = "compiling, which takes some seconds; later runs will not wait for it"
 _NO_PERMISSION = "; check its permissions, or give a --logdir"
 _NO_ROOM = "; make room, and --resume carries on from any last checkpoint"
 _FIXES: dict[int | None, str] = {
@@ -69,12 +73,35 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _run(arguments: list[str] | None) -> int:
     """The command's exit status. Its warnings are shown as plain lines, by rank 0 alone."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _noting_compilation():
         if launched_rank():
             warnings.simplefilter("ignore")
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         status = _commands.main(arguments, "torchsa", standalone_mode=False)
     return 0 if status is None else status
+
+
+@contextmanager
+def _noting_compilation() -> Iterator[None]:
+    """Says so once, when a loop is not in the cache."""
+    said = bool(launched_rank())
+
+    def note(_: logging.LogRecord) -> bool:
+        nonlocal said
+        if not said:
+            _say(COMPILING)
+        said = True
+        return False
+
+    logger = logging.getLogger("torchsa.numerics.caching")
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
+        logger.setLevel(level)
 
 
 def _describe(error: Exception) -> str:

@@ -50,7 +50,7 @@ _discount = click.option(
 @click.option(
     "--policy",
     type=click.Choice(["exponential", "spherical", "mlp"]),
-    help="[default: a table if states are numbered, else mlp]",
+    help="[default: a table if states are numbered, else a network]",
 )
 @_discount
 @click.option(

@@ -11,8 +11,9 @@ import pytest
 
 from torchsa import InputError
 from torchsa.models import problems
+from torchsa.numerics.compiling import compiled
 from torchsa.trainers import minimize, train
-from torchsa.trainers.cli import main
+from torchsa.trainers.cli import COMPILING, main
 
 
 @pytest.mark.parametrize("kind", [EOFError, BrokenPipeError])
@@ -65,3 +66,16 @@ def test_json_is_alone_whoever_else_writes(tmp_path, monkeypatch, capfd):
     out, err = capfd.readouterr()
     assert json.loads(out)["value"] == 7
     assert "child" in err and "buffered" in err
+
+
+def test_a_command_says_once_that_it_is_compiling(monkeypatch, capsys):
+    loops = [compiled(lambda: 0), compiled(lambda: 0)]
+    monkeypatch.setattr(
+        "torchsa.trainers.cli._commands.main", lambda *_, **__: sum(f() for f in loops)
+    )
+    monkeypatch.setattr("torchsa.numerics.caching.Cache._load", lambda *_: None)
+    monkeypatch.setattr("torchsa.numerics.caching.Cache.save_overload", lambda *_: None)
+    for said in f"{COMPILING}\n", "":
+        with pytest.raises(SystemExit):
+            main([])
+        assert capsys.readouterr() == ("", said)

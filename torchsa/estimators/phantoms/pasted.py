@@ -27,13 +27,13 @@ def paste(table: Tensor, path: Path) -> Estimate:
             "use pooled phantoms"
         )
     value = path.mean_costs().detach()
-    centred = path.all_costs.detach() - value[:, None, None] * path.clock
+    centred = to_numpy(path.all_costs) - to_numpy(value)[:, None, None] * to_numpy(path.clock)
     paid_before = centred.cumsum(2) - centred
     weights, started, unmet = _paste(
         to_numpy(path.observations.long()),
         to_numpy(path.actions.long()),
-        to_numpy(paid_before),
-        to_numpy(table > 0),
+        paid_before,
+        to_numpy(table) > 0,
     )
     return Estimate(value, torch.from_numpy(weights / path.duration), started, unmet)
 

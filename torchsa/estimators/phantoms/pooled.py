@@ -22,7 +22,8 @@ from torchsa.core.errors import InputError
 from torchsa.core.path import Path
 from torchsa.estimators.base import Estimate
 from torchsa.numerics.chains import classes, resolvent, under_policy
-from torchsa.numerics.compiling import compiled
+from torchsa.numerics.compiling import lean
+from torchsa.numerics.linear import Matrix
 
 _ROUNDING = 1e-10
 """An advantage below this share of the Q-factors may come from the linear solver, so it is 0."""
@@ -30,16 +31,15 @@ _LEAST_OCCUPANCY = 1e-6
 """Times a state's share of the path. It is well above the solver's error, yet adds little bias."""
 _LEAST_VISITS = 1e-100
 """A fading memory forgets a pair at this count, well before its reciprocal could overflow."""
-_NEGLIGIBLE = 1e-3
-
-_SparseParts = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""A CSR matrix's values, columns, and offsets of rows."""
+_DENSE_STATES = 32
+_DENSE_ENTRIES = 2**14
+"""Up to both, the moves are counted in an array."""
 
 
 class Counts(NamedTuple):
     """All that a path says about a finite MDP. A pair is numbered state * actions + action."""
 
-    moves: sp.csr_array
+    moves: Matrix
     """``[pairs, states]``, without the moves that ended an episode.
 
     With durations and a discount, each counts what the discount leaves after it.
@@ -67,20 +67,23 @@ class Counts(NamedTuple):
         if path.durations is not None and path.discount is None:
             cost = np.vstack([cost, to_numpy(path.durations).ravel()])
 
-        visits, stops, costs = _count_pairs(pair, stopped, cost, pairs)
-        if path.durations is None or path.discount is None:
-            moves: Any = _count_moves(
-                pair, target, stopped, (visits - stops).astype(np.int64), states
-            )
-        else:
+        dense = states <= _DENSE_STATES and pairs * states <= _DENSE_ENTRIES
+        visits = np.zeros(pairs)
+        stops = np.zeros(pairs)
+        costs = np.zeros((len(cost), pairs))
+        moves = np.zeros((pairs if dense else 0, states))
+        _count(pair, target, stopped, cost, visits, stops, costs, moves)
+        if path.durations is not None and path.discount is not None:
             survival = path.discount ** to_numpy(path.durations).ravel()
-            moves = (survival * ~stopped, (pair, target))
+            moves = sp.csr_array((survival * ~stopped, (pair, target)), shape=(pairs, states))
+        elif not dense:
+            moves = _sparse_moves(pair, target, stopped, (visits - stops).astype(np.int64), states)
         if path.ages is None:
             first_states = observations[:, 1:][to_numpy(path.ends)[:, :-1]]
         else:
             first_states = observations[to_numpy(path.ages) == 0]
         starts = np.bincount(first_states, minlength=states).astype(np.float64)
-        return cls(sp.csr_array(moves, shape=(pairs, states)), visits, stops, costs, starts)
+        return cls(moves, visits, stops, costs, starts)
 
     def plus(self, earlier: "Counts", weight: float) -> "Counts":
         """These counts, and `weight` times the earlier ones."""
@@ -91,7 +94,7 @@ class Counts(NamedTuple):
     def state(self) -> dict[str, Any]:
         """The counts as dense tensors, which a checkpoint can hold."""
         arrays = self._asdict()
-        moves = arrays.pop("moves")
+        moves = sp.csr_array(arrays.pop("moves"))
         arrays |= {"data": moves.data, "indices": moves.indices, "offsets": moves.indptr}
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
@@ -109,44 +112,64 @@ class Counts(NamedTuple):
         return cls(moves, **arrays)
 
 
-@compiled
-def _count_pairs(
-    pair: np.ndarray, stopped: np.ndarray, cost: np.ndarray, pairs: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `visits`, `stops` and `costs` of `Counts`, from one entry a step."""
-    kinds = len(cost)
-    visits = np.zeros(pairs)
-    stops = np.zeros(pairs)
-    costs = np.zeros((kinds, pairs))
+@lean
+def _count(
+    pair: np.ndarray,
+    target: np.ndarray,
+    stopped: np.ndarray,
+    cost: np.ndarray,
+    visits: np.ndarray,
+    stops: np.ndarray,
+    costs: np.ndarray,
+    moves: np.ndarray,
+) -> None:
+    """From one entry a step, add to the last four, which are those of `Counts`, or empty."""
     for t in range(len(pair)):
         visits[pair[t]] += 1
         stops[pair[t]] += stopped[t]
-        for kind in range(kinds):
+        for kind in range(len(cost)):
             costs[kind, pair[t]] += cost[kind, t]
-    return visits, stops, costs
+        if len(moves) and not stopped[t]:
+            moves[pair[t], target[t]] += 1
 
 
-@compiled
-def _count_moves(
+def _sparse_moves(
     pair: np.ndarray, target: np.ndarray, stopped: np.ndarray, row_totals: np.ndarray, states: int
-) -> _SparseParts:
+) -> sp.csr_array:
     """The `moves` of `Counts`, whose rows sum to `row_totals`, in linear time."""
     pairs = len(row_totals)
-    # Sort the targets by pair, by a counting sort that fills each row from its end.
     row_stop = np.cumsum(row_totals)
-    row_start = row_stop.copy()
     targets = np.empty(row_stop[-1], np.int32)
+    counts = np.zeros(min(len(targets), pairs * states))
+    offsets = np.zeros(pairs + 1, np.int32)
+    scratch = row_stop.copy(), np.full(states, -1)
+    used = _sort_moves(pair, target, stopped, row_stop, counts, targets, offsets, *scratch)
+    parts = counts[:used].copy(), targets[:used].copy(), offsets
+    return sp.csr_array(parts, shape=(pairs, states))
+
+
+@lean
+def _sort_moves(
+    pair: np.ndarray,
+    target: np.ndarray,
+    stopped: np.ndarray,
+    row_stop: np.ndarray,
+    counts: np.ndarray,
+    targets: np.ndarray,
+    offsets: np.ndarray,
+    row_start: np.ndarray,
+    latest_entry: np.ndarray,
+) -> int:
+    """Fill the CSR matrix of `counts`, `targets` and `offsets`, and count its entries."""
+    # Sort the targets by pair, by a counting sort that fills each row from its end.
     for t in range(len(pair)):
         if not stopped[t]:
             row_start[pair[t]] -= 1
             targets[row_start[pair[t]]] = target[t]
 
     # Merge equal targets within each row, in place.
-    counts = np.zeros(min(len(targets), pairs * states))
-    offsets = np.zeros(pairs + 1, np.int32)
-    latest_entry = np.full(states, -1)
     used = 0
-    for row in range(pairs):
+    for row in range(len(row_stop)):
         for k in range(row_start[row], row_stop[row]):
             column = targets[k]
             if latest_entry[column] < offsets[row]:  # it is new to this row
@@ -155,7 +178,7 @@ def _count_moves(
                 used += 1
             counts[latest_entry[column]] += 1
         offsets[row + 1] = used
-    return counts[:used].copy(), targets[:used].copy(), offsets
+    return used
 
 
 class _EmpiricalMDP(NamedTuple):
@@ -174,7 +197,7 @@ class _EmpiricalMDP(NamedTuple):
 class _EmpiricalChain(NamedTuple):
     """The Markov chain that the policy makes of an `_EmpiricalMDP`."""
 
-    transitions: sp.csr_array
+    transitions: Matrix
     costs: np.ndarray
     """``[states, kinds]``."""
     time: np.ndarray
@@ -242,7 +265,7 @@ def _seen_limit(path: Path) -> int | None:
     if path.ages is None or path.truncated is None or not path.truncated.any():
         return None
     length = int(path.ages[path.truncated.bool()].max()) + 1
-    return length if length < path.objective.steps_until(_NEGLIGIBLE) else None
+    return length if length < path.objective.effective_horizon else None
 
 
 def _empirical_mdp(counts: Counts, policy: np.ndarray) -> _EmpiricalMDP:
