@@ -1,13 +1,15 @@
 """What the estimators that read a path have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from inspect import signature
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
-from torchsa.core.checks import check_finite, first
+from torchsa.core.checks import check_finite, check_indices, first
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy, call_policy, policy_table
@@ -51,14 +53,14 @@ class Estimator(ABC):
                 f"call estimator(policy, path) with a Path from sampler.sample(steps), "
                 f"not {type(path).__name__}"
             )
-        if not path.all_costs.sum().isfinite():
-            check_finite(path.costs, "the path's costs")
+        check_finite(path.costs, "the path's costs")
+        if path.constraint_costs is not None:
             check_finite(path.all_costs[1:], "the path's constraint costs")
         value, linear = self.estimate(policy, path)
         if path.all_costs.requires_grad:  # the cost's own dependence on the parameters
             linear = linear + path.mean_costs().to(linear)
         loss = surrogate(value, linear)
-        return loss[0] if path.constraint_costs is None else loss
+        return loss.squeeze(0) if path.constraint_costs is None else loss
 
     @abstractmethod
     def estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
@@ -101,16 +103,12 @@ def check_numbered(path: Path, states: int, actions: int) -> None:
     """Compiled loops check no index, so a path is checked before it reaches one."""
     for name, size in ("observations", states), ("next_observations", states), ("actions", actions):
         values = getattr(path, name)
+        values = values.long() if values.dtype == torch.bool else values
         if values.is_floating_point() or values.ndim != 2:
             raise InputError(
                 f"for a table, a path's {name} must be one integer a step, of shape [chains, steps]"
             )
-        low, high = (int(bound) for bound in values.aminmax())
-        if low < 0 or high >= size:
-            raise InputError(
-                f"the path's {name} run from {low} to {high}, but the policy has 0 to {size - 1}; "
-                "pass the policy that sampled the path"
-            )
+        check_indices(values, f"the path's {name}", size, "pass the policy that sampled the path")
 
 
 def distribution_at(
@@ -121,7 +119,8 @@ def distribution_at(
     if path.num_states is None:
         distribution = call_policy(policy, observations)
     else:
-        rows = checked_table(policy, path)[observations.long()]
+        table = checked_table(policy, path)
+        rows = table.index_select(0, observations.to(table.device, torch.int64))
         distribution = Categorical(probs=rows, validate_args=False)
     if path.masks is None:
         return distribution
@@ -137,10 +136,9 @@ def log_probabilities(policy: Policy, path: Path) -> Tensor:
         result = table.double().flatten().gather(0, pairs).log().to(table.dtype)
     else:
         result = path.space.log_prob(distribution_at(policy, path), actions)
-    finite = result.isfinite()
-    if not finite.all():
+    if not math.isfinite(result.sum(dtype=torch.float64).item()):
         raise InputError(
-            f"the action at step {first(~finite)[0]} is impossible under this policy; "
+            f"the action at step {first(~result.isfinite())[0]} is impossible under this policy; "
             "pass the policy that sampled the path"
         )
     return result

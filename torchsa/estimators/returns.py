@@ -13,19 +13,19 @@ def sums_ahead(series: Tensor, ends: Tensor, decay: Tensor | float) -> Tensor:
 
     The decay may differ from step to step.
     """
-    decays = np.broadcast_to(np.asarray(decay, np.float64), ends.shape)
-    return torch.from_numpy(_sums_ahead(to_numpy(series), to_numpy(ends), decays))
+    decays = np.where(to_numpy(ends), 0.0, np.asarray(decay, np.float64))
+    return torch.from_numpy(_sums_ahead(to_numpy(series), decays))
 
 
 @compiled
-def _sums_ahead(series: np.ndarray, ends: np.ndarray, decays: np.ndarray) -> np.ndarray:
+def _sums_ahead(series: np.ndarray, decays: np.ndarray) -> np.ndarray:
     result = np.empty_like(series)
     kinds, chains, steps = series.shape
     for kind in range(kinds):
         for chain in range(chains):
             total = 0.0
             for t in range(steps - 1, -1, -1):
-                later = 0.0 if ends[chain, t] else decays[chain, t] * total
+                later = decays[chain, t] * total if decays[chain, t] else 0.0
                 total = series[kind, chain, t] + later
                 result[kind, chain, t] = total
     return result

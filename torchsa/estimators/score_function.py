@@ -1,9 +1,10 @@
 """The score function (likelihood ratio) estimator."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import number
+from torchsa.core.checks import number, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
@@ -61,15 +62,16 @@ class ScoreFunction(Estimator):
         """``[kinds, chains, steps]``: the centred cost that follows each action."""
         if self.critic:
             return self._credit_by_critic(path, self.critic)
-        series = torch.cat([path.weighted_costs.detach(), path.clock[None]]).cpu()
-        ahead = sums_ahead(series, path.ends, self._decay(path))
-        costs_ahead = ahead[:-1]
-        if not self.baseline:
-            return costs_ahead
-        known = self._independent_totals(series)
-        rate = known[:-1] / known[-1]
-        # With nothing to compare it with, as at the very first step, an action gets no credit.
-        return torch.where(known[-1] > 0, costs_ahead - rate * ahead[-1], 0.0)
+        series = np.concatenate([to_numpy(path.weighted_costs), to_numpy(path.clock)[None]])
+        ahead = sums_ahead(torch.from_numpy(series), path.ends, self._decay(path)).numpy()
+        credit = ahead[:-1]
+        if self.baseline:
+            known = self._independent_totals(series)
+            # With nothing to compare it with, as at the very first step, an action gets no credit.
+            compared = known[-1] > 0
+            credit -= known[:-1] / np.where(compared, known[-1], 1) * ahead[-1]
+            credit *= compared
+        return torch.from_numpy(credit)
 
     def _credit_by_critic(self, path: Path, critic: Critic) -> Tensor:
         critic.prepare(path)
@@ -78,16 +80,16 @@ class ScoreFunction(Estimator):
         critic.learn(path, returns)
         return credit * path.weights
 
-    def _independent_totals(self, series: Tensor) -> Tensor:
+    def _independent_totals(self, series: np.ndarray) -> np.ndarray:
         """At each step, the totals of all that its action cannot have changed."""
-        by_chain = series.sum(2, keepdim=True)
-        totals = by_chain.sum(1, keepdim=True)
-        earlier_batches = self.state.get("totals", torch.zeros_like(totals))
+        by_chain = series.sum(2, keepdims=True)
+        totals = by_chain.sum(1, keepdims=True)
+        earlier_batches = np.asarray(self.state.get("totals", np.zeros_like(totals)))
         if earlier_batches.shape != totals.shape:
             raise InputError(
                 "this estimator has seen another number of constraints; make a new one"
             )
-        self.state["totals"] = _BASELINE_MEMORY * earlier_batches + totals
+        self.state["totals"] = torch.from_numpy(_BASELINE_MEMORY * earlier_batches + totals)
         earlier_steps = series.cumsum(2) - series
         other_chains = totals - by_chain
         return earlier_steps + (earlier_batches + other_chains)
