@@ -14,12 +14,8 @@ from torchsa.core.checks import check_shape, first, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.surrogate import first_order
 from torchsa.models.hmm import recursions
-from torchsa.numerics.threads import in_parallel
-
-_MOST_UNROLLED_STATES = 8
-"""More would not fit in registers."""
-_WORTH_UNROLLING = 20_000
-"""Rows. Each unrolled number of states compiles anew, which short data would not repay."""
+from torchsa.models.hmm.unrolling import unrolling
+from torchsa.numerics.threads import in_parallel, small_operations
 
 
 class ForwardPass:
@@ -40,9 +36,9 @@ class ForwardPass:
         self._initial = to_numpy(initial)
         self._transition = to_numpy(transition)
         self._starts = starts
-        self._densities = np.empty_like(logs)
-        self._filtered = np.empty_like(logs)
-        self._unrolled = _unrolling(len(logs), len(self._initial))
+        # The allocator keeps one block for the next pass, but would hand two back to the system.
+        self._densities, self._filtered = np.empty((2, *logs.shape))
+        self._unrolled = unrolling(len(logs), len(self._initial))
         self._impossible_row = -1
         self.value = self._run_scaled(logs)
         self._in_logs = not np.isfinite(self.value)
@@ -55,7 +51,7 @@ class ForwardPass:
 
         def exponentiate(rows: slice) -> float:
             shift = recursions.shift_rows(logs[rows], densities[rows], self._unrolled)
-            np.exp(densities[rows], out=densities[rows])
+            torch.from_numpy(densities[rows]).exp_()  # NumPy's is five times slower on AVX2
             return shift
 
         def forward(starts: np.ndarray) -> float:
@@ -63,7 +59,8 @@ class ForwardPass:
                 self._initial, self._transition, densities, starts, self._filtered, self._unrolled
             )
 
-        shift = sum(in_parallel(exponentiate, len(logs), logs.size))
+        with small_operations():
+            shift = sum(in_parallel(exponentiate, len(logs), logs.size))
         return shift + sum(self._by_sequence(forward))
 
     def _run_in_logs(self, logs: np.ndarray) -> float:
@@ -152,13 +149,6 @@ def viterbi(
     log_transition = _log(to_numpy(transition))
     path = recursions.viterbi(log_initial, log_transition, to_numpy(log_densities), starts)
     return torch.from_numpy(path)
-
-
-def _unrolling(rows: int, states: int) -> tuple[int, ...]:
-    """The `unrolled` argument of the recursions: a tuple as long as the states, or an empty one."""
-    if states <= _MOST_UNROLLED_STATES and rows >= _WORTH_UNROLLING:
-        return tuple(range(states))
-    return ()
 
 
 def _log(probabilities: np.ndarray) -> np.ndarray:

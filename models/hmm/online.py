@@ -1,11 +1,11 @@
 """What an emission hands to the compiled loop of recursive maximum likelihood."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.numerics.compiling import compiled, vectorised
+from torchsa.numerics.compiling import vectorised
 
 ZERO_LOGIT = -1e3
 """Logits below this stand for a probability of exactly 0, and stay there."""
@@ -36,11 +36,6 @@ class OnlineForm(NamedTuple):
     """Refuses any rows of `y` that the emission allows but `score` cannot take."""
     score_is_inlined: bool = False
     """Whether `score` is `normal.independent_score`, of which the loop holds its own copy."""
-
-
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a step of the loop into its caller, where a call would cost as much as the work."""
-    return compiled(function, inline="always")
 
 
 def logit_bounds(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

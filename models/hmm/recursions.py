@@ -12,19 +12,15 @@ and the log-likelihood is Σ log evidence_t. See Rabiner (1989), "A tutorial on 
 models and selected applications in speech recognition". The scaled passes are exact unless a
 probability that matters underflows. They notice that, and the passes in logarithms take over.
 
-Sequence s is the rows ``starts[s]`` to ``starts[s + 1]``. The argument `unrolled` is a tuple with
-an entry for each state, or an empty one. numba knows a tuple's length when it compiles, so it can
-then unroll the loops over states and keep their vectors in registers. That is also why `forward`
-and `backward` are each one function. Rows are unsigned, to spare the test for a negative index.
+Sequence s is the rows ``starts[s]`` to ``starts[s + 1]``. `unrolling` explains the argument
+`unrolled`, for whose sake `forward` and `backward` are each one function. Rows are unsigned, to
+spare the test for a negative index.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import carray, types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import carray
 
+from torchsa.models.hmm.unrolling import stack
 from torchsa.numerics.compiling import compiled, vectorised
 from torchsa.numerics.random import cumulate, invert, uniform
 
@@ -34,17 +30,6 @@ _LEAST_PREDICTION = 1e-150
 
 _LARGEST_LOG = 600.0
 """The derivative in a probability of 0 can overflow. Capped here, sums of it stay finite."""
-
-
-@intrinsic
-def _stack(_: Any, unrolled: Any) -> Any:
-    """Room for len(unrolled)² numbers on the caller's stack, and so in registers."""
-
-    def build(context: Any, builder: Any, *_: Any) -> Any:
-        entries = 1 + len(unrolled) ** 2  # at least one, for an empty tuple
-        return cgutils.alloca_once(builder, context.get_data_type(types.float64), entries)
-
-    return types.CPointer(types.float64)(unrolled), build
 
 
 @compiled
@@ -76,8 +61,8 @@ def forward(
     Returns the log-likelihood, or NaN if a probability came near to underflow.
     """
     states = len(unrolled) if len(unrolled) else len(initial)
-    predicted = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
-    joint = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
+    predicted = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
+    joint = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
     total = 0.0
     product = 1.0
     for s in range(len(starts) - 1):
@@ -124,9 +109,9 @@ def backward(
     d_initial = np.zeros(states)
     transposed = transition.T.copy()
     square = (states, states)
-    d_transition = carray(_stack(unrolled), square) if len(unrolled) else np.empty(square)
-    beta = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
-    ahead = carray(_stack(unrolled), states) if len(unrolled) else np.empty(states)
+    d_transition = carray(stack(unrolled), square) if len(unrolled) else np.empty(square)
+    beta = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
+    ahead = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
     for i in range(states):
         for j in range(states):
             d_transition[i, j] = 0.0
@@ -182,7 +167,8 @@ def log_forward(
     total = 0.0
     predicted = initial.copy()
     for s in range(len(starts) - 1):
-        predicted[:] = initial
+        for j in range(len(initial)):
+            predicted[j] = initial[j]
         for t in range(starts[s], starts[s + 1]):
             evidence = _log_sum(predicted, b[t])
             if evidence == -np.inf:
@@ -237,9 +223,10 @@ def viterbi(
     best = np.empty(states)
     before = np.empty(states)
     for s in range(len(starts) - 1):
-        best[:] = initial + b[starts[s]]
+        for j in range(states):
+            best[j] = initial[j] + b[starts[s], j]
         for t in range(starts[s] + 1, starts[s + 1]):
-            before[:] = best
+            before, best = best, before
             for j in range(states):
                 top = -np.inf
                 source = 0

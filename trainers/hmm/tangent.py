@@ -24,8 +24,8 @@ import numpy as np
 from numba import types
 
 from torchsa.models.hmm.emissions.normal import independent_score
-from torchsa.models.hmm.online import OnlineForm, exp_logit, inlined
-from torchsa.numerics.compiling import vectorised
+from torchsa.models.hmm.online import OnlineForm, exp_logit
+from torchsa.numerics.compiling import spliced, vectorised
 
 OBSERVATIONS, LOG_LIKELIHOOD, FLOORED, STEP_SIZE = range(4)
 """The entries of `State.totals`."""
@@ -176,7 +176,7 @@ def _loop(
     return -1
 
 
-@inlined
+@spliced
 def _swap(filters: np.ndarray, strand: int, predicted: np.ndarray, tangent: np.ndarray) -> None:
     """Exchange the working filter with one sequence's own."""
     for k in range(len(predicted)):
@@ -185,7 +185,7 @@ def _swap(filters: np.ndarray, strand: int, predicted: np.ndarray, tangent: np.n
             tangent[k, p], filters[strand, k, 1 + p] = filters[strand, k, 1 + p], tangent[k, p]
 
 
-@inlined
+@spliced
 def _is_seen(y: np.ndarray, t: int) -> bool:
     """Whether any entry of the row is not NaN."""
     seen = False
@@ -194,7 +194,7 @@ def _is_seen(y: np.ndarray, t: int) -> bool:
     return seen
 
 
-@inlined
+@spliced
 def _largest_possible(logs: np.ndarray, predicted: np.ndarray) -> float:
     top = -np.inf
     for k in range(len(logs)):
@@ -203,7 +203,7 @@ def _largest_possible(logs: np.ndarray, predicted: np.ndarray) -> float:
     return top
 
 
-@inlined
+@spliced
 def _exponentiate(logs: np.ndarray, top: float, predicted: np.ndarray) -> float:
     """Overwrite `logs` with the densities over exp(top), and return the evidence on that scale."""
     evidence = 0.0
@@ -213,7 +213,7 @@ def _exponentiate(logs: np.ndarray, top: float, predicted: np.ndarray) -> float:
     return evidence
 
 
-@inlined
+@spliced
 def _correct(
     densities: np.ndarray,
     evidence: float,
@@ -242,7 +242,7 @@ def _correct(
             score[p] = so_far + corrected[k, p]
 
 
-@inlined
+@spliced
 def _predict(
     transition: np.ndarray,
     filtered: np.ndarray,
@@ -268,7 +268,7 @@ def _predict(
                 tangent[j, p] = so_far + move * (corrected[i, p] - share * score[p])
 
 
-@inlined
+@spliced
 def _add_transition_slopes(
     transition: np.ndarray, filtered: np.ndarray, t: int, flat_tangent: np.ndarray, parameters: int
 ) -> None:
@@ -283,7 +283,7 @@ def _add_transition_slopes(
                 flat_tangent[np.uint64(logits_of_i + m)] += flow * (indicator - transition[i, m])
 
 
-@inlined
+@spliced
 def _count(totals: np.ndarray, log_evidence: float, schedule: Schedule) -> None:
     """Add an observation to `totals`, and renew the step size if that is due."""
     count = totals[OBSERVATIONS]
@@ -293,7 +293,7 @@ def _count(totals: np.ndarray, log_evidence: float, schedule: Schedule) -> None:
     totals[LOG_LIKELIHOOD] += log_evidence
 
 
-@inlined
+@spliced
 def _step(
     theta: np.ndarray, score: np.ndarray, units: np.ndarray, squares: np.ndarray, step_size: float
 ) -> None:
@@ -306,7 +306,7 @@ def _step(
         score[p] = theta[p] + min(max(change, -_LARGEST_STEP), _LARGEST_STEP) * units[p]
 
 
-@inlined
+@spliced
 def _project(
     proposal: np.ndarray,
     lowest: np.ndarray,

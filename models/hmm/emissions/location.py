@@ -13,7 +13,8 @@ from torchsa.core.parameters import assign
 from torchsa.models.hmm.emissions.base import LEAST_WEIGHT, Emission, per_column
 from torchsa.models.hmm.emissions.gaussian import ONLINE_LOG_FLOOR, checked_deviations
 from torchsa.models.hmm.emissions.observations import dependent_column, seed_clusters
-from torchsa.models.hmm.online import OnlineForm, inlined
+from torchsa.models.hmm.online import OnlineForm
+from torchsa.numerics.compiling import spliced
 
 _RIDGE = 1e-12
 """Of a state's weight. One with fewer rows than coefficients then keeps the rest as they are."""
@@ -187,7 +188,7 @@ class LocationEmission(Emission):
         return OnlineForm(score, rows, lowest, np.full_like(rows, np.inf), lowest_is_floor=True)
 
 
-@inlined
+@spliced
 def standard_residual(y: np.ndarray, t: int, rows: np.ndarray, k: int) -> tuple[float, float]:
     """For `online_inputs`: state k's residual over its scale, and that scale."""
     size = y.shape[1]
@@ -198,7 +199,7 @@ def standard_residual(y: np.ndarray, t: int, rows: np.ndarray, k: int) -> tuple[
     return error / scale, scale
 
 
-@inlined
+@spliced
 def write_slopes(
     y: np.ndarray, t: int, k: int, pull: float, scale: float, slopes: np.ndarray, units: np.ndarray
 ) -> None:

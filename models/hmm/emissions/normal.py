@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 import torch
+from numba import carray
 from torch import Tensor
 
 from torchsa.core.checks import check_shape, to_numpy
 from torchsa.core.surrogate import first_order
-from torchsa.models.hmm.online import inlined
-from torchsa.numerics.compiling import vectorised
+from torchsa.models.hmm.unrolling import stack, unrolling
+from torchsa.numerics.compiling import spliced, vectorised
 from torchsa.numerics.threads import in_parallel
 
 LOG_ROOT_TAU = math.log(math.tau) / 2
@@ -49,7 +50,7 @@ def independent_log_densities(rows: Tensor, mean: Tensor, log_std: Tensor) -> Te
     result = np.empty((len(y), len(mean)))
 
     def fill(piece: slice) -> None:
-        _fill_log_densities(y[piece], means, log_stds, result[piece])
+        _fill_log_densities(y[piece], means, log_stds, result[piece], unrolling(*result.shape))
 
     def gradients(upstream: Tensor) -> list[Tensor]:
         total, errors, squares = weighted_moments(rows, mean, upstream)
@@ -62,14 +63,15 @@ def independent_log_densities(rows: Tensor, mean: Tensor, log_std: Tensor) -> Te
 
 @vectorised
 def _fill_log_densities(
-    y: np.ndarray, mean: np.ndarray, log_std: np.ndarray, out: np.ndarray
+    y: np.ndarray, mean: np.ndarray, log_std: np.ndarray, out: np.ndarray, unrolled: tuple
 ) -> None:
+    states = len(unrolled) if len(unrolled) else out.shape[1]
     scale = np.exp(-log_std) * np.sqrt(0.5)
     offset = log_std + LOG_ROOT_TAU
     for d in range(y.shape[1]):
         for t in range(len(y)):
             value = y[t, d]
-            for k in range(out.shape[1]):
+            for k in range(states):
                 z = (value - mean[d, k]) * scale[d, k]
                 term = z * z + offset[d, k] if value == value else 0.0
                 so_far = out[t, k] if d else 0.0  # which saves a pass to clear `out`
@@ -85,27 +87,36 @@ def weighted_moments(rows: Tensor, mean: Tensor, weights: Tensor) -> Tensor:
     row_weights = to_numpy(weights)
 
     def add_up(piece: slice) -> np.ndarray:
-        return _weighted_sums(y[piece], means, row_weights[piece])
+        return _weighted_sums(y[piece], means, row_weights[piece], unrolling(*row_weights.shape))
 
     parts = in_parallel(add_up, len(y), y.size * len(mean))
     return torch.from_numpy(np.sum(parts, 0)).mT.to(mean)
 
 
 @vectorised
-def _weighted_sums(y: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    sums = np.zeros((3, *mean.shape))
+def _weighted_sums(
+    y: np.ndarray, mean: np.ndarray, weights: np.ndarray, unrolled: tuple
+) -> np.ndarray:
+    states = len(unrolled) if len(unrolled) else weights.shape[1]
+    sums = np.empty((3, *mean.shape))
+    total = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
+    errors = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
+    squares = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
     for d in range(y.shape[1]):
-        total = sums[0, d]
-        errors = sums[1, d]
-        squares = sums[2, d]
+        for k in range(states):
+            total[k] = errors[k] = squares[k] = 0.0
         for t in range(len(y)):
             value = y[t, d]
             if value == value:
-                for k in range(weights.shape[1]):
+                for k in range(states):
                     error = value - mean[d, k]
                     total[k] += weights[t, k]
                     errors[k] += weights[t, k] * error
                     squares[k] += weights[t, k] * error * error
+        for k in range(states):
+            sums[0, d, k] = total[k]
+            sums[1, d, k] = errors[k]
+            sums[2, d, k] = squares[k]
     return sums
 
 
@@ -131,7 +142,7 @@ def expected_moments(
     return mean, ((errors.T * weight) @ errors + unexplained) / total
 
 
-@inlined
+@spliced
 def independent_score(
     y: np.ndarray, t: int, rows: np.ndarray, logs: np.ndarray, slopes: np.ndarray, units: np.ndarray
 ) -> None:

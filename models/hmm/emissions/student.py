@@ -14,8 +14,8 @@ from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
 from torchsa.models.hmm.emissions.gaussian import checked_deviations
 from torchsa.models.hmm.emissions.location import LocationEmission, standard_residual, write_slopes
-from torchsa.models.hmm.online import OnlineForm, inlined
-from torchsa.numerics.compiling import vectorised
+from torchsa.models.hmm.online import OnlineForm
+from torchsa.numerics.compiling import spliced, vectorised
 from torchsa.numerics.generators import next_seed
 
 _LOG_DF_RANGE = (math.log(0.3), math.log(10_000))
@@ -140,7 +140,7 @@ def _log_density(squares: Tensor, df: Tensor) -> Tensor:
     return constant - (df + 1) / 2 * (squares / df).log1p()
 
 
-@inlined
+@spliced
 def _digamma(x: float) -> float:
     """By ψ(x) = ψ(x + 1) - 1/x up to 8, and then the asymptotic series."""
     total = 0.0

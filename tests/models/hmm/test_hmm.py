@@ -215,7 +215,7 @@ def test_cores_and_unrolled_loops_agree_with_the_plain_pass(many_pieces, monkeyp
         return value, torch.autograd.grad(value, list(hmm.parameters())), hmm.smooth(y)
 
     expected = results()
-    monkeypatch.setattr("torchsa.models.hmm.inference._WORTH_UNROLLING", 0)
+    monkeypatch.setattr("torchsa.models.hmm.unrolling._WORTH_UNROLLING", 0)
     with many_pieces():
         torch.testing.assert_close(results(), expected, rtol=1e-10, atol=1e-10)
 
