@@ -13,10 +13,8 @@ from torchsa.core.path import Path
 from torchsa.estimators.lookahead import Advantages, Lookahead
 from torchsa.estimators.phantoms.horizon import Horizon
 from torchsa.models.policies.decisions import DecisionPolicy
-from torchsa.numerics.random import derive_seed
 from torchsa.numerics.threads import small_operations
-from torchsa.optim import IterateAverage
-from torchsa.trainers.control.learner import Job, Learner, constraint_scalars
+from torchsa.trainers.control.learner import Job, Learner, RunningAverage, constraint_scalars
 from torchsa.trainers.control.preparing import averaged, update_statistics
 from torchsa.trainers.control.recipes.convergence import Convergence
 from torchsa.trainers.control.steppers.mirror_descent import MirrorDescent
@@ -42,8 +40,13 @@ _EARLY_FORGETTING = 0.7
 """A choice between basins, such as two lot sizes, stays open until what follows it is learned."""
 _BOLDEST = 2.2
 _KNEE = 4.0
-_FOCUSING = (80, 140)
-"""Over these batches a noisy search turns from moving its switching curves to holding them."""
+_FOCUSING = (80, 140, 0.45)
+"""Between two batches a noisy search turns from moving its switching curves to holding them.
+
+The knee falls by this power of the slowness.
+"""
+_FUNCTION_FOCUSING = (35, 60, 0.8)
+"""A compiled function's run has about 90 batches, and no `Luck` takes away their noise."""
 _AVERAGING_POWER = 4
 _CHECK_EVERY = 16
 _WILD_BATCHES = 48
@@ -70,6 +73,7 @@ class PolicyIteration(Learner):
         self._job = job
         self._small = problem.is_small(job.policy)
         self._greedy = problem.markov and problem.limits is None
+        self._is_function = problem.compiled_step is not None
         self.likeliest = True if self._greedy else None
         self.method = f"{type(job.policy).__name__}, lookahead, mirror descent"
         self._chains = _CHAINS
@@ -77,7 +81,7 @@ class PolicyIteration(Learner):
             self._chains = max(1, min(_CHAINS, job.batch_steps // 8))
         self._sampler = problem.sampler(
             job.policy,
-            seed=derive_seed(job.seed, job.ranks.rank),
+            seed=job.rank_seed,
             chains=self._chains,
             exploration=_EXPLORATION if self._greedy else 1.0,
             forgetful=problem.discount is None,
@@ -87,8 +91,7 @@ class PolicyIteration(Learner):
         self._stepper = MirrorDescent(job.policy, self._optimizer, distributed=job.ranks.size > 1)
         self._prices = Prices(torch.zeros(0) if problem.limits is None else problem.limits)
         self._spreads = torch.zeros(problem.kinds - 1, dtype=torch.float64)
-        self._watched = [part.clone() for part in self._iterate()]
-        self._average = IterateAverage(self._watched, power=_AVERAGING_POWER)
+        self._average = RunningAverage(self._iterate, _AVERAGING_POWER)
         self._convergence = Convergence(job.policy, job.ranks)
         self._clock: dict[str, Any] = {"batches": 0, "effort": 0.0, "gain": 1.0}
         self._clock["steps"] = job.trial_steps
@@ -130,7 +133,6 @@ class PolicyIteration(Learner):
         self._stepper.step(advantages, self._price(path, costs, advantages, scalars))
         self._adapt_gain(before)
         update_statistics(job, path)
-        assign(self._watched, self._iterate())
         self._average.update()
         self._clock["batches"] += 1
         self._clock["steps"] += self.batch_steps
@@ -162,9 +164,10 @@ class PolicyIteration(Learner):
             forgetting = max(forgetting, max(early, _LEAST_FORGETTING * boldness**1.6) / slowness)
         self._stepper.forgetting = forgetting
         if self._greedy:  # how the states are weighted does not change the best action in each
-            begin, end = _FOCUSING
+            compiled = self._is_function and boldness == _BOLDEST
+            begin, end, power = _FUNCTION_FOCUSING if compiled else _FOCUSING
             focus = min(max((batches - begin) / (end - begin), 0), 1)
-            self._stepper.knee = _KNEE / max(1, slowness / boldness**2) ** (0.45 * focus)
+            self._stepper.knee = _KNEE / max(1, slowness / boldness**2) ** (power * focus)
         elif batches >= _WILD_BATCHES:  # a random policy needs the true steady state
             self._sampler.forgetful = False
 
