@@ -2,6 +2,7 @@
 
 import atexit
 import datetime
+import importlib
 import io
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -41,6 +42,8 @@ class Ranks:
     def _join(self) -> None:
         text = os.environ.get("TORCHSA_TIMEOUT", _TIMEOUT_SECONDS)
         seconds = positive(int(text) if text.isdecimal() else text, "TORCHSA_TIMEOUT")
+        # An optimizer imports this, which would then hold on to the group, and abort at the exit.
+        importlib.import_module("torch.distributed.nn.functional")
         with self._talking():
             dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=seconds))
         atexit.register(_leave)
@@ -57,6 +60,10 @@ class Ranks:
         if self.size == 1:
             return values
         return self.total(values) / self.size
+
+    def any(self, flag: bool) -> bool:
+        """Whether it holds at some rank."""
+        return bool(self.total(torch.tensor(int(flag))))
 
     def stack(self, values: Tensor) -> Tensor:
         """Every rank's values, on a new first axis."""

@@ -24,8 +24,8 @@ class _ClosedForm(LRScheduler, ABC):
         return [base * self._factor(self.last_epoch) for base in self.base_lrs]
 
     def state_dict(self) -> dict[str, Any]:
-        """Under `SequentialLR` another scheduler may be the one that sets the rate."""
         state = super().state_dict()
+        # Under `SequentialLR` another scheduler may be the one that sets the rate.
         rates = [group["lr"] for group in self.optimizer.param_groups]
         if self.last_epoch < 0 or rates != self.get_lr():
             state["idle"] = True

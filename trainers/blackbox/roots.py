@@ -58,8 +58,8 @@ def find_root(
 
     The function returns one noisy number for each coordinate, and may rise or fall. Its Jacobian J
     is measured by differences, again each time the evaluations have doubled, or the residual has
-    changed tenfold. The arguments are those of `minimize`. It warns if the residual stays clear of
-    its noise.
+    changed tenfold. Its arguments mean what they do in `minimize`. It warns if the residual stays
+    clear of its noise.
 
     The recursion is Robbins and Monro's (1951). The gain ε falls only when successive steps turn
     back, which they do near the root (Kesten, 1958).

@@ -97,7 +97,8 @@ def train(
             are numbered.
         algorithm: ``"weak-derivative"``, ``"score-function"``, ``"spsa"``, ``"q-learning"``, or an
             estimator. The default is the weak derivative, but for a network on a live environment
-            without limits, which gets the score function.
+            without limits, which gets the score function. On a simulator the weak derivative is
+            taken by `Lookahead`, and followed by `MirrorDescent`.
         iterations: how many batches. No schedule depends on it, so a finished run can be resumed
             with more.
         seconds: the most time to train for, over all resumptions. Scoring comes on top.

@@ -44,7 +44,7 @@ class Convergence:
         changed, changing = self._ranks.mean(shares).tolist()
         steady = changed <= _MOST_CHANGED and changing <= _MOST_CHANGED
         improvable = steady and _can_improve(advantages)
-        quiet = steady and not self._ranks.total(torch.tensor(int(improvable))).item()
+        quiet = steady and not self._ranks.any(improvable)
         self._quiet["checks"] = self._quiet["checks"] + 1 if quiet else 0
         return changed
 

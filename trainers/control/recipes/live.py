@@ -134,7 +134,7 @@ class Proximal(Learner):
         taken = self._clock["steps"]
         self._clock["steps"] += path.costs.numel()
         advantages = self._advantages(path)
-        eventful = bool(job.ranks.total(torch.tensor(int(self._window.eventful))).item())
+        eventful = job.ranks.any(self._window.eventful)
         self._clock["seeking"] = not eventful and self._still_seeks(path)
         moved = 0.0
         if taken and eventful:
