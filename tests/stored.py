@@ -35,9 +35,17 @@ def stream(command, *flags):
 
 
 def rough_bowl(x):
+    x = torch.as_tensor(x)
     return (x - 3).square().sum() + math.sin(1e4 * x.sum()) / 10
 
 
+def shop(stock, order, rng):
+    net = stock + order - rng.integers(3)
+    return min(max(net, 0), 3), abs(net)
+
+
+SHOP = {"num_actions": 3, "discount": 0.5}
+MIXED = {"bounds": (-9, 9), "integers": [0]}
 RUNS = {
     "table": training(problems.two_state),
     "score-function": training(problems.two_state, algorithm="score-function", policy="spherical"),
@@ -52,7 +60,27 @@ RUNS = {
     "hmm": stream("hmm", "--online"),
     "track": stream("track"),
 }
+NEWER_RUNS = {
+    "function": training(lambda: models.FunctionSimulator(shop, 0, **SHOP)),
+    "numbered": training(lambda: models.FunctionSimulator(shop, 0, num_states=4, **SHOP)),
+    "spsa-search": lambda n, **run: trainers.minimize(
+        rough_bowl, [0.0, 0.0], 20 * n, method="spsa", **run
+    ),
+    "mixed": lambda n, **run: trainers.minimize(rough_bowl, [0.0, 0.0], 80 * n, **MIXED, **run),
+    "regression": stream("hmm", "--online", "--lags=1", "--emission=student-t"),
+}
+"""Of kinds that format 1 lacks."""
 LENGTH = 3
+
+
+def minimizer(rounds=0):
+    """After so many rounds, with the points of one more still out."""
+    asking = trainers.Minimizer(torch.zeros(2), 400, **MIXED)
+    for _ in range(rounds):
+        points = asking.ask()
+        asking.tell(points, list(map(rough_bowl, points)))
+    asking.ask()
+    return asking
 
 
 def modules():
@@ -66,32 +94,44 @@ def modules():
     yield "gaussian", models.GaussianPolicy(2, 1, bounds=(0, 4), hidden=[4], seed=0), vectors
     yield "threshold", models.ThresholdPolicy([0.0, 1.0], 0.5), vectors
     yield "q", q, states
+    yield "choices", models.DecisionPolicy(2, 5, hidden=[4], calendars=[(0, 0, 2)], seed=0), vectors
+    yield "decisions", models.DecisionPolicy(2, (5, 2), hidden=[4], seed=0), vectors
+    yield "amounts", models.DecisionPolicy(2, action_size=1, bounds=(0, 4), seed=0), vectors
     for name, emission, y in [
         ("scalar", models.GaussianEmission([0, 3], 2, shared=True), states),
         ("full", models.GaussianEmission(vectors, covariance=[[[2, 1], [1, 2]]] * 2), vectors),
         ("poisson", models.PoissonEmission([1, 4]), states),
         ("labels", models.CategoricalEmission(table, ["rain", "sun"]), states),
+        ("counts", models.PoissonEmission([[1, 4], [2, 3]]), torch.tensor([[0, 1], [5, 2]])),
+        ("student", models.StudentTEmission([0, 3], [1, 2], [3, 9]), states),
+        ("lag", models.RegressionEmission([0, 3], [[0.5], [-1]], [1, 2]), states + 1),
     ]:
         moves, start = [[0.9, 0.1], [0.2, 0.8]], None if name == "full" else [0.3, 0.7]
-        yield f"hmm-{name}", models.HMM.from_probabilities(start, moves, emission), y
+        hmm = models.HMM.from_probabilities(start, moves, emission, lags=int(name == "lag"))
+        yield f"hmm-{name}", hmm, y
 
 
 def behaviour(module, given):
     result = module(given)
     if isinstance(result, torch.distributions.Independent):
         return torch.stack([result.mean, result.stddev]).detach()
+    if getattr(result, "event_shape", ()):  # several decisions
+        return result.log_prob(torch.tensor([[4, 0], [1, 1]])).detach()
     return getattr(result, "probs", result).detach()
 
 
 if __name__ == "__main__":
     (folder := FIXTURES / f"format-{FORMAT}").mkdir()
-    for name, job in RUNS.items():
+    for name, job in (RUNS | NEWER_RUNS).items():
         with tempfile.TemporaryDirectory() as scratch:
             job(LENGTH, logdir=pathlib.Path(scratch, "run"))
-            unwanted = shutil.ignore_patterns(".*", "events*", "*.png", "policy.pt", "model.pt")
+            unwanted = shutil.ignore_patterns(
+                ".*", "events*", "*.png", "decisions.csv", "policy.pt", "model.pt"
+            )
             shutil.copytree(pathlib.Path(scratch, "run"), folder / name, ignore=unwanted)
     expected = {}
     for name, module, given in modules():
         models.save(module, folder / f"{name}.pt")
         expected[name] = given, behaviour(module, given)
     torch.save(expected, folder / "expected.pt")
+    torch.save(minimizer(12).state_dict(), folder / "minimizer.pt")

@@ -8,18 +8,22 @@ import shutil
 
 import pytest
 import torch
-from stored import FIXTURES, LENGTH, RUNS, behaviour, modules
+from stored import FIXTURES, LENGTH, NEWER_RUNS, RUNS, behaviour, minimizer, modules
 
 import public
 from support import assert_same_state, checkpoint
 from torchsa import InputError, models
+from torchsa.io.storage import FORMAT
 from torchsa.moved import MOVED
 from torchsa.trainers import Run
 from torchsa.trainers.control.recipes import RECIPES, Recipe, gradient
 
 FORMATS = sorted(FIXTURES.glob("format-*"))
 PICKLED = FIXTURES / "format-1" / "pickled"
-pytestmark = pytest.mark.filterwarnings("ignore:constraint 0")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:constraint 0"),
+    pytest.mark.usefixtures("no_pictures", "rough_scores"),
+]
 
 
 def parts(line):
@@ -77,11 +81,31 @@ def test_modules_pickled_whole_load_and_can_be_saved(name, tmp_path):
     torch.testing.assert_close(behaviour(models.load(tmp_path / "model.pt"), given), expected)
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-@pytest.mark.parametrize("name", RUNS)
-def test_stored_checkpoint_opens_whole_and_carries_on(folder, name, tmp_path):
-    run, stored = shutil.copytree(folder / name, tmp_path / "run"), checkpoint(folder / name)
-    RUNS[name](LENGTH, logdir=run, resume=True)
+def test_the_present_format_has_its_fixtures():
+    assert (FIXTURES / f"format-{FORMAT}").is_dir(), "run tests/stored.py"
+
+
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
+def test_stored_minimizer_opens_whole_and_carries_on(folder):
+    stored, asking = torch.load(folder / "minimizer.pt"), minimizer()
+    asking.load_state_dict(stored)
+    assert_same_state(asking.state_dict()["state"], stored["state"])
+    while points := asking.ask():
+        asking.tell(points, [(torch.as_tensor(point) - 3).square().sum() for point in points])
+    assert asking.x.tolist() == pytest.approx([3, 3], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "stored_run",
+    [folder / name for folder in FORMATS for name in RUNS]
+    + [folder / name for folder in FORMATS[1:] for name in NEWER_RUNS],
+    ids=lambda path: f"{path.name}-{path.parent.name}",
+)
+def test_stored_checkpoint_opens_whole_and_carries_on(stored_run, tmp_path):
+    run, stored = shutil.copytree(stored_run, tmp_path / "run"), checkpoint(stored_run)
+    name = stored_run.name
+    resume = (RUNS | NEWER_RUNS)[name]
+    resume(LENGTH, logdir=run, resume=True)
     resumed = checkpoint(run)["state"]
     resumed.get("scheduler", {}).pop("verbose", None)  # torch 2.6 adds it
     if name == "live":  # its episodes are replayed, which another machine may round differently
@@ -90,7 +114,7 @@ def test_stored_checkpoint_opens_whole_and_carries_on(folder, name, tmp_path):
         )
         torch.testing.assert_close(*seen, rtol=0, atol=1e-5)
     assert_same_state(resumed, stored["state"])
-    RUNS[name](LENGTH + 1, logdir=run, resume=True)
+    resume(LENGTH + 1, logdir=run, resume=True)
     assert checkpoint(run)["step"] > stored["step"]
 
 
