@@ -1,61 +1,53 @@
 """Plain functions as simulators: their speed, their results, and tuning their rules."""
 
 import decimal
-import statistics
+import functools
 import time
 import warnings
 
+import numba
+import numpy as np
 import scorer
 import torch
-from control import timed_run, two_at_a_time
-from harness import seconds, table
-from plain import PLAIN
+from control import timed_run, warm_up
+from harness import seconds, table, two_at_a_time
+from plain import PLAIN, lost_sales_4_step
 from rules import FAMILIES
 
-import torchsa
 from torchsa.models import FunctionSimulator
+from torchsa.models.functions.stream import open_stream
 from torchsa.models.problems.standard import STANDARD
 from torchsa.trainers import train, tune_rule
 
 EARLY = 10
-BARE_STEPS = 2**20
+BARE_STEPS = 2**23
 
 
-def _bare_loop(rows):
-    simulator = STANDARD["lost-sales-4"].make()
-    linear, relu = torch.nn.Linear, torch.nn.ReLU()
-    network = torch.nn.Sequential(linear(4, 48), relu, linear(48, 48), relu, linear(48, 16))
-    generator = torch.Generator().manual_seed(0)
-
-    @torch.no_grad()
-    def run():
-        states = simulator.reset(rows, generator)
-        for _ in range(BARE_STEPS // rows):
-            noise = simulator.noise(rows, generator)
-            states, _ = simulator.step(states, network(states).argmax(1), noise)
-
-    return run
+@numba.njit(inline="always")
+def _base_stock(state):
+    return max(0, min(5, 29 - state[0] - state[1] - state[2] - state[3]))
 
 
 def _bare_speed():
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    times = seconds(*map(_bare_loop, (1024, 4096, 16384)), repeats=3)
-    torch.set_num_threads(threads)
-    return BARE_STEPS / min(times)
+    """Steps a second on one core: the function and the textbook rule in one numba loop."""
+    step = numba.njit(lost_sales_4_step, inline="always")
 
+    @numba.njit
+    def run(rng):
+        state, total = (0, 0, 0, 0), 0
+        for _ in range(BARE_STEPS):
+            state, cost = step(state, _base_stock(state), rng)
+            total += cost
+        return total / BARE_STEPS
 
-def _phantom_speed(model, policy):
-    sampler = model.sampler(policy, seed=0, chains=256, exploration=0.15)
-    sampler.sample(100)
-    lookahead = torchsa.Lookahead(horizon=8)
-    speeds = []
-    for _ in range(16):
-        path, before = sampler.sample(8), lookahead.simulated_steps
-        began = time.perf_counter()
-        lookahead(policy, path)
-        speeds.append((lookahead.simulated_steps - before) / (time.perf_counter() - began))
-    return statistics.median(speeds)
+    @numba.njit
+    def run_on_ours(seed):
+        return run(open_stream(seed))
+
+    rng = np.random.default_rng(0)
+    jobs = functools.partial(run, rng), functools.partial(run_on_ours, np.uint64(1))
+    assert all(abs(job() - STANDARD["lost-sales-4"].rule_cost) < 0.05 for job in jobs)
+    return [BARE_STEPS / time for time in seconds(*jobs, repeats=5)]
 
 
 def _uncompiled():
@@ -71,40 +63,39 @@ def _uncompiled():
 def function_speed():
     """The speed of a plain function.
 
-    The bare loop steps the batched lost-sales-4 under a 48 × 48 network on one core, at the best of
-    three batch sizes. The other rows have both cores. Phantoms are timed as whole calls of
-    `Lookahead` under the trained policy, with their calls of the network and the learning of
-    relative values. `train` has its defaults and seed 0, except that the two forms of serial, whose
-    states never repeat, get 100 batches. The last row holds a call that numba cannot compile.
+    The limit is lost-sales-4's function and its textbook rule, compiled into one bare loop on one
+    core, which learns nothing. `train` has its defaults and seed 0, except that the two forms of
+    serial, whose states never repeat, get 100 batches. The last row holds a call that numba cannot
+    compile.
     """
     model, serial = PLAIN["lost-sales-4"](), STANDARD["serial"].make()
     for each in model, serial:
-        train(each, iterations=1)
-    before = _bare_speed()
-    result = train(model)
-    phantoms = _phantom_speed(model, result.policy)
-    bare = (before + _bare_speed()) / 2
+        train(each, iterations=2)
+    on_numpy, limit = _bare_speed()
 
-    def row(label, name, result):
+    def row(label, name, problem, cores=2, **options):
+        torch.set_num_threads(cores)
+        result = train(problem, **options)
         speed = result.simulated_steps / result.seconds
         gap = scorer.gap(name, result.act)[0]
-        return [label, speed / 1e6, speed / bare, round(result.seconds), f"{gap:.2%}"]
+        return [label, cores, speed / 1e6, speed / limit, round(result.seconds), f"{gap:.2%}"]
 
     rows = [
-        ["bare batched loop, lost-sales-4", bare / 1e6, 1.0, "-", "-"],
-        ["phantoms, lost-sales-4", phantoms / 1e6, phantoms / bare, "-", "-"],
-        row("`train`, lost-sales-4", "lost-sales-4", result),
-        row("`train`, serial as a function", "serial", train(PLAIN["serial"](), iterations=100)),
-        row("`train`, serial batched", "serial", train(serial, iterations=100)),
-        row("`train`, lost-sales-2 in Python", "lost-sales-2", train(_uncompiled())),
+        ["the limit, with our `rng`", 1, limit / 1e6, 1.0, "-", "-"],
+        ["the same loop with NumPy's", 1, on_numpy / 1e6, on_numpy / limit, "-", "-"],
+        row("`train`, lost-sales-4", "lost-sales-4", model, cores=1),
+        row("`train`, lost-sales-4", "lost-sales-4", model),
+        row("`train`, serial as a function", "serial", PLAIN["serial"](), iterations=100),
+        row("`train`, serial batched", "serial", serial, iterations=100),
+        row("`train`, lost-sales-2 in Python", "lost-sales-2", _uncompiled()),
     ]
-    return table(["", "million steps/s", "over the bare loop", "seconds", "gap"], rows)
+    return table(["", "cores", "million steps/s", "over the limit", "seconds", "gap"], rows)
 
 
 def _plain_run(name):
     result, total, early = timed_run(PLAIN[name](), 0, [EARLY])
     gap, error = scorer.gap(name, result.act)
-    shares = scorer.gap(name, early[0])[0] if early else gap, gap, error
+    shares = scorer.gap(name, early[0][1])[0] if early else gap, gap, error
     row = [name, *(f"{share:.2%}" for share in shares), round(total)]
     print(row, flush=True)
     return row
@@ -116,7 +107,7 @@ def plain_functions():
     The same nine, as `benchmarks/plain.py` writes them, under the same scorer. `train(model)` on
     seed 0 alone, with one core. Seconds include scoring.
     """
-    rows = two_at_a_time(_plain_run, list(PLAIN)).values()
+    rows = two_at_a_time(_plain_run, list(PLAIN), warm_up).values()
     return table(["problem", f"gap after {EARLY} s", "at the end", "error", "seconds"], rows)
 
 
@@ -142,7 +133,7 @@ def tuned_rules():
     and one core. The excess is over the textbook rule at its known parameters, by the scorer above.
     On six-class the parameters are the classes' ranks. Seconds include compiling and scoring.
     """
-    rows = two_at_a_time(_tuning_run, list(FAMILIES)).values()
+    rows = two_at_a_time(_tuning_run, list(FAMILIES), warm_up).values()
     return table(["problem", "start", "found", "excess", "points tried", "seconds"], rows)
 
 

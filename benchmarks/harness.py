@@ -1,6 +1,7 @@
 """Timing and memory, measured the same way for torchsa and for its peers."""
 
 import multiprocessing
+import os
 import pathlib
 import statistics
 import time
@@ -25,9 +26,32 @@ def in_new_process(function, *arguments):
 
 
 def _with_peak(function, *arguments):
-    result = function(*arguments)
-    status = pathlib.Path("/proc/self/status").read_text()  # getrusage would count the parent too
-    return result, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return function(*arguments), resident("VmHWM")
+
+
+def resident(key):
+    """Megabytes: VmRSS now, or VmHWM at the peak. getrusage would count the parent too."""
+    status = pathlib.Path("/proc/self/status").read_text()
+    return int(status.split(f"{key}:")[1].split()[0]) * 1024 / 1e6
+
+
+def two_at_a_time(function, jobs, prepare=None):
+    """The results by job, from two processes that are each held to a core of their own."""
+    context = multiprocessing.get_context("spawn")
+    cores = context.SimpleQueue()
+    for core in (2 * sorted(os.sched_getaffinity(0)))[:2]:
+        cores.put(core)
+    with ProcessPoolExecutor(2, context, _take_a_core, (cores, prepare)) as pool:
+        return dict(zip(jobs, pool.map(function, jobs), strict=True))
+
+
+def _take_a_core(cores, prepare):
+    import torch
+
+    os.sched_setaffinity(0, {cores.get()})
+    torch.set_num_threads(1)
+    if prepare is not None:
+        prepare()
 
 
 def table(header, rows):

@@ -6,88 +6,91 @@ import time
 import numpy as np
 import torch
 from gymnasium import spaces
+from ppo_settings import MINIBATCHES, STEPS, units
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv
 
-CHAINS = 64
+from torchsa.models.problems.standard import STANDARD
 
 
-def as_actions(simulator, states, chosen):
-    """From PPO's actions to the simulator's. A forbidden one becomes the earliest allowed."""
-    chosen = torch.as_tensor(chosen)
-    if hasattr(simulator, "action_size"):
-        low, high = simulator.action_bounds
-        return low + (high - low) * (chosen.clamp(-1, 1) + 1) / 2
+def allowed(simulator, states, chosen):
+    """A forbidden action becomes the earliest that is allowed."""
     if not hasattr(simulator, "action_mask"):
         return chosen
-    masks = simulator.action_mask(states).split(np.atleast_1d(simulator.num_actions).tolist(), 1)
-    columns = [
-        column.where(mask.gather(1, column[:, None])[:, 0], mask.byte().argmax(1))
-        for mask, column in zip(masks, chosen.view(len(states), -1).T, strict=True)
-    ]
-    return torch.stack(columns, 1).view_as(chosen)
+    mask = simulator.action_mask(states)
+    return chosen.where(mask.gather(1, chosen[:, None])[:, 0], mask.byte().argmax(1))
 
 
 class Batched(VecEnv):
-    """An endless system is restarted every `episode` steps, to forget an unstable first policy."""
+    """It never ends. A restart at random is one more move, so no value needs to be guessed."""
 
-    def __init__(self, simulator, seed, episode):
-        self.episode = episode
-        self.simulator, self.generator = simulator, torch.Generator().manual_seed(seed)
-        if hasattr(simulator, "action_size"):
-            actions = spaces.Box(-1, 1, (simulator.action_size,))
-        elif isinstance(simulator.num_actions, tuple):
-            actions = spaces.MultiDiscrete(simulator.num_actions)
-        else:
-            actions = spaces.Discrete(simulator.num_actions)
-        super().__init__(CHAINS, spaces.Box(-np.inf, np.inf, self.reset().shape[1:]), actions)
+    def __init__(self, name, settings, seed):
+        self.simulator, self.settings, self.units = STANDARD[name].make(), settings, units(name)
+        self.generator = torch.Generator().manual_seed(seed)
+        self.infos = [{} for _ in range(settings.chains)]
+        counts = self.simulator.num_actions
+        actions = (spaces.MultiDiscrete if isinstance(counts, tuple) else spaces.Discrete)(counts)
+        observations = spaces.Box(-np.inf, np.inf, self.reset().shape[1:])
+        super().__init__(settings.chains, observations, actions)
 
     def reset(self):
-        self.states, self.age = self.simulator.reset(CHAINS, self.generator), 0
-        return self.states.numpy()
+        self.states = self.simulator.reset(self.settings.chains, self.generator)
+        return self.units.observe(self.states.numpy())
 
     def step_async(self, actions):
-        self.actions = as_actions(self.simulator, self.states, actions)
+        self.actions = allowed(self.simulator, self.states, torch.as_tensor(actions))
 
     def step_wait(self):
-        noise = self.simulator.noise(CHAINS, self.generator)
-        self.states, costs = self.simulator.step(self.states, self.actions, noise)
-        self.age += 1
-        limit = getattr(self.simulator, "time_limit", None)
-        over = self.age == (limit or self.episode)
-        infos = [{} for _ in range(CHAINS)]
-        if over:
-            for info, state in zip(infos, self.states.numpy(), strict=True):
-                info.update({"terminal_observation": state, "TimeLimit.truncated": not limit})
-            self.reset()
-        return self.states.numpy(), -costs.numpy(), np.full(CHAINS, over), infos
+        noise = self.simulator.noise(self.num_envs, self.generator)
+        states, costs = self.simulator.step(self.states, self.actions, noise)
+        lives = torch.rand(self.num_envs, 1, generator=self.generator) * self.settings.life > 1
+        self.states = states * lives  # these systems start at 0
+        rewards = self.units.reward(costs.numpy(), self.settings)
+        ended = np.zeros(self.num_envs, bool)
+        return self.units.observe(self.states.numpy()), rewards, ended, self.infos
 
     def get_attr(self, *_, **__):
-        return [None] * CHAINS
+        return [None] * self.settings.chains
 
     set_attr = env_method = env_is_wrapped = close = get_attr
 
 
-def snapshots(simulator, seed, times, episode):
-    """PPO's likeliest actions as a rule, after each of these numbers of seconds."""
-    env = VecNormalize(Batched(simulator, seed, episode))
-    model = PPO("MlpPolicy", env, n_steps=64, batch_size=512, n_epochs=5, seed=seed, device="cpu")
-    rules, began = [], time.perf_counter()
+def learn(name, settings, seed, moments):
+    """The seconds of compiling, the steps, and the likeliest actions as a rule at each moment."""
+    env = Batched(name, settings, seed)
+    model = PPO(
+        "MlpPolicy",
+        env,
+        learning_rate=lambda _: env.settings.rate,
+        n_steps=STEPS,
+        batch_size=settings.chains * STEPS // MINIBATCHES,
+        n_epochs=settings.epochs,
+        gamma=1 - 1 / settings.horizon,
+        gae_lambda=1 - 1 / settings.trace,
+        ent_coef=settings.entropy,
+        policy_kwargs={"activation_fn": torch.nn.ReLU, "net_arch": [settings.width] * 2},
+        seed=seed,
+        device="cpu",
+    )
+    rules = []
 
     def frozen():
-        policy, moments = copy.deepcopy(model.policy), copy.deepcopy(env.obs_rms)
+        policy = copy.deepcopy(model.policy)
 
         def rule(states):
-            seen = ((states.numpy() - moments.mean) / np.sqrt(moments.var + 1e-8)).clip(-10, 10)
-            chosen = policy.get_distribution(torch.tensor(seen).float()).mode()
-            return as_actions(simulator, states, chosen)
+            seen = torch.from_numpy(env.units.observe(states.numpy()))
+            return allowed(env.simulator, states, policy.get_distribution(seen).mode())
 
         return rule
 
     def going_on(*_):
-        if time.perf_counter() - began >= times[len(rules)]:
+        elapsed = time.perf_counter() - began
+        env.settings = settings.at(elapsed / moments[-1])
+        if elapsed >= moments[len(rules)]:
             rules.append(frozen())
-        return len(rules) < len(times)
+        return len(rules) < len(moments)
 
-    model.learn(10**9, going_on)
-    return rules
+    began = time.perf_counter()
+    torch.distributions.Distribution.set_default_validate_args(False)
+    model.learn(10**10, going_on)
+    return 0.0, model.num_timesteps, rules

@@ -2,7 +2,8 @@
 
 A benchmark is a function in one of the MODULES' `BENCHMARKS`. Its docstring is its title and its
 method, and it returns a table. Its section starts at the comment that names it, and runs to the
-next such comment or the end of the page. A new one is added to docs/benchmarks.md.
+next such comment or the end of the page. A new one is added to docs/benchmarks.md. The README's
+figures are then worked out from the tables.
 """
 
 import importlib
@@ -14,9 +15,20 @@ import re
 import sys
 from importlib.metadata import version
 
+import figures
 from harness import in_new_process
 
-MODULES = ["control", "functions", "finite", "sizes", "black_boxes", "neural", "streams"]
+MODULES = [
+    "race",
+    "control",
+    "functions",
+    "finite",
+    "sizes",
+    "growth",
+    "black_boxes",
+    "neural",
+    "streams",
+]
 MODULES += ["regimes", "third_party", "minimizing", "crowds", "processes"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
@@ -55,6 +67,7 @@ def main(names):
         section = f"## {inspect.getdoc(benchmarks[name]).replace('.', '', 1)}\n\n{result}\n"
         print(section, flush=True)
         write(name, section)
+    figures.write()
 
 
 if __name__ == "__main__":

@@ -23,59 +23,65 @@ def best_priority(jobs):
 
 
 @numba.njit(cache=True)
-def _tick(jobs, actions, events, sources, changes, paid):
-    for chain, event in enumerate(events):
-        paid[chain] = jobs[chain].sum()
-        source = sources[event]
-        if jobs.shape[1] == 3:
-            served = source == 1 or source == 2 * actions[chain, 0]
-        else:
-            served = source % 3 == actions[chain, source // 3]
-        if source < 0 or (served and jobs[chain, source] > 0):
-            for k in range(jobs.shape[1]):
-                jobs[chain, k] += changes[event, k]
-
-
-def _queue_step(simulator):
-    """Queues need about 10⁸ steps, so theirs are compiled."""
-    sources = simulator._sources.masked_fill(simulator._arrivals, -1).numpy()
-
-    def step(jobs, actions, events):
-        paid = np.empty(len(jobs))
-        actions = actions.view(len(jobs), -1).numpy()
-        _tick(jobs.numpy(), actions, events.numpy(), sources, simulator._changes.numpy(), paid)
-        return jobs, torch.from_numpy(paid)
-
-    return step
+def _key(jobs):
+    """Queues over 1,023 may be confused."""
+    key = 0
+    for count in jobs:
+        key = key * 2 ** (60 // len(jobs)) + count
+    return key
 
 
 @numba.njit(cache=True)
-def _number(numbers, jobs):
-    """Each state's number, and the rows at which a new one was given."""
-    found, new = np.empty(len(jobs), np.int64), []
+def _remember(known, jobs, actions):
     for row in range(len(jobs)):
-        key = 0
-        for count in jobs[row]:
-            key = key * 2 ** (60 // jobs.shape[1]) + int(count)
-        known = len(numbers)
-        found[row] = numbers.setdefault(key, known)
-        if found[row] == known:
-            new.append(row)
-    return found, np.array(new, np.int64)
+        known[_key(jobs[row])] = 3 * actions[row, -1] + actions[row, 0]
 
 
-def _remembering(rule):
-    """A queue's rule is asked about each state once. Queues over 1,023 may be confused."""
-    numbers = numba.typed.Dict.empty(numba.int64, numba.int64)
-    table = np.empty((10**8, 2), np.int8)
+@numba.njit(cache=True)
+def _serve(known, chains, queues, clocks, totals, events, sources, changes, warm_up):
+    """Each chain goes on to its end, or to a state whose action is not `known`."""
+    for chain in chains:
+        jobs, action = queues[chain], -1
+        while clocks[chain] < events.shape[1]:
+            if action < 0:
+                action = known.get(_key(jobs), -1)
+                if action < 0:
+                    break
+            if clocks[chain] >= warm_up:
+                totals[chain] += jobs.sum()
+            event = events[chain, clocks[chain]]
+            source = sources[event]
+            if len(jobs) == 3:
+                served = source == 1 or source == 2 * (action % 3)
+            else:
+                served = source % 3 == (action % 3 if source < 3 else action // 3)
+            if source < 0 or (served and jobs[source] > 0):
+                for k in range(len(jobs)):
+                    jobs[k] += changes[event, k]
+                action = -1
+            clocks[chain] += 1
 
-    def act(jobs):
-        found, new = _number(numbers, jobs.numpy())
-        if len(new):
-            table[found[new]] = rule(jobs[new]).view(len(new), -1)
-        return torch.from_numpy(table.take(found, 0))
 
-    return act
+@functools.lru_cache(1)
+def _events(name, chains, steps):
+    simulator, generator = STANDARD[name].make(), torch.Generator().manual_seed(1)
+    return np.stack([simulator.noise(steps, generator).byte().numpy() for _ in range(chains)])
+
+
+def _queue_totals(name, rule, chains, warm_up, steps):
+    """Queues need about 10⁸ steps, so theirs are compiled, and a state's action is kept."""
+    simulator, events = STANDARD[name].make(), _events(name, chains, warm_up + steps)
+    sources = simulator._sources.masked_fill(simulator._arrivals, -1).numpy()
+    network = sources, simulator._changes.long().numpy()
+    known = numba.typed.Dict.empty(numba.int64, numba.int64)
+    queues = simulator.reset(chains, None).long().numpy()
+    clocks, totals, going = np.zeros(chains, int), np.zeros(chains), np.arange(chains)
+    while len(going):
+        actions = rule(torch.from_numpy(queues[going]).float())
+        _remember(known, queues[going], actions.reshape(len(going), -1).numpy())
+        _serve(known, going, queues, clocks, totals, events, *network, warm_up)
+        going = going[clocks[going] < warm_up + steps]
+    return torch.from_numpy(totals)
 
 
 @torch.no_grad()
@@ -83,13 +89,12 @@ def costs(name, rule, share):
     simulator = STANDARD[name].make()
     chains, warm_up, steps = RUNS.get(name, USUAL_RUN)
     chains = int(chains * share)
+    if hasattr(simulator, "_sources"):
+        return _queue_totals(name, rule, chains, warm_up, steps) / steps
     generator = torch.Generator().manual_seed(1)
     states, total = simulator.reset(chains, generator), torch.zeros(chains, dtype=torch.float64)
-    step = simulator.step
-    if hasattr(simulator, "_sources"):
-        step, rule = _queue_step(simulator), _remembering(rule)
     for t in range(-warm_up, steps):
-        states, cost = step(states, rule(states), simulator.noise(chains, generator))
+        states, cost = simulator.step(states, rule(states), simulator.noise(chains, generator))
         if t >= 0:
             total += cost
     return total / (steps if warm_up else 1)

@@ -21,6 +21,7 @@ import io
 import pathlib
 import pkgutil
 import re
+import runpy
 import shlex
 import sys
 import tokenize
@@ -394,3 +395,8 @@ def test_troubleshooting_quotes_real_messages():
     )
     parts = [part.strip() for message in quoted for part in message.split("...")]
     assert parts and [part for part in parts if part not in messages] == []
+
+
+def test_the_readmes_figures_are_those_of_the_benchmarks():
+    figures = runpy.run_path(str(ROOT / "benchmarks" / "figures.py"))
+    assert figures["readme"]() == (ROOT / "README.md").read_text("utf-8"), "run make bench"
