@@ -22,8 +22,7 @@ class Busy(problems.CartPole):
 
 
 def _command(*arguments, launcher=(), **variables):
-    folders = [str(pathlib.Path(__file__).parent), *sys.path]
-    here = {"PYTHONPATH": os.pathsep.join(folders)}
+    here = {"PYTHONPATH": str(pathlib.Path(__file__).parent)}
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, *launcher, "-m", "torchsa", *arguments]
         return subprocess.check_output(command, cwd=folder, env=os.environ | here | variables)
