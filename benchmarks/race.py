@@ -187,7 +187,7 @@ def time_to_policy():
 
     The target is the best gap that either peer shows. Its seconds are those at which it first came
     within a standard error of that. Ours are those from which we stay at or below it. PPO's rate
-    follows the clock, so its curve differs from run to run, and the ratios by up to twice.
+    follows the clock, so its curve differs from run to run, and the ratios by over twice.
     """
     jobs = [(name, who) for group in (PEERS, SEEDS) for name in STARTS for who in group]
     curves = two_at_a_time(_curve, jobs, _warm_up)
