@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# One thread a worker: the workers already fill the cores.
-ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-WORKERS := -q -n 2 --dist worksteal
+# One thread a worker: the workers already fill the cores. Each process that the tests start would
+# take seconds longer with no bytecode, or with other packages' plugins.
+TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
+WORKERS := -q -p xdist.plugin -n 2 --dist worksteal
 
 .PHONY: demo test test-bounds test-least lint docs bench
 
@@ -10,18 +11,18 @@ demo: .venv/.dev
 	$(BIN)/torchsa train lost-sales-4
 
 test: .venv/.dev
-	$(ONE_THREAD) $(BIN)/pytest $(WORKERS)
+	$(TESTING) $(BIN)/pytest $(WORKERS)
 
 # Every compiled loop is compiled again, with numba checking each index.
 test-bounds: .venv/.dev
-	NUMBA_BOUNDSCHECK=1 $(ONE_THREAD) $(BIN)/pytest $(WORKERS) tests/test_indices.py
+	NUMBA_BOUNDSCHECK=1 $(TESTING) $(BIN)/pytest $(WORKERS) tests/test_indices.py
 
 # The least versions in pyproject.toml. TORCH names another torch, as in TORCH=torch==2.13.0.
 test-least:
 	$(PYTHON) -m venv --clear .venv-least
 	$(PYTHON) tests/least_versions.py $(TORCH) > .venv-least/least.txt
 	.venv-least/bin/pip install --quiet --constraint .venv-least/least.txt --editable ".[dev]"
-	$(ONE_THREAD) .venv-least/bin/pytest $(WORKERS)
+	$(TESTING) .venv-least/bin/pytest $(WORKERS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -53,10 +53,24 @@ def cli(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    """Spares `train` its drawing."""
+    """Spares `train` its picture and its table of decisions, and other commands their PNG files."""
     monkeypatch.setattr(
         "torchsa.trainers.running.policies.reporting.PolicyReport._draw", lambda *_, **__: None
     )
+    monkeypatch.setattr("torchsa.trainers.running.plots.save_png", lambda *_: None)
+
+
+@pytest.fixture
+def few_phantoms(monkeypatch):
+    """`PolicyIteration` gets a fifth of its usual steps in each batch."""
+    monkeypatch.setattr("torchsa.trainers.control.recipes.policy_iteration._PHANTOM_STEPS", 40_000)
+
+
+@pytest.fixture
+def short_lessons(monkeypatch):
+    """`Proximal`'s critic, and the imitation of a rule, get a quarter of their usual steps."""
+    monkeypatch.setattr("torchsa.trainers.control.recipes.live._CRITIC_ROWS", (1024, 2))
+    monkeypatch.setattr("torchsa.trainers.control.imitation._UPDATES", 100)
 
 
 @pytest.fixture

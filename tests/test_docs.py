@@ -8,7 +8,7 @@ in a comment on the line that prints it:
 
 The comment gives every figure that the line prints. Each must be right to the digits shown, or to
 within the margin. In a block that quotes no result, `train` takes one batch and scores are rough.
-It never draws its picture. Other tests hold those to their results.
+Nothing draws a picture. Other tests hold those to their results.
 """
 
 import ast
@@ -36,7 +36,6 @@ import public
 import torchsa
 from support import ROOT
 from torchsa.models import Environment, Simulation
-from torchsa.trainers.running.policies.reporting import PolicyReport
 from torchsa.trainers.running.run import Run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -262,12 +261,11 @@ def training(monkeypatch):
     cap(inspect.getmodule(torchsa.trainers.Trained), "Job", short_live_batches)
     cap(Environment, "simulate", few_episodes)
     cap(Simulation, "simulate", short_runs)
-    monkeypatch.setattr(PolicyReport, "finish", lambda *_: None)
     return training
 
 
 @pytest.fixture
-def reader(cli, training, monkeypatch):
+def reader(cli, training, no_pictures, short_lessons, monkeypatch):
     monkeypatch.setattr("sys.path", list(sys.path))
     write_inputs()
     with torch.random.fork_rng(devices=[]):

@@ -137,12 +137,12 @@ def test_a_state_comes_back_from_its_row_with_its_types(value):
     assert len(layout.names("")) == len(row)
 
 
-def test_training_finds_the_optimum_resumes_exactly_and_saves(tmp_path, monkeypatch):
+@pytest.mark.usefixtures("no_pictures", "few_phantoms")
+def test_training_finds_the_optimum_resumes_exactly_and_saves(tmp_path):
     def model():
         return FunctionSimulator(shop, 0, num_actions=7, action_mask=allowed)
 
     result = train(model(), iterations=24, logdir=tmp_path / "whole")
-    monkeypatch.setattr("torchsa.trainers.control.training.PolicyReport.finish", lambda *_: None)
     truth = exact(lambda stock: result.act([stock]).item())
     assert truth == pytest.approx(shop_model().solve().value, rel=2e-3)
     assert_close(result, truth)
@@ -231,8 +231,8 @@ def test_members_take_one_state():
     assert Simulation(model, discount=0.5).discount == 0.5
 
 
-def test_numbered_states_get_a_table(monkeypatch):
-    monkeypatch.setattr("torchsa.models.simulators.scoring._EFFORT", 0)
+@pytest.mark.usefixtures("rough_scores")
+def test_numbered_states_get_a_table():
     model = FunctionSimulator(shop, 0, num_actions=7, num_states=7, action_mask=allowed)
     result = train(model, iterations=2, batch_steps=256)
     assert "TabularPolicy" in result.method and result.act([6]).tolist() == [0]

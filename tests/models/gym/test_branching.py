@@ -19,12 +19,7 @@ from torchsa import InputError, WeakDerivative
 from torchsa.models import Environment, GaussianPolicy, MLPPolicy, TabularPolicy
 from torchsa.trainers import train
 
-
-@pytest.fixture(autouse=True)
-def short_endings(monkeypatch):
-    """`train` scores few episodes, and draws from a short walk."""
-    monkeypatch.setattr("torchsa.models.gym.environment._EVALUATION_RUNS", 20)
-    monkeypatch.setattr("torchsa.trainers.running.policies.walking._CHAINS", 2)
+pytestmark = pytest.mark.usefixtures("no_pictures", "rough_scores")
 
 
 class Store(gymnasium.Env):
@@ -341,7 +336,6 @@ def test_branching_is_never_the_default():
 
 
 def test_command_resumes_to_the_result_of_an_unbroken_run(cli, monkeypatch):
-    monkeypatch.setattr("torchsa.trainers.control.training.PolicyReport.finish", lambda *_: None)
     monkeypatch.setattr("sys.path", list(sys.path))
     module = types.SimpleNamespace(make=lambda: Store(noise=1), __spec__=None)
     monkeypatch.setitem(sys.modules, "stores", module)

@@ -17,15 +17,11 @@ from torchsa import Critic, InputError, ScoreFunction, WeakDerivative
 from torchsa.models import Environment, MLPPolicy, TabularPolicy, load
 from torchsa.trainers import train
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchsa")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning:torchsa"),
+    pytest.mark.usefixtures("no_pictures", "rough_scores", "short_lessons"),
+]
 QUICK = {"iterations": 4, "batch_steps": 512}
-
-
-@pytest.fixture(autouse=True)
-def short_endings(monkeypatch):
-    """No test here needs `train` to score 100 episodes, or to draw."""
-    monkeypatch.setattr("torchsa.models.gym.environment._EVALUATION_RUNS", 20)
-    monkeypatch.setattr("torchsa.trainers.control.training.PolicyReport.finish", lambda *_: None)
 
 
 class Task(gymnasium.Env):
@@ -324,8 +320,8 @@ def test_a_live_loss_is_what_evaluate_reports(limit, discount, estimator):
     """The constraint is p Σ ρ^t, and p = 1/2 has the slope 1/4 in its logit."""
     weight = sum(discount**t for t in range(min(limit, 12)))
     policy, estimate = TabularPolicy(1, 2), estimator()
-    sampler = paying(True, limit, discount).sampler(policy, seed=0, chains=8)
-    losses = [estimate(policy, sampler.sample(60))[1] for _ in range(16)]
+    sampler = paying(True, limit, discount).sampler(policy, seed=0, chains=20)
+    losses = [estimate(policy, sampler.sample(24))[1] for _ in range(16)]
     assert_mean(losses, weight / 2, resolution=0.1)
     if estimator is not WeakDerivative or limit == 6:  # its model cannot see a hidden clock
         assert_mean([gradient(loss, policy)[1] for loss in losses], weight / 4, resolution=0.4)
@@ -334,13 +330,13 @@ def test_a_live_loss_is_what_evaluate_reports(limit, discount, estimator):
 @pytest.mark.parametrize(("numbered", "limit", "discount"), [(True, 99, 0.8), (False, 6, 0.9)])
 def test_a_live_limit_is_met(numbered, limit, discount):
     problem = paying(numbered, limit, discount)
-    policy = train(problem, iterations=80, batch_steps=240).policy
+    policy = train(problem, iterations=60, batch_steps=240).policy
     assert problem.evaluate(policy, runs=1000).constraints[0] == pytest.approx(3, abs=0.15)
 
 
 def test_an_endless_episode_goes_on_teaching():
     policy = MLPPolicy(1, 3, seed=0)
     endless = task(length=None, observe=lambda: np.zeros(1, np.float32))
-    sampler = Environment(endless, discount=0.5).sampler(policy, seed=0)
-    sampler.sample(2000)
-    assert ScoreFunction()(policy, sampler.sample(2000)).item() == pytest.approx(-2, abs=0.15)
+    sampler = Environment(endless, discount=0.5).sampler(policy, seed=0, chains=20)
+    sampler.sample(100)
+    assert ScoreFunction()(policy, sampler.sample(100)).item() == pytest.approx(-2, abs=0.15)

@@ -113,13 +113,14 @@ def test_network_on_a_simulator_scores_its_exact_cost():
 @functools.cache
 def regulator_paths(discount):
     sampler = Simulation(Regulator(), discount=discount).sampler(Linear(), seed=0, chains=100)
-    return [sampler.sample(20) for _ in range(40)]
+    return [sampler.sample(20) for _ in range(34)]
 
 
 @pytest.mark.parametrize("phantoms", ["coupled", "critic"])
 @pytest.mark.parametrize("discount", [None, 0.9])
 def test_gaussian_phantoms_agree_with_the_linear_quadratic_closed_form(discount, phantoms):
-    policy, estimator = Linear(), WeakDerivative(phantoms)
+    policy = Linear()
+    estimator = WeakDerivative(phantoms, critic=Critic(epochs=2) if phantoms == "critic" else None)
     grads = [gradient(estimator(policy, path), policy) for path in regulator_paths(discount)]
     bias = 0.0 if phantoms == "coupled" else 0.06
     assert_mean(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from support import Regulator, dense_model, events, gradient, tensor
+from support import Regulator, dense_cost, dense_model, events, gradient, tensor
 from torchsa import InputError
 from torchsa.models import FiniteMDP, Simulation, problems
 from torchsa.optim import PrimalDual
@@ -65,7 +65,8 @@ class Effort(Regulator):
 
 @pytest.mark.usefixtures("few_phantoms")
 def test_network_meets_a_limit_on_continuous_states():
-    result, idle = train(Effort(), iterations=70), 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
+    result = train(Effort(), iterations=60, batch_steps=2048)
+    idle = 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
     assert result.feasible and result.constraints == pytest.approx([1], abs=0.06)
     assert result.value < 0.7 * idle
 
@@ -86,11 +87,22 @@ class Shop:
         return left.clamp(min=0), torch.cat([0.2 * left.clamp(min=0), -left.clamp(max=0)], 1)
 
 
-@pytest.mark.usefixtures("few_phantoms")
+def shop_costs(policy):
+    """The exact holding cost and lost sales, with the stock cut at 29."""
+    stock, order, demand = torch.meshgrid(*map(torch.arange, (30, 6, 30)), indexing="ij")
+    left = stock + order - demand
+    chances = torch.distributions.Poisson(tensor(2.0)).log_prob(demand.double()).exp()
+    moves = torch.zeros_like(chances).scatter_add(2, left.clamp(0, 29), chances).transpose(0, 1)
+    table = policy(torch.arange(30.0)[:, None]).probs.double()
+    costs = 0.2 * left.clamp(min=0), -left.clamp(max=0)
+    return [dense_cost(moves, (cost * chances).sum(2), table).item() for cost in costs]
+
+
+@pytest.mark.usefixtures("few_phantoms", "rough_scores")
 def test_network_meets_a_limit_on_a_rare_event():
-    result = train(Shop(), iterations=70)
-    assert result.constraints == pytest.approx([0.05], abs=0.004)  # seeds differ by 0.0015
-    assert result.value == pytest.approx(0.506, rel=0.02)
+    holding, lost = shop_costs(train(Shop(), iterations=70).policy)
+    assert lost == pytest.approx(0.05, abs=0.004)  # seeds differ by 0.0015
+    assert holding == pytest.approx(0.506, rel=0.02)
 
 
 @pytest.mark.usefixtures("rough_scores")

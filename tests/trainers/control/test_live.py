@@ -18,7 +18,7 @@ from torchsa.trainers.control.scaling import fit_units
 
 pytestmark = [
     pytest.mark.filterwarnings("error:the gradient was lost"),
-    pytest.mark.usefixtures("no_pictures"),
+    pytest.mark.usefixtures("no_pictures", "rough_scores"),
 ]
 
 
@@ -45,13 +45,14 @@ class Newsvendor(gymnasium.Env):
         return self.forecast(), reward, self.t == 10, False, {}
 
 
-@pytest.mark.parametrize("cap", [2000, math.inf])
-def test_a_cap_that_is_just_a_large_number(cap):
-    result = train(functools.partial(Newsvendor, cap), iterations=2)
+@pytest.mark.usefixtures("short_lessons")
+def test_orders_with_no_cap():
+    result = train(functools.partial(Newsvendor, math.inf), iterations=2)
     assert result.mean_return > 0.95 * 574.6
 
 
-def test_a_simulators_cap_too():
+@pytest.mark.usefixtures("few_phantoms")
+def test_a_cap_that_is_just_a_large_number():
     class Stall:
         action_size, action_bounds, discount = 1, (0, 2000), 0.5
 
@@ -129,13 +130,14 @@ UNSEEDED = iter(range(10**9))
 @pytest.mark.parametrize(
     "source", [lambda: Store(fixed=50), lambda: Store(weather=1000), Store(weather=1000)]
 )
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("short_lessons")
 def test_costs_that_no_action_changes_do_not_matter(source):
-    result = train(source, iterations=1 if isinstance(source, Store) else 2)
+    steps = 3072 if isinstance(source, Store) else 6144
+    result = train(source, iterations=1, batch_steps=steps)
     assert Environment(Store).evaluate(result.policy, runs=20).mean_return > 0.9 * 48
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("short_lessons")
 def test_a_gradient_lost_in_noise_is_reported(monkeypatch):
     monkeypatch.setattr("torchsa.trainers.control.recipes.live._LEAST_JUDGED", 4000)
     monkeypatch.setitem(globals(), "UNSEEDED", iter(range(10**9)))
@@ -159,7 +161,6 @@ def test_twins_cancel_luck_without_bias(luck):
     assert_mean(covariances, 1, resolution=0.05)
 
 
-@pytest.mark.usefixtures("rough_scores")
 @pytest.mark.filterwarnings("ignore:.*out of date")
 def test_cart_pole_stops_once_it_has_converged(cli):
     """Its episodes have at most 200 steps."""
@@ -169,7 +170,6 @@ def test_cart_pole_stops_once_it_has_converged(cli):
     assert data["steps"] < 120_000
 
 
-@pytest.mark.usefixtures("rough_scores")
 def test_a_few_parameters_in_large_units_get_natural_steps():
     class Gate(Newsvendor):
         observation_space = spaces.Box(0, 3000, (1,))
@@ -190,7 +190,7 @@ def test_a_few_parameters_in_large_units_get_natural_steps():
     assert 188 < policy.thresholds.item() < 225  # the best is 220
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("short_lessons")
 def test_resumes_bit_identical_after_finding_its_units(tmp_path):
     def run(name, iterations, resume=False):
         make = functools.partial(Newsvendor, 2000)
@@ -203,13 +203,12 @@ def test_resumes_bit_identical_after_finding_its_units(tmp_path):
     assert_same_state(*(checkpoint(tmp_path / name)["state"] for name in "ab"))
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("short_lessons")
 def test_an_end_that_random_actions_seldom_reach_is_sought():
     """Uniform actions end about one of Acrobot's episodes in a hundred before its 500 steps."""
     assert train("Acrobot-v1", iterations=3).mean_return > -150
 
 
-@pytest.mark.usefixtures("rough_scores")
 def test_the_copies_that_training_makes_are_closed():
     running = set()
 

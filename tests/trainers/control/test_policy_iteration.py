@@ -80,7 +80,7 @@ class Layers(nn.Sequential):
 def test_a_users_network_is_sharpened_and_can_train_again(bounded):
     torch.manual_seed(0)
     network = Layers(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 9), *[nn.Softsign()] * bounded)
-    result = train(Shop(), network, iterations=8 if bounded else 50)
+    result = train(Shop(), network, iterations=8 if bounded else 35)
     drawn = Simulation(Shop()).controller(network)(STOCKS.repeat(50, 1))
     assert result.policy is network and drawn.equal(result.act(STOCKS).repeat(50))
     if not bounded:
@@ -92,7 +92,7 @@ def test_a_users_network_is_sharpened_and_can_train_again(bounded):
     assert np.median(seen) > 0.01
 
 
-@pytest.mark.usefixtures("rough_scores", "few_phantoms")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms", "short_lessons")
 def test_start_from_a_rule():
     best = shop_model().solve().policy.argmax(1)
     result = train(Shop(), start=lambda stock: best[stock[:, 0].long()], iterations=1)
@@ -185,7 +185,7 @@ def test_each_period_gets_its_own_decision(tmp_path):
     assert Simulation(toy).evaluate(saved, runs=2).value == 0
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_a_long_delay_is_found():
     """Action 1 costs 1 now, and brings 3 after 20 steps."""
 
@@ -205,10 +205,10 @@ def test_a_million_combinations():
     wanted = torch.tensor([10, 50, 87])
     toy = Toy(lambda x, u, z: (x, (u - wanted).abs().sum(1)), num_actions=(100,) * 3, discount=0)
     policy = DecisionPolicy(1, toy.num_actions, hidden=[8], seed=0)
-    assert (train(toy, policy, iterations=50).act([0])[0] - wanted).abs().max() <= 3
+    assert (train(toy, policy, iterations=35).act([0])[0] - wanted).abs().max() <= 3
 
 
-@pytest.mark.usefixtures("few_phantoms")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_hidden_state_keeps_the_randomness_that_it_needs():
     """Only the action that matches the hidden state pays, and it flips that state."""
     toy = Toy(lambda x, u, z: (torch.where(u == x, 1 - x, x), 1.0 * (u != x)), num_actions=2)

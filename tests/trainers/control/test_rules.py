@@ -138,6 +138,7 @@ def test_bad_starts_are_refused(x0, options, message):
         tune_rule(problems.two_state(), lambda states, x: 0 * states + x, x0, **options)
 
 
+@pytest.mark.usefixtures("few_phantoms", "short_lessons")
 def test_the_command_starts_from_a_rule_and_reports_the_saving(cli, tmp_path, monkeypatch):
     (tmp_path / "corner_shop.py").write_text(SHOP)
     monkeypatch.syspath_prepend(tmp_path)

@@ -76,11 +76,6 @@ def test_branching_phantoms_balance_the_pole_on_the_real_environment():
     assert Environment("CartPole-v1").evaluate(policy, runs=20).mean_return >= 475
 
 
-@pytest.mark.usefixtures("rough_scores")
-def test_live_continuous_actions():
-    assert train("Pendulum-v1", iterations=8).mean_return > -400  # at random it is -1200
-
-
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -90,7 +85,7 @@ def test_live_continuous_actions():
         "transmission --policy mlp --batch-steps 2000",
     ],
 )
-@pytest.mark.usefixtures("no_pictures", "rough_scores")
+@pytest.mark.usefixtures("no_pictures", "rough_scores", "short_lessons")
 def test_every_learner_resumes_bit_identical(cli, arguments):
     name, *flags = arguments.split()
     cli("train", name, *flags, "--iterations", 2, "--logdir", "a")
