@@ -9,6 +9,7 @@ import scorer
 import solvable
 from exact import Exact
 from harness import table, two_at_a_time
+from plain import PLAIN
 
 from torchsa.core.policy import Likeliest
 from torchsa.models.adapting import as_problem
@@ -20,7 +21,9 @@ SEEDS = range(5)
 
 
 def warm_up():
-    train(STANDARD["five-periods"].make(), iterations=2)  # compiles
+    """Loads the library's own loops, for both forms of a simulator."""
+    for simulator in STANDARD["five-periods"].make(), PLAIN["five-periods"]():
+        train(simulator, iterations=2)
 
 
 def timed_run(simulator, seed, moments):

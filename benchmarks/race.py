@@ -9,13 +9,12 @@ import time
 from typing import NamedTuple
 
 import scorer
-from control import timed_run
+from control import timed_run, warm_up
 from harness import table, two_at_a_time
 from plain import PLAIN
 from ppo_settings import Settings
 
 from torchsa.models.problems.standard import STANDARD
-from torchsa.trainers import train
 
 PEERS = {"rejax": "ppo_jax", "stable-baselines3": "ppo"}
 STARTS = {  # from which the search of PPO's settings begins
@@ -105,11 +104,6 @@ class Curve(NamedTuple):
         return reached
 
 
-def _warm_up():
-    """Loads the library's own loops."""
-    train(PLAIN["five-periods"](), iterations=2)
-
-
 def _curve(job):
     name, who = job
     if who in PEERS:
@@ -190,7 +184,7 @@ def time_to_policy():
     follows the clock, so its curve differs from run to run, and the ratios by over twice.
     """
     jobs = [(name, who) for group in (PEERS, SEEDS) for name in STARTS for who in group]
-    curves = two_at_a_time(_curve, jobs, _warm_up)
+    curves = two_at_a_time(_curve, jobs, warm_up)
     _draw(curves)
     names = sorted(STARTS)[::-1]
     header = ["problem", "better peer", "its best gap", "its seconds", "ours, median", "slowest"]

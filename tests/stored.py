@@ -23,8 +23,11 @@ def training(problem, **options):
 
 def stream(command, *flags):
     def run(n, logdir, resume=False):
+        rows = [f"{k // 20 % 2 * 5 + k * k % 7 / 4}\n" for k in range(100 * n)]
+        if "--id=shop" in flags:
+            rows = ["shop,y\n", *(f"{'AB'[k % 2]},{row}" for k, row in enumerate(rows))]
         file = logdir.with_suffix(".csv")
-        file.write_text("".join(f"{k // 20 % 2 * 5 + k * k % 7 / 4}\n" for k in range(100 * n)))
+        file.write_text("".join(rows))
         try:
             main([command, str(file), *flags, "--logdir", str(logdir), *["--resume"] * resume])
         except SystemExit as stop:
@@ -68,6 +71,8 @@ NEWER_RUNS = {
     ),
     "mixed": lambda n, **run: trainers.minimize(rough_bowl, [0.0, 0.0], 80 * n, **MIXED, **run),
     "regression": stream("hmm", "--online", "--lags=1", "--emission=student-t"),
+    "panel": stream("hmm", "--online", "--id=shop"),
+    "branching": training(lambda: models.Environment("FrozenLake-v1", branch=True)),
 }
 """Of kinds that format 1 lacks."""
 LENGTH = 3

@@ -16,6 +16,7 @@ _USE_RNG = (
     "Phantoms could then not share their random numbers, nor a seed repeat a run. Draw them all "
     "from the rng that step and start are given, as in rng.poisson(5) or rng.random()"
 )
+_DREW = "the simulator draws from {}. " + _USE_RNG
 
 
 def changed(function: Any, before: list[tuple[str, Any]]) -> list[str]:
@@ -66,12 +67,12 @@ def _parts(state: Any) -> tuple[Any, ...]:
 
 
 @contextmanager
-def no_global_draws() -> Iterator[None]:
-    """They are the cause of any other complaint, so they are reported in its place."""
+def no_global_draws(complaint: str = _DREW) -> Iterator[None]:
+    """A draw explains any other failure inside, so the `complaint` is raised in its place."""
     used: list[str] = []
     try:
         with global_draws() as used:
             yield
     finally:
         if used:
-            raise InputError(f"the simulator draws from {used[0]}. {_USE_RNG}") from None
+            raise InputError(complaint.format(" and ".join(used))) from None

@@ -11,8 +11,9 @@ from torchsa.core.checks import check_size, integer
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.models.gym.acting import act, stack_masks
-from torchsa.models.gym.stepping import Copies, Step, Stepper
+from torchsa.models.gym.stepping import Step, Stepper
 from torchsa.numerics.generators import new_generator, next_seed
+from torchsa.numerics.random import derive_seed
 
 if TYPE_CHECKING:
     from torchsa.models.gym.environment import Environment
@@ -42,7 +43,8 @@ class LiveSampler:
         self._returns_so_far = [0.0] * self._chains
         self.returns: list[float] = []
         self.scenarios = torch.zeros(0)
-        stepper.start(next_seed(self._generator))
+        self._first_seed = next_seed(self._generator)
+        stepper.start(self._first_seed)
 
     @torch.no_grad()
     def sample(self, steps: int) -> Path:
@@ -105,28 +107,36 @@ class LiveSampler:
     def episodes(self, each: int, longest: int) -> tuple[Tensor, int]:
         """A row for each chain's next episodes: the total cost, then the discounted costs.
 
-        Also how many of them were cut after `longest` steps.
+        Also how many of them were cut after `longest` steps. A vector environment can be reset
+        only as a whole, so a chain that is cut waits until no other is running.
         """
-        cut = 0
-        discount = self._problem.objective.survival
         totals = np.zeros((each, self._chains, 1 + self._problem.kinds))
         finished = [0] * self._chains
-        lengths = [0] * self._chains
+        cut = self._until_cut(totals, finished, longest)
         while min(finished) < each:
+            self._stepper.start(derive_seed(self._first_seed, cut))
+            cut += self._until_cut(totals, finished, longest)
+        return torch.from_numpy(totals).flatten(0, 1), cut
+
+    def _until_cut(self, totals: np.ndarray, finished: list[int], longest: int) -> int:
+        """Fill in each chain's episodes, until it has them all or one is cut. Counts the cuts."""
+        discount = self._problem.objective.survival
+        lengths = {chain: 0 for chain, count in enumerate(finished) if count < len(totals)}
+        cut = 0
+        while lengths:
             for chain, step in enumerate(self._step(self._act())):
-                if step is None or finished[chain] == each:
+                if step is None or chain not in lengths:
                     continue
                 weight = discount ** lengths[chain]
                 discounted = [weight * cost for cost in step.costs]
                 totals[finished[chain], chain] += [step.costs[0], *discounted]
-                lengths[chain] += 1
-                if step.ended or lengths[chain] == longest:
-                    finished[chain] += 1
-                    lengths[chain] = 0
-                    cut += not step.ended
-                    if not step.ended and isinstance(self._stepper, Copies):
-                        self._stepper.restart(chain)
-        return torch.from_numpy(totals).flatten(0, 1), cut
+                lengths[chain] = 0 if step.ended else lengths[chain] + 1
+                is_cut = lengths[chain] == longest
+                cut += is_cut
+                finished[chain] += step.ended or is_cut
+                if is_cut or finished[chain] == len(totals):
+                    del lengths[chain]
+        return cut
 
     def _act(self) -> Tensor:
         """Draw each chain's next action from the policy."""

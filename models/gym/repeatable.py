@@ -10,7 +10,7 @@ import torch
 from gymnasium.utils import EzPickle
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions.purity import global_draws
+from torchsa.models.functions.purity import no_global_draws
 from torchsa.models.gym.copying import clone, layers
 from torchsa.models.gym.stepping import Copies, Step
 
@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 _STRETCHES = (3, 7, 19, 41, 59)
 """The steps for which each pair of copies is followed. They differ, to start in varied states."""
 _COPY_HOOKS = ("__deepcopy__", "__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
+_DREW = (
+    "branch=True needs each copy to have its own random state, but the environment draws from or "
+    "seeds {}, which all copies share. Call super().reset(seed=seed) and draw from self.np_random, "
+    "or leave branch out"
+)
 
 
 def check_copies(env: Any, problem: "Environment") -> None:
@@ -31,7 +36,7 @@ def check_copies(env: Any, problem: "Environment") -> None:
                 "copy is rebuilt from scratch and forgets the episode. Write a __deepcopy__ that "
                 "copies its state, or leave branch out"
             )
-    with _no_global_draws(), _stand_in(env) as stand_in:
+    with no_global_draws(_DREW), _stand_in(env) as stand_in:
         original = Copies([stand_in], problem)
         original.start(0)
         actions = _random_actions(original, problem)
@@ -124,22 +129,6 @@ def _stand_in(env: Any) -> Iterator[Any]:
     finally:
         for layer, attributes in saved:
             layer.__dict__ = attributes
-
-
-@contextmanager
-def _no_global_draws() -> Iterator[None]:
-    """A draw explains any other failure inside, so it is reported in that one's place."""
-    used: list[str] = []
-    try:
-        with global_draws() as used:
-            yield
-    finally:
-        if used:
-            raise InputError(
-                f"branch=True needs each copy to have its own random state, but the environment "
-                f"draws from or seeds {' and '.join(used)}, which all copies share. Call "
-                "super().reset(seed=seed) and draw from self.np_random, or leave branch out"
-            ) from None
 
 
 def _is_rebuilt(layer: Any) -> bool:

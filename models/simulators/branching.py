@@ -88,8 +88,11 @@ class SimulationBrancher:
         return early or late, late
 
     @torch.enable_grad()
-    def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> Tensor:
-        """``[kinds, steps, ...]``: the derivative of the cost ahead in each first action."""
+    def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> tuple[Tensor, int]:
+        """``[kinds, steps, ...]``: the derivative of the cost ahead in each first action.
+
+        Also how many steps that took.
+        """
         problem = self._problem
         randomness = Randomness(new_generator(self._seed, 1))
         first = actions.detach().requires_grad_()
@@ -98,8 +101,10 @@ class SimulationBrancher:
         rows = torch.arange(len(steps))
         weights = torch.ones(len(steps), dtype=torch.float64)
         total = torch.zeros(problem.kinds + 1, dtype=torch.float64)
+        taken = 0
         for elapsed in range(horizon):
             step = problem.advance(self._drawing if elapsed else first, states, randomness)
+            taken += len(states)
             spent = weights if step.durations is None else step.durations
             total = total + torch.cat([weights @ step.costs, spent.sum()[None]])
             weights = weights * problem.objective.survival_over(step.durations)
@@ -111,7 +116,7 @@ class SimulationBrancher:
             states = step.reached[going]
             rows = rows[going]
             weights = weights[going]
-        return _derivatives(total, first, problem.name)
+        return _derivatives(total, first, problem.name), taken
 
     def _left(self, steps: Tensor) -> Tensor:
         """The steps that the time limit leaves to each branch."""

@@ -41,8 +41,9 @@ class Pathwise(Estimator):
         if not distribution.has_rsample:
             raise InputError("the policy's distribution has no rsample; use ScoreFunction()")
         actions = path.space.draw(distribution, Randomness(generator)).reshape(len(steps), -1)
-        slopes = path.branch.slopes(steps, actions, self.horizon).double()  # type: ignore[union-attr]
-        self.simulated_steps += len(steps) * self.horizon
+        slopes, taken = path.branch.slopes(steps, actions, self.horizon)  # type: ignore[union-attr]
+        slopes = slopes.double()
+        self.simulated_steps += taken
         value = path.mean_costs()
         costs = slopes[:-1]
         if path.discount is None:  # an action may also change the time that passes

@@ -177,7 +177,8 @@ class _RobbinsMonro:
         is_clear = (residual > _NO_ROOT * error) | (abs(sign) > _ONE_SIDED)
         is_large = residual > _CLOSE * clock.sizes
         is_stalled = residual > clock.last_sizes / 2
-        return bool((is_clear & (is_large | is_stalled)).any())
+        is_adrift = (abs(self._x - self.mean) > self._probe).any()
+        return bool((is_clear & (is_large | is_stalled | is_adrift)).any())
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         values = self._function(points)

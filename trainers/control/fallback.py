@@ -61,10 +61,5 @@ class Fallback:
             return last
         kept = copy.deepcopy(last)
         kept.load_state_dict(state["policy"])
-        kept_score = problem.evaluate(kept, seed=seed)
-        last_score = problem.evaluate(last, seed=seed)
-        extra_cost = problem.in_own_sign(last_score.value - kept_score.value)
-        error = math.hypot(kept_score.standard_error, last_score.standard_error)
-        if extra_cost > _SIGNIFICANT_ERRORS * error:
-            return kept
-        return last
+        contrast = problem.contrast(kept, last, seed=seed)
+        return kept if contrast.excess > _SIGNIFICANT_ERRORS * contrast.error else last

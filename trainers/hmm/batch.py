@@ -93,7 +93,8 @@ def fit_hmm(
             several sequences, a list. A row that lacks a lag or a covariate is a gap.
         ids: for each row, the sequence to which it belongs. All share one model.
         times: for each row, a number or a date by which to sort.
-        stationary: the start is the chain's stationary distribution. An `HMM` keeps its own kind.
+        stationary: the start is the chain's stationary distribution. An `HMM` that has such a
+            start keeps it either way.
         restarts: how many first guesses to try briefly. The best few are then run to the end.
         iterations: the cap on each of those.
         resume: run again in a `logdir` that was interrupted.
@@ -111,7 +112,7 @@ def fit_hmm(
         start = copy.deepcopy(model)
         start.lags = start.lags if lags is None else lags
         data = start.read(y, covariates=covariates, ids=ids, times=times)
-        searches = [Restarts.from_model(data, start, cap)]
+        searches = [Restarts.from_model(data, start, cap, stationary)]
         counts = [model.num_states]
     else:
         family = Family(emission)

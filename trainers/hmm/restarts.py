@@ -57,8 +57,14 @@ class Restarts:
         self._ascents = [Ascent(hmm, floor) for hmm in models]
 
     @classmethod
-    def from_model(cls, data: Sequences, start: HMM, iterations: int) -> "Restarts":
-        """One run, which changes the model."""
+    def from_model(
+        cls, data: Sequences, start: HMM, iterations: int, stationary: bool = False
+    ) -> "Restarts":
+        """One run, which changes the model. Zeros in its transitions stay zeros."""
+        if stationary and not start.is_stationary:
+            free = start
+            start = HMM(**free.init_arguments() | {"stationary": True})
+            start.transition_weight = free.transition_weight
         if isinstance(start.emission, Emission):
             start = start.cpu().double()
         return cls(data, [start], start.is_stationary, iterations)

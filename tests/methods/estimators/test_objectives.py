@@ -184,6 +184,13 @@ def test_pathwise_agrees_with_the_closed_form(discount):
     assert_mean(grads[2:], gradient(Regulator.exact(policy, discount), policy))
 
 
+def test_pathwise_counts_no_steps_after_an_episodes_end():
+    simulator, estimator = Regulator(), Pathwise(horizon=50)
+    simulator.time_limit, simulator.discount = 3, 1
+    estimator(Linear(), Simulation(simulator).sampler(Linear(), seed=0, chains=4).sample(3))
+    assert estimator.simulated_steps == 4 * (3 + 2 + 1)
+
+
 def test_pathwise_refuses_what_autograd_cannot_follow():
     simulator = Regulator()
     simulator.step = lambda x, u, w: (w, (u[:, 0] > 0).double())

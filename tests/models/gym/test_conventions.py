@@ -334,6 +334,19 @@ def test_a_live_limit_is_met(numbered, limit, discount):
     assert problem.evaluate(policy, runs=1000).constraints[0] == pytest.approx(3, abs=0.15)
 
 
+@pytest.mark.parametrize("vector", [False, True])
+def test_an_episode_that_scoring_cuts_is_followed_by_a_new_one(vector, monkeypatch):
+    class Endless(Task):
+        length = None
+
+        def reward(self, action):
+            return float(self.t == 0)
+
+    monkeypatch.setattr("torchsa.models.gym.environment._LONGEST_EPISODE", 30)
+    problem = Environment(SyncVectorEnv([Endless] * 2) if vector else Endless, discount=0.5)
+    assert problem.evaluate(uniform_policy(3), runs=46).value == 1
+
+
 def test_an_endless_episode_goes_on_teaching():
     policy = MLPPolicy(1, 3, seed=0)
     endless = task(length=None, observe=lambda: np.zeros(1, np.float32))

@@ -64,10 +64,14 @@ def test_warns_where_there_is_no_root(function, bounds, noise):
         find_root(noisy(function, noise), np.ones(1), 800, bounds=bounds)
 
 
-def test_far_start_neither_lingers_nor_hides_a_miss():
+def test_far_start_does_not_linger():
     assert find_root(noisy(lambda x: x - 1e6, 1), np.ones(1), 800).x == pytest.approx(1e6, abs=0.3)
+
+
+@pytest.mark.parametrize("evaluations", [300, 600, 800])
+def test_far_start_does_not_hide_a_miss(evaluations):
     with pytest.warns(UserWarning, match="no root"):
-        find_root(lambda x: np.exp(x) + 1, np.array([10.0]), 800)
+        find_root(lambda x: np.exp(x) + 1, np.array([10.0]), evaluations)
 
 
 def test_resumes_exactly(tmp_path):

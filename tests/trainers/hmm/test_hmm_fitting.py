@@ -78,6 +78,16 @@ def test_zeros_survive_and_an_empty_state_does_no_harm():
         assert hmm.log_prob(y) > start.log_prob(y)
 
 
+def test_a_given_model_gets_a_stationary_start_and_keeps_its_zeros():
+    moves = [[0.8, 0.2, 0], [0, 0.8, 0.2], [0.2, 0, 0.8]]
+    given = HMM.from_probabilities([1, 0, 0], moves, GaussianEmission([0, 3, 6], 1))
+    y = given.sample(200, seed=0)[0]
+    fit = fit_hmm(y, given, stationary=True)
+    torch.testing.assert_close(fit.hmm.initial @ fit.hmm.transition, fit.hmm.initial)
+    assert fit.converged and gradient(fit.hmm.log_prob(y), fit.hmm).abs().max() < 0.06
+    assert fit.hmm.transition[0, 2] == 0 and given.initial[0] == 1
+
+
 def test_honest_statuses():
     with pytest.raises(InputError, match="do not vary"):
         fit_hmm([4.2] * 10, 2)
