@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # One thread a worker: the workers already fill the cores. Each process that the tests start would
 # take seconds longer with no bytecode, or with other packages' plugins.
-TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
+TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+TESTING += PYTHONDONTWRITEBYTECODE= PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
 WORKERS := -q -p xdist.plugin -n 2 --dist worksteal
 
 .PHONY: demo test test-bounds test-least lint docs bench

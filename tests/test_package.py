@@ -47,8 +47,9 @@ def test_wheel_works_beside_a_users_own_models(tmp_path):
         assert stem.with_suffix(".py").exists() or (stem / "__init__.py").exists(), name
     project.mkdir()
     (project / "models.py").write_text("raise SystemExit('the wrong models')")
-    command = [sys.executable, "-m", "torchsa", "train", "two-state", "--iterations=30", "--json"]
+    script = "import torchsa.trainers.cli as cli; print(cli.__file__, end=' '); cli.main()"
+    command = [sys.executable, "-c", script, "solve", "two-state", "--json"]
     environment = os.environ | {"PYTHONPATH": str(site)}
-    output = subprocess.check_output(command, cwd=project, env=environment)
-    assert json.loads(output)["value"] == pytest.approx(-361.538, rel=0.01)
-    assert list(site.rglob("*.nbi")), "the installed copy was not the one that ran"
+    output = subprocess.check_output(command, cwd=project, env=environment, text=True)
+    assert output.startswith(str(site)), "the installed copy was not the one that ran"
+    assert json.loads(output[output.index("{") :])["value"] == pytest.approx(-361.538, abs=0.001)

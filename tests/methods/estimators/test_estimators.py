@@ -49,7 +49,7 @@ def test_agrees_with_autograd_through_the_exact_cost(name, parametrization, crit
     policy = TabularPolicy.from_probabilities(random_table(0), parametrization)
     mdp = FiniteMDP(transitions, 37 * costs, **CRITERIA[criterion])
     exact = dense_cost(transitions, 37 * costs, policy.probabilities(), **CRITERIA[criterion])
-    values, gradients = estimates(mdp, policy, ESTIMATORS[name](), 20_000, 60, chains=2)
+    values, gradients = estimates(mdp, policy, ESTIMATORS[name](), 30_000, 40, chains=2)
     assert_mean(values, exact, bias=0.001)
     assert_mean(gradients, gradient(exact, policy), bias=0.01)
 

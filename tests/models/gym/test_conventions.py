@@ -331,7 +331,7 @@ def test_a_live_loss_is_what_evaluate_reports(limit, discount, estimator):
 def test_a_live_limit_is_met(numbered, limit, discount):
     problem = paying(numbered, limit, discount)
     policy = train(problem, iterations=60, batch_steps=240).policy
-    assert problem.evaluate(policy, runs=1000).constraints[0] == pytest.approx(3, abs=0.15)
+    assert problem.evaluate(policy, runs=600).constraints[0] == pytest.approx(3, abs=0.15)
 
 
 @pytest.mark.parametrize("vector", [False, True])

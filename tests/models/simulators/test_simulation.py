@@ -113,7 +113,7 @@ def test_network_on_a_simulator_scores_its_exact_cost():
 @functools.cache
 def regulator_paths(discount):
     sampler = Simulation(Regulator(), discount=discount).sampler(Linear(), seed=0, chains=100)
-    return [sampler.sample(20) for _ in range(34)]
+    return [sampler.sample(20) for _ in range(40)]
 
 
 @pytest.mark.parametrize("phantoms", ["coupled", "critic"])

@@ -77,7 +77,7 @@ NETWORKS = {
 )
 def test_it_learns(name, algorithm):
     torch.manual_seed(0)
-    result = train(Guess(), NETWORKS[name](), algorithm=algorithm, iterations=10, batch_steps=512)
+    result = train(Guess(), NETWORKS[name](), algorithm=algorithm, iterations=7, batch_steps=512)
     assert result.value < 0.15  # at random it is 0.5
 
 
@@ -137,7 +137,7 @@ def squashed(deviation):
 @pytest.mark.parametrize(("deviation", "algorithm"), [(1, None), (5, None), (5, "score-function")])
 def test_a_squashed_normal_learns(deviation, algorithm):
     policy = Wrapped(squashed(deviation))
-    result = train(Aim(), policy, algorithm=algorithm, iterations=30, batch_steps=512)
+    result = train(Aim(), policy, algorithm=algorithm, iterations=20, batch_steps=512)
     assert result.value < 0.02  # it starts at 0.81
 
 

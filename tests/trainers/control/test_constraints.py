@@ -100,7 +100,7 @@ def shop_costs(policy):
 
 @pytest.mark.usefixtures("few_phantoms", "rough_scores")
 def test_network_meets_a_limit_on_a_rare_event():
-    holding, lost = shop_costs(train(Shop(), iterations=70).policy)
+    holding, lost = shop_costs(train(Shop(), iterations=60).policy)
     assert lost == pytest.approx(0.05, abs=0.004)  # seeds differ by 0.0015
     assert holding == pytest.approx(0.506, rel=0.02)
 

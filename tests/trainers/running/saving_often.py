@@ -1,4 +1,4 @@
-"""The command, with little time between checkpoints, for the tests that kill it."""
+"""The command, with little time between checkpoints, for the test that kills it."""
 
 from torchsa.trainers.cli import main
 from torchsa.trainers.running import run

@@ -1,10 +1,8 @@
 import json
 import os
 import runpy
-import socket
 import subprocess
 import sys
-import time
 import types
 
 import pytest
@@ -21,59 +19,17 @@ COMMAND = ["train", "transmission", "--batch-steps=2000", "--json"]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
-
-
-def torchrun(folder, *arguments):
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-    ]
-    command += [f"--master-port={free_port()}", *map(str, arguments)]
-    options = {"cwd": folder, "env": os.environ | LOOPBACK, "timeout": 200}
-    return subprocess.run(command, stdout=subprocess.PIPE, check=True, **options).stdout
-
-
-def kill_one_rank(folder):
-    """Returns the other's exit status and message. Under torchrun it would be killed too."""
-    command = [sys.executable, SCRIPT.with_name("saving_often.py"), *COMMAND]
-    command += ["--iterations=1000000", "--logdir=killed"]
-    meeting = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    shared = os.environ | LOOPBACK | meeting
-    ranks = [
-        subprocess.Popen(command, cwd=folder, env=shared | {"RANK": rank}, stderr=subprocess.PIPE)
-        for rank in "01"
-    ]
-    run = folder / "killed"
-    try:
-        deadline = time.monotonic() + 120
-        while time.monotonic() < deadline and not (
-            (run / "checkpoint.pt").exists() and checkpoint(run)["step"]
-        ):
-            time.sleep(0.05)
-        ranks[1].kill()
-        message = ranks[0].communicate(timeout=30)[1].decode()
-    finally:
-        for process in ranks:
-            process.kill()
-            process.communicate()
-    return ranks[0].returncode, message
-
-
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    """Processes are dear to start, so one job resumes the killed run and does all the rest."""
+    """Processes are dear to start, so one job does what all these tests look at."""
     folder = tmp_path_factory.mktemp("ranks")
-    status, message = kill_one_rank(folder)
-    total = checkpoint(folder / "killed")["step"] + 10
-    printed = torchrun(folder, SCRIPT, *COMMAND, f"--iterations={total}")
-    return types.SimpleNamespace(folder=folder, status=status, message=message, printed=printed)
+    command = [sys.executable, SCRIPT.with_name("forked_job.py"), *COMMAND]
+    environment = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"}
+    printed = subprocess.check_output(command, cwd=folder, env=environment, timeout=300)
+    status, message = ((folder / name).read_text() for name in ("status", "message-0"))
+    return types.SimpleNamespace(
+        folder=folder, status=int(status), message=message, printed=printed
+    )
 
 
 def test_two_ranks_equal_one_process_given_both_paths(job):

@@ -28,6 +28,7 @@ def count(folder, total, resume=False, settings=None, during=lambda step: None):
     return state["sum"]
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_killed_run_resumes_bit_identical(cli, tmp_path):
     arguments = ["train", "queue", "--batch-steps", "2000", "--logdir"]
     command = [sys.executable, SAVING_OFTEN, *arguments, "killed", "--iterations", "1000000"]

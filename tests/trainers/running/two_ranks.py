@@ -59,6 +59,7 @@ if __name__ == "__main__":
         PolicyReport.finish = lambda *_: None  # one picture will do
     scoring._EFFORT, environment._EVALUATION_RUNS = 0, 4  # no score is looked at
     rank, calls = int(os.environ["RANK"]), []
+    torch.manual_seed(rank)
     results = {
         "table": train(problems.two_state(), iterations=1, batch_steps=500, logdir="table").steps,
         "averaged": averaged(rank),
