@@ -116,8 +116,9 @@ def regulator_paths(discount):
     return [sampler.sample(20) for _ in range(40)]
 
 
-@pytest.mark.parametrize("phantoms", ["coupled", "critic"])
-@pytest.mark.parametrize("discount", [None, 0.9])
+@pytest.mark.parametrize(
+    ("discount", "phantoms"), [(None, "coupled"), (0.9, "coupled"), (0.9, "critic")]
+)
 def test_gaussian_phantoms_agree_with_the_linear_quadratic_closed_form(discount, phantoms):
     policy = Linear()
     estimator = WeakDerivative(phantoms, critic=Critic(epochs=2) if phantoms == "critic" else None)

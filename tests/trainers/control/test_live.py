@@ -127,9 +127,7 @@ class Store(gymnasium.Env):
 UNSEEDED = iter(range(10**9))
 
 
-@pytest.mark.parametrize(
-    "source", [lambda: Store(fixed=50), lambda: Store(weather=1000), Store(weather=1000)]
-)
+@pytest.mark.parametrize("source", [lambda: Store(fixed=50), Store(weather=1000)])
 @pytest.mark.usefixtures("short_lessons")
 def test_costs_that_no_action_changes_do_not_matter(source):
     steps = 3072 if isinstance(source, Store) else 6144

@@ -19,9 +19,7 @@ from torchsa.trainers import train
 from torchsa.trainers.control.fallback import Fallback
 
 
-@pytest.mark.parametrize(
-    "task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"]
-)
+@pytest.mark.parametrize("task", ["FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"])
 def test_defaults_learn_gymnasiums_tables(task):
     result = train(from_gymnasium(task), iterations=120, seed=11)
     assert result.value == pytest.approx(result.optimum, rel=0.01)

@@ -47,6 +47,7 @@ port, deadline = free_port(), time.monotonic() + 120
 survivor, victim = start("0", port), start("1", port)
 while time.monotonic() < deadline and not saved_steps():
     time.sleep(0.1)
+time.sleep(0.1)  # so that the log runs ahead of the checkpoint
 os.kill(victim, signal.SIGKILL)
 os.waitpid(victim, 0)
 pathlib.Path("status").write_text(str(os.waitstatus_to_exitcode(os.waitpid(survivor, 0)[1])))

@@ -8,7 +8,7 @@ import types
 import pytest
 import torch
 
-from support import ROOT, assert_same_state, checkpoint
+from support import ROOT, assert_same_state, checkpoint, events
 from torchsa import WeakDerivative
 from torchsa.models import TabularPolicy, problems
 from torchsa.numerics.random import derive_seed
@@ -78,9 +78,11 @@ def test_killed_rank_stops_the_other_and_the_run_resumes(job, cli):
     assert "ranks 2, not 1" in cli.error("train", "transmission", "--logdir", killed, "--resume")
     resumed, unbroken = json_objects(job.printed.decode())
     assert resumed["policy"] == unbroken["policy"]
-    assert_same_state(
-        checkpoint(killed)["other_ranks"], checkpoint(job.folder / "unbroken")["other_ranks"]
-    )
+    ends = checkpoint(killed), checkpoint(job.folder / "unbroken")
+    for part in "state", "other_ranks":
+        assert_same_state(*(end[part] for end in ends))
+    logged = [event.step for event in events(killed).Scalars("train/cost")]
+    assert logged == list(range(1, ends[0]["step"] + 1))
 
 
 def json_objects(text):
