@@ -12,11 +12,16 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_finite
-from torchsa.models.simulators.luck import Luck
+from torchsa.models.simulators.luck import (
+    ENDED,
+    MOST_OUTCOMES,
+    Luck,
+    every_outcome,
+    successors,
+)
 from torchsa.numerics.compiling import call_address, inlined, row_address
 from torchsa.numerics.hashing import RowTable, row_bytes, slot_for
 from torchsa.numerics.threads import in_parallel
@@ -24,12 +29,9 @@ from torchsa.numerics.threads import in_parallel
 if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Simulation
 
-ENDED = -1
 UNSEEN = -2
-"""What `land` returns in place of the node that a step leads to."""
+"""What `land` returns, besides `ENDED`, in place of the node that a step leads to."""
 
-MOST_OUTCOMES = 16
-"""Values of the noise. With more, tabulating a state costs more than the steps that use it."""
 PADDING = 16
 """Words after what one thread writes, so that another's is not in the same cache line."""
 _MOST_NODES = 2**21
@@ -93,7 +95,7 @@ class StateGraph:
     Attributes:
         asked: about how many rows torch has been given, each counted as a call of a network.
         steps: how many the compiled loops have taken.
-        luck: if it is set, it is told of each node that is tabulated.
+        luck: if it is set, it is told of each node that is learned.
     """
 
     def __init__(
@@ -106,6 +108,8 @@ class StateGraph:
         node_bytes = row_bytes(like) + 32
         if self._function is None:
             node_bytes += MOST_OUTCOMES * (20 + 8 * problem.timed)
+        else:  # for its luck
+            node_bytes += row_bytes(like) + 24 + MOST_OUTCOMES * 8
         capacity = min(_MOST_NODES, _MOST_BYTES // node_bytes)
         self.table = RowTable(like, capacity)
         self._ready = np.zeros(capacity, bool)
@@ -217,34 +221,21 @@ class StateGraph:
             if not len(self._actions):
                 self._actions = np.empty((self.table.capacity, rows.shape[1]))
             self._actions[nodes] = rows
+            if self.luck is not None:
+                self.luck.simulate(nodes, states, actions)
+                self.asked += len(nodes) * self.luck.table.shape[1] / 4
         self._ready[nodes] = True
 
     def _tabulate(self, nodes: np.ndarray, states: Tensor, actions: Tensor) -> None:
-        noises = self._known_noises()
-        count = len(noises)
-        every = torch.arange(len(nodes) * count)
-        which = every // count
-        step = self._problem.apply(
-            states.index_select(0, which.to(states.device)),
-            actions.index_select(0, which.to(actions.device)),
-            noises.index_select(0, (every - which * count).to(noises.device)),
-        )
-        check_finite(step.costs, f"the cost from {self._problem.name}.step")
-        reached = step.reached
-        if reached.is_floating_point():
-            reached = reached + 0.0  # or -0.0 would be another state than 0.0
-        successors = self.table.add(reached)
-        if step.ended is not None:
-            successors[step.ended.numpy()] = ENDED
+        step = every_outcome(self._problem, states, actions, self._known_noises())
+        reached = successors(self.table, step)
+        self._successors[nodes] = reached.reshape(len(nodes), -1)
+        self._costs[nodes] = step.costs.numpy().reshape(len(nodes), -1)
         if step.durations is not None:
-            self._durations[nodes] = step.durations.numpy().reshape(-1, count)
-        self._successors[nodes] = successors.reshape(-1, count)
-        self._costs[nodes] = step.costs.numpy().reshape(-1, count)
-        self.asked += len(every) / 4
+            self._durations[nodes] = step.durations.numpy().reshape(len(nodes), -1)
+        self.asked += len(reached) / 4
         if self.luck is not None:
-            times = self._durations[nodes] if step.durations is not None else np.ones(1)
-            survival = self._problem.objective.survival**times
-            self.luck.enter(nodes, self._successors[nodes], self._costs[nodes], survival)
+            self.luck.enter(nodes, reached, step)
 
     def _arrays(self) -> Arrays:
         problem = self._problem

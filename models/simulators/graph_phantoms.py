@@ -9,7 +9,6 @@ from torch import Tensor
 from torchsa.core.path import Front, Phantoms, Plan
 from torchsa.models.simulators.action_cache import ActionCache
 from torchsa.models.simulators.graph import (
-    ENDED,
     UNSEEN,
     Arrays,
     Scratch,
@@ -19,7 +18,7 @@ from torchsa.models.simulators.graph import (
     launch,
 )
 from torchsa.models.simulators.ledger import NEGLIGIBLE, features
-from torchsa.models.simulators.luck import Luck
+from torchsa.models.simulators.luck import ENDED, Luck, outcomes_of_seeds
 from torchsa.numerics.compiling import compiled, inlined, lean
 from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.numerics.hashing import RowTable
@@ -29,7 +28,11 @@ if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Simulation
 
 _POOL = 2**17
-"""Rows of a batched simulator's noise, drawn anew for each batch, from which its phantoms draw."""
+"""Rows of noise with few outcomes, drawn anew for each batch, from which its phantoms draw."""
+_LUCKY_PAUSE = 16
+"""From here on, a function's phantoms gather enough noise for its luck to be worth finding."""
+_LUCKY_STEPS = 2**17
+"""Finding it takes one for each state and outcome. More would crowd out the phantoms."""
 _STEP_EFFORT = 0.025
 _TABULATED_STEP_EFFORT = 0.02
 _PHANTOM_EFFORT = 0.12
@@ -71,6 +74,9 @@ class _Settings(NamedTuple):
     average: bool
     seed: np.uint64
     pool: np.ndarray
+    """The outcome of each row of noise. If it is empty, each step has a new seed."""
+    seeds: np.ndarray
+    """Those rows, if the step is a function."""
     luck: np.ndarray
     """Of each node and outcome; or empty."""
     visited: np.ndarray
@@ -100,12 +106,18 @@ class GraphPhantoms:
             return None
         graph = StateGraph(problem, self._decide, roots)
         generator = new_generator(seed, 1)
-        pool = graph.outcomes(problem.noise(_POOL if graph.tabulated else 1, generator))
-        if pool is None or not graph.has_room(2 * actions.shape[:2].numel()):
+        noise = problem.noise(_POOL, generator)
+        outcomes = graph.outcomes(noise)
+        if outcomes is None or not graph.has_room(2 * actions.shape[:2].numel()):
             self._rest = _REST
             return None
-        if graph.tabulated and plan.values is not None and problem.time_limit is None:
-            graph.luck = Luck(graph.table, plan.values, np.bincount(pool.view(np.int64)) / _POOL)
+        if graph.tabulated:
+            pool = outcomes.view(np.int64)
+        else:
+            pool = self._outcomes_of_seeds(roots, actions, plan, noise)
+        if len(pool) and plan.values is not None and problem.time_limit is None:
+            reached = graph.table if graph.tabulated else RowTable(roots, graph.table.capacity)
+            graph.luck = Luck(problem, reached, plan.values, pool, noise)
         books = self._open(graph, roots, left, actions, plan.repeats)
         settings = _Settings(
             until=plan.horizon,
@@ -113,6 +125,7 @@ class GraphPhantoms:
             average=problem.discount is None,
             seed=np.uint64(next_seed(generator)),
             pool=pool.astype(np.uint8),
+            seeds=outcomes,
             luck=np.empty((0, 0)) if graph.luck is None else graph.luck.table,
             visited=np.zeros(2 * graph.table.capacity, bool),
         )
@@ -123,6 +136,18 @@ class GraphPhantoms:
         late = self._phantoms(graph, books)
         self._review(graph, settings.visited, late)
         return early, late
+
+    def _outcomes_of_seeds(
+        self, roots: Tensor, actions: Tensor, plan: Plan, seeds: Tensor
+    ) -> np.ndarray:
+        """Empty unless a function's luck pays: under long phantoms, among states that repeat."""
+        found = None
+        if plan.pause >= _LUCKY_PAUSE and self._problem.time_limit is None:
+            states = 1 if self._frequent is None else 1 + len(self._frequent)
+            rows = torch.arange(len(roots))
+            each = actions[rows, rows % actions.shape[1]]
+            found = outcomes_of_seeds(self._problem, roots, each, seeds, _LUCKY_STEPS // states)
+        return np.empty(0) if found is None else found
 
     def _open(
         self, graph: StateGraph, roots: Tensor, left: Tensor, actions: Tensor, repeats: int
@@ -233,8 +258,11 @@ def _run(
         worst = 0
         while running and elapsed < settings.until:
             outcome = scramble(settings.seed + (row << np.uint64(32)) + np.uint64(elapsed))
-            if not graph.step:
-                outcome = np.uint64(settings.pool[outcome & np.uint64(_POOL - 1)])
+            pooled = np.uint64(0)
+            if len(settings.pool):
+                place = outcome & np.uint64(_POOL - 1)
+                pooled = np.uint64(settings.pool[place])
+                outcome = settings.seeds[place] if graph.step else pooled
             for k in range(running):
                 launch(graph, scratch, k, group[k].node, outcome)
             if scratch.failure[0]:
@@ -253,7 +281,7 @@ def _run(
             if len(settings.luck):
                 for k in range(running):
                     phantom = group[k]
-                    phantom.luck += phantom.weight * settings.luck[np.uint64(phantom.node), outcome]
+                    phantom.luck += phantom.weight * settings.luck[np.uint64(phantom.node), pooled]
             if graph.timed and settings.survival < 1:
                 for k in range(running):
                     group[k].survival = settings.survival ** group[k].time

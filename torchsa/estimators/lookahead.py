@@ -61,8 +61,8 @@ class Lookahead:
 
     Args:
         steps: about how many steps the phantoms take in one call, at the shortest horizon. A
-            horizon k times as long gets √k times as many. Where they can run in a compiled loop
-            they take as many more as fit in the same time.
+            horizon k times as long gets √k times as many, unless each step's luck is known. Where
+            they can run in a compiled loop they take as many more as fit in the same time.
         horizon: the most steps of one phantom. By default it adapts, from 8 to 256.
         likeliest: after its first action a phantom takes the policy's likeliest, which is quicker
             and less noisy. Use False where the best policy is random: under limits, or with
@@ -71,6 +71,7 @@ class Lookahead:
     Attributes:
         simulated_steps: how many the phantoms have taken so far.
         speedup: how many steps the last call took for the effort of one batched step.
+        knows_luck: whether the last call could take each step's luck from the costs.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Lookahead:
         self.horizon = Horizon(horizon)
         self.simulated_steps = 0
         self.speedup = 1.0
+        self.knows_luck = False
         self._effort_a_branch = 32.0
         self._values = RelativeValues()
         self._unmet = 0.0
@@ -105,6 +107,7 @@ class Lookahead:
         if not self.horizon.probing:
             self._effort_a_branch = (late.effort or late.steps) / (states * repeats)
             self.speedup = max(1.0, late.steps / (late.effort or late.steps))
+            self.knows_luck = late.luck is not None
             self._unmet = late.unmet / max(1, late.started)
         self.simulated_steps += late.steps
         return Advantages(
@@ -118,7 +121,7 @@ class Lookahead:
 
     def _size(self, horizon: int, breadth: int) -> tuple[int, int]:
         """How many states to branch from, and how often from each."""
-        budget = self.steps * (horizon / Horizon.SHORTEST) ** 0.5
+        budget = self.steps * (1 if self.knows_luck else (horizon / Horizon.SHORTEST) ** 0.5)
         # Many phantoms soon meet, so the steps grow more slowly than the horizon.
         expected = self._effort_a_branch * (horizon / self.horizon.steps) ** 0.7
         branches = min(budget / expected, _MOST_BRANCHES)
@@ -148,19 +151,21 @@ class Lookahead:
         return {"horizon": self.horizon.steps, "unmet_phantoms": self._unmet}
 
     def state_dict(self) -> dict[str, Any]:
-        return {
+        state = {
             "horizon": dict(self.horizon.state),
             "values": self._values.state_dict(),
             "simulated_steps": self.simulated_steps,
             "speedup": self.speedup,
             "effort_a_branch": self._effort_a_branch,
         }
+        return state | {"knows_luck": True} if self.knows_luck else state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.horizon.state.update(state["horizon"])
         self._values.load_state_dict(state["values"])
         self.simulated_steps = state["simulated_steps"]
         self.speedup = state.get("speedup", 1.0)
+        self.knows_luck = state.get("knows_luck", False)
         self._effort_a_branch = state.get("effort_a_branch", self._effort_a_branch)
 
 

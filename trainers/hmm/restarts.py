@@ -63,7 +63,9 @@ class Restarts:
         """One run, which changes the model. Zeros in its transitions stay zeros."""
         if stationary and not start.is_stationary:
             free = start
-            start = HMM(**free.init_arguments() | {"stationary": True})
+            arguments = free.init_arguments()
+            arguments["stationary"] = True
+            start = HMM(**arguments)
             start.transition_weight = free.transition_weight
         if isinstance(start.emission, Emission):
             start = start.cpu().double()

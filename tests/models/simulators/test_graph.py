@@ -10,6 +10,7 @@ from support import assert_mean
 from torchsa.core.path import Plan
 from torchsa.core.policy import Likeliest
 from torchsa.models import FunctionSimulator, Simulation
+from torchsa.models.simulators.luck import Luck
 from torchsa.numerics.hashing import RowTable
 
 STATES = 6
@@ -105,8 +106,8 @@ def test_phantoms_have_the_exact_differences_on_any_number_of_threads(make, case
         assert phantoms()[1].costs.equal(both[1].costs)
 
 
-@pytest.mark.parametrize("timed", [False, True])
-def test_luck_has_mean_0_and_is_all_the_noise_if_the_values_are_exact(timed):
+@pytest.mark.parametrize(("make", "timed"), [(batched, False), (batched, True), (plain, True)])
+def test_luck_has_mean_0_and_is_all_the_noise_if_the_values_are_exact(make, timed):
     case = {"timed": timed, "ends": True, "discount": 0.9}
     survival = 0.9 ** (TIMES if timed else 1) * ~ENDS
     values = np.zeros(STATES)
@@ -115,8 +116,8 @@ def test_luck_has_mean_0_and_is_all_the_noise_if_the_values_are_exact(timed):
         values = q[range(STATES), np.arange(STATES) % 3]
 
     def estimates(guess):
-        branch = batched(**case).sampler(RULE, seed=0).sample(1).branch
-        plan = Plan(130_000, 200, 1, 1, lambda states: torch.tensor(guess)[states[:, 0].long()])
+        branch = make(**case).sampler(RULE, seed=0).sample(1).branch
+        plan = Plan(130_000, 200, 16, 1, lambda states: torch.tensor(guess)[states[:, 0].long()])
         found = branch.look_ahead(torch.tensor([0]), torch.arange(3)[None], plan, True)[1]
         raw = found.costs[0] - found.costs[0, :, :1]
         return raw, raw - found.excess_luck
@@ -127,6 +128,38 @@ def test_luck_has_mean_0_and_is_all_the_noise_if_the_values_are_exact(timed):
     assert_mean(
         estimates(values / 3 + np.arange(STATES) % 2)[1].view(100, -1, 3).mean(1), q[0] - q[0, 0]
     )
+
+
+def test_seeds_that_only_seem_alike_bias_no_luck():
+    """The coin shows only beyond the roots."""
+
+    def step(place, action, rng):
+        moves, coin = rng.random() < 0.5, rng.random() < 0.2
+        return (place + action + 7 * moves) % 30, place * (1 + 9 * coin) + action
+
+    law = np.eye(30)[[0, 1]]  # of the place, after each first action
+    truth, costs = np.array([0.0, 1.0]), 2.8 * np.arange(30)
+    for _ in range(31):
+        law = (law + np.roll(law, 7, 1)) / 2
+        truth += law @ costs
+    rule = Likeliest(lambda states: 0 * states[:, 0])
+    branch = FunctionSimulator(step, 0, num_actions=2).sampler(rule, seed=0).sample(1).branch
+    plan = Plan(20_000, 32, 16, 1, lambda states: 5 * states[:, 0].double())
+    found = branch.look_ahead(torch.tensor([0]), torch.arange(2)[None], plan, True)[1]
+    assert found.luck.any()
+    estimates = found.costs[0] - found.costs[0, :, :1] - found.excess_luck
+    assert_mean(estimates.view(100, -1, 2).mean(1), truth - truth[0], resolution=0.5)
+
+
+def test_luck_is_the_same_when_its_table_of_states_fills():
+    problem, states = plain(timed=False, ends=False), torch.arange(6.0).double()[:, None]
+    tables = []
+    for capacity in 6, 100:
+        reached = RowTable(states, capacity)
+        luck = Luck(problem, reached, lambda x: x[:, 0] ** 2, np.arange(5), torch.arange(5))
+        luck.simulate(np.arange(6), states, RULE.policy(states))
+        tables.append(luck.table[:6])
+    assert tables[0].any() and np.array_equal(*tables)
 
 
 @pytest.mark.parametrize("make", [plain, batched])

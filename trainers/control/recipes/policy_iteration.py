@@ -45,8 +45,8 @@ _FOCUSING = (80, 140, 0.45)
 
 The knee falls by this power of the slowness.
 """
-_FUNCTION_FOCUSING = (35, 60, 0.8)
-"""A compiled function's run has about 90 batches, and no `Luck` takes away their noise."""
+_COMPILED_FOCUSING = (35, 60, 0.8)
+"""A compiled loop's run has only about 90 batches. It needs this if no `Luck` takes their noise."""
 _AVERAGING_POWER = 4
 _CHECK_EVERY = 16
 _WILD_BATCHES = 48
@@ -73,7 +73,6 @@ class PolicyIteration(Learner):
         self._job = job
         self._small = problem.is_small(job.policy)
         self._greedy = problem.markov and problem.limits is None
-        self._is_function = problem.compiled_step is not None
         self.likeliest = True if self._greedy else None
         self.method = f"{type(job.policy).__name__}, lookahead, mirror descent"
         self._chains = _CHAINS
@@ -164,8 +163,8 @@ class PolicyIteration(Learner):
             forgetting = max(forgetting, max(early, _LEAST_FORGETTING * boldness**1.6) / slowness)
         self._stepper.forgetting = forgetting
         if self._greedy:  # how the states are weighted does not change the best action in each
-            compiled = self._is_function and boldness == _BOLDEST
-            begin, end, power = _FUNCTION_FOCUSING if compiled else _FOCUSING
+            is_short = boldness == _BOLDEST and not self._lookahead.knows_luck
+            begin, end, power = _COMPILED_FOCUSING if is_short else _FOCUSING
             focus = min(max((batches - begin) / (end - begin), 0), 1)
             self._stepper.knee = _KNEE / max(1, slowness / boldness**2) ** (power * focus)
         elif batches >= _WILD_BATCHES:  # a random policy needs the true steady state
