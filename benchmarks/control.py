@@ -89,9 +89,10 @@ def held_out():
     """Problems that played no part in choosing the defaults.
 
     Those of `benchmarks/solvable.py`: a fixed charge over 504 combinations, two finite horizons,
-    costs near 10⁻⁵, durations, and a queue at 92% load. `train(simulator)` on seeds 0 to 2, with
-    one core each. Dynamic programming gives both the optimum and the true value of `result.act`.
-    The miss is the most standard errors by which `result.value` differed from that.
+    costs near 10⁻⁵, durations, and a server that travels between queues at 85% load.
+    `train(simulator)` on seeds 0 to 2, with one core each. Dynamic programming gives both the
+    optimum and the true value of `result.act`. The miss is the most standard errors by which
+    `result.value` differed from that.
     """
     rows = []
     for name, runs in two_at_a_time(_solvable_runs, list(solvable.HELD_OUT), warm_up).items():

@@ -179,6 +179,24 @@ class Router(OnGrid):
         return after.minimum(limits), 2.5 * jobs[:, 0] + jobs[:, 1] + 5000 * turned_away
 
 
+class Polling(OnGrid):
+    """One server goes between two queues, which takes time. Load is 85% without the travel."""
+
+    num_actions, grid = 2, ((0, 60), (0, 100), (0, 1))
+    outcomes = weighted([0.35, 0.5, 1.0, 1.5])
+
+    def step(self, state, wanted, event):
+        jobs, place = state[:, :2], state[:, 2]
+        queues = torch.arange(2)
+        served = ((event == 2) & (wanted == place))[:, None] & (place[:, None] == queues)
+        after = (jobs + (event[:, None] == queues).float() - served.float()).clamp(min=0)
+        limits = torch.tensor([60.0, 100.0])
+        turned_away = (after > limits).any(1)
+        place = torch.where(event == 3, wanted.float(), place)
+        cost = 3 * jobs[:, 0] + jobs[:, 1] + 5000 * turned_away
+        return torch.column_stack([after.minimum(limits), place]), cost
+
+
 class Reservoir(OnGrid):
     """Release water over 24 hours of uneven prices, for a reward. Starting the turbine costs."""
 
@@ -204,13 +222,14 @@ TUNED_ON = {
     "helper": Helper(),
     "seasons": Seasons(),
     "seats": Seats(),
+    "router": Router(),
 }
 HELD_OUT = {
     "three items, one lorry": JointOrders(
         (9, 8, 7), (3, 3, 2), 2500, (200.0, 100.0, 0.0), (100.0, 150.0, 200.0), (900.0,) * 3
     ),
     "reservoir": Reservoir(),
-    "router": Router(),
+    "polling": Polling(),
     "perishable": Perishable(),
     "clinic": Clinic(),
 }

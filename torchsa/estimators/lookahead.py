@@ -61,7 +61,7 @@ class Lookahead:
 
     Args:
         steps: about how many steps the phantoms take in one call, at the shortest horizon. A
-            horizon k times as long gets √k times as many, unless each step's luck is known. Where
+            horizon k times as long gets √k times as many, or fewer if little noise is left. Where
             they can run in a compiled loop they take as many more as fit in the same time.
         horizon: the most steps of one phantom. By default it adapts, from 8 to 256.
         likeliest: after its first action a phantom takes the policy's likeliest, which is quicker
@@ -71,7 +71,7 @@ class Lookahead:
     Attributes:
         simulated_steps: how many the phantoms have taken so far.
         speedup: how many steps the last call took for the effort of one batched step.
-        knows_luck: whether the last call could take each step's luck from the costs.
+        noise_left: the share of the last call's variance that taking out each step's luck left.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class Lookahead:
         self.horizon = Horizon(horizon)
         self.simulated_steps = 0
         self.speedup = 1.0
-        self.knows_luck = False
+        self.noise_left = 1.0
         self._effort_a_branch = 32.0
         self._values = RelativeValues()
         self._unmet = 0.0
@@ -107,7 +107,6 @@ class Lookahead:
         if not self.horizon.probing:
             self._effort_a_branch = (late.effort or late.steps) / (states * repeats)
             self.speedup = max(1.0, late.steps / (late.effort or late.steps))
-            self.knows_luck = late.luck is not None
             self._unmet = late.unmet / max(1, late.started)
         self.simulated_steps += late.steps
         return Advantages(
@@ -121,7 +120,7 @@ class Lookahead:
 
     def _size(self, horizon: int, breadth: int) -> tuple[int, int]:
         """How many states to branch from, and how often from each."""
-        budget = self.steps * (1 if self.knows_luck else (horizon / Horizon.SHORTEST) ** 0.5)
+        budget = self.steps * max(1, self.noise_left * (horizon / Horizon.SHORTEST) ** 0.5)
         # Many phantoms soon meet, so the steps grow more slowly than the horizon.
         expected = self._effort_a_branch * (horizon / self.horizon.steps) ** 0.7
         branches = min(budget / expected, _MOST_BRANCHES)
@@ -135,13 +134,15 @@ class Lookahead:
         kinds, watched, _ = early.costs.shape
         paid = late.excess(path)
         guessed = self._values.ahead(late.front, kinds)
-        costs = paid + guessed - late.excess_luck
+        trust, noise_left = _trust(paid + guessed, late, states)
+        costs = paid + guessed - trust * late.excess_luck
         paid_early = early.excess(path)
-        after_pause = costs[:, :watched] - (paid_early - early.excess_luck)
+        after_pause = costs[:, :watched] - (paid_early - trust * early.excess_luck)
         if self.horizon.probing:
             missed = after_pause - self._values.ahead(early.front, kinds)
             self.horizon.after_probe(*(part.unflatten(1, (-1, states)) for part in (missed, costs)))
         else:
+            self.noise_left = noise_left
             self.horizon.after_batch(guessed[:, :watched], paid[:, :watched] - paid_early)
         self._values.learn(early.front, after_pause, path.seed)
         return costs
@@ -158,15 +159,31 @@ class Lookahead:
             "speedup": self.speedup,
             "effort_a_branch": self._effort_a_branch,
         }
-        return state | {"knows_luck": True} if self.knows_luck else state
+        return state | {"noise_left": self.noise_left} if self.noise_left < 1 else state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.horizon.state.update(state["horizon"])
         self._values.load_state_dict(state["values"])
         self.simulated_steps = state["simulated_steps"]
         self.speedup = state.get("speedup", 1.0)
-        self.knows_luck = state.get("knows_luck", False)
+        self.noise_left = state.get("noise_left", 1.0)
         self._effort_a_branch = state.get("effort_a_branch", self._effort_a_branch)
+
+
+def _trust(costs: Tensor, phantoms: Phantoms, states: int) -> tuple[float, float]:
+    """The share of their luck to take from the costs, by least squares, and the variance it leaves.
+
+    Luck from poor values is itself noise. In full it would teach the values to be poorer still.
+    """
+    luck = phantoms.excess_luck
+    if not isinstance(luck, Tensor) or not luck.any():
+        return 0.0, 1.0
+    trust = ((costs * luck).sum() / luck.square().sum()).clamp(0, 1)
+    before, after = (
+        each.unflatten(1, (-1, states)).var(1, correction=0).sum()
+        for each in (costs, costs - trust * luck)
+    )
+    return trust.item(), (after / before).item() if after < before else 1.0
 
 
 def _step_weights(path: Path) -> Tensor:

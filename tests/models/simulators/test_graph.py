@@ -6,9 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import assert_mean
+from support import assert_mean, uniform_policy
+from torchsa import Lookahead
 from torchsa.core.path import Plan
 from torchsa.core.policy import Likeliest
+from torchsa.estimators.phantoms.values import RelativeValues
 from torchsa.models import FunctionSimulator, Simulation
 from torchsa.models.simulators.luck import Luck
 from torchsa.numerics.hashing import RowTable
@@ -149,6 +151,19 @@ def test_seeds_that_only_seem_alike_bias_no_luck():
     assert found.luck.any()
     estimates = found.costs[0] - found.costs[0, :, :1] - found.excess_luck
     assert_mean(estimates.view(100, -1, 2).mean(1), truth - truth[0], resolution=0.5)
+
+
+def test_lookahead_trusts_luck_only_as_far_as_it_removes_noise(monkeypatch):
+    path = batched(timed=False, ends=True, discount=0.9).sampler(RULE, seed=0).sample(1)
+
+    def noise(guess):
+        monkeypatch.setattr(RelativeValues, "of_cost", lambda _, states: guess * states[:, 0])
+        lookahead = Lookahead(50_000, horizon=20)
+        costs = lookahead(uniform_policy(3), path).costs[0, :, 1:]
+        return costs.sort(1).values.std(0).max(), lookahead.noise_left
+
+    (tame, tame_left), (wild, wild_left) = noise(0), noise(1000)
+    assert tame_left < 0.9 < 0.95 < wild_left and wild < 1.5 * tame
 
 
 def test_luck_is_the_same_when_its_table_of_states_fills():

@@ -43,10 +43,10 @@ _KNEE = 4.0
 _FOCUSING = (80, 140, 0.45)
 """Between two batches a noisy search turns from moving its switching curves to holding them.
 
-The knee falls by this power of the slowness.
+The knee falls by this power of the slowness, as far as `Luck` has left the noise.
 """
 _COMPILED_FOCUSING = (35, 60, 0.8)
-"""A compiled loop's run has only about 90 batches. It needs this if no `Luck` takes their noise."""
+"""A compiled loop's run has only about 90 batches."""
 _AVERAGING_POWER = 4
 _CHECK_EVERY = 16
 _WILD_BATCHES = 48
@@ -163,9 +163,8 @@ class PolicyIteration(Learner):
             forgetting = max(forgetting, max(early, _LEAST_FORGETTING * boldness**1.6) / slowness)
         self._stepper.forgetting = forgetting
         if self._greedy:  # how the states are weighted does not change the best action in each
-            is_short = boldness == _BOLDEST and not self._lookahead.knows_luck
-            begin, end, power = _COMPILED_FOCUSING if is_short else _FOCUSING
-            focus = min(max((batches - begin) / (end - begin), 0), 1)
+            begin, end, power = _COMPILED_FOCUSING if boldness == _BOLDEST else _FOCUSING
+            focus = min(max((batches - begin) / (end - begin), 0), 1) * self._lookahead.noise_left
             self._stepper.knee = _KNEE / max(1, slowness / boldness**2) ** (power * focus)
         elif batches >= _WILD_BATCHES:  # a random policy needs the true steady state
             self._sampler.forgetful = False
