@@ -15,13 +15,8 @@ import numpy as np
 from torch import Tensor
 
 from torchsa.core.checks import check_finite
-from torchsa.models.simulators.luck import (
-    ENDED,
-    MOST_OUTCOMES,
-    Luck,
-    every_outcome,
-    successors,
-)
+from torchsa.models.simulators.luck import Luck
+from torchsa.models.simulators.outcomes import ENDED, MOST_OUTCOMES, every_outcome, successors
 from torchsa.numerics.compiling import call_address, inlined, row_address
 from torchsa.numerics.hashing import RowTable, row_bytes, slot_for
 from torchsa.numerics.threads import in_parallel

@@ -18,7 +18,8 @@ from torchsa.models.simulators.graph import (
     launch,
 )
 from torchsa.models.simulators.ledger import NEGLIGIBLE, features
-from torchsa.models.simulators.luck import ENDED, Luck, outcomes_of_seeds
+from torchsa.models.simulators.luck import Luck
+from torchsa.models.simulators.outcomes import ENDED, outcomes_of_seeds
 from torchsa.numerics.compiling import compiled, inlined, lean
 from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.numerics.hashing import RowTable

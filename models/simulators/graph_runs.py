@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa.models.simulators.graph import Arrays, Scratch, StateGraph, land, launch
-from torchsa.models.simulators.luck import ENDED
+from torchsa.models.simulators.outcomes import ENDED
 from torchsa.numerics.compiling import lean
 
 if TYPE_CHECKING:

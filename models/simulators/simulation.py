@@ -20,7 +20,7 @@ from torchsa.models.problem import Problem, Runs, Score
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.calendars import find_calendars
-from torchsa.models.simulators.luck import MOST_OUTCOMES
+from torchsa.models.simulators.outcomes import MOST_OUTCOMES
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.hashing import RowTable

@@ -43,6 +43,8 @@ _ONE_SIDED = 0.999
 """So is one whose signs have this mean, however wild its size."""
 _CLOSE = 1e-4
 """Without noise, a residual must fall to this share of the equation's size at the start."""
+_ADRIFT = 0.01
+"""An iterate that leads its average by this share of its whole way is still running."""
 
 
 def find_root(
@@ -177,7 +179,8 @@ class _RobbinsMonro:
         is_clear = (residual > _NO_ROOT * error) | (abs(sign) > _ONE_SIDED)
         is_large = residual > _CLOSE * clock.sizes
         is_stalled = residual > clock.last_sizes / 2
-        is_adrift = (abs(self._x - self.mean) > self._probe).any()
+        travelled = abs(self._x - self._parameters.start)
+        is_adrift = (abs(self._x - self.mean) > np.maximum(self._probe, _ADRIFT * travelled)).any()
         return bool((is_clear & (is_large | is_stalled | is_adrift)).any())
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
