@@ -5,6 +5,7 @@ import re
 
 ROOT = pathlib.Path(__file__).parent.parent
 README = ROOT / "README.md"
+PEERS = "rejax", "stable-baselines3"
 HEADER = "| | |\n| --- | --- |\n"
 
 
@@ -25,6 +26,10 @@ def row(name, *first):
     return next(each for each in rows(name) if tuple(each[k] for k in range(len(first))) == first)
 
 
+def share(cell):
+    return float(cell.removesuffix("%"))
+
+
 def span(values):
     ends = min(values), max(values)
     low, high = (f"{value:.2g}" if value < 10 else f"{value:,.0f}" for value in ends)
@@ -35,6 +40,11 @@ def figures():
     for each in rows("time_to_policy"):
         ours = each["ours, median"]
         figure = f"{ours} seconds, {each['times sooner']} times sooner"
+        target = each["its best gap"].split()[0]
+        trials = (row("peer_settings", each["problem"], peer)["best"] for peer in PEERS)
+        trial = min(trials, key=share)
+        if share(trial) < share(target):
+            figure += f". But that policy's gap is {target}, and PPO's best short trial had {trial}"
         yield (
             f"On {each['problem']}, time to the best policy of two tuned PPOs in two minutes",
             "not reached for good: PPO's best was better" if ours == "never" else figure,
@@ -48,7 +58,7 @@ def figures():
     speed = row("function_speed", "`train`, lost-sales-4", "2")
     yield (
         "Training on a plain Python function",
-        f"{float(speed['million steps/s']):.0f} million simulated steps a second, or "
+        f"{float(speed['million steps/s']):.0f} million simulated steps a second on two cores, or "
         f"{float(speed['over the limit']):.0%} of a bare compiled loop on one core",
     )
     noisy = row("noisy_functions", "**all**")
@@ -65,7 +75,7 @@ def figures():
     variance = row("estimators", "pooled phantoms")["variance"]
     yield "Gradient variance on the paper's example", f"{variance}, against the paper's 22.9"
     yield (
-        "FrozenLake, Taxi and CliffWalking, with the defaults",
+        "FrozenLake, Taxi and CliffWalking, by the default method or by Q-learning",
         f"within {max(column('tabular_tasks', 'worst gap')):.2f}% of the optimum, in "
         f"{span(column('tabular_tasks', 'median seconds'))} seconds",
     )

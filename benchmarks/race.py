@@ -182,7 +182,8 @@ def time_to_policy():
     The target is the best gap that either peer shows. Its seconds are those at which it first came
     within a standard error of that. Ours are those from which we stay at or below it. PPO's rate
     follows the clock, so its curve differs from run to run, and the target and the ratios by
-    several times.
+    several times. A longer run is not always better: where the best 12-second trial below beats
+    this target, our lead over that trial is far smaller, as the picture shows.
     """
     jobs = [(name, who) for group in (PEERS, SEEDS) for name in STARTS for who in group]
     curves = two_at_a_time(_curve, jobs, warm_up)

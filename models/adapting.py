@@ -58,8 +58,9 @@ def _makes_one(source: Any) -> bool:
     except (TypeError, ValueError):
         name = getattr(getattr(source, "func", source), "__name__", source)
         raise InputError(
-            f"{name} must need no arguments; pass an instance, or for a step function a "
-            "FunctionSimulator of it"
+            f"{name} is not a problem. For a step function, pass FunctionSimulator({name}, start, "
+            "num_actions=...). A class or a function that makes a problem must need no arguments; "
+            "otherwise pass an instance"
         ) from None
     return True
 

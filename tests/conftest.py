@@ -75,7 +75,8 @@ def short_lessons(monkeypatch):
 
 @pytest.fixture
 def rough_scores(monkeypatch):
-    """Unless more are asked for, a score has 200 runs of a simulator or 20 live episodes."""
+    """Unless more are asked for, a score has 200 short runs of a simulator or 20 live episodes."""
+    monkeypatch.setattr("torchsa.models.simulators.scoring._FIRST_CHECK", 128)
     monkeypatch.setattr("torchsa.models.simulators.scoring._EFFORT", 0)
     monkeypatch.setattr("torchsa.models.gym.environment._EVALUATION_RUNS", 20)
 

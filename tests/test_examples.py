@@ -1,5 +1,7 @@
 import runpy
 
+import pytest
+
 from support import ROOT
 
 
@@ -13,6 +15,7 @@ def test_modulation_ends_within_one_percent_of_a_grid():
     assert example["throughput"] >= 0.99 * max(grid)
 
 
+@pytest.mark.usefixtures("rough_scores")
 def test_own_network_shortens_the_queues():
     example = run("own_network")
     assert example["after"].value < 0.6 * example["before"].value

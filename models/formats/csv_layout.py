@@ -74,6 +74,12 @@ def find_layout(
     rows = readings[table.separator][table.skipped :]
     taken = [_find_column(header, name) for name in others]
     columns = [_find_column(header, name) for name in wanted] or [_only_column(header, rows, taken)]
+    if "1" in wanted and not header[0].strip() and "1" in header:
+        warnings.warn(
+            "--column 1 counts from 1, and so reads the unnamed index. For the column that is "
+            f"named 1, pass --column {header.index('1') + 1}",
+            stacklevel=2,
+        )
     skipped = table.skipped + (csv_header.unit_rows(rows, columns) if any(header) else 0)
     titles = [name.strip() or f"column {k + 1}" for k, name in enumerate(header)]
     return Layout(table.separator, skipped, titles, columns, taken)

@@ -105,9 +105,9 @@ def _evident_mark(cells: Sequence[str]) -> str | None:
 
 def _is_surely_decimal(mark: str, cells: Sequence[str], separator: str, alone: bool) -> bool:
     """For cells such as 1.250. Spreadsheets that write decimal commas separate by semicolons."""
-    if mark == ",":
-        return separator == ";"
-    if separator == ";" and not alone:
+    if mark == "," and separator != ";":
+        return False
+    if mark == "." and separator == ";" and not alone:
         return False
     if separator == ",":
         return True

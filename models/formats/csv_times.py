@@ -37,7 +37,9 @@ def readings_of(cell: str) -> list[Reading]:
         return []
     cells = pa.array([cell])
     found = [reading for reading in _READINGS if not np.isnan(reading(cells)[0])]
-    return [_iso] if _iso in found else found
+    if _iso in found:
+        return [_iso]
+    return [month for month in _MONTH_READINGS if month in found] or found  # Jan 2021 has no day
 
 
 def _seconds(stamps: Any) -> np.ndarray:
@@ -83,10 +85,11 @@ def _clock(cells: Any) -> np.ndarray:
     return _formatted([f"%Y-%m-%d{clock}" for clock in _CLOCKS[1:]], dated)
 
 
+_MONTH_READINGS: list[Reading] = [partial(_formatted, [month]) for month in _MONTHS]
 _READINGS: list[Reading] = [
     _iso,
     *(partial(_formatted, [day + clock for clock in _CLOCKS]) for day in _DAYS),
-    *(partial(_formatted, [month]) for month in _MONTHS),
+    *_MONTH_READINGS,
     _quarters,
     _clock,
 ]

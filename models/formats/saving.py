@@ -1,5 +1,6 @@
 """Saving the library's own modules, so that they load without the code that built them."""
 
+import os
 from typing import Any
 
 import torch
@@ -27,6 +28,8 @@ def save(module: nn.Module, file: storage.File) -> None:
 
 def load(file: storage.File) -> Any:
     """The module that `save` wrote, on the CPU. No code in the file is ever run."""
+    if os.path.isdir(file):
+        raise InputError(f"{file} is a folder; name the file in it, such as policy.pt or model.pt")
     content = storage.load(file, "model")
     try:
         return rebuild(content)

@@ -32,12 +32,14 @@ def call(function: Callable[..., Any], name: str, arguments: dict[str, Any], *mo
         raise explained(error, name, given(arguments)) from error
 
 
+def advice(error: Misfit) -> str:
+    return "keep to one form" + (", padding a list that grows" if "a list" in str(error) else "")
+
+
 def explained(error: Exception, name: str, circumstances: str) -> InputError:
     """The error with the user's own line. It is an `InputError`, and still of its own class."""
     if isinstance(error, Misfit):
-        return InputError(
-            f"{name} returned {error}, {circumstances}; keep to one form, and pad a list that grows"
-        )
+        return InputError(f"{name} returned {error}, {circumstances}; {advice(error)}")
     frames = [
         (frame.f_code.co_filename, line)
         for frame, line in traceback.walk_tb(error.__traceback__)

@@ -133,5 +133,6 @@ class PlainSystem:
             if all(np.shape(row) == (self._parts.observation.size,) for row in given):
                 return as_tensor(given, "observations")
             raise InputError(
-                f"act takes a list of states, but got {error}; for one state, pass [state]"
+                f"act takes a list of states, but got {error}; give each the form of start, and "
+                "for one state, pass [state]"
             ) from None

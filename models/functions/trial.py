@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsa.core.errors import InputError
 from torchsa.models.functions import captured
-from torchsa.models.functions.explaining import call, explained, given
+from torchsa.models.functions.explaining import advice, call, explained, given
 from torchsa.models.functions.layouts import Layout, Misfit, fitted, layout_of, packed
 from torchsa.models.functions.purity import changed, impure
 from torchsa.models.functions.stream import Reseeded
@@ -48,7 +48,13 @@ def try_out(
                 f"step returned {result!r:.200}, {given(arguments)}; it must return "
                 "(next_state, cost), or (next_state, cost, terminated)"
             )
-        layout = _fitted(layout, result[0], "step", given(arguments))
+        try:
+            layout = fitted(layout, result[0])
+        except Misfit as error:
+            raise InputError(
+                f"step returned {result!r:.200}, {given(arguments)}, so its next state has "
+                f"{error}; return (next_state, cost), and {advice(error)}"
+            ) from None
         records.append((arguments, result))
         state = result[0]
         age += 1

@@ -133,7 +133,11 @@ class Simulation(Problem):
             return None
         names = [given] if isinstance(given, str) else [str(name) for name in given]
         if len(names) != count:
-            raise InputError(f"{self.name}.{member} must hold {count} names, not {len(names)}")
+            each = "decision, whatever its values" if "action" in member else "number observed"
+            raise InputError(
+                f"{self.name}.{member} must hold {count} names, not {len(names)}: one for each "
+                f"{each}"
+            )
         return names
 
     @torch.no_grad()

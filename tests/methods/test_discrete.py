@@ -49,7 +49,7 @@ def test_tracking_form_follows_a_jump_that_the_static_one_misses(kind):
     shares = []
     for step_size in 0.007, None:
         searcher = kind(5, step_size=step_size, replicas=100, seed=0)
-        play(searcher, [0.1, 0.8, 0.8, 0.8, 0.8], 3500)
+        play(searcher, [0.1, 0.8, 0.8, 0.8, 0.8], 2500)
         play(searcher, [0.8, 0.8, 0.8, 0.1, 0.8], 700)
         shares.append((searcher.best == 3).double().mean())
     assert shares[0] > 0.9 and shares[1] < 0.5

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -44,9 +44,9 @@ _REPORTS = 40
 class Trained(Score):
     """What `train` found: the `Score` of the learned policy, and how it got there."""
 
-    policy: nn.Module
+    policy: nn.Module = field(repr=False)
     """Sharpened to take its likeliest action, unless randomness is needed."""
-    act: Callable[..., Tensor] = NotImplemented
+    act: Callable[..., Tensor] = field(default=NotImplemented, repr=False)
     """``act(observations, mask=None)``: one allowed action a row. `value` is true of it."""
     optimum: float | None
     """The best value of any policy, for a model small enough to solve."""

@@ -29,6 +29,7 @@ _STAGES = 6
 _SCATTERED = 8
 """Points for each parameter that are tried all over the box."""
 _OTHER_STARTS = 3
+_RIVALS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +111,10 @@ def tune_rule(
 
 
 def _search(parameters: Parameters, trials: "_Trials", seed: int) -> tuple[np.ndarray, str]:
-    """A system that is still drifting gets longer runs, and any other gets more of them."""
+    """A system that is still drifting gets longer runs, and any other gets more of them.
+
+    Short runs flatter a queue that grows for ever, so on longer ones it meets its old rivals again.
+    """
     runs = _FIRST_RUNS
     steps = _FIRST_STEPS
     trials.begin(derive_seed(seed, 0), runs, steps)
@@ -118,7 +122,8 @@ def _search(parameters: Parameters, trials: "_Trials", seed: int) -> tuple[np.nd
     sure = False
     try:
         for stage in range(1, _STAGES):
-            if trials.drifted(search.x):
+            drifted = trials.drifted(search.x)
+            if drifted:
                 steps *= _GROWTH
             elif sure:
                 break
@@ -126,6 +131,10 @@ def _search(parameters: Parameters, trials: "_Trials", seed: int) -> tuple[np.nd
                 runs *= _GROWTH
             trials.begin(derive_seed(seed, stage), runs, steps)
             trials.sample(search.x)
+            if drifted:
+                points = search.x, *trials.rivals(search.x)
+                best = min(points, key=lambda x: trials.sample(x).rank)
+                search = search if best is search.x else DirectSearch(parameters, best)
             sure = search.improve(trials.sample) or trials.exact
     except TimeoutError:
         return search.x, "seconds"
@@ -168,6 +177,7 @@ class _Trials:
         self.exact = problem.exact
         self.count = 0
         self.refusals: list[InputError] = []
+        self._latest: dict[bytes, tuple[bool, tuple[float, float]]] = {}
 
     def begin(self, seed: int, runs: int, steps: int) -> None:
         self._size = seed, runs, steps
@@ -177,12 +187,20 @@ class _Trials:
         if x.tobytes() not in self._known:
             if self.count and time.perf_counter() > self._deadline:
                 raise TimeoutError
-            self._known[x.tobytes()] = self._simulate(x)
+            sample, drifted = self._known[x.tobytes()] = self._simulate(x)
+            self._latest[x.tobytes()] = drifted, sample.rank
             self.count += 1
         return self._known[x.tobytes()][0]
 
     def drifted(self, x: np.ndarray) -> bool:
         return self._known[x.tobytes()][1]
+
+    def rivals(self, x: np.ndarray) -> list[np.ndarray]:
+        """A few points that cost less, when last tried, than x does now. Steady ones go first."""
+        rank = self.sample(x).rank
+        cheaper = [key for key, (_, own) in self._latest.items() if own < rank]
+        cheaper.sort(key=self._latest.__getitem__)
+        return [np.frombuffer(key).copy() for key in cheaper[:_RIVALS]]
 
     def _simulate(self, x: np.ndarray) -> tuple[Sample, bool]:
         """A point at which the rule leaves the actions' range counts as out of bounds."""

@@ -288,6 +288,7 @@ def counts_days(state, action, rng):
         (counts_days, {}, "changes DAYS outside its state"),
         (lambda s, a, rng: s, {}, r"must return \(next_state, cost\)"),
         (lambda s, a, rng: ((s, s), 0), {}, r"\(0, 0\) where a number belongs"),
+        (lambda s, a, rng: (0, s), {"start": (0, 0)}, r"next state has 0.*\(next_state, cost\)"),
         (lambda s, a, rng: (s, float("nan")), {}, "nan for the cost, given the state 0"),
         (lambda s, a, rng: (s, 1 / s), {}, "ZeroDivisionError at line.*the state 0"),
         (shop, {"maximise": True}, "spell it maximize"),

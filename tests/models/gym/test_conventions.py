@@ -314,7 +314,8 @@ def paying(numbered, limit, discount):
 
 @pytest.mark.parametrize(("limit", "discount"), [(99, 0.8), (6, 0.9), (99, 1)])
 @pytest.mark.parametrize(
-    "estimator", [WeakDerivative, ScoreFunction, lambda: ScoreFunction(critic=Critic(trace=1))]
+    "estimator",
+    [WeakDerivative, ScoreFunction, lambda: ScoreFunction(critic=Critic(trace=1, epochs=1))],
 )
 def test_a_live_loss_is_what_evaluate_reports(limit, discount, estimator):
     """The constraint is p Σ ρ^t, and p = 1/2 has the slope 1/4 in its logit."""

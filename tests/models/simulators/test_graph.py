@@ -179,6 +179,7 @@ def test_luck_is_the_same_when_its_table_of_states_fills():
 
 @pytest.mark.parametrize("make", [plain, batched])
 @pytest.mark.parametrize("case", [*CASES, {"timed": True, "ends": False}])
+@pytest.mark.usefixtures("rough_scores")
 def test_scores_are_those_of_single_steps(make, case, monkeypatch):
     problem = make(**case)
     quick = problem.simulate(RULE, 0, 20).costs

@@ -29,6 +29,7 @@ def no_plots(monkeypatch):
         (CLEAN, "--column 2 --emission poisson", "row 2.*not a count"),
         ("x\ty\n1\t1,234\n2\t5,678\n", "--column y", "--decimal"),
         ("x;y\n1;2.345\n2;1.250\n", "--column y", "--decimal"),
+        ("x;y\n1;790\n2;1,324\n", "--column y", "--decimal"),
         ("y\n873\n1.250\n", "--column y", "--decimal"),
         ("1,5\n2,5\n3,25\n", "--column 1", "--decimal"),
         ("x\n" + "3\n" * 10, "", "do not vary"),

@@ -166,6 +166,7 @@ def test_a_pandas_header_without_its_index_is_doubted():
         "2024-01-{d:02}T23:00:00+02:00",
         "19{d:02}Q3",
         "{d} Jan 2024",
+        "Jan 20{d:02}",
         '"January {d}, 2024"',
         "{d}/1/2024",
         "1/{d}/24 9:30",
@@ -194,6 +195,13 @@ def test_times_in_doubt_are_refused():
 
 def panel(labels, days, head="shop,day,y\n"):
     return head + "".join(f"{a},{day},{y}\n" for a, day, y in zip(labels, days, Y, strict=True))
+
+
+def test_a_number_that_picks_pandas_index_and_also_names_a_column_is_noticed():
+    text = rows("{k},3,{y}", ",0,1\n")
+    with pytest.warns(match="pass --column 3"):
+        assert read(text, "1") == list(range(8))
+    assert read(text, "3") == Y
 
 
 def test_a_panel_is_noticed():

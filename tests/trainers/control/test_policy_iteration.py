@@ -56,7 +56,7 @@ def true_cost(act):
     return shop_model().evaluate(lambda stock: act(stock[:, None])).value
 
 
-@pytest.mark.usefixtures("few_phantoms")
+@pytest.mark.usefixtures("few_phantoms", "no_pictures")
 def test_defaults_find_the_optimum_and_stop(tmp_path):
     unit = -1e-5  # tiny rewards
     result = train(Shop(unit), logdir=tmp_path)

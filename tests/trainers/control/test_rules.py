@@ -10,7 +10,7 @@ import torch
 
 from support import Toy
 from torchsa import InputError
-from torchsa.models import FiniteMDP, problems
+from torchsa.models import FiniteMDP, FunctionSimulator, problems
 from torchsa.trainers import compare_policies, tune_rule
 
 SHOP = """
@@ -49,6 +49,20 @@ def exact(rule):
 def s_and_s(stock, x):
     low, high = x
     return max(high - stock, 0) if stock <= low else 0
+
+
+@pytest.mark.usefixtures("rough_scores")
+def test_tuning_is_not_lured_by_a_queue_that_grows_slowly():
+    """Either server is too slow alone, so turning every job away is best, at 0.5 × 150."""
+
+    def step(jobs, route, rng):
+        if rng.random() < 0.5:
+            return jobs + (route < 2), jobs + 150 * (route == 2)
+        return max(jobs - (rng.random() < (0.3 if route else 0.8)), 0), jobs
+
+    queue = FunctionSimulator(step, 0, num_actions=3)
+    result = tune_rule(queue, lambda jobs, x: x, 1, bounds=(0, 2), integers=True, seconds=5)
+    assert result.x == 2 and result.settled and result.value == pytest.approx(75, rel=0.02)
 
 
 def test_errors_of_differences_are_true_and_small(shop):
@@ -96,10 +110,15 @@ def test_tuning_finds_the_best_of_all_pairs_from_a_plateau(shop, x0, bounds):
 
 @pytest.mark.usefixtures("rough_scores")
 def test_a_cap_that_never_binds_is_brought_to_where_it_does():
-    def capped(states, x):
-        return (x[0] - states.sum(1)).clamp(0, x[1].clamp(0, 15))
+    def step(state, order, rng):
+        net = state[0] - rng.poisson(5)
+        return (max(net, 0) + state[1], order), max(net, -4 * net)
 
-    assert tune_rule(problems.LostSales(), capped, [15, 900], integers=True).x.tolist() == [17, 5]
+    def capped(state, x):
+        return max(min(x[0] - sum(state), x[1], 15), 0)
+
+    shop = FunctionSimulator(step, (0, 0), num_actions=16)
+    assert tune_rule(shop, capped, [15, 900], integers=True).x.tolist() == [17, 5]
 
 
 def newsvendor(**members):

@@ -57,7 +57,8 @@ if __name__ == "__main__":
         with contextlib.suppress(SystemExit):  # so short a run may be over its limit, and exit 1
             main([*sys.argv[1:], *flags])
         PolicyReport.finish = lambda *_: None  # one picture will do
-    scoring._EFFORT, environment._EVALUATION_RUNS = 0, 4  # no score is looked at
+    # No score is looked at.
+    scoring._EFFORT, scoring._FIRST_CHECK, environment._EVALUATION_RUNS = 0, 128, 4
     rank, calls = int(os.environ["RANK"]), []
     torch.manual_seed(rank)
     results = {
