@@ -217,8 +217,11 @@ def _adapt(
                 theta[k] = min(max(theta[k], box[0, k]), box[1, k])
             for k in range(trace.shape[2]):
                 trace[stream, t, k] = theta[k]
-        weights[stream] = theta
+        for k in range(size):
+            weights[stream, k] = theta[k]
+            if not math.isfinite(theta[k]):
+                return False
         seen[stream, 0] = largest
         seen[stream, 1] = mean_power
         seen[stream, 2] = count
-    return np.isfinite(weights).all()
+    return True

@@ -119,6 +119,7 @@ def _follow(
             new += cumulative <= level
         counts[old] -= 1
         counts[new] += 1
-    path[-1] = counts
+    for k in range(len(counts)):
+        path[-1, k] = counts[k]
     stream[0] = skip(stream[0], 2 * exact)  # an update draws twice
     return exact, path

@@ -83,8 +83,8 @@ def compare_policies(
 
     >>> from torchsa.models import problems
     >>> shop = problems.LostSales()
-    >>> result = compare_policies(shop, {"today": shop.rule, "five": lambda s: 0 * s[:, 0] + 4})
-    >>> round(result["five"].difference, 1), result["five"].difference_error < 0.01
+    >>> result = compare_policies(shop, {"today": shop.rule, "four": lambda s: 0 * s[:, 0] + 4})
+    >>> round(result["four"].difference, 1), result["four"].difference_error < 0.01
     (0.9, True)
     """
     if not isinstance(policies, Mapping) or not policies:

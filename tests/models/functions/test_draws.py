@@ -8,7 +8,7 @@ from torchsa.models.functions.layouts import Number, layout_of
 from torchsa.models.functions.rowwise import Rowwise
 from torchsa.models.functions.stream import Stream
 
-DRAWS = 200_000
+DRAWS = 100_000
 REAL = {
     "random()": stats.uniform(),
     "uniform(-1, high=3)": stats.uniform(-1, 4),

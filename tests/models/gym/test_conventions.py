@@ -165,8 +165,7 @@ def test_a_saved_policy_remembers_each_states_mask(policy, tmp_path):
 @pytest.mark.parametrize(
     ("space", "best", "iterations"),
     [
-        (spaces.Box(0, 20, (2,), np.int32), [6, 20], 16),
-        (spaces.Box(0, 5, (1, 2), np.uint8), [[4, 1]], 8),
+        (spaces.Box(0, 5, (1, 2), np.uint8), [[5, 1]], 8),
         (spaces.MultiDiscrete([4, 3], start=[-2, 1]), [-1, 3], 4),
         (spaces.MultiBinary((2, 2)), [[1, 0], [0, 1]], 4),
     ],

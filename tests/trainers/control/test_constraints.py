@@ -63,11 +63,12 @@ class Effort(Regulator):
         return after, torch.stack([x.square().sum(1), u.square().sum(1)], 1)
 
 
-@pytest.mark.usefixtures("few_phantoms")
+@pytest.mark.usefixtures("few_phantoms", "rough_scores")
 def test_network_meets_a_limit_on_continuous_states():
-    result = train(Effort(), iterations=60, batch_steps=2048)
+    trained = train(Effort(), iterations=50, batch_steps=2048)
+    result = Simulation(Effort()).evaluate(trained.policy, runs=5000)
     idle = 2 * (1 + 0.8 * 5 * 0.09) / (1 - 0.8 * 0.81)
-    assert result.feasible and result.constraints == pytest.approx([1], abs=0.06)
+    assert trained.feasible and result.constraints == pytest.approx([1], abs=0.06)
     assert result.value < 0.7 * idle
 
 

@@ -47,7 +47,7 @@ class Newsvendor(gymnasium.Env):
 
 @pytest.mark.usefixtures("short_lessons")
 def test_orders_with_no_cap():
-    result = train(functools.partial(Newsvendor, math.inf), iterations=2)
+    result = train(functools.partial(Newsvendor, math.inf), iterations=1, batch_steps=6144)
     assert result.mean_return > 0.95 * 574.6
 
 

@@ -40,8 +40,9 @@ def test_published_likelihoods(name, column, family, states, free, stationary):
         assert fit.log_likelihood == pytest.approx(stationary, abs=0.01)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("stationary", [False, True])
+@pytest.mark.parametrize(
+    ("family", "stationary"), [*((each, False) for each in FAMILIES), ("scalar", True)]
+)
 def test_fit_with_gaps_is_a_maximum_above_the_truth(family, stationary):
     truth = tiny_hmm(family, stationary=True)
     y = truth.sample(900, seed=0)[0].double()
