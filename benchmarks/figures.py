@@ -5,7 +5,6 @@ import re
 
 ROOT = pathlib.Path(__file__).parent.parent
 README = ROOT / "README.md"
-PEERS = "rejax", "stable-baselines3"
 HEADER = "| | |\n| --- | --- |\n"
 
 
@@ -41,7 +40,7 @@ def figures():
         ours = each["ours, median"]
         figure = f"{ours} seconds, {each['times sooner']} times sooner"
         target = each["its best gap"].split()[0]
-        trials = (row("peer_settings", each["problem"], peer)["best"] for peer in PEERS)
+        trials = (peer["best"] for peer in rows("peer_settings") if peer[0] == each["problem"])
         trial = min(trials, key=share)
         if share(trial) < share(target):
             figure += f". But that policy's gap is {target}, and PPO's best short trial had {trial}"

@@ -8,7 +8,7 @@ in a comment on the line that prints it:
 
 The comment gives every figure that the line prints. Each must be right to the digits shown, or to
 within the margin. In a block that quotes no result, `train` takes one batch and scores are rough.
-Nothing draws a picture. Other tests hold those to their results.
+`train` and the commands draw no picture. Other tests hold those to their results.
 """
 
 import ast

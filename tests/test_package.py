@@ -47,7 +47,7 @@ def test_wheel_works_beside_a_users_own_models(tmp_path):
         assert stem.with_suffix(".py").exists() or (stem / "__init__.py").exists(), name
     project.mkdir()
     (project / "models.py").write_text("raise SystemExit('the wrong models')")
-    script = "import torchsa.trainers.cli as cli; print(cli.__file__, end=' '); cli.main()"
+    script = "import torchsa; print(torchsa.__file__, end=' '); import torchsa.__main__"
     command = [sys.executable, "-c", script, "solve", "two-state", "--json"]
     environment = os.environ | {"PYTHONPATH": str(site)}
     output = subprocess.check_output(command, cwd=project, env=environment, text=True)

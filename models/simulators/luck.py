@@ -60,13 +60,13 @@ class Luck:
                 self._known = 0
             self.enter(nodes[part], successors(self._reached, step), step)
 
-    def enter(self, nodes: np.ndarray, successors: np.ndarray, step: "Step") -> None:
-        """From `every_outcome` of these nodes."""
+    def enter(self, nodes: np.ndarray, places: np.ndarray, step: "Step") -> None:
+        """From `every_outcome` of these nodes, and the `places` of its `successors`."""
         new = slice(self._known, self._reached.used)
         if new.stop > new.start:
             self._values[new] = self._guess(features(self._reached.rows(new), None)).numpy()
             self._known = new.stop
         times = 1 if step.durations is None else step.durations.numpy()
-        ahead = self._problem.objective.survival**times * self._values[successors]
+        ahead = self._problem.objective.survival**times * self._values[places]
         results = (step.costs.numpy()[:, 0] + ahead).reshape(len(nodes), -1)
         self.table[nodes] = results - (results * self._chances).sum(1, keepdims=True)

@@ -56,7 +56,8 @@ def outcomes_of_seeds(
     trial = every_outcome(problem, states[probes], actions[probes], seeds[:_TRIAL_SEEDS])
     results = _results(trial)
     seen = RowTable(results, len(results)).add(results).reshape(_PROBES, -1)
-    if np.unique(seen, axis=1).shape[1] > min(most, MOST_OUTCOMES):
+    seen = np.unique(seen, axis=1)
+    if seen.shape[1] > min(most, MOST_OUTCOMES):
         return None
     numbers = np.zeros(len(seeds), np.int64)
     for probe in probes[_telling(seen), None]:
@@ -67,8 +68,7 @@ def outcomes_of_seeds(
 
 
 def _telling(seen: np.ndarray) -> list[int]:
-    """A few rows that tell the columns apart as well as all do. The best is added each time."""
-    seen = np.unique(seen, axis=1)
+    """A few rows that tell the distinct columns apart. The best is added each time."""
 
     def told_apart(rows: list[int]) -> int:
         return len(set(map(tuple, seen[rows].T.tolist())))

@@ -134,8 +134,9 @@ class Lookahead:
         kinds, watched, _ = early.costs.shape
         paid = late.excess(path)
         guessed = self._values.ahead(late.front, kinds)
-        trust, noise_left = _trust(paid + guessed, late, states)
-        costs = paid + guessed - trust * late.excess_luck
+        with_luck = paid + guessed
+        trust, noise_left = _trust(with_luck, late, states)
+        costs = with_luck - trust * late.excess_luck
         paid_early = early.excess(path)
         after_pause = costs[:, :watched] - (paid_early - trust * early.excess_luck)
         if self.horizon.probing:

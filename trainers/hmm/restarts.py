@@ -62,11 +62,7 @@ class Restarts:
     ) -> "Restarts":
         """One run, which changes the model. Zeros in its transitions stay zeros."""
         if stationary and not start.is_stationary:
-            free = start
-            arguments = free.init_arguments()
-            arguments["stationary"] = True
-            start = HMM(**arguments)
-            start.transition_weight = free.transition_weight
+            start = _with_stationary_start(start)
         if isinstance(start.emission, Emission):
             start = start.cpu().double()
         return cls(data, [start], start.is_stationary, iterations)
@@ -120,6 +116,7 @@ class Restarts:
         yield from ascent.climb(self.data, self._iterations, self.tolerance)
         if self._stationary and not ascent.hmm.is_stationary:
             ascent.hmm = _with_stationary_start(ascent.hmm)
+            ascent.hmm.set_probabilities(None, _opened(ascent.hmm.transition))
             yield from ascent.quasi_newton(self.data, self._iterations, self.tolerance)
 
     @torch.no_grad()
@@ -166,7 +163,12 @@ def _screening_sample(data: Sequences, emission: Emission) -> Sequences:
 
 
 def _with_stationary_start(hmm: HMM) -> HMM:
-    return HMM.from_probabilities(None, _opened(hmm.transition), hmm.emission, lags=hmm.lags)
+    """It shares the model's transitions and its emission."""
+    arguments = hmm.init_arguments()
+    arguments["stationary"] = True
+    stationary = HMM(**arguments)
+    stationary.transition_weight = hmm.transition_weight
+    return stationary
 
 
 def _opened(probabilities: Tensor, share: float = _UNIFORM_SHARE) -> Tensor:

@@ -12,11 +12,6 @@ from torchsa.models import HMM, GaussianEmission, save
 CLEAN = "day,Größe\n1,0.5\n2,NA\n3,-1.25\n4,1200\n"
 
 
-@pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setattr("torchsa.trainers.running.plots.save_png", lambda *_: None)
-
-
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
@@ -65,7 +60,7 @@ def test_fit_write_beside_the_rows_and_apply(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", [[], ["--online"]])
-def test_text_labels_are_symbols(cli, no_plots, mode):
+def test_text_labels_are_symbols(cli, no_pictures, mode):
     pathlib.Path("f.csv").write_text("sky\n" + ("sun\n" * 9 + "$rain\n" * 9) * 9)
     data = cli.json(
         "hmm", "f.csv", "--column", "sky", "--emission", "categorical", "--logdir", "a", *mode
@@ -83,7 +78,7 @@ def test_text_labels_are_symbols(cli, no_plots, mode):
 @pytest.mark.parametrize(
     ("command", "result"), [("hmm --online --states 3", "states.csv"), ("track", "track.csv")]
 )
-def test_stream_resumes_after_a_bad_cell_is_mended(cli, no_plots, monkeypatch, command, result):
+def test_stream_resumes_after_a_bad_cell_is_mended(cli, no_pictures, monkeypatch, command, result):
     monkeypatch.setattr("torchsa.trainers.running.run._SAVE_SECONDS", 0)
     monkeypatch.setattr("torchsa.trainers.running.run._SAVE_SHARE", 1e9)
     lines = [f"{v:.3f}\n" for v in tiny_hmm("scalar").sample(12_000, seed=0)[0].tolist()]
@@ -112,7 +107,7 @@ def test_track_finds_the_levels(cli):
 
 
 @pytest.mark.parametrize("command", ["hmm --online", "track"])
-def test_stream_resumes_on_more_rows_but_not_on_other_data(cli, no_plots, command):
+def test_stream_resumes_on_more_rows_but_not_on_other_data(cli, no_pictures, command):
     name, *flags = command.split()
     y = tiny_hmm("scalar").sample(400, seed=0)[0]
     np.savetxt("first.csv", y[:300])
