@@ -52,6 +52,7 @@ def _centred(path: Any) -> Tensor:
     if rows.ndim == 0 or len(rows) < _LEAST_STEPS:
         raise InputError(f"a path needs at least {_LEAST_STEPS} steps, on its first axis")
     check_finite(rows, "path")
+    rows = rows - rows[0]  # a constant less its rounded mean would seem correlated for ever
     return (rows - rows.mean(0)).reshape(len(rows), -1)
 
 

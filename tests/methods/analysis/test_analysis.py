@@ -107,6 +107,7 @@ def test_plot_and_an_unstable_point():
 
 
 @pytest.mark.parametrize("diffusion", [False, True])
+@pytest.mark.slow
 def test_agents_that_each_see_a_part_reach_the_whole_with_the_predicted_variance(diffusion):
     graph = networkx.path_graph(3)
     truth = tensor([1, -2, 3])
@@ -125,3 +126,13 @@ def test_agents_that_each_see_a_part_reach_the_whole_with_the_predicted_variance
         optimizer.step()
     torch.testing.assert_close(theta.mean(2), truth.expand(3, 3), atol=0.01, rtol=0)
     torch.testing.assert_close(theta.var(2), predicted.square(), atol=0, rtol=0.15)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("constant", [0.1, 1 / 3, 1e-15 / 7, 1e9 / 7])
+def test_a_constant_column_adds_no_correlation(constant):
+    noise = torch.randn(5000, 1, generator=seeded(), dtype=torch.float64)
+    both = analysis.long_run_covariance(torch.cat([noise, torch.full_like(noise, constant)], 1))
+    assert both.flatten().tolist() == pytest.approx(
+        [analysis.long_run_covariance(noise).item(), 0, 0, 0]
+    )
