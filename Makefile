@@ -6,13 +6,16 @@ TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 TESTING += PYTHONDONTWRITEBYTECODE= PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
 WORKERS := -q -p xdist.plugin -n 2 --dist worksteal
 
-.PHONY: demo test test-bounds test-least lint docs bench
+.PHONY: demo test test-slow test-bounds test-least lint docs bench
 
 demo: .venv/.dev
 	$(BIN)/torchsa train lost-sales-4
 
 test: .venv/.dev
-	$(TESTING) $(BIN)/pytest $(WORKERS)
+	$(TESTING) $(BIN)/pytest $(WORKERS) -m "not slow"
+
+test-slow: .venv/.dev
+	$(TESTING) $(BIN)/pytest $(WORKERS) -m slow
 
 # Every compiled loop is compiled again, with numba checking each index.
 test-bounds: .venv/.dev

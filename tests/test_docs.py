@@ -278,6 +278,7 @@ def reader(cli, training, no_pictures, short_lessons, monkeypatch):
     "page", [page for page in PAGES if any(blocks(page.read_text("utf-8")))], ids=lambda p: p.name
 )
 @pytest.mark.filterwarnings("ignore:constraint 0")
+@pytest.mark.slow
 def test_code_in_docs_runs_and_prints_what_it_quotes(page, reader):
     text = page.read_text("utf-8")
     assert "torchsa" in "".join(block.code for block in blocks(text))
@@ -334,6 +335,7 @@ def test_only_a_block_that_quotes_a_result_trains_in_full(reader):
     assert reader.module.short.iterations == FEW_BATCHES
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(torchsa.__path__, "torchsa.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names if "__" not in name]

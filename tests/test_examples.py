@@ -9,6 +9,7 @@ def run(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_modulation_ends_within_one_percent_of_a_grid():
     example = run("modulation")
     grid = [example["radio"].throughput(k / 50, 1, links=2000, steps=200) for k in range(2, 8)]
@@ -16,6 +17,7 @@ def test_modulation_ends_within_one_percent_of_a_grid():
 
 
 @pytest.mark.usefixtures("rough_scores")
+@pytest.mark.slow
 def test_own_network_shortens_the_queues():
     example = run("own_network")
     assert example["after"].value < 0.6 * example["before"].value

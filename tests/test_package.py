@@ -35,6 +35,7 @@ def test_help_does_not_import_torch():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 def test_wheel_works_beside_a_users_own_models(tmp_path):
     source, site, project = tmp_path / "source", tmp_path / "site", tmp_path / "project"
     ignored = shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__")
@@ -48,8 +49,9 @@ def test_wheel_works_beside_a_users_own_models(tmp_path):
     project.mkdir()
     (project / "models.py").write_text("raise SystemExit('the wrong models')")
     script = "import torchsa; print(torchsa.__file__, end=' '); import torchsa.__main__"
-    command = [sys.executable, "-c", script, "solve", "two-state", "--json"]
+    command = [sys.executable, "-c", script, "train", "two-state", "--iterations=30", "--json"]
     environment = os.environ | {"PYTHONPATH": str(site)}
     output = subprocess.check_output(command, cwd=project, env=environment, text=True)
     assert output.startswith(str(site)), "the installed copy was not the one that ran"
-    assert json.loads(output[output.index("{") :])["value"] == pytest.approx(-361.538, abs=0.001)
+    assert list(site.rglob("*.nbi")), "the installed copy compiled nothing"
+    assert json.loads(output[output.index("{") :])["value"] == pytest.approx(-361.538, rel=0.01)

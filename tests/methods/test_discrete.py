@@ -45,6 +45,7 @@ def test_ties_favour_no_candidate(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS[:3])
+@pytest.mark.slow
 def test_tracking_form_follows_a_jump_that_the_static_one_misses(kind):
     shares = []
     for step_size in 0.007, None:
@@ -69,9 +70,10 @@ def test_default_beats_the_paper_on_its_hardest_case():
 
 
 @pytest.mark.parametrize("name", ["adaptive", "random", "ucb"])
-def test_a_cell_of_the_papers_hardest_table(name):
-    found = paper.poll(paper.searcher(name, 101, 150, 0), 10, [5000], seed=1).found[0] / 150
-    printed = paper.PERCENT[10, 100, name][4] / 100
+@pytest.mark.slow
+def test_the_papers_hardest_cell(name):
+    found = paper.poll(paper.searcher(name, 101, 150, 0), 10, [10_000], seed=1).found[0] / 150
+    printed = paper.PERCENT[10, 100, name][5] / 100
     assert found == pytest.approx(printed, abs=0.16)  # 2.5 errors of both
 
 

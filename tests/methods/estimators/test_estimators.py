@@ -65,6 +65,7 @@ def test_default_variance_on_the_papers_problem():
     ("estimator", "order"),
     [(ScoreFunction(1, baseline=False), 1), (WeakDerivative(), -1), (WeakDerivative("pasted"), -1)],
 )
+@pytest.mark.slow
 def test_variance_against_path_length(estimator, order):
     policy, lengths = TabularPolicy.from_probabilities(PAPER_POLICY), [500, 2000, 8000]
     runs = [estimates(problems.two_state(), policy, estimator, n, 150)[1] for n in lengths]

@@ -1,4 +1,6 @@
 import copy
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -16,6 +18,7 @@ def bowl(a, b):
 
 
 @pytest.mark.parametrize("distribution", ["bernoulli", "segmented-uniform", "u-shaped"])
+@pytest.mark.slow
 def test_spsa_averages_to_the_gradient(distribution):
     def cost(a, b):
         return a.prod(-1) * b + 2 * b * b
@@ -104,6 +107,28 @@ def test_vector_of_costs():
     x = tensor([1.0], grad=True)
     loss = SPSA([x])(lambda: torch.cat([2 * x, -5 * x]))
     assert [gradient(part, [x]).item() for part in loss] == pytest.approx([2, -5])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_ten_million_parameters_need_at_most_two_copies():
+    code = """
+import torch, torchsa
+def peak():
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024
+def steps(x):
+    estimator = torchsa.SPSA([x], bounds=(-9, 9))
+    for _ in range(2):
+        loss = estimator(x.sum)
+        x.grad = None
+        loss.backward()
+steps(torch.zeros(100_000, requires_grad=True))
+x = torch.ones(10_000_000, requires_grad=True)
+before = peak()
+steps(x)
+print((peak() - before) / 4e7)
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", code])) < 2.1
 
 
 @given(st.lists(st.floats(-50, 50), min_size=1, max_size=6))

@@ -76,6 +76,7 @@ def chain_paths(objective, steps):
         if not (name == "pasted" and objective[1])
     ],
 )
+@pytest.mark.slow
 def test_value_and_gradient_are_the_exact_ones(name, discount, time_limit, timed):
     chain, policy, estimator = (
         Chain(discount, time_limit, timed),
@@ -162,6 +163,7 @@ def pairs_paths(joint):
 
 @pytest.mark.parametrize("name", ["coupled", "critic", "score"])
 @pytest.mark.parametrize("joint", [True, False])
+@pytest.mark.slow
 def test_several_decisions_against_enumeration(name, joint):
     policy, paths = pairs_paths(joint)
     problem, estimator = Simulation(Pairs()), ESTIMATORS[name]()

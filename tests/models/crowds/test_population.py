@@ -57,6 +57,7 @@ def test_gap_shrinks_as_one_over_root_m():
     assert slope(sizes, gaps) == pytest.approx(-0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_fitting_recovers_the_parameters():
     graph = networkx.barabasi_albert_graph(30, 2, seed=0)
     observed = crowd(0.8, 0.1, 0.03, network=graph).simulate(1_000_000, 8, seed=0)

@@ -52,6 +52,7 @@ def test_agrees_with_autograd_when_costs_have_parameters_too(p, estimator):
     )
 
 
+@pytest.mark.slow
 def test_score_function_has_bias_one_over_n_and_variance_n(p):
     plain, exact = ScoreFunction(1, baseline=False), gradient(stationary(p) @ COSTS, [p])
     lengths = [16, 32, 64]
@@ -65,6 +66,7 @@ def test_score_function_has_bias_one_over_n_and_variance_n(p):
     assert slope(lengths, np.var(runs, 1)) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_weak_derivative_has_geometric_bias_and_bounded_variance(p):
     """The paper's algorithm: burn in, branch once, and follow the phantoms until they meet."""
     estimator = WeakDerivative("coupled", branches=10**6)

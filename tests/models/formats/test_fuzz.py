@@ -125,6 +125,7 @@ def test_saved_models(name, attempt):
 
 
 @pytest.mark.parametrize("name", ["table", "q-learning", "minimize", "root", "search"])
+@pytest.mark.slow
 def test_checkpoints(name, attempt, tmp_path, monkeypatch):
     class Opened(Exception):
         pass

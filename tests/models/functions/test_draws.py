@@ -8,7 +8,7 @@ from torchsa.models.functions.layouts import Number, layout_of
 from torchsa.models.functions.rowwise import Rowwise
 from torchsa.models.functions.stream import Stream
 
-DRAWS = 100_000
+DRAWS = 200_000
 REAL = {
     "random()": stats.uniform(),
     "uniform(-1, high=3)": stats.uniform(-1, 4),
@@ -58,11 +58,10 @@ def compiled_draws(function):
 def distance(sample, law):
     """Kolmogorov's, times √n. A right sampler passes 2.3 once in 20,000 times."""
     values, counts = np.unique(sample, return_counts=True)
-    some = slice(None, None, 1 + len(values) // 10_000)
-    gaps = counts.cumsum()[some] / len(sample) - law.cdf(values[some])
-    return np.abs(gaps).max() * len(sample) ** 0.5
+    return np.abs(counts.cumsum() / len(sample) - law.cdf(values)).max() * len(sample) ** 0.5
 
 
+@pytest.mark.slow
 def test_each_distribution_is_scipys_and_the_draws_are_independent():
     laws = REAL | WHOLE
     draws = compiled_draws(eval(f"lambda x, rng: ({', '.join(f'rng.{call}' for call in laws)})"))
@@ -76,6 +75,7 @@ def test_each_distribution_is_scipys_and_the_draws_are_independent():
     assert np.abs(correlations).max() < 4.5 / DRAWS**0.5
 
 
+@pytest.mark.slow
 def test_arrays_of_draws_are_compiled():
     def draw(x, rng):
         return rng.poisson(np.array([1.0, 7.0])), rng.normal(3, 2, size=2)

@@ -101,6 +101,7 @@ def nested(state, order, rng):
         (nested, (np.zeros((1, 1), int), True), lambda s: s[0][0, 0], ["shelves[0, 0]", "tip"]),
     ],
 )
+@pytest.mark.slow
 def test_every_form_of_state_is_compiled_and_keeps_its_whole_numbers(step, start, units, names):
     model = FunctionSimulator(step, start, num_actions=7, action_mask=mask_of(step))
     assert model.compiled_step and model.observation_names == names
@@ -138,6 +139,7 @@ def test_a_state_comes_back_from_its_row_with_its_types(value):
 
 
 @pytest.mark.usefixtures("no_pictures", "few_phantoms")
+@pytest.mark.slow
 def test_training_finds_the_optimum_resumes_exactly_and_saves(tmp_path):
     def model():
         return FunctionSimulator(shop, 0, num_actions=7, action_mask=allowed)

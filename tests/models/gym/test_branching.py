@@ -140,6 +140,7 @@ def debt_costs(chance, time=0, debt=0):
     return total
 
 
+@pytest.mark.slow
 def test_coupled_gradient_is_exact_with_hidden_state_masks_and_limits():
     policy = TabularPolicy(1, 3)
     problem = Environment(Debt, discount=1, limits=[1], markov=False, branch=True)
@@ -168,6 +169,7 @@ class Aim(gymnasium.Env):
         return np.zeros(1, np.float32), -cost, True, False, {}
 
 
+@pytest.mark.slow
 def test_real_actions_are_learned_through_noise():
     result = train(Environment(Aim, branch=True), iterations=15, batch_steps=32)
     assert isinstance(result.policy, GaussianPolicy)

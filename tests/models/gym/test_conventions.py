@@ -165,11 +165,13 @@ def test_a_saved_policy_remembers_each_states_mask(policy, tmp_path):
 @pytest.mark.parametrize(
     ("space", "best", "iterations"),
     [
+        (spaces.Box(0, 20, (2,), np.int32), [6, 20], 16),
         (spaces.Box(0, 5, (1, 2), np.uint8), [[5, 1]], 8),
         (spaces.MultiDiscrete([4, 3], start=[-2, 1]), [-1, 3], 4),
         (spaces.MultiBinary((2, 2)), [[1, 0], [0, 1]], 4),
     ],
 )
+@pytest.mark.slow
 def test_whole_number_actions_are_learned(space, best, iterations):
     def reward(action):
         assert action.dtype == space.dtype and action.shape == space.shape
@@ -182,6 +184,7 @@ def test_whole_number_actions_are_learned(space, best, iterations):
     ]
 
 
+@pytest.mark.slow
 def test_numbered_states_with_real_actions():
     class Targets(Task):
         observation_space, action_space = spaces.Discrete(3, start=7), spaces.Box(-2, 2, (1,))
@@ -316,6 +319,7 @@ def paying(numbered, limit, discount):
     "estimator",
     [WeakDerivative, ScoreFunction, lambda: ScoreFunction(critic=Critic(trace=1, epochs=1))],
 )
+@pytest.mark.slow
 def test_a_live_loss_is_what_evaluate_reports(limit, discount, estimator):
     """The constraint is p Σ ρ^t, and p = 1/2 has the slope 1/4 in its logit."""
     weight = sum(discount**t for t in range(min(limit, 12)))
@@ -328,10 +332,11 @@ def test_a_live_loss_is_what_evaluate_reports(limit, discount, estimator):
 
 
 @pytest.mark.parametrize(("numbered", "limit", "discount"), [(True, 99, 0.8), (False, 6, 0.9)])
+@pytest.mark.slow
 def test_a_live_limit_is_met(numbered, limit, discount):
     problem = paying(numbered, limit, discount)
     policy = train(problem, iterations=60, batch_steps=240).policy
-    assert problem.evaluate(policy, runs=600).constraints[0] == pytest.approx(3, abs=0.15)
+    assert problem.evaluate(policy, runs=1000).constraints[0] == pytest.approx(3, abs=0.15)
 
 
 @pytest.mark.parametrize("vector", [False, True])

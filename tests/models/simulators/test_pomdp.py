@@ -169,8 +169,9 @@ def test_history_cost_equals_enumeration_and_estimators_respect_the_hidden_state
         WeakDerivative()(policy, sampler.sample(100))
 
 
+@pytest.mark.slow
 def test_belief_policy_reaches_the_known_optimum(read):
-    result = train(read(DOORS), iterations=35, seed=5)
+    result = train(read(DOORS), seed=5)
     assert result.value == pytest.approx(1.933439, rel=0.03) and 0 < result.standard_error < 0.012
 
 

@@ -84,6 +84,7 @@ def test_steady_systems_are_not_taken_for_drifting(simulator, truth):
 
 
 @pytest.mark.parametrize(("chance", "seeds"), [(0.2, 24), (0.004, 16)])
+@pytest.mark.slow
 def test_error_bars_cover(chance, seeds):
     problem = Simulation(flipping(chance))
     scores = [problem.evaluate(Likeliest(idle), seed=seed, runs=60) for seed in range(seeds)]
@@ -155,6 +156,7 @@ def test_a_live_time_limit_is_run_to_its_end(monkeypatch):
 
 
 @pytest.mark.parametrize("name", [name for name in STANDARD if name != "six-class"])
+@pytest.mark.slow
 def test_each_standard_rule_costs_what_is_known(name):
     standard = STANDARD[name]
     simulator = standard.make()

@@ -92,6 +92,7 @@ def network_paths():
         lambda: WeakDerivative(critic=Critic([16], epochs=1)),
     ],
 )
+@pytest.mark.slow
 def test_network_on_a_simulator_agrees_with_the_exact_gradient(estimator):
     policy, exact, paths = network_paths()
     estimator = estimator()
@@ -116,12 +117,11 @@ def regulator_paths(discount):
     return [sampler.sample(20) for _ in range(40)]
 
 
-@pytest.mark.parametrize(
-    ("discount", "phantoms"), [(None, "coupled"), (0.9, "coupled"), (0.9, "critic")]
-)
+@pytest.mark.parametrize("phantoms", ["coupled", "critic"])
+@pytest.mark.parametrize("discount", [None, 0.9])
+@pytest.mark.slow
 def test_gaussian_phantoms_agree_with_the_linear_quadratic_closed_form(discount, phantoms):
-    policy = Linear()
-    estimator = WeakDerivative(phantoms, critic=Critic(epochs=2) if phantoms == "critic" else None)
+    policy, estimator = Linear(), WeakDerivative(phantoms)
     grads = [gradient(estimator(policy, path), policy) for path in regulator_paths(discount)]
     bias = 0.0 if phantoms == "coupled" else 0.06
     assert_mean(

@@ -140,6 +140,7 @@ def test_what_cannot_be_fitted_is_named(cli, flags, words):
         ("earthquakes --column count --emission poisson --states 1-3", -341.8787, {}),
     ],
 )
+@pytest.mark.slow
 def test_published_fits(cli, arguments, log_likelihood, errors):
     name, *flags = arguments.split()
     data = cli.json("hmm", SERIES / f"{name}.csv", *flags)

@@ -75,6 +75,7 @@ NETWORKS = {
     ("name", "algorithm"),
     [*((name, "score-function") for name in NETWORKS), ("attention", None), ("lazy", None)],
 )
+@pytest.mark.slow
 def test_it_learns(name, algorithm):
     torch.manual_seed(0)
     result = train(Guess(), NETWORKS[name](), algorithm=algorithm, iterations=7, batch_steps=512)

@@ -31,6 +31,7 @@ def test_exact_optimum_of_the_two_state_problem():
 
 
 @pytest.mark.usefixtures("no_pictures")
+@pytest.mark.slow
 def test_defaults_on_the_two_state_problem(cli):
     flags = "--logdir", "run", "--batch-steps", 10_000, "--iterations", 400
     data = cli.json("train", "two-state-constrained", *flags)
@@ -42,6 +43,7 @@ def test_defaults_on_the_two_state_problem(cli):
 
 
 @pytest.mark.parametrize(("count", "cost_unit", "limit_unit"), [(2, 1e-3, 1e3), (3, 1e4, 1e-2)])
+@pytest.mark.slow
 def test_random_problems_in_any_unit(count, cost_unit, limit_unit):
     transitions, costs = dense_model(count, 8, 4)
     extra = limit_unit * np.random.default_rng(count).random((count, 8, 4))
@@ -64,6 +66,7 @@ class Effort(Regulator):
 
 
 @pytest.mark.usefixtures("few_phantoms", "rough_scores")
+@pytest.mark.slow
 def test_network_meets_a_limit_on_continuous_states():
     trained = train(Effort(), iterations=50, batch_steps=2048)
     result = Simulation(Effort()).evaluate(trained.policy, runs=5000)
@@ -100,6 +103,7 @@ def shop_costs(policy):
 
 
 @pytest.mark.usefixtures("few_phantoms", "rough_scores")
+@pytest.mark.slow
 def test_network_meets_a_limit_on_a_rare_event():
     holding, lost = shop_costs(train(Shop(), iterations=60).policy)
     assert lost == pytest.approx(0.05, abs=0.004)  # seeds differ by 0.0015

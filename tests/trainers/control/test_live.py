@@ -45,9 +45,10 @@ class Newsvendor(gymnasium.Env):
         return self.forecast(), reward, self.t == 10, False, {}
 
 
-@pytest.mark.usefixtures("short_lessons")
-def test_orders_with_no_cap():
-    result = train(functools.partial(Newsvendor, math.inf), iterations=1, batch_steps=6144)
+@pytest.mark.parametrize("cap", [2000, math.inf])
+@pytest.mark.slow
+def test_orders_with_a_vast_cap_or_none(cap):
+    result = train(functools.partial(Newsvendor, cap), iterations=2)
     assert result.mean_return > 0.95 * 574.6
 
 
@@ -79,6 +80,7 @@ def test_a_cap_that_is_just_a_large_number():
         ((-1e6, 1e6), [0], 0),  # noise only does harm, beside a cost of about 1
     ],
 )
+@pytest.mark.slow
 def test_units_come_near_the_good_actions(bounds, best, cost):
     anchor = max(bounds[0] or 0, 0)
     scales = (torch.tensor(best) - anchor).abs() if cost else 1
@@ -127,15 +129,17 @@ class Store(gymnasium.Env):
 UNSEEDED = iter(range(10**9))
 
 
-@pytest.mark.parametrize("source", [lambda: Store(fixed=50), Store(weather=1000)])
-@pytest.mark.usefixtures("short_lessons")
+@pytest.mark.parametrize(
+    "source", [lambda: Store(fixed=50), lambda: Store(weather=1000), Store(weather=1000)]
+)
+@pytest.mark.slow
 def test_costs_that_no_action_changes_do_not_matter(source):
-    steps = 3072 if isinstance(source, Store) else 6144
-    result = train(source, iterations=1, batch_steps=steps)
+    result = train(source, iterations=1 if isinstance(source, Store) else 2)
     assert Environment(Store).evaluate(result.policy, runs=20).mean_return > 0.9 * 48
 
 
 @pytest.mark.usefixtures("short_lessons")
+@pytest.mark.slow
 def test_a_gradient_lost_in_noise_is_reported(monkeypatch):
     monkeypatch.setattr("torchsa.trainers.control.recipes.live._LEAST_JUDGED", 4000)
     monkeypatch.setitem(globals(), "UNSEEDED", iter(range(10**9)))
@@ -160,6 +164,7 @@ def test_twins_cancel_luck_without_bias(luck):
 
 
 @pytest.mark.filterwarnings("ignore:.*out of date")
+@pytest.mark.slow
 def test_cart_pole_stops_once_it_has_converged(cli):
     """Its episodes have at most 200 steps."""
     data = cli.json("train", "gym:CartPole-v0", "--logdir", "run")
@@ -168,6 +173,7 @@ def test_cart_pole_stops_once_it_has_converged(cli):
     assert data["steps"] < 120_000
 
 
+@pytest.mark.slow
 def test_a_few_parameters_in_large_units_get_natural_steps():
     class Gate(Newsvendor):
         observation_space = spaces.Box(0, 3000, (1,))
@@ -189,6 +195,7 @@ def test_a_few_parameters_in_large_units_get_natural_steps():
 
 
 @pytest.mark.usefixtures("short_lessons")
+@pytest.mark.slow
 def test_resumes_bit_identical_after_finding_its_units(tmp_path):
     def run(name, iterations, resume=False):
         make = functools.partial(Newsvendor, 2000)
@@ -202,6 +209,7 @@ def test_resumes_bit_identical_after_finding_its_units(tmp_path):
 
 
 @pytest.mark.usefixtures("short_lessons")
+@pytest.mark.slow
 def test_an_end_that_random_actions_seldom_reach_is_sought():
     """Uniform actions end about one of Acrobot's episodes in a hundred before its 500 steps."""
     assert train("Acrobot-v1", iterations=3).mean_return > -150

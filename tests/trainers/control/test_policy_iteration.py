@@ -57,6 +57,7 @@ def true_cost(act):
 
 
 @pytest.mark.usefixtures("few_phantoms", "no_pictures")
+@pytest.mark.slow
 def test_defaults_find_the_optimum_and_stop(tmp_path):
     unit = -1e-5  # tiny rewards
     result = train(Shop(unit), logdir=tmp_path)
@@ -77,6 +78,7 @@ class Layers(nn.Sequential):
 
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.usefixtures("rough_scores", "few_phantoms")
+@pytest.mark.slow
 def test_a_users_network_is_sharpened_and_can_train_again(bounded):
     torch.manual_seed(0)
     network = Layers(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 9), *[nn.Softsign()] * bounded)
@@ -186,6 +188,7 @@ def test_each_period_gets_its_own_decision(tmp_path):
 
 
 @pytest.mark.usefixtures("rough_scores", "few_phantoms")
+@pytest.mark.slow
 def test_a_long_delay_is_found():
     """Action 1 costs 1 now, and brings 3 after 20 steps."""
 
@@ -201,11 +204,12 @@ def test_a_long_delay_is_found():
 
 
 @pytest.mark.usefixtures("rough_scores", "few_phantoms")
+@pytest.mark.slow
 def test_a_million_combinations():
     wanted = torch.tensor([10, 50, 87])
     toy = Toy(lambda x, u, z: (x, (u - wanted).abs().sum(1)), num_actions=(100,) * 3, discount=0)
     policy = DecisionPolicy(1, toy.num_actions, hidden=[8], seed=0)
-    assert (train(toy, policy, iterations=35).act([0])[0] - wanted).abs().max() <= 3
+    assert (train(toy, policy, iterations=50).act([0])[0] - wanted).abs().max() <= 3
 
 
 @pytest.mark.usefixtures("rough_scores", "few_phantoms")

@@ -57,7 +57,10 @@ def test_relative_form_finds_the_average_cost():
     assert values.argmin(1).tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("task", ["FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"])
+@pytest.mark.parametrize(
+    "task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"]
+)
+@pytest.mark.slow
 def test_defaults_learn_gymnasiums_tables(task):
     result = train(from_gymnasium(task), algorithm="q-learning", seed=11)
     assert result.value == pytest.approx(result.optimum, rel=0.01)

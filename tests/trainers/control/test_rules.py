@@ -109,6 +109,7 @@ def test_tuning_finds_the_best_of_all_pairs_from_a_plateau(shop, x0, bounds):
 
 
 @pytest.mark.usefixtures("rough_scores")
+@pytest.mark.slow
 def test_a_cap_that_never_binds_is_brought_to_where_it_does():
     def step(state, order, rng):
         net = state[0] - rng.poisson(5)
@@ -158,6 +159,7 @@ def test_bad_starts_are_refused(x0, options, message):
 
 
 @pytest.mark.usefixtures("few_phantoms", "short_lessons")
+@pytest.mark.slow
 def test_the_command_starts_from_a_rule_and_reports_the_saving(cli, tmp_path, monkeypatch):
     (tmp_path / "corner_shop.py").write_text(SHOP)
     monkeypatch.syspath_prepend(tmp_path)

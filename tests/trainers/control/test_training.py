@@ -19,9 +19,12 @@ from torchsa.trainers import train
 from torchsa.trainers.control.fallback import Fallback
 
 
-@pytest.mark.parametrize("task", ["FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"])
+@pytest.mark.parametrize(
+    "task", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"]
+)
+@pytest.mark.slow
 def test_defaults_learn_gymnasiums_tables(task):
-    result = train(from_gymnasium(task), iterations=120, seed=11)
+    result = train(from_gymnasium(task), seed=11)
     assert result.value == pytest.approx(result.optimum, rel=0.01)
 
 
@@ -57,21 +60,29 @@ def test_logs_to_tensorboard(tmp_path):
     assert b"seed: 0" in logged.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
 
 
+@pytest.mark.slow
 def test_spsa_learns():
     result = train(problems.two_state(), algorithm="spsa", iterations=200, batch_steps=8000)
     assert result.value == pytest.approx(-361.538462, rel=0.01)
 
 
+@pytest.mark.slow
 def test_network_learns_a_finite_problem_with_masks():
     result = train(problems.inventory(8), "mlp", iterations=60, batch_steps=5000)
     assert result.value == pytest.approx(result.optimum, rel=0.01)
 
 
 @pytest.mark.usefixtures("rough_scores")
+@pytest.mark.slow
 def test_branching_phantoms_balance_the_pole_on_the_real_environment():
     pole = Simulation(problems.CartPole())
     policy = train(pole, until=lambda p: pole.evaluate(p, runs=20).mean_return >= 498).policy
     assert Environment("CartPole-v1").evaluate(policy, runs=20).mean_return >= 475
+
+
+@pytest.mark.slow
+def test_live_continuous_actions():
+    assert train("Pendulum-v1", iterations=8).mean_return > -400  # at random it is -1200
 
 
 @pytest.mark.parametrize(
@@ -94,6 +105,7 @@ def test_every_learner_resumes_bit_identical(cli, arguments):
 
 
 @pytest.mark.usefixtures("no_pictures", "few_phantoms")
+@pytest.mark.slow
 def test_a_users_simulator_by_name(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.path", list(sys.path))
     (tmp_path / "my_plant.py").write_text("from support import Regulator\nprint('chatter')")

@@ -32,6 +32,7 @@ FAMILIES = {
         ("fedfunds", 1, "gaussian-shared", 2, -508.309989, -508.635918),
     ],
 )
+@pytest.mark.slow
 def test_published_likelihoods(name, column, family, states, free, stationary):
     y = np.loadtxt(PUBLIC / f"{name}.csv", delimiter=",", skiprows=1, usecols=column)
     assert fit_hmm(y, states, family).log_likelihood == pytest.approx(free, abs=0.01)
@@ -40,9 +41,8 @@ def test_published_likelihoods(name, column, family, states, free, stationary):
         assert fit.log_likelihood == pytest.approx(stationary, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("family", "stationary"), [*((each, False) for each in FAMILIES), ("scalar", True)]
-)
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("stationary", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_fit_with_gaps_is_a_maximum_above_the_truth(family, stationary):
     truth = tiny_hmm(family, stationary=True)
     y = truth.sample(900, seed=0)[0].double()

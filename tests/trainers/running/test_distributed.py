@@ -17,6 +17,7 @@ from torchsa.trainers import NaturalGradient
 SCRIPT = ROOT / "tests" / "trainers" / "running" / "two_ranks.py"
 COMMAND = ["train", "transmission", "--batch-steps=2000", "--json"]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

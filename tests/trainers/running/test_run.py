@@ -3,14 +3,24 @@ import errno
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
+import time
 
 import pytest
 import torch
 
-from support import checkpoint, events
+from support import assert_same_state, checkpoint, events
 from torchsa import InputError
 from torchsa.trainers import Run
 from torchsa.trainers.running.run import _lock
+
+SAVING_OFTEN = """
+from torchsa.trainers.cli import main
+from torchsa.trainers.running import run
+run._SAVE_SECONDS = 0.3
+main()
+"""
 
 
 def count(folder, total, resume=False, settings=None, during=lambda step: None):
@@ -21,6 +31,25 @@ def count(folder, total, resume=False, settings=None, during=lambda step: None):
             state["sum"] += step
             run.log({"sum": state["sum"]})
     return state["sum"]
+
+
+@pytest.mark.slow
+def test_killed_run_resumes_bit_identical(cli, tmp_path):
+    arguments = ["train", "queue", "--batch-steps", "2000", "--logdir"]
+    command = [sys.executable, "-c", SAVING_OFTEN, *arguments, "killed", "--iterations", "1000000"]
+    with subprocess.Popen(command) as process:
+        deadline, file = time.monotonic() + 120, tmp_path / "killed" / "checkpoint.pt"
+        while time.monotonic() < deadline and not (file.exists() and checkpoint("killed")["step"]):
+            time.sleep(0.05)
+        time.sleep(0.1)
+        process.kill()
+    total = checkpoint("killed")["step"] + 20
+    assert total > 20
+    resumed = cli.json("train", "queue", "--logdir", "killed", "--resume", "--iterations", total)
+    unbroken = cli.json(*arguments, "unbroken", "--iterations", total)
+    assert resumed["policy"] == unbroken["policy"]
+    assert_same_state(checkpoint("killed")["state"], checkpoint("unbroken")["state"])
+    assert [e.step for e in events("killed").Scalars("train/cost")] == list(range(1, total + 1))
 
 
 def test_ctrl_c_finishes_the_step_and_saves(tmp_path):
