@@ -11,8 +11,8 @@ from torchsa.actions.autoregressive import Autoregressive
 from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.core.checks import check_size, integer
 from torchsa.core.errors import InputError
+from torchsa.core.families import unwrapped
 from torchsa.core.policy import action_logits, check_output, not_actions
-from torchsa.numerics.generators import unwrapped
 
 _MOST_DECISIONS = 1000
 _MOST_ALTERNATIVES = 7

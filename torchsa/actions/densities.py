@@ -8,20 +8,25 @@ from torch import Tensor
 from torch.distributions import (
     ComposeTransform,
     Distribution,
-    Independent,
     IndependentTransform,
     MixtureSameFamily,
     Normal,
+    SigmoidTransform,
     TanhTransform,
     Transform,
     TransformedDistribution,
+    constraints,
 )
 
 from torchsa.core.errors import InputError
-from torchsa.numerics.generators import unwrapped
+from torchsa.core.families import is_a, support_of, unwrapped
+from torchsa.core.graphs import moves
 
 _SATURATED = 8
 """Within so many roundings of ±1, tanh has lost its argument."""
+_CLAMPED_SHARE = 0.01
+_CLAMPED_BY_CHANCE = 8
+"""So many clamped draws, and that share of the rest, bias a score function by little."""
 
 
 def log_prob(distribution: Distribution, actions: Tensor) -> Tensor:
@@ -49,7 +54,7 @@ def entrywise(distribution: Distribution, values: Tensor, jacobian: bool = True)
     """
     base, transforms = unrolled(distribution)
     squashed = any(isinstance(each, TanhTransform) for each in transforms)
-    if not (transforms and isinstance(base, Normal) and is_entrywise(transforms)):
+    if not (transforms and is_a(base, Normal) and is_entrywise(transforms)):
         logs = distribution.log_prob(values)
         if squashed and not logs.isfinite().all():
             raise InputError(
@@ -80,7 +85,7 @@ def is_entrywise(transforms: list[Transform]) -> bool:
 
 def check_fixed_support(distribution: Distribution) -> None:
     """The score function misses the probability that a moving bound sweeps along."""
-    if torch.is_grad_enabled() and any(map(_moves, _ends(distribution))):
+    if torch.is_grad_enabled() and any(moves(end[end.isfinite()]) for end in _ends(distribution)):
         raise InputError(
             f"the support of {type(unwrapped(distribution)).__name__} moves with its parameters, "
             "which a score function cannot see; use a pathwise derivative (method='pathwise'), "
@@ -88,13 +93,44 @@ def check_fixed_support(distribution: Distribution) -> None:
         )
 
 
+def check_unclamped(distribution: Distribution, draws: Tensor) -> None:
+    """Torch moves a draw that rounds to 0 or 1 inside the support, where its score is another."""
+    clamped = _clamped(distribution, draws)
+    if clamped is None:
+        return
+    by_entry = clamped.sum(0).max() > _CLAMPED_BY_CHANCE + _CLAMPED_SHARE * len(clamped)
+    if by_entry or clamped.sum() > _CLAMPED_BY_CHANCE + _CLAMPED_SHARE * clamped.numel():
+        raise InputError(
+            f"torch has clamped many draws of {type(unwrapped(distribution)).__name__} at an end "
+            "of its support, which biases a score function; raise its temperature or "
+            "concentration, use float64, or use a pathwise derivative (method='pathwise')"
+        )
+
+
+def _clamped(distribution: Distribution, draws: Tensor) -> Tensor | None:
+    """Which entries lie at an end, or None if the support has no end at 0 or 1."""
+    base, transforms = unrolled(distribution)
+    support = support_of(base)
+    if not draws.is_floating_point() or support is None or support.is_discrete:
+        return None
+    rounding = torch.finfo(draws.dtype)
+    if transforms and isinstance(transforms[-1], SigmoidTransform):
+        support = constraints.unit_interval
+    elif transforms:
+        return None
+    if support in (constraints.positive, constraints.nonnegative, constraints.simplex):
+        return draws <= rounding.tiny
+    if support is constraints.unit_interval:
+        return (draws <= rounding.tiny) | (draws >= 1 - rounding.eps)
+    return None
+
+
 def unrolled(distribution: Distribution) -> tuple[Distribution, list[Transform]]:
     """A family, and the simple transforms that are applied to it in turn.
 
     A family such as Gumbel is built from transforms too, but states its own support.
     """
-    if isinstance(distribution, Independent):
-        return unrolled(distribution.base_dist)
+    distribution = unwrapped(distribution)
     if not isinstance(distribution, TransformedDistribution) or (
         type(distribution).support is not TransformedDistribution.support
     ):
@@ -133,12 +169,7 @@ def _ends(distribution: Distribution) -> list[Tensor]:
 
 
 def _stated_ends(family: Distribution, with_numbers: bool) -> list[Tensor]:
-    try:
-        support = family.support
-    except NotImplementedError:
-        return []
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint  # type: ignore[union-attr]
+    support = support_of(family)
     ends = [getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)]
     if getattr(support, "is_discrete", False):
         ends += [0.0, 1.0]
@@ -155,27 +186,3 @@ def _image(transform: Transform, end: Tensor) -> Tensor:
     limit = transform(end.detach().clone()).detach()
     moved = transform(end.where(finite, 0.5))
     return moved.where(finite & moved.isfinite(), limit)
-
-
-def _moves(end: Tensor) -> bool:
-    """A bound of 0 stays put under a learned scale, so its gradient decides."""
-    if not end.requires_grad:
-        return False
-    finite = end[end.isfinite()]
-    if not finite.numel():
-        return False
-    weights = torch.linspace(1, 2, len(finite)).square().to(finite)  # so that none cancel
-    slopes = torch.autograd.grad(finite, _leaves(finite), weights, retain_graph=True)
-    return any(slope.to_dense().nan_to_num(0).any() for slope in slopes)
-
-
-def _leaves(tensor: Tensor) -> list[Tensor]:
-    """The parameters from which autograd says that it was computed."""
-    nodes = [tensor.grad_fn]
-    visited = set()
-    while nodes:
-        node = nodes.pop()
-        if node is not None and node not in visited:
-            visited.add(node)
-            nodes += [parent for parent, _ in node.next_functions]
-    return [node.variable for node in visited if hasattr(node, "variable")]

@@ -8,6 +8,7 @@ from torchsa.actions import categorical
 from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.core.checks import check_indices, check_size, integer
 from torchsa.core.errors import InputError
+from torchsa.core.families import reachable
 from torchsa.core.policy import action_logits, action_probabilities, check_output, not_actions
 from torchsa.numerics.generators import parameters_of
 
@@ -111,7 +112,7 @@ class Numbered(ActionSpace):
         """Every action, weighted by its probability. The one taken stands in for the impossible."""
         chances = self._checked(action_probabilities(distribution))
         check_size(chances.numel(), "the phantoms", "Use fewer branches.")
-        possible = chances.detach().cpu() > 0
+        possible = reachable(distribution, chances).cpu()
         every = torch.arange(chances.shape[1])
         return every.where(possible, taken[:, None]), chances
 

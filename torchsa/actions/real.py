@@ -11,9 +11,10 @@ from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import as_floats, check_size, integer
 from torchsa.core.errors import InputError
+from torchsa.core.families import is_a, unwrapped
 from torchsa.core.policy import check_output, not_actions
-from torchsa.estimators.triplets import rule_for, triplets
-from torchsa.numerics.generators import parameters_of, unwrapped
+from torchsa.estimators.triplets import has_rule, triplets
+from torchsa.numerics.generators import parameters_of
 
 _PAIRS = 2
 
@@ -43,7 +44,7 @@ class Real(ActionSpace):
 
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
         family = unwrapped(distribution)
-        if isinstance(family, Normal):
+        if is_a(family, Normal):
             noise = randomness.like(torch.randn, family.loc)
             return self._checked(torch.addcmul(family.loc, family.scale, noise), family)
         return self._checked(super().draw(distribution, randomness), family)
@@ -57,7 +58,7 @@ class Real(ActionSpace):
         They are clipped, since a mean that has strayed beyond the bounds would see no slope.
         """
         family, transforms = densities.unrolled(distribution)
-        if not isinstance(family, Normal) or not densities.is_entrywise(transforms):
+        if not is_a(family, Normal) or not densities.is_entrywise(transforms):
             return super().candidates(distribution, generator)
         bend = ComposeTransform(transforms)
         centre = self._clipped(self.likeliest(distribution))
@@ -89,7 +90,7 @@ class Real(ActionSpace):
 
     def straying(self, distribution: Distribution) -> Tensor | float:
         family = unwrapped(distribution)
-        if self.bounds is None or not isinstance(family, Normal):
+        if self.bounds is None or not is_a(family, Normal):
             return 0.0
         beyond = (family.loc - self._clipped(family.loc.detach())).abs() / family.scale.detach()
         return (beyond - 1).relu().square().mean()
@@ -142,7 +143,7 @@ def _centre(distribution: Distribution) -> Tensor:
         for transform in family.transforms:
             centre = transform(centre)
         return centre
-    if isinstance(family, Normal):
+    if is_a(family, Normal):
         return family.loc
     try:
         mode = family.mode
@@ -154,11 +155,9 @@ def _centre(distribution: Distribution) -> Tensor:
 
 def _with_weak_derivative(distribution: Distribution) -> Distribution:
     family = unwrapped(distribution)
-    try:
-        rule_for(family)
-    except InputError:
+    if family.event_shape or not has_rule(family):
         raise InputError(
             f"no weak derivative is registered for {type(family).__name__} actions; "
             "use ScoreFunction(), or algorithm='score-function'"
-        ) from None
+        )
     return family

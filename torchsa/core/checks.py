@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.errors import InputError
+from torchsa.core.modes import untransformed
 
 SUM_TOLERANCE = 1e-5
 """How far from 1 probabilities may sum: enough for float32, or for six printed decimals."""
@@ -51,7 +52,10 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous array for a compiled loop, with floats in float64. It may share memory."""
     if tensor.dtype != torch.float64 and tensor.is_floating_point():
         tensor = tensor.detach().cpu().double()
-    return tensor.contiguous().numpy(force=True)
+    try:
+        return tensor.contiguous().numpy(force=True)
+    except RuntimeError:
+        return untransformed(lambda plain: plain.contiguous().numpy(force=True), tensor)
 
 
 def as_mask(value: Any, name: str) -> Tensor:

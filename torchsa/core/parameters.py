@@ -25,6 +25,7 @@ def assign(params: Iterable[Tensor], values: Iterable[Tensor]) -> None:
     """Overwrite parameters in place, unseen by autograd, so that graphs built earlier still run."""
     for param, value in zip(params, values, strict=True):
         param.data.copy_(value)
+    torch.clear_autocast_cache()  # which holds casts of the old values
 
 
 @contextmanager

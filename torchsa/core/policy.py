@@ -13,6 +13,8 @@ from torch.distributions import Bernoulli, Categorical, Distribution
 
 from torchsa.core.checks import as_tensor
 from torchsa.core.errors import InputError
+from torchsa.core.families import given_as
+from torchsa.core.modes import fresh_casts, widened
 
 Policy = Callable[[Tensor], Any]
 """A policy gives a distribution. A rule, which may stand in for one, gives the actions."""
@@ -57,7 +59,8 @@ def call_policy(policy: Policy, observations: Tensor) -> Distribution:
     """The policy's distribution for a batch of observations, moved to its device and precision."""
     observations = _moved_to(policy, observations)
     try:
-        distribution = policy(observations)
+        with fresh_casts():
+            distribution = policy(observations)
     except (IndexError, RuntimeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
@@ -123,17 +126,13 @@ def action_logits(distribution: Distribution) -> Tensor:
 
     Torch clamps those that it works out from probabilities at about -16, which loses their order.
     """
-    given = next((name for name in vars(distribution) if name in ("logits", "probs")), None)
+    given = given_as(distribution)
     if given == "logits" and isinstance(distribution, Categorical):
-        return _precise(distribution.logits)
+        return widened(distribution.logits)
     if given == "logits" and isinstance(distribution, Bernoulli):
-        odds = _precise(distribution.logits).reshape(-1)
+        odds = widened(distribution.logits).reshape(-1)
         return torch.stack([torch.zeros_like(odds), odds], -1)
-    return _precise(action_probabilities(distribution)).clamp(min=1e-30).log()
-
-
-def _precise(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))
+    return widened(action_probabilities(distribution)).clamp(min=1e-30).log()
 
 
 def policy_table(policy: Policy, num_states: int, num_actions: int | None = None) -> Tensor:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsa.core.modes import widened
+
 Gradients = Callable[[Tensor], list[Tensor]]
 """From the gradient with respect to a value, to those with respect to its parameters."""
 
@@ -14,8 +16,12 @@ class _NoSecondDerivative(torch.autograd.Function):
     """Ties a gradient to its parameter in the graph, so that differentiating it raises."""
 
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, linear: Tensor) -> Tensor:
+    def forward(gradient: Tensor, linear: Tensor) -> Tensor:
         return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        """Nothing is saved, but `torch.func` asks for this method."""
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> None:
@@ -28,10 +34,13 @@ class _FirstOrder(torch.autograd.Function):
     """Passes a value forward, and asks a function for the gradients on the way back."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, gradients: Gradients, *params: Tensor) -> Tensor:
-        ctx.gradients = gradients
-        ctx.save_for_backward(*params)
+    def forward(value: Tensor, gradients: Gradients, *params: Tensor) -> Tensor:
         return value.detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        _, ctx.gradients, *params = inputs
+        ctx.save_for_backward(*params)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
@@ -50,7 +59,8 @@ def first_order(value: Tensor, params: Sequence[Tensor], gradients: Gradients) -
 def surrogate(value: Tensor | float, linear: Tensor) -> Tensor:
     """A tensor equal to `value` whose gradient is that of `linear`.
 
-    Differentiating it twice raises, because `linear` matches the cost to first order only.
+    Differentiating it twice raises, because `linear` matches the cost to first order only. It is
+    never in half precision.
 
     >>> x = torch.tensor(1.0, requires_grad=True)
     >>> loss = surrogate(5.0, 3 * x)
@@ -58,5 +68,6 @@ def surrogate(value: Tensor | float, linear: Tensor) -> Tensor:
     >>> loss.item(), x.grad.item()
     (5.0, 3.0)
     """
+    linear = widened(linear)
     estimate = torch.as_tensor(value, dtype=torch.float64).detach().reshape(linear.shape)
     return first_order(estimate.to(linear, copy=True), [linear], lambda upstream: [upstream])

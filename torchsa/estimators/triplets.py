@@ -5,14 +5,17 @@ See Pflug, "Optimization of Stochastic Models" (1996). Each rule below gives (g,
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution
+from torch.nn import functional
 
 from torchsa.core.checks import SUM_TOLERANCE, as_floats, check_finite, first
 from torchsa.core.errors import InputError
+from torchsa.core.families import draws_as, reachable, table_of
 from torchsa.numerics.generators import drawing
 
 
@@ -20,7 +23,7 @@ class Triplet(NamedTuple):
     """One parameter's derivative is ``weight * E[cost(plus) - cost(minus)]``, entry by entry."""
 
     parameter: Tensor
-    """Of the distribution's batch shape, and attached to the graph that produced it."""
+    """Attached to the graph that produced it, and of the batch's shape, or with one for each x."""
     weight: Tensor | float
     plus: Tensor
     minus: Tensor
@@ -31,12 +34,12 @@ _RULES: dict[type, Rule] = {}
 
 
 def register_weak_derivative(family: type[Distribution]) -> Callable[[Rule], Rule]:
-    """Decorates a rule for a family of distributions over single numbers.
+    """Decorates a rule for a family of distributions, and for the subclasses that draw as it does.
 
     The rule gets the distribution and samples `x` from it, and yields a `Triplet` for each
     parameter, whose `plus` and `minus` are shaped like `x`. Build them from common random numbers.
     A part that is `x` itself costs no evaluation. Draw with torch's default generator, which the
-    caller has seeded.
+    caller has seeded. If an event has several numbers, they are swapped in together.
     """
 
     def register(rule: Rule) -> Rule:
@@ -46,11 +49,23 @@ def register_weak_derivative(family: type[Distribution]) -> Callable[[Rule], Rul
     return register
 
 
+def _registered(distribution: Distribution) -> type | None:
+    return next((family for family in type(distribution).__mro__ if family in _RULES), None)
+
+
+def has_rule(distribution: Distribution) -> bool:
+    family = _registered(distribution)
+    return family is not None and draws_as(distribution, family)
+
+
 def rule_for(distribution: Distribution) -> Rule:
-    for family in type(distribution).__mro__:
-        if family in _RULES and not distribution.event_shape:
-            return _RULES[family]
-    raise _unsupported(distribution, type(distribution).__name__)
+    name = type(distribution).__name__
+    family = _registered(distribution)
+    if family is None:
+        raise _unsupported(distribution, name)
+    if not draws_as(distribution, family):
+        raise _unsupported(distribution, f"{name}, which draws otherwise than {family.__name__}")
+    return _RULES[family]
 
 
 def triplets(
@@ -106,14 +121,25 @@ def _exponentials(like: Tensor) -> Tensor:
 @register_weak_derivative(distributions.Bernoulli)
 def _bernoulli(law: distributions.Bernoulli, x: Tensor) -> Iterable[Triplet]:
     """(1, the point 1, the point 0)."""
-    yield Triplet(law.probs, 1.0, torch.ones_like(x), torch.zeros_like(x))
+    can_be_0, can_be_1 = reachable(law, table_of(law)).to(x).unbind(-1)
+    yield Triplet(law.probs, 1.0, can_be_1.expand_as(x), 1 - can_be_0.expand_as(x))
 
 
 @register_weak_derivative(distributions.Categorical)
 def _categorical(law: distributions.Categorical, x: Tensor) -> Iterable[Triplet]:
     """For the probability of each value k: (1, the point k, the law itself)."""
-    for value, chance in enumerate(law.probs.unbind(-1)):  # impossible values are never tried
-        yield Triplet(chance, 1.0, torch.where(chance > 0, value, x), x)
+    tried = reachable(law, law.probs)
+    for value, chance in enumerate(law.probs.unbind(-1)):
+        yield Triplet(chance, 1.0, torch.where(tried[..., value], value, x), x)
+
+
+@register_weak_derivative(distributions.OneHotCategorical)
+def _one_hot(law: distributions.OneHotCategorical, x: Tensor) -> Iterable[Triplet]:
+    """As for a categorical, with the point k as a unit vector."""
+    tried = reachable(law, law.probs)
+    values = torch.arange(x.shape[-1], device=x.device)
+    for value, chance in enumerate(law.probs.unbind(-1)):
+        yield Triplet(chance, 1.0, (values == value).to(x).where(tried[..., value, None], x), x)
 
 
 @register_weak_derivative(distributions.Binomial)
@@ -128,6 +154,22 @@ def _binomial(law: distributions.Binomial, x: Tensor) -> Iterable[Triplet]:
 def _geometric(law: distributions.Geometric, x: Tensor) -> Iterable[Triplet]:
     """(1/p, X, X + 1 + X'), with X' a second draw."""
     yield Triplet(law.probs, 1 / law.probs, x, x + 1 + law.sample(x.shape[:1]))
+
+
+@register_weak_derivative(distributions.NegativeBinomial)
+def _negative_binomial(law: distributions.NegativeBinomial, x: Tensor) -> Iterable[Triplet]:
+    """For p: (r/(1 - p), X + 1 + G, X), with G geometric: the successes before one more failure.
+
+    For r: (-log(1 - p), X + L, X), since X is a Poisson sum of logarithmic variables L. Each of
+    those is 1 + a geometric variable, whose chance of success is 1 - (1 - p)^U.
+    """
+    log_failure = functional.logsigmoid(-law.logits)
+    geometric = (_exponentials(x) / -functional.logsigmoid(law.logits)).floor()
+    yield Triplet(law.logits, law.total_count * law.probs, x + 1 + geometric, x)  # dp = p(1 - p)
+
+    success = -torch.expm1(torch.rand_like(x) * log_failure)
+    logarithmic = 1 + (_exponentials(x) / -success.log()).floor()
+    yield Triplet(law.total_count, -log_failure, x + logarithmic, x)
 
 
 @register_weak_derivative(distributions.Poisson)
@@ -173,6 +215,26 @@ def _normal(law: distributions.Normal, x: Tensor) -> Iterable[Triplet]:
     maxwell = torch.hypot(centred, rayleigh).copysign(centred)
     normal = maxwell * torch.rand_like(x)
     yield Triplet(law.scale, 1 / law.scale, law.loc + maxwell, law.loc + normal)
+
+
+@register_weak_derivative(distributions.MultivariateNormal)
+def _multivariate_normal(law: distributions.MultivariateNormal, x: Tensor) -> Iterable[Triplet]:
+    """X = μ + LZ, and a change of μ and L moves Z by L⁻¹dμ + AZ, with A = L⁻¹dL.
+
+    Each Z_i is then a normal whose deviation moves by A_ii, and whose mean moves by the rest.
+    """
+    factor = law.scale_tril.double()
+    fixed = factor.detach()
+    solve = partial(torch.linalg.solve_triangular, fixed, upper=False)
+    z = solve((x - law.loc).detach().double()[..., None])
+    change = solve(factor - fixed)
+    means = solve((law.loc - law.loc.detach()).double()[..., None]) + change.tril(-1) @ z
+    for i in range(x.shape[-1]):
+        own = z[..., i, 0]
+        standard = distributions.Normal(means[..., i, 0], 1 + change[..., i, i])
+        for parameter, weight, *parts in _normal(standard, own):
+            plus, minus = (x + (part - own)[..., None] * fixed[..., i] for part in parts)
+            yield Triplet(parameter, weight, plus, minus)
 
 
 def hahn_jordan(derivative: Any) -> tuple[Tensor, Tensor, Tensor]:

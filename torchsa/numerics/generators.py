@@ -1,11 +1,11 @@
 """Drawing from torch distributions with a generator, which they do not take themselves."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 
 from torchsa.numerics.random import derive_seed, resolve_seed
 
@@ -21,14 +21,18 @@ def next_seed(generator: torch.Generator | None) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=device))
 
 
-@contextmanager
-def drawing(generator: torch.Generator | None, distribution: Distribution) -> Iterator[None]:
+def drawing(
+    generator: torch.Generator | None, distribution: Distribution
+) -> AbstractContextManager[None]:
     """Inside, torch's default generator is seeded from `generator`. Afterwards it is as it was."""
     if generator is None:
-        yield
-        return
-    seed = next_seed(generator)
-    tensors = parameters_of(distribution)
+        return nullcontext()
+    return seeded(next_seed(generator), parameters_of(distribution))
+
+
+@contextmanager
+def seeded(seed: int, tensors: Iterable[Tensor]) -> Iterator[None]:
+    """Inside, the default generators of the CPU and of the tensors' devices start from `seed`."""
     devices = list({tensor.device for tensor in tensors if tensor.device.type != "cpu"})
     device_type = devices[0].type if devices else "cuda"
     with torch.random.fork_rng(devices, device_type=device_type):
@@ -48,10 +52,3 @@ def parameters_of(distribution: Distribution) -> list[Tensor]:
         elif isinstance(value, Tensor):
             found.append(value)
     return found
-
-
-def unwrapped(distribution: Distribution) -> Distribution:
-    """The distribution inside any `Independent` wrappers."""
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
-    return distribution

@@ -1,0 +1,95 @@
+"""Working under torch's modes: half precision, autocast, `torch.compile` and `torch.func`."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def is_half(tensor: Tensor) -> bool:
+    return tensor.dtype in (torch.float16, torch.bfloat16)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In float32 if it is in half precision, and otherwise as it is."""
+    return tensor.float() if is_half(tensor) else tensor
+
+
+@contextmanager
+def fresh_casts() -> Iterator[None]:
+    """Inside, autocast casts each weight anew whenever it is used.
+
+    It would keep the first cast until its block ends, however the weight has changed since, and
+    even if that cast was made without a gradient.
+    """
+    was_enabled = torch.is_autocast_cache_enabled()
+    torch.set_autocast_cache_enabled(False)
+    try:
+        yield
+    finally:
+        torch.set_autocast_cache_enabled(was_enabled)
+
+
+@contextmanager
+def learning() -> Iterator[None]:
+    """For the library's own fits: autograd on and autocast off, whatever the caller has set."""
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
+@contextmanager
+def evaluating(module: Any) -> Iterator[None]:
+    """Inside, a module is in ``eval()`` mode and records no gradient."""
+    layers = module.modules() if isinstance(module, nn.Module) else []
+    training = [layer for layer in layers if layer.training]
+    for layer in training:
+        layer.training = False
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for layer in training:
+            layer.training = True
+
+
+def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorates an entry that branches on values, which `torch.compile` must call and not trace.
+
+    It runs with `fresh_casts`. A compiled module that it calls stays compiled.
+    """
+    uncached = fresh_casts()(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if "torch._dynamo" in sys.modules:  # importing it takes seconds
+            return torch.compiler.disable(uncached)(*args, **kwargs)
+        return uncached(*args, **kwargs)
+
+    return call
+
+
+class _Untransformed(torch.autograd.Function):
+    """`torch.func` unwraps the inputs of a custom function, and suspends itself in `forward`."""
+
+    @staticmethod
+    def forward(work: Callable[..., None], *tensors: Tensor) -> Tensor:
+        work(*tensors)
+        return torch.empty(0)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+
+def untransformed(function: Callable[..., Result], *tensors: Tensor) -> Result:
+    """``function(*tensors)`` on plain tensors. Those of `torch.func.grad` have no memory."""
+    results = []
+    _Untransformed.apply(lambda *plain: results.append(function(*plain)), *tensors)
+    return results[0]

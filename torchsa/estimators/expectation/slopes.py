@@ -1,0 +1,202 @@
+"""The weak derivative on a budget, with autograd's slopes as its control variate.
+
+Let X′ be X with variable d drawn again, and s the score of that variable. The two can be exchanged,
+so the gradient in its parameters is
+
+    ½ E[(c(X′) - c(X)) (s(X′) - s(X))].
+
+The trapezoid rule guesses c(X′) - c(X) as ½ (g(X) + g(X′)) · (X′ - X), from the cost's slope g.
+With the guess in its place, and μ the variable's mean, the expectation is
+
+    ½ E[g(X) · (∇μ + (X - μ) s(X))],
+
+which one backward pass gives for all the variables. For a choice that is ReinMax (Liu, Dong, Liu,
+Yu and Gao, "Bridging Discrete and Backpropagation: Straight-Through and Beyond", 2023), and is
+biased unless the cost is quadratic. So half of the rows each change one variable of another row,
+and measure what the rule missed. The sum is unbiased whatever g is.
+"""
+
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, VonMises
+
+from torchsa.actions.categorical import inverted
+from torchsa.core.families import draws_as, stock_family, table_of
+from torchsa.estimators.expectation.costs import Cost, Draws
+from torchsa.estimators.expectation.laws import Law
+from torchsa.estimators.expectation.methods import joint_log_probs, leave_one_out, score_function
+from torchsa.estimators.expectation.soundness import mixed_rows
+from torchsa.numerics.generators import next_seed, seeded
+
+_LEAST_EVALUATIONS = 4
+"""A pilot, two draws, and a change."""
+
+
+class Sloped(NamedTuple):
+    """Rows of draws, with their costs and the slopes of those."""
+
+    draws: Draws
+    costs: Tensor
+    slopes: dict[int, Tensor]
+    """By a law's index, ``[n, problems, variables, entries, kinds]``."""
+
+
+def with_slopes(cost: Cost, evaluations: int) -> Tensor:
+    """A pilot row shows in which laws the cost has slopes. The others get the score function.
+
+    The method depends on the pilot, so its row serves only as a baseline, or there would be a bias.
+    """
+    wanted = [index for index, law in enumerate(cost.laws) if _can_use_slopes(law)]
+    if not wanted or evaluations < _LEAST_EVALUATIONS:
+        return score_function(cost, evaluations)
+    draws = cost.draw(1)
+    before = torch.get_rng_state()
+    try:
+        pilot = _evaluate(cost, draws, wanted)
+    except (RuntimeError, TypeError):  # as when the cost calls numpy(); any other fault will recur
+        return score_function(cost, evaluations - 1)
+    is_random = cost.device.type != "cpu" or not before.equal(torch.get_rng_state())
+    followed = [index for index in wanted if pilot.slopes[index].any()]
+    if not followed:
+        return score_function(cost, evaluations - 1, pilot.costs)
+
+    groups = max(1, (evaluations - 1) // (2 * max(2, cost.most_rows)))
+    rows = (evaluations - 1) // groups
+    estimates = [_estimate(cost, rows, followed, is_random) for _ in range(groups)]
+    values, linears = (torch.stack(parts).mean(0) for parts in zip(*estimates, strict=True))
+    return cost.surrogate(values, linears)
+
+
+def _can_use_slopes(law: Law) -> bool:
+    """The guess needs the true mean of real-valued draws. A von Mises states its circular one."""
+    family = law.family
+    if not law.is_learned or isinstance(family, Categorical | VonMises):
+        return False
+    try:
+        return draws_as(family, stock_family(family)) and bool(family.mean.isfinite().all())
+    except NotImplementedError:
+        return False
+
+
+def _estimate(cost: Cost, rows: int, followed: list[int], is_random: bool) -> tuple[Tensor, Tensor]:
+    """The mean cost, and a tensor whose gradient in the laws' parameters is the estimate."""
+    changes = rows // 2
+    draws = _stratified(cost, rows - changes, followed)
+    # A cost that draws, as dropout does, must draw the same for a row and for its change.
+    seed = next_seed(cost.generator) if is_random else None
+    if seed is not None and rows > 2 * changes:
+        first = _evaluate(cost, [x[:changes] for x in draws], followed, seed, check=True)
+        base = _joined(first, _evaluate(cost, [x[changes:] for x in draws], followed))
+    else:
+        base = _evaluate(cost, draws, followed, seed, check=True)
+
+    log_probs = {index: cost.laws[index].log_probs(draws[index]) for index in followed}
+    linear = _missed(cost, base, log_probs, changes, seed)
+    for index, slopes in base.slopes.items():
+        linear = linear + _guess(cost.laws[index], draws[index], slopes, log_probs[index])
+    others = [law for law in cost.learned if cost.laws.index(law) not in followed]
+    if others:
+        linear = linear + leave_one_out(base.costs, joint_log_probs(cost, draws, others))
+    return base.costs.mean(0), linear
+
+
+def _stratified(cost: Cost, count: int, followed: list[int]) -> Draws:
+    """Each choice takes one of each of `count` equal slices of its law, in an order of its own.
+
+    This is Latin hypercube sampling. Each row is still a true draw, but the slopes' errors cancel.
+    """
+    draws = []
+    with cost.drawing():
+        for index, law in enumerate(cost.laws):
+            if index not in followed or not law.is_choice:
+                draws.append(law.family.sample(torch.Size([count])))
+                continue
+            table = table_of(law.family).detach()
+            keys, offsets = torch.rand(2, *table.shape[:-1], count, device=table.device)
+            levels = ((keys.argsort() + offsets) / count).clamp(max=1 - torch.finfo(keys.dtype).eps)
+            draws.append(law.from_indices(inverted(table, levels.movedim(-1, 0)[..., None])))
+    return draws
+
+
+def _guess(law: Law, x: Tensor, slopes: Tensor, log_probs: Tensor) -> Tensor:
+    """½ g · (μ + (x - μ) log p(x)), in which only the first μ and the logarithm have gradients."""
+    mean = law.by_variable(law.family.mean.expand(1, *law.shape))[..., None]
+    rises = (slopes * (law.by_variable(x)[..., None] - mean.detach())).sum(3)
+    through_mean = (slopes.mean(0) * mean[0]).sum((1, 2))
+    through_score = (rises * log_probs[..., None]).sum(2).mean(0)
+    return (through_mean + through_score) / 2
+
+
+def _missed(
+    cost: Cost, base: Sloped, log_probs: dict[int, Tensor], count: int, seed: int | None
+) -> Tensor:
+    """½ (c(x′) - c(x) - the trapezoid's guess) (log p(x′) - log p(x)), summed over the variables.
+
+    All are drawn again. One of those that differ is changed, and it counts for them all.
+    """
+    laws = {index: cost.laws[index] for index in base.slopes}
+    draws = [x[:count] for x in base.draws]
+    again = cost.draw(count)
+    steps = {index: law.by_variable(again[index] - draws[index]) for index, law in laws.items()}
+    differs = torch.cat([step.any(-1) for step in steps.values()], -1)
+    with cost.drawing():
+        keys = torch.rand(differs.shape, device=differs.device) + differs
+    is_picked = torch.zeros_like(differs).scatter(-1, keys.argmax(-1, keepdim=True), True)
+    picks = dict(
+        zip(laws, is_picked.split([law.variables for law in laws.values()], -1), strict=True)
+    )
+
+    for index, law in laws.items():
+        old = law.by_variable(draws[index])
+        new = law.by_variable(again[index]).where(picks[index][..., None], old)
+        draws[index] = new.reshape(draws[index].shape)
+
+    changed = _evaluate(cost, draws, list(laws), seed)
+    missed = (changed.costs - base.costs[:count]).detach()
+    log_ratios: Tensor | float = 0.0
+    for index, law in laws.items():
+        step = steps[index] * picks[index][..., None]
+        slopes = (base.slopes[index][:count] + changed.slopes[index]) / 2
+        missed = missed - (slopes * step[..., None]).sum((2, 3))
+        ratios = law.log_probs(again[index]) - log_probs[index][:count]
+        log_ratios = log_ratios + ratios.where(picks[index], 0).sum(2)
+    return (missed * (differs.sum(-1) * log_ratios)[..., None]).mean(0) / 2
+
+
+def _evaluate(
+    cost: Cost, draws: Draws, wanted: list[int], seed: int | None = None, check: bool = False
+) -> Sloped:
+    """The costs stay attached to the cost's own parameters, whose `.grad` is not touched."""
+    handles = {index: torch.zeros_like(draws[index], requires_grad=True) for index in wanted}
+    with nullcontext() if seed is None else seeded(seed, draws):
+        costs = cost([x + handles[i] if i in handles else x for i, x in enumerate(draws)])
+
+    def slopes_of(total: Tensor) -> list[Tensor]:
+        """A slope that is not finite, as that of a root at 0, is no guess, and counts as 0."""
+        found = list(map(torch.zeros_like, handles.values()))
+        if total.requires_grad:
+            inputs = list(handles.values())
+            found = list(
+                torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
+            )
+        return [
+            cost.laws[index].by_variable(slope.detach().nan_to_num(0, 0, 0))
+            for index, slope in zip(handles, found, strict=True)
+        ]
+
+    if check and any(slope.flatten(0, 1)[1:].any() for slope in slopes_of(costs[0, 0].sum())):
+        raise mixed_rows()
+    by_kind = [slopes_of(total) for total in costs.sum((0, 1))]
+    slopes = [torch.stack(kinds, -1) for kinds in zip(*by_kind, strict=True)]
+    return Sloped(draws, costs, dict(zip(wanted, slopes, strict=True)))
+
+
+def _joined(first: Sloped, second: Sloped) -> Sloped:
+    return Sloped(
+        [torch.cat(pair) for pair in zip(first.draws, second.draws, strict=True)],
+        torch.cat([first.costs, second.costs]),
+        {index: torch.cat([slope, second.slopes[index]]) for index, slope in first.slopes.items()},
+    )

@@ -1,0 +1,135 @@
+"""Refusing the laws and the costs on which an estimator would be wrong."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from torchsa.actions import densities
+from torchsa.core.errors import InputError
+from torchsa.core.families import check_density, given_as, leaves_zero, support_of
+from torchsa.estimators.expectation.costs import Cost, Draws
+from torchsa.estimators.expectation.laws import Law
+from torchsa.numerics.generators import parameters_of, seeded
+
+_TRIAL_DRAWS = 1024
+_TRIAL_ENTRIES = 2**14
+"""Draws that the cost never sees show how a law behaves: so many at most, of so many numbers."""
+_CONFIRMATIONS = (0, 1, 1, 0, 1, 0, 0, 1, 1, 0, 0, 1, 0, 1, 1, 0)
+"""Which of two batches to repeat. The order has no period for a cost's own cycle to match."""
+
+
+def check_scores(cost: Cost) -> None:
+    """The score function needs draws that follow the density, and every value within reach."""
+    for law in cost.learned:
+        check_density(law.family)
+        densities.check_fixed_support(law.family)
+        check_interior(law)
+        if not getattr(support_of(law.family), "is_discrete", False):
+            draws = _trial_draws(law, cost.size)
+            densities.check_unclamped(law.family, draws)
+            check_resolution(law, draws)
+
+
+def check_interior(law: Law) -> None:
+    """At a probability or a rate of 0, some values are never drawn, though their costs matter."""
+    family: Any = law.family
+    chances = []
+    if given_as(family) == "probs":
+        is_table = family.probs.ndim > len(family.batch_shape)
+        chances = [family.probs] if is_table else [family.probs, 1 - family.probs]
+    elif isinstance(family, torch.distributions.Poisson):
+        chances = [family.rate]
+    if any(map(leaves_zero, chances)):
+        raise InputError(
+            f"{law.name} has a probability of exactly 0, whose slope this method cannot see; use "
+            "method='weak-derivative', or keep the parameters inside their range"
+        )
+
+
+def check_resolution(law: Law, draws: Tensor) -> None:
+    """Rounding must resolve a step of 1 in a count, and the spread of any other variable."""
+    if not draws.is_floating_point() or law.is_choice:
+        return
+    if getattr(support_of(law.family), "is_discrete", False):
+        dtype = law.dtype
+        is_lost = draws.abs() * torch.finfo(dtype).eps >= 2
+    else:
+        dtype = draws.dtype
+        try:
+            is_lost = law.family.mean.abs() * torch.finfo(dtype).eps > law.family.stddev
+        except NotImplementedError:
+            return
+    if is_lost.any():
+        raise InputError(
+            f"the draws of {law.name} are so large that {dtype} rounds their differences away; "
+            "build the distribution from parameters of a higher precision"
+        )
+
+
+def _trial_draws(law: Law, size: int) -> Tensor:
+    count = max(8, min(_TRIAL_DRAWS, _TRIAL_ENTRIES // size))
+    with seeded(0, parameters_of(law.family)):
+        return law.family.sample(torch.Size([count]))
+
+
+def mixed_rows() -> InputError:
+    return InputError(
+        "a row's cost depends on the other rows, as under a BatchNorm in training mode, so no "
+        "draw can be credited with it; call eval() on that layer, or use LayerNorm. If the rows "
+        "of the batch do interact, leave out separable=True"
+    )
+
+
+class NoBatchStatistics(TorchFunctionMode):
+    """Refuses a batch norm in training mode, where there is no row to spare for a trial."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is nn.functional.batch_norm and kwargs.get("training"):
+            raise mixed_rows()
+        return func(*args, **kwargs)
+
+
+@torch.no_grad()
+def check_separate_rows(cost: Cost) -> None:
+    """Evaluate one draw twice: beside low draws, and beside high ones.
+
+    If its cost differs, that may be noise. It is no noise if each batch then repeats its own.
+    """
+    if not cost.learned:
+        return
+    batches = _two_companies(cost)
+
+    def first_cost(batch: int) -> Tensor:
+        with seeded(0, batches[batch]):
+            return cost(batches[batch])[0, 0]
+
+    try:
+        low, high = firsts = first_cost(0), first_cost(1)
+    except (RuntimeError, ValueError, IndexError):  # it takes only the samples' number of rows
+        return
+    if not torch.allclose(low, high, atol=0) and all(
+        first_cost(batch).equal(firsts[batch]) for batch in _CONFIRMATIONS
+    ):
+        raise mixed_rows()
+
+
+def _two_companies(cost: Cost) -> tuple[Draws, Draws]:
+    """Two batches of two rows, which have only the first row's first problem in common."""
+    lows = []
+    highs = []
+    for law in cost.laws:
+        draws = _trial_draws(law, cost.size)
+        flat = draws.reshape(len(draws), cost.problems, -1)
+        sizes = (flat * torch.arange(1, flat.shape[2] + 1, device=flat.device)).sum(2)
+        problems = torch.arange(cost.problems, device=flat.device)
+        for batches, chosen in (lows, sizes.argmin(0)), (highs, sizes.argmax(0)):
+            rows = flat[chosen, problems].repeat(2, 1, 1)
+            rows[0, 0] = flat[0, 0]
+            batches.append(rows.view(2, *law.shape))
+    return lows, highs
