@@ -74,15 +74,18 @@ INTERNAL = {
     "Exponential": "fisher",
     "FiniteMDP": "all_costs moves stops",
     "GaussianEmission": _OVERRIDDEN,
-    "HMM": "filter_inputs free_parameters is_stationary log_densities sort_states",
+    "HMM": """
+        check_homogeneous filter_inputs free_parameters is_homogeneous is_stationary log_densities
+        moves sort_states
+    """,
     "MarkovChain": "as_mdp state_costs",
-    "Path": "clock duration ends final space stopped weighted weighted_costs weights",
+    "Path": "clock duration ends final on_host space stopped weighted weighted_costs weights",
     "PoissonEmission": _OVERRIDDEN,
     "Population": "matrices",
     "Problem": "action_space optimum score simulate",
     "RecursiveMLE": "forecast",
     "RegressionEmission": _OVERRIDDEN,
-    "Simulation": "noise observe reset step steps_until",
+    "Simulation": "apply_on_device noise observe reset step steps_until",
     "Spherical": "fisher",
     "StudentTEmission": _OVERRIDDEN,
 }

@@ -15,6 +15,7 @@ from .gym.tables import from_gymnasium as from_gymnasium
 from .hmm.emissions import CategoricalEmission as CategoricalEmission
 from .hmm.emissions import Emission as Emission
 from .hmm.emissions import GaussianEmission as GaussianEmission
+from .hmm.emissions import NegativeBinomialEmission as NegativeBinomialEmission
 from .hmm.emissions import PoissonEmission as PoissonEmission
 from .hmm.emissions import RegressionEmission as RegressionEmission
 from .hmm.emissions import StudentTEmission as StudentTEmission

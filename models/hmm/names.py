@@ -6,6 +6,7 @@ EMISSIONS: dict[str, tuple[str, dict[str, bool]]] = {
     "gaussian-full": ("GaussianEmission", {"correlated": True}),
     "student-t": ("StudentTEmission", {}),
     "poisson": ("PoissonEmission", {}),
+    "negative-binomial": ("NegativeBinomialEmission", {}),
     "categorical": ("CategoricalEmission", {}),
 }
 """For each name, a class in `torchsa.models`, and the options of its `first_guess`."""

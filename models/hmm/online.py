@@ -1,11 +1,12 @@
 """What an emission hands to the compiled loop of recursive maximum likelihood."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.numerics.compiling import vectorised
+from torchsa.numerics.compiling import spliced, vectorised
 
 ZERO_LOGIT = -1e3
 """Logits below this stand for a probability of exactly 0, and stay there."""
@@ -57,3 +58,14 @@ def exp_logit(logit: float) -> float:
     for _ in range(6):
         series *= series + 2
     return series + 1 if logit > ZERO_LOGIT else 0.0
+
+
+@spliced
+def digamma(x: float) -> float:
+    """By ψ(x) = ψ(x + 1) - 1/x up to 8, and then the asymptotic series."""
+    total = 0.0
+    while x < 8:
+        total -= 1 / x
+        x += 1
+    r = 1 / (x * x)
+    return total + math.log(x) - 1 / (2 * x) - r * (1 / 12 - r * (1 / 120 - r / 252))

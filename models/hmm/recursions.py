@@ -14,14 +14,15 @@ probability that matters underflows. They notice that, and the passes in logarit
 
 Sequence s is the rows ``starts[s]`` to ``starts[s + 1]``. `unrolling` explains the argument
 `unrolled`, for whose sake `forward` and `backward` are each one function. Rows are unsigned, to
-spare the test for a negative index.
+spare the test for a negative index. The passes in logarithms take ``transitions[row]``, the move
+into each row, or just one matrix for all.
 """
 
 import numpy as np
 from numba import carray
 
 from torchsa.models.hmm.unrolling import stack
-from torchsa.numerics.compiling import compiled, vectorised
+from torchsa.numerics.compiling import compiled, spliced, vectorised
 from torchsa.numerics.random import cumulate, invert, uniform
 
 # Above these, the product of any two is still clear of underflow.
@@ -55,17 +56,18 @@ def forward(
     starts: np.ndarray,
     filtered: np.ndarray,
     unrolled: tuple,
-) -> float:
+) -> np.ndarray:
     """Fill `filtered`, and divide `b`'s rows by their evidence.
 
-    Returns the log-likelihood, or NaN if a probability came near to underflow.
+    Returns each sequence's log-likelihood, or NaN if a probability came near to underflow.
     """
     states = len(unrolled) if len(unrolled) else len(initial)
     predicted = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
     joint = carray(stack(unrolled), states) if len(unrolled) else np.empty(states)
-    total = 0.0
-    product = 1.0
+    values = np.full(len(starts) - 1, np.nan)
     for s in range(len(starts) - 1):
+        total = 0.0
+        product = 1.0
         for j in range(states):
             predicted[j] = initial[j]
         for row in range(starts[s], starts[s + 1]):
@@ -88,12 +90,13 @@ def forward(
                 predicted[j] *= scale  # only now, so that the products need not wait for it
                 small += predicted[j] < _LEAST_PREDICTION
             if small or not evidence > _LEAST_EVIDENCE:
-                return np.nan
+                return values
             product *= evidence
             if product < _LEAST_EVIDENCE:  # a logarithm at every step would double the time
                 total += np.log(product)
                 product = 1.0
-    return total + np.log(product)
+        values[s] = total + np.log(product)
+    return values
 
 
 @vectorised
@@ -102,9 +105,13 @@ def backward(
     b: np.ndarray,
     starts: np.ndarray,
     filtered: np.ndarray,
+    weights: np.ndarray,
     unrolled: tuple,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Overwrite `b` with the smoother. Returns the derivatives in the start and the transitions."""
+    """Overwrite `b` with the smoother. Returns the derivatives in the start and the transitions.
+
+    Each sequence counts in all three by its weight.
+    """
     states = len(unrolled) if len(unrolled) else len(transition)
     d_initial = np.zeros(states)
     transposed = transition.T.copy()
@@ -117,7 +124,7 @@ def backward(
             d_transition[i, j] = 0.0
     for s in range(len(starts) - 1):
         for j in range(states):
-            beta[j] = 1.0
+            beta[j] = weights[s]
         for row in range(starts[s + 1] - 1, starts[s] - 1, -1):
             t = np.uint64(row)
             for j in range(states):
@@ -155,69 +162,113 @@ def _log_sum(a: np.ndarray, b: np.ndarray) -> float:
     return top + np.log(total)
 
 
+@spliced
+def _move(transitions: np.ndarray, row: int) -> int:
+    """Which of the transitions leads into the row."""
+    return row if len(transitions) > 1 else 0
+
+
 @compiled
 def log_forward(
     initial: np.ndarray,
-    transition: np.ndarray,
+    transitions: np.ndarray,
     b: np.ndarray,
     starts: np.ndarray,
     filtered: np.ndarray,
-) -> tuple[float, int]:
+) -> tuple[np.ndarray, int]:
     """As `forward`, all in logarithms. Also the first impossible row, or -1."""
-    total = 0.0
+    values = np.zeros(len(starts) - 1)
+    impossible = -1
     predicted = initial.copy()
     for s in range(len(starts) - 1):
-        for j in range(len(initial)):
-            predicted[j] = initial[j]
         for t in range(starts[s], starts[s + 1]):
+            move = transitions[_move(transitions, t)]
+            for j in range(len(initial)):
+                is_first = t == starts[s]
+                predicted[j] = initial[j] if is_first else _log_sum(filtered[t - 1], move[:, j])
             evidence = _log_sum(predicted, b[t])
+            values[s] += evidence
             if evidence == -np.inf:
-                return evidence, t
-            total += evidence
-            for j in range(len(transition)):
+                impossible = t if impossible < 0 else impossible
+                break
+            for j in range(len(initial)):
                 b[t, j] -= evidence
                 filtered[t, j] = predicted[j] + b[t, j]
-            for j in range(len(transition)):
-                predicted[j] = _log_sum(filtered[t], transition[:, j])
-    return total, -1
+    return values, impossible
 
 
 @compiled
 def log_backward(
-    transition: np.ndarray, b: np.ndarray, starts: np.ndarray, filtered: np.ndarray
+    transitions: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    filtered: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `backward`, from logarithms. The results are plain numbers."""
-    states = len(transition)
+    states = b.shape[1]
     d_initial = np.zeros(states)
-    d_transition = np.zeros((states, states))
+    d_transitions = np.zeros(transitions.shape)
     beta = np.empty(states)
     ahead = np.empty(states)
     for s in range(len(starts) - 1):
+        if weights[s] == 0:  # it may be impossible
+            b[starts[s] : starts[s + 1]] = 0.0
+            continue
         beta[:] = 0.0
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
+            move = _move(transitions, t)
             for j in range(states):
                 ahead[j] = b[t, j] + beta[j]
-                b[t, j] = np.exp(filtered[t, j] + beta[j])
+                b[t, j] = weights[s] * np.exp(filtered[t, j] + beta[j])
             for i in range(states):
-                beta[i] = _log_sum(transition[i], ahead)
+                beta[i] = _log_sum(transitions[move, i], ahead)
                 if t == starts[s]:
-                    d_initial[i] += np.exp(min(ahead[i], _LARGEST_LOG))
+                    d_initial[i] += weights[s] * np.exp(min(ahead[i], _LARGEST_LOG))
                     continue
                 for j in range(states):
                     log_term = filtered[t - 1, i] + ahead[j]
-                    d_transition[i, j] += np.exp(min(log_term, _LARGEST_LOG))
-    return d_initial, d_transition
+                    d_transitions[move, i, j] += weights[s] * np.exp(min(log_term, _LARGEST_LOG))
+    return d_initial, d_transitions
+
+
+@compiled
+def log_forward_adjoint(
+    transitions: np.ndarray, starts: np.ndarray, filtered: np.ndarray, upstream: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From derivatives in the log filter, to those in the log start, transitions and densities.
+
+    That in state j at time t is shared among the states before it, by their chances given j.
+    """
+    states = filtered.shape[1]
+    d_initial = np.zeros(states)
+    d_transitions = np.zeros(transitions.shape)
+    d_b = upstream.copy()
+    for s in range(len(starts) - 1):
+        for t in range(starts[s + 1] - 1, starts[s], -1):
+            move = _move(transitions, t)
+            for j in range(states):
+                predicted = _log_sum(filtered[t - 1], transitions[move, :, j])
+                if predicted == -np.inf:
+                    continue
+                for i in range(states):
+                    share = np.exp(filtered[t - 1, i] + transitions[move, i, j] - predicted)
+                    d_b[t - 1, i] += share * d_b[t, j]
+                    d_transitions[move, i, j] += share * d_b[t, j]
+        for j in range(states):
+            d_initial[j] += d_b[starts[s], j]
+    return d_initial, d_transitions, d_b
 
 
 @compiled
 def viterbi(
-    initial: np.ndarray, transition: np.ndarray, b: np.ndarray, starts: np.ndarray
+    initial: np.ndarray, transitions: np.ndarray, b: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
     """The likeliest states, from logarithms (Viterbi, 1967).
 
     best_t(j) = max_i (best_(t-1)(i) + log A_ij) + log b_t(j), and the path retraces the maxima.
     """
-    states = len(transition)
+    states = len(initial)
     path = np.empty(len(b), np.int64)
     came_from = np.zeros(b.shape, np.int16)
     best = np.empty(states)
@@ -227,12 +278,13 @@ def viterbi(
             best[j] = initial[j] + b[starts[s], j]
         for t in range(starts[s] + 1, starts[s + 1]):
             before, best = best, before
+            move = _move(transitions, t)
             for j in range(states):
                 top = -np.inf
                 source = 0
                 for i in range(states):
-                    if before[i] + transition[i, j] > top:
-                        top = before[i] + transition[i, j]
+                    if before[i] + transitions[move, i, j] > top:
+                        top = before[i] + transitions[move, i, j]
                         source = i
                 best[j] = top + b[t, j]
                 came_from[t, j] = source
@@ -245,15 +297,13 @@ def viterbi(
 
 @compiled
 def sample_states(rows: np.ndarray, steps: int, stream: np.uint64) -> np.ndarray:
-    """A path of the chain whose transitions are `rows`, with its start as one more row."""
+    """A path of the chain. `rows` holds its transitions, or each step's, and then its start."""
     states = rows.shape[1]
-    row_starts = np.arange(states + 2) * states
-    sums = cumulate(row_starts, rows.ravel())
+    stride = states if len(rows) > states + 1 else 0
+    sums = cumulate(np.arange(len(rows) + 1) * states, rows.ravel())
     path = np.empty(steps, np.int64)
-    state = states  # the row of the start
     for t in range(steps):
         stream, level = uniform(stream)
-        row_start = state * states
-        state = invert(sums, row_start, row_start + states, level) - row_start
-        path[t] = state
+        row_start = states * (t * stride + path[t - 1] if t else len(rows) - 1)
+        path[t] = invert(sums, row_start, row_start + states, level) - row_start
     return path

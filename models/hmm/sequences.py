@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import as_floats, as_tensor, check_finite, check_size, integer
+from torchsa.core.checks import as_floats, as_tensor, check_finite, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.models.hmm.inputs import as_array, check_column, numbered
 
@@ -26,6 +26,8 @@ class Sequences:
         starts: where each sequence that has any begins in `rows`, and then the end.
         seen: False at the gaps, or None without any.
         regressors: ``[rows, lags + covariates]``, or None.
+        covariates: ``[rows, covariates]``, whether or not they are regressors; or None.
+        device: of the input, and so of the results. All that is kept here is on the CPU.
         places: each row's position in the input, or None if that is its own.
         latest: for each sequence, its last `lags` observations, newest first.
         ids: what each sequence is called, if the input said.
@@ -40,6 +42,8 @@ class Sequences:
             raise InputError("a sequence is empty; each needs at least one observation")
         if len({part.shape[1:] for part in parts}) > 1:
             raise InputError("the sequences' observations differ in shape")
+        self.device = parts[0].device
+        self.covariates: Tensor | None = None
         self.labels = labels
         self.names = [str(name) for name in getattr(y, "columns", [])]
         self.lengths = np.array(list(map(len, parts)))
@@ -47,7 +51,8 @@ class Sequences:
         self.ids: list[Any] | None = None
         self.places: Tensor | None = None
         self.latest: Tensor | None = None
-        self._keep(parts[0] if len(parts) == 1 else torch.cat(parts), None, self.lengths)
+        rows = parts[0] if len(parts) == 1 else torch.cat(parts)
+        self._keep(rows.cpu(), None, self.lengths)
 
     def _keep(self, rows: Tensor, regressors: Tensor | None, lengths: np.ndarray) -> None:
         self.rows = rows
@@ -61,18 +66,24 @@ class Sequences:
             self.given = (regressors if self.seen is None else regressors[self.seen],)
 
     def arranged(
-        self, lags: int = 0, covariates: Any = None, ids: Any = None, times: Any = None
+        self,
+        lags: int = 0,
+        covariates: Any = None,
+        ids: Any = None,
+        times: Any = None,
+        regress: bool = True,
     ) -> "Sequences":
         """Split by `ids`, sorted by `times`, and with each row's regressors.
 
         The first `lags` rows of a sequence give only lags. A row that lacks a regressor is a gap.
+        The covariates are regressors only if `regress` says so.
         """
         if not integer(lags, "lags", least=0) and all(x is None for x in (covariates, ids, times)):
             return self
         data = copy.copy(self)
         places = torch.from_numpy(data._order(ids, times))  # noqa: SLF001
         rows = self.rows[places]
-        columns = [] if covariates is None else [self._covariates(covariates)[places]]
+        columns = []
         if lags:
             check_size(lags * rows.numel(), "the lags", "Use fewer.")
             ends = torch.from_numpy(data.lengths.cumsum())
@@ -83,9 +94,12 @@ class Sequences:
             steps = torch.arange(1, lags + 1)
             data.latest = past[(ends[:, None] - steps).clamp(min=0)].flatten(1)
             data.latest[lengths < lags] = torch.nan
-            columns = [past[used[:, None] - steps].flatten(1), *(x[used] for x in columns)]
+            columns.append(past[used[:, None] - steps].flatten(1))
             rows = rows[used]
             places = places[used]
+        if covariates is not None:
+            data.covariates = self._covariates(covariates)[places]
+            columns += [data.covariates] if regress else []
         regressors = torch.cat(columns, 1) if columns else None
         if regressors is not None and regressors.isnan().any():
             rows = rows.double().index_fill(0, regressors.isnan().any(1).nonzero()[:, 0], torch.nan)
@@ -128,7 +142,7 @@ class Sequences:
                 "covariates must be [steps] or [steps, covariates] for each sequence, with a row "
                 f"for each of its observations, not {', '.join(map(str, shapes[:3]))}"
             )
-        table = torch.cat(tables).double()
+        table = torch.cat(tables).cpu().double()
         check_finite(table.where(~table.isnan(), 0), "covariates")
         return table
 
@@ -138,8 +152,16 @@ class Sequences:
         lengths = np.diff([*np.flatnonzero(begins), len(chosen)])
         part = copy.copy(self)
         regressors = None if self.regressors is None else self.regressors[chosen]
+        part.covariates = None if self.covariates is None else self.covariates[chosen]
         part._keep(self.rows[chosen], regressors, lengths)  # noqa: SLF001
         return part
+
+    @property
+    def observed_starts(self) -> np.ndarray:
+        """As `starts`, in `observed`."""
+        if self.seen is None:
+            return self.starts
+        return np.unique(np.append(0, to_numpy(self.seen).cumsum())[self.starts])
 
     def one(self) -> Tensor:
         """The rows, which must be a single sequence."""
@@ -156,6 +178,7 @@ class Sequences:
             blank = torch.nan if result.is_floating_point() else -1
             whole = result.new_full((int(self.lengths.sum()), *result.shape[1:]), blank)
             result = whole.index_put((self.places,), result)
+        result = result.to(self.device)
         return result if self.form == "one" else self.each(result.split(self.lengths.tolist()))
 
     def each(self, results: Any) -> Any:

@@ -22,7 +22,7 @@ class ActionCache:
     """Remembers each state's action, so that only states not seen before reach the network.
 
     Stocks and queues return to the same few thousand states, and a look-up takes a small part of
-    a network's time. Where states do not repeat, it steps aside.
+    a network's time. Where states do not repeat, or are on a device, it steps aside.
     """
 
     def __init__(self, decide: Callable[[Tensor], Tensor]) -> None:
@@ -32,7 +32,8 @@ class ActionCache:
         self._pays = True
 
     def __call__(self, states: Tensor, _: Any = None) -> Tensor:
-        if not self._pays or row_bytes(states) > _WIDEST_STATE or len(states) > _CAPACITY:
+        fits = row_bytes(states) <= _WIDEST_STATE and len(states) <= _CAPACITY
+        if not (self._pays and fits and states.device.type == "cpu"):
             return self.decide(states)
         places, new = self._learn(states)
         self._calls += 1

@@ -1,6 +1,7 @@
 """Running phantoms from the steps of a simulator's path."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size
 from torchsa.core.errors import InputError
-from torchsa.core.path import Phantoms, Plan
+from torchsa.core.path import Path, Phantoms, Plan
 from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.graph_phantoms import GraphPhantoms
 from torchsa.models.simulators.ledger import NEGLIGIBLE, Ledger
@@ -23,7 +24,11 @@ _HORIZON = 1000
 
 
 class SimulationBrancher:
-    """Restarts the simulator from the `states` of one path, which had these `ages`."""
+    """Restarts the simulator from the `states` of one path, which had these `ages`.
+
+    Attributes:
+        attached: gives the path with costs that have their gradient in the simulator's parameters.
+    """
 
     def __init__(
         self,
@@ -34,7 +39,9 @@ class SimulationBrancher:
         states: Tensor,
         ages: Tensor | None,
         seed: int,
+        attached: Callable[[Path], Path],
     ) -> None:
+        self.attached = attached
         self._problem = problem
         self._drawing = drawing
         self._likeliest = likeliest

@@ -1,18 +1,21 @@
 """Following a policy on a batched simulator."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchsa.actions import Randomness
-from torchsa.core.checks import check_finite, check_size, integer, number
+from torchsa.core.checks import check_finite, check_size, checks_at_end, integer, number
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.models.simulators.acting import actor_for, exploring_actor, likeliest_actor
 from torchsa.models.simulators.branching import SimulationBrancher
 from torchsa.models.simulators.graph_phantoms import GraphPhantoms
+from torchsa.models.simulators.own_parameters import OwnParameters
 from torchsa.numerics.generators import new_generator, next_seed
 
 if TYPE_CHECKING:
@@ -50,13 +53,15 @@ class SimulationSampler:
         self._exploration = number(exploration, "exploration", 0, 1)
         self.forgetful = forgetful
         self._generator = new_generator(seed)
-        self._states = problem.reset(chains, self._generator)
-        self._ages = torch.zeros(chains, dtype=torch.int64)
-        self._times = torch.zeros(chains, dtype=torch.float64)
+        self._states = problem.reset(chains, self._generator).detach()
+        self._own = OwnParameters(problem, chains)
+        self._ages = self._states.new_zeros(chains, dtype=torch.int64)
+        self._times = self._states.new_zeros(chains, dtype=torch.float64)
         self._taken = 0
         self._restored: Tensor | None = None
         self._restarts = problem.discount is not None and problem.time_limit is None
 
+    @eager
     @torch.no_grad()
     def sample(self, steps: int) -> Path:
         problem = self._problem
@@ -67,11 +72,16 @@ class SimulationSampler:
         self._likeliest.refresh(self._known())
         self._restored = None
         lives = self._lives()
-        rows = [self._step(lives) for _ in range(steps)]
+        with checks_at_end():
+            rows = [self._step(lives) for _ in range(steps)]
         if self.forgetful:
             self._taken += steps
         columns = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
-        states, reached, costs = (columns.pop(name) for name in ("states", "reached", "costs"))
+        states = columns.pop("states")
+        reached = columns.pop("reached")
+        attached = partial(self._own.attached, states, columns.pop("noise", None))
+        columns = {name: column.cpu() for name, column in columns.items()}
+        costs = columns.pop("costs")
         check_finite(reached, "the simulator's states")
         masks = problem.masks(states.flatten(0, 1))
         seed = next_seed(self._generator)
@@ -86,7 +96,9 @@ class SimulationSampler:
             restarts=self._restarts,
             num_states=problem.num_states if problem.tabular else None,
             markov=problem.markov,
-            branch=SimulationBrancher(problem, *actors, states, columns.get("ages"), seed),
+            branch=SimulationBrancher(
+                problem, *actors, states, columns.get("ages"), seed, attached
+            ),
             seed=seed,
             action_space=problem.action_space,
             time_limit=problem.time_limit,
@@ -113,14 +125,18 @@ class SimulationSampler:
         if not self.forgetful:
             return None
         shares = torch.linspace(*_LIVES, len(self._ages))
-        return _SHORTEST_LIFE + shares * self._taken
+        return (_SHORTEST_LIFE + shares * self._taken).to(self._ages.device)
 
     def _step(self, lives: Tensor | None) -> dict[str, Tensor]:
         """One column of the path, under the names of its fields."""
         problem = self._problem
-        step = problem.advance(self._act, self._states, Randomness(self._generator))
-        row = {"states": self._states, "actions": step.actions.cpu()}
+        actions = self._act(self._states, Randomness(self._generator))
+        noise = problem.noise(len(actions), self._generator)
+        step = problem.apply_on_device(self._states, actions, noise)
+        row = {"states": self._states, "actions": actions.to(self._states.device)}
         row |= {"reached": step.reached, "costs": step.costs}
+        if self._own.in_costs:
+            row["noise"] = noise.clone()
         if step.durations is not None:
             row["durations"] = step.durations
         if problem.time_limit:
@@ -132,25 +148,30 @@ class SimulationSampler:
         if lives is not None:
             cut |= self._ages >= lives
         ended = torch.zeros_like(cut) if step.ended is None else step.ended
-        self._restart(ended | cut)
+        if problem.episodic or self._restarts or lives is not None:
+            self._restart(ended | cut)
         return row | {"terminated": ended, "truncated": cut & ~ended}
 
     def _cut(self, durations: Tensor | None) -> Tensor:
         objective = self._problem.objective
         if self._restarts:
             levels = torch.rand(len(self._ages), generator=self._generator)
-            return levels >= objective.survival_over(durations)
+            return levels.to(self._ages.device) >= objective.survival_over(durations)
         if objective.time_limit:
             return self._ages >= objective.time_limit
-        return torch.zeros(len(self._ages), dtype=torch.bool)
+        return torch.zeros_like(self._ages, dtype=torch.bool)
 
     def _restart(self, which: Tensor) -> None:
-        count = int(which.sum())
-        if count:
+        if which.device.type != "cpu":  # to count them would wait for the device
+            fresh = self._problem.reset(len(which), self._generator)
+            self._states = fresh.where(which.view(-1, *[1] * (fresh.ndim - 1)), self._states)
+        elif count := int(which.sum()):
             fresh = self._problem.reset(count, self._generator)
             self._states = self._states.index_put((which,), fresh)
-            self._ages.masked_fill_(which, 0)
-            self._times.masked_fill_(which, 0)
+        else:
+            return
+        self._ages.masked_fill_(which, 0)
+        self._times.masked_fill_(which, 0)
 
     def state_dict(self) -> dict[str, Any]:
         state: dict[str, Any] = {
@@ -173,8 +194,8 @@ class SimulationSampler:
         if state["states"].shape != self._states.shape:
             raise InputError("the saved sampler has other chains or states than this one")
         self._states = state["states"].to(self._states, copy=True)
-        self._ages = state["ages"].clone()
-        self._times = state.get("times", self._ages).to(torch.float64, copy=True)
+        self._ages = state["ages"].to(self._ages, copy=True)
+        self._times = state.get("times", self._ages).to(self._times, copy=True)
         self._likeliest.refresh(None)
         self._restored = state["known"].to(self._states) if "known" in state else None
         self._compiled.load_state_dict(state.get("graph", {}))

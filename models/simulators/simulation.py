@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsa.actions import ActionSpace, Randomness, Real, declared_space
-from torchsa.core.checks import check_finite, integer
+from torchsa.core.checks import check_finite, integer, require
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.functions.layouts import layout_of
@@ -20,6 +20,7 @@ from torchsa.models.problem import Problem, Runs, Score
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.calendars import find_calendars
+from torchsa.models.simulators.devices import generator_device, generator_on
 from torchsa.models.simulators.outcomes import MOST_OUTCOMES
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
@@ -43,6 +44,11 @@ class Step(NamedTuple):
     """None if the simulator's episodes never terminate."""
     durations: Tensor | None
     """None if every step takes one unit of time."""
+
+    def on_host(self) -> "Step":
+        """With all but the actions and the states on the CPU."""
+        accounts = (None if part is None else part.cpu() for part in self[3:])
+        return Step(self.actions, self.reached, self.costs.cpu(), *accounts)
 
 
 class Simulation(Problem):
@@ -82,6 +88,10 @@ class Simulation(Problem):
         self.name = self._plain.name if self._plain else type(simulator).__name__
         self._check_members()
         self._read_sizes()
+        self._generator_devices = {
+            method: None if self._plain else generator_device(simulator, method, _TRIAL_ROWS)
+            for method in ("reset", "noise")
+        }
         self.markov = bool(self._member("markov", self._member("observe") is None))
         self.timed = callable(self._member("duration"))
         if discount is None:
@@ -265,18 +275,24 @@ class Simulation(Problem):
         return self.apply(states, actions, noise)
 
     def apply(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
+        return self.apply_on_device(states, actions, noise).on_host()
+
+    def apply_on_device(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
         """The one step that paths, phantoms and scores all take, given its actions and noise."""
         durations = self._durations(states, actions, noise) if self.timed else None
-        reached, costs, ended = self.step(states, actions, noise)
-        return Step(
-            actions, reached, costs.cpu(), None if ended is None else ended.cpu(), durations
-        )
+        return Step(actions, *self.step(states, actions, noise), durations)
 
     def reset(self, count: int, generator: torch.Generator) -> Tensor:
-        return self._batch(self.simulator.reset(count, generator), count, "reset").clone()
+        return self._batch(self._draw("reset", count, generator), count, "reset").clone()
 
     def noise(self, count: int, generator: torch.Generator) -> Tensor:
-        return self._batch(self.simulator.noise(count, generator), count, "noise")
+        return self._batch(self._draw("noise", count, generator), count, "noise")
+
+    def _draw(self, method: str, count: int, generator: torch.Generator) -> Any:
+        device = self._generator_devices[method]
+        if device is not None:
+            generator = generator_on(device, generator)
+        return getattr(self.simulator, method)(count, generator)
 
     def observe(self, state: Tensor) -> Tensor:
         observe = self._member("observe")
@@ -335,13 +351,17 @@ class Simulation(Problem):
         actions = self.action_space.for_simulator(actions, states)
         given = self.simulator.duration(states.clone(), actions.clone(), noise.clone())
         given = self._batch(given, len(states), "duration")
-        least, most = (bound.item() for bound in given.aminmax())
-        if given.numel() != len(states) or not (least >= 0 and math.isfinite(most)):
-            raise InputError(
+
+        def fault() -> str:
+            return (
                 f"{self.name}.duration must give one finite time from 0 for each system, but gave "
-                f"shape {list(given.shape)}, with values from {least:g} to {most:g}"
+                f"shape {list(given.shape)}, with values from {given.min():g} to {given.max():g}"
             )
-        return given.reshape(-1).to("cpu", torch.float64, copy=True)
+
+        if given.numel() != len(states):
+            raise InputError(fault())
+        require(((given >= 0) & (given < math.inf)).all(), fault)
+        return given.reshape(-1).to(torch.float64, copy=True)
 
     def _batch(self, value: Any, count: int, method: str) -> Tensor:
         if isinstance(value, Tensor) and value.shape[:1] == (count,):

@@ -33,7 +33,8 @@ class Autoregressive(Distribution):
         actions = torch.zeros(self.batch_shape[0], tries, 0, dtype=torch.int64)
         for decision in range(self.event_shape[0]):
             logits = self.conditional(actions).expand(-1, tries, -1)
-            actions = torch.cat([actions, pick(decision, logits).cpu()[..., None]], 2)
+            picked = pick(decision, logits)
+            actions = torch.cat([actions.to(picked.device), picked[..., None]], 2)
         return actions
 
     def total(self, actions: Tensor, level: Callable[[Tensor], Tensor]) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import first
+from torchsa.core.checks import first, require
 from torchsa.core.errors import InputError
 
 IMPOSSIBLE = -1e30
@@ -54,11 +54,13 @@ def _explorer(allowed: Tensor, noise: Tensor, generator: torch.Generator) -> Ten
 
 def check_allowed(allowed: Tensor) -> None:
     possible = allowed.any(-1)
-    if not possible.all():
-        raise InputError(
+    require(
+        possible.all(),
+        lambda: (
             f"row {first(~possible)[0]} of the action mask allows nothing; allow at least one "
             "action in every state, and for each decision"
-        )
+        ),
+    )
 
 
 def from_rule(values: Tensor, count: int, allowed: Tensor | None) -> Tensor:

@@ -6,9 +6,10 @@ from torch.distributions import Bernoulli, Categorical, Distribution
 
 from torchsa.actions import categorical
 from torchsa.actions.base import ActionSpace, Randomness
-from torchsa.core.checks import check_indices, check_size, integer
+from torchsa.core.checks import check_indices, check_size, integer, require
 from torchsa.core.errors import InputError
 from torchsa.core.families import reachable
+from torchsa.core.modes import widened
 from torchsa.core.policy import action_logits, action_probabilities, check_output, not_actions
 from torchsa.numerics.generators import parameters_of
 
@@ -49,17 +50,19 @@ class Numbered(ActionSpace):
 
     def restrict(self, distribution: Distribution, masks: Tensor) -> Distribution:
         logits = self._checked(action_logits(distribution))
-        if masks.shape != logits.shape or not masks.any(-1).all():
-            raise InputError(
-                f"an action mask must have one entry for each of the policy's {logits.shape[-1]} "
-                "actions, and allow at least one"
-            )
+        fault = (
+            f"an action mask must have one entry for each of the policy's {logits.shape[-1]} "
+            "actions, and allow at least one"
+        )
+        if masks.shape != logits.shape:
+            raise InputError(fault)
+        require(masks.any(-1).all(), lambda: fault)
         return Categorical(logits=categorical.masked(logits, masks), validate_args=False)
 
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
         chances = self._checked(action_probabilities(distribution))
         check_output(chances)
-        chances = chances.to(torch.promote_types(chances.dtype, torch.float32))
+        chances = widened(chances)
         return categorical.inverted(chances, randomness.like(torch.rand, chances[:, :1]))
 
     def likeliest(self, distribution: Distribution) -> Tensor:
@@ -93,7 +96,8 @@ class Numbered(ActionSpace):
             )
         columns = actions.reshape(-1, 1).long().to(chances.device)
         check_indices(columns, "the path's actions", count)
-        return chances.reshape(-1, count).expand(len(actions), -1).gather(1, columns)[:, 0].log()
+        taken = chances.reshape(-1, count).expand(len(actions), -1).gather(1, columns)
+        return widened(taken[:, 0]).log()
 
     def candidates(self, distribution: Distribution, generator: torch.Generator) -> Tensor:
         logits = action_logits(distribution).cpu()

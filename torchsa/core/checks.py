@@ -2,7 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,9 @@ SUM_TOLERANCE = 1e-5
 """How far from 1 probabilities may sum: enough for float32, or for six printed decimals."""
 MAX_ENTRIES = 250_000_000
 """The most numbers that any one table, path or batch may hold: 2 GB of float64."""
+_deferred: ContextVar[list[tuple[Tensor, Callable[[], str]]] | None] = ContextVar(
+    "deferred", default=None
+)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -100,6 +105,30 @@ def check_finite(tensor: Tensor, name: str) -> None:
         where = first(~finite)
         label = f"{name}{where}" if where else name
         raise InputError(f"{label} is {tensor[tuple(where)].item()}; it must be finite")
+
+
+def require(holds: Tensor, fault: Callable[[], str]) -> None:
+    """Refuse with the message `fault()` unless the flag holds: now, or as `checks_at_end` says."""
+    waiting = _deferred.get()
+    if waiting is not None and holds.device.type != "cpu":
+        waiting.append((holds, fault))
+    elif not holds:
+        raise InputError(fault())
+
+
+@contextmanager
+def checks_at_end() -> Iterator[None]:
+    """Inside, `require` does not wait for a device. Its flags are all read as the block ends."""
+    waiting: list[tuple[Tensor, Callable[[], str]]] = []
+    token = _deferred.set(waiting)
+    try:
+        yield
+    finally:  # an error further on may have one of these as its cause
+        _deferred.reset(token)
+        if waiting:
+            failed = ~torch.stack([holds for holds, _ in waiting]).cpu()
+            if failed.any():
+                raise InputError(waiting[first(failed)[0]][1]())
 
 
 def check_indices(values: Tensor, name: str, count: int, fix: str = "") -> None:

@@ -5,7 +5,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution, Independent, OneHotCategorical
+from torch.distributions import Bernoulli, Categorical, Distribution, Independent, OneHotCategorical
 
 from torchsa.core.errors import InputError
 from torchsa.core.graphs import moves
@@ -86,6 +86,19 @@ def check_density(law: Distribution) -> None:
         raise InputError(
             f"{type(family).__name__} draws otherwise than {parent.__name__}, but inherits its "
             "log_prob; give it its own, or use a TransformedDistribution"
+        )
+
+
+def check_actions(law: Distribution) -> None:
+    """A policy's numbered actions are drawn from its `probs`, and others by its own methods."""
+    family = unwrapped(law)
+    parent = next((kind for kind in (Bernoulli, Categorical) if isinstance(family, kind)), None)
+    if parent is None:
+        check_density(law)
+    elif not weighs_as(family, parent):
+        raise InputError(
+            f"the policy's {type(family).__name__} weighs its values otherwise than its probs; "
+            "return a plain Categorical over all the actions, with -inf as a masked one's logit"
         )
 
 

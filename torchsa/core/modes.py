@@ -65,12 +65,15 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     It runs with `fresh_casts`. A compiled module that it calls stays compiled.
     """
     uncached = fresh_casts()(function)
+    untraced: list[Callable[..., Result]] = []
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if "torch._dynamo" in sys.modules:  # importing it takes seconds
-            return torch.compiler.disable(uncached)(*args, **kwargs)
-        return uncached(*args, **kwargs)
+        if "torch._dynamo" not in sys.modules:  # nothing is compiled, and importing it is slow
+            return uncached(*args, **kwargs)
+        if not untraced:
+            untraced.append(torch.compiler.disable(uncached))
+        return untraced[0](*args, **kwargs)
 
     return call
 

@@ -1,7 +1,7 @@
 """A batch of experience: what samplers make and estimators read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -152,6 +152,16 @@ class Path:
                 raise InputError(
                     f"a path's {name} must have {axes} axes, but has shape {list(value.shape)}"
                 )
+
+    def on_host(self) -> "Path":
+        """As estimators read it: on the CPU, and with no tensor that was made in inference mode."""
+        copies = {
+            name: value.to("cpu", copy=True)
+            for name in self.__dataclass_fields__
+            if isinstance(value := getattr(self, name), Tensor)
+            and (value.device.type != "cpu" or value.is_inference())
+        }
+        return replace(self, **copies) if copies else self  # type: ignore[arg-type]
 
     @cached_property
     def space(self) -> ActionSpace:

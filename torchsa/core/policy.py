@@ -1,7 +1,6 @@
 """What the library asks of a policy: a module from observations to a distribution."""
 
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -11,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution
 
-from torchsa.core.checks import as_tensor
+from torchsa.core.checks import as_tensor, require
 from torchsa.core.errors import InputError
-from torchsa.core.families import given_as
+from torchsa.core.families import check_actions, given_as
 from torchsa.core.modes import fresh_casts, widened
 
 Policy = Callable[[Tensor], Any]
@@ -99,11 +98,13 @@ def _moved_to(policy: Policy, observations: Tensor) -> Tensor:
 
 
 def check_output(values: Tensor) -> None:
-    if not math.isfinite(values.sum().item()):
-        raise InputError(
+    require(
+        widened(values).sum().isfinite(),
+        lambda: (
             "the policy's output holds NaN or infinity; check that the states stay finite, or "
             "lower the step size and start again"
-        )
+        ),
+    )
 
 
 def action_probabilities(distribution: Distribution) -> Tensor:
@@ -154,6 +155,7 @@ def _asked_table(policy: Policy, num_states: int, num_actions: int | None) -> Te
 
         actions = Numbered(num_actions).from_rule(distribution.actions, None)
         return nn.functional.one_hot(actions, num_actions).double()
+    check_actions(distribution)
     table = action_probabilities(distribution)
     if table.shape[:-1] != (num_states,):
         raise InputError(

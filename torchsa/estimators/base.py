@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
+from torchsa.actions.densities import check_unclamped
 from torchsa.core.checks import check_finite, check_indices, first
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager, widened
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy, call_policy, policy_table
 from torchsa.core.surrogate import surrogate
 from torchsa.estimators.critic import Critic
+from torchsa.estimators.vetting import Vetting
 
 
 class Estimate(NamedTuple):
@@ -45,7 +48,9 @@ class Estimator(ABC):
         self.critic = critic
         self.state: dict[str, Any] = {}
         self.simulated_steps = 0
+        self._vetting = Vetting()
 
+    @eager
     def __call__(self, policy: Policy, path: Path) -> Tensor:
         """A scalar; with constraint costs, a vector of the cost and then each constraint."""
         if not isinstance(path, Path):
@@ -53,10 +58,14 @@ class Estimator(ABC):
                 f"call estimator(policy, path) with a Path from sampler.sample(steps), "
                 f"not {type(path).__name__}"
             )
+        path = path.on_host()
         check_finite(path.costs, "the path's costs")
         if path.constraint_costs is not None:
             check_finite(path.all_costs[1:], "the path's constraint costs")
-        value, linear = self.estimate(policy, path)
+        with self._vetting(policy, path):
+            value, linear = self.estimate(policy, path)
+        if torch.is_grad_enabled() and hasattr(path.branch, "attached"):
+            path = path.branch.attached(path)  # type: ignore[union-attr]
         if path.all_costs.requires_grad:  # the cost's own dependence on the parameters
             linear = linear + path.mean_costs().to(linear)
         loss = surrogate(value, linear)
@@ -133,9 +142,11 @@ def log_probabilities(policy: Policy, path: Path) -> Tensor:
     if path.num_states is not None and path.masks is None:
         table = checked_table(policy, path)
         pairs = (path.observations.flatten().long() * table.shape[1] + actions).to(table.device)
-        result = table.double().flatten().gather(0, pairs).log().to(table.dtype)
+        result = table.double().flatten().gather(0, pairs).log().to(widened(table).dtype)
     else:
-        result = path.space.log_prob(distribution_at(policy, path), actions)
+        distribution = distribution_at(policy, path)
+        check_unclamped(distribution, actions)
+        result = path.space.log_prob(distribution, actions)
     if not math.isfinite(result.sum(dtype=torch.float64).item()):
         raise InputError(
             f"the action at step {first(~result.isfinite())[0]} is impossible under this policy; "
@@ -147,4 +158,4 @@ def log_probabilities(policy: Policy, path: Path) -> Tensor:
 def weigh(probabilities: Tensor, weights: Tensor) -> Tensor:
     """Sum ``weights[kind] * probabilities`` for each kind of cost, in float64."""
     total = weights.to(probabilities.device).flatten(1) @ probabilities.double().flatten()
-    return total.to(probabilities.dtype)
+    return total.to(widened(probabilities).dtype)

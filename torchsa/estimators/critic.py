@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import integer, number, positive
 from torchsa.core.errors import InputError
+from torchsa.core.modes import learning
 from torchsa.core.networks import Normalizer, Perceptron
 from torchsa.core.path import Path
 from torchsa.estimators.returns import sums_ahead
@@ -54,6 +55,7 @@ class Critic:
     def __repr__(self) -> str:
         return f"Critic({self.hidden}, trace={self.trace})"
 
+    @learning()
     def prepare(self, path: Path, actions: Tensor | None = None) -> None:
         """Build the networks and give them a first lesson, unless that is done.
 
@@ -70,6 +72,7 @@ class Critic:
         elif sizes != self._sizes[:3] or (self._time and path.ages is None):
             raise InputError("this critic has learned another problem; make a new one")
 
+    @learning()
     @torch.no_grad()
     def values(self, observations: Tensor, ages: Tensor | None = None) -> Tensor:
         """``[kinds, chains, steps]``."""
@@ -77,6 +80,7 @@ class Critic:
         standard = self._value(observations.flatten(0, 1).cpu(), shift).double()
         return (standard * self._scale + self._level).T.unflatten(1, observations.shape[:2])
 
+    @learning()
     @torch.no_grad()
     def advantages(self, path: Path, actions: Tensor) -> Tensor:
         """``[kinds, steps, phantoms]``, for the features ``actions[step, phantom]``."""
@@ -96,6 +100,7 @@ class Critic:
         errors = costs + survival * ahead * ~(path.final if self._time else path.stopped) - values
         return values + sums_ahead(errors, path.ends, survival * self.trace)
 
+    @learning()
     def learn(self, path: Path, returns: Tensor, actions: Tensor | None = None) -> None:
         observations = path.observations.flatten(0, 1).cpu()
         excess = (returns - self.values(path.observations, path.ages)).flatten(1).T
@@ -109,17 +114,16 @@ class Critic:
         if actions is not None and path.space.continuous:
             self._actions.update(actions)
         size = max(_MINIBATCH, len(targets) // 16)
-        with torch.enable_grad():
-            for _ in range(self.epochs):
-                for rows in torch.randperm(len(targets), generator=self._generator).split(size):
-                    guesses = self._value(observations[rows], self._shift(ages[rows]))
-                    loss = (guesses - targets[rows]).square().mean()
-                    if actions is not None:
-                        gain = self._gain(self._advantage[0](observations[rows]), actions[rows])
-                        loss = loss + (gain - excess[rows]).square().mean()
-                    self._optimizer.zero_grad()
-                    loss.backward()
-                    self._optimizer.step()
+        for _ in range(self.epochs):
+            for rows in torch.randperm(len(targets), generator=self._generator).split(size):
+                guesses = self._value(observations[rows], self._shift(ages[rows]))
+                loss = (guesses - targets[rows]).square().mean()
+                if actions is not None:
+                    gain = self._gain(self._advantage[0](observations[rows]), actions[rows])
+                    loss = loss + (gain - excess[rows]).square().mean()
+                self._optimizer.zero_grad()
+                loss.backward()
+                self._optimizer.step()
 
     def _shift(self, ages: Tensor | None) -> Tensor | None:
         """What the time adds to the first layer."""

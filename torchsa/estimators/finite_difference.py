@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsa.core.bounds import check_inside, read_bounds
 from torchsa.core.checks import as_floats, check_size, choice, integer, number, positive
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager, widened
 from torchsa.core.parameters import Params, parameter_list, restored
 from torchsa.core.surrogate import first_order
 from torchsa.io.ranks import Ranks
@@ -74,6 +75,7 @@ class _FiniteDifference(ABC):
         self._pairs = sum(param.numel() for param in self._params)
         self._independent = 1
 
+    @eager
     def __call__(self, closure: Callable[..., Any]) -> Tensor:
         """A surrogate with the shape of the closure's result, and the mean of its values."""
         for param, box in zip(self._params, self._boxes, strict=False):
@@ -90,7 +92,8 @@ class _FiniteDifference(ABC):
             weights = differences.reshape(len(pairs), -1) @ upstream.to(differences).flatten()
             return self._gradients(key, pairs, size, weights.tolist())
 
-        return first_order(values.mean((0, 1)).to(self._params[0]), self._params, gradients)
+        mean = values.mean((0, 1)).to(widened(self._params[0].new_empty(0)))
+        return first_order(mean, self._params, gradients)
 
     def _evaluate(self, closure: Callable[..., Any], key: int, pairs: range, size: float) -> Tensor:
         """``[pairs, 2, ...]``: the closure at every probe. The ranks take the pairs in turn."""
@@ -173,10 +176,11 @@ class _FiniteDifference(ABC):
     def _gradients(self, key: int, pairs: range, size: float, weights: list[float]) -> list[Tensor]:
         """Σ weight / (θ⁺ - θ⁻) over the pairs. Near a bound that is not weight / 2Δd."""
         centres = [param.detach().reshape(-1) for param in self._params]
-        grads = [param.new_zeros(param.shape) for param in self._params]
+        grads = [widened(param.new_zeros(param.shape)) for param in self._params]
         for pair, weight in zip(pairs, weights, strict=True):
             for index, where, (plus, minus) in self._probes(centres, key, pair, size):
-                grads[index].view(-1)[where] += (weight / (plus - minus)).where(plus != minus, 0)
+                gaps = widened(plus) - widened(minus)
+                grads[index].view(-1)[where] += (weight / gaps).where(gaps != 0, 0)
         return grads
 
     def state_dict(self) -> dict[str, Any]:

@@ -11,11 +11,13 @@ from torch.distributions import Distribution
 from torchsa.actions import ActionSpace
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager
 from torchsa.core.path import Path, Phantoms, Plan
 from torchsa.core.policy import Policy, call_policy
 from torchsa.estimators.base import distribution_at
 from torchsa.estimators.phantoms.horizon import Horizon
 from torchsa.estimators.phantoms.values import RelativeValues
+from torchsa.estimators.vetting import Vetting
 from torchsa.numerics.generators import new_generator
 
 _LEAST_WEIGHT = 0.05
@@ -86,7 +88,9 @@ class Lookahead:
         self._effort_a_branch = 32.0
         self._values = RelativeValues()
         self._unmet = 0.0
+        self._vetting = Vetting()
 
+    @eager
     @torch.no_grad()
     def __call__(self, policy: Policy, path: Path) -> Advantages:
         if not isinstance(path, Path) or not hasattr(path.branch, "look_ahead"):
@@ -94,12 +98,14 @@ class Lookahead:
                 "Lookahead needs a Path from a Simulation's sampler; on a finite model or a live "
                 "system use WeakDerivative"
             )
+        path = path.on_host()
         check_finite(path.all_costs, "the path's costs")
         generator = new_generator(path.seed)
         pause, horizon = self.horizon.plan()
         states, repeats = self._size(horizon, path.space.breadth)
         steps = _stratified(_step_weights(path), states, generator)
-        actions = path.space.candidates(distribution_at(policy, path, steps), generator).cpu()
+        with self._vetting(policy, path):
+            actions = path.space.candidates(distribution_at(policy, path, steps), generator).cpu()
         brancher: Any = path.branch
         watched = min(repeats, math.ceil(_WATCHED / states))
         plan = Plan(repeats, horizon, pause, watched, self._values.of_cost)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchsa.core.checks import positive
 from torchsa.core.errors import InputError
+from torchsa.core.modes import widened
 from torchsa.io.launch import launched_rank, launched_size
 
 _TIMEOUT_SECONDS = "300"
@@ -176,7 +177,7 @@ def average_gradients(params: Iterable[Tensor]) -> None:
     learned = [param for param in params if param.requires_grad]
     if ranks.size == 1 or not learned:
         return
-    grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in learned]
+    grads = [widened(torch.zeros_like(p) if p.grad is None else p.grad.to_dense()) for p in learned]
     used = [param.grad is not None for param in learned]
     dense = [param.grad is not None and not param.grad.is_sparse for param in learned]
     parts = [*grads, torch.tensor([used, dense]).to(grads[0])]

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from torchsa.core.checks import as_floats, check_rows, to_numpy
 from torchsa.core.errors import InputError
+from torchsa.core.modes import widened
 from torchsa.io.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -121,8 +122,9 @@ def add_consensus(
         if distributed:
             pulls[:] = _pulls_between_ranks(params, own_weights, ranks)
         else:
-            rows = [param.reshape(agents, -1) for param in params]
-            pulls[:] = [mixing.to(row) @ row - row for row in rows]
+            rows = [widened(param.reshape(agents, -1)) for param in params]
+            with torch.autocast(rows[0].device.type, enabled=False):
+                pulls[:] = [mixing.to(row) @ row - row for row in rows]
 
     @torch.no_grad()
     def apply(*_: object) -> None:

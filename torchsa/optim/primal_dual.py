@@ -1,5 +1,6 @@
 """The paper's augmented-Lagrangian method for limits on long-run costs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import as_floats, check_finite, number, positive
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager, is_half, widened
+from torchsa.io.ranks import Ranks
 
 
 class PrimalDual(nn.Module):
@@ -26,6 +29,8 @@ class PrimalDual(nn.Module):
         smoothing: √ε if None.
         scales: a typical change in the cost and in each constraint, which become the units of the
             formulas above. One number serves for all.
+        distributed: under torchrun, all the ranks learn one λ from their mean constraints, so each
+            must make every call. Pass False if each has a problem of its own.
 
     Attributes:
         multipliers: λ, in units of cost for each unit of constraint.
@@ -47,6 +52,7 @@ class PrimalDual(nn.Module):
     multipliers: Tensor
     estimates: Tensor
     calls: Tensor
+    distributed = True
 
     def __init__(
         self,
@@ -56,8 +62,10 @@ class PrimalDual(nn.Module):
         step_size: float = 0.1,
         smoothing: float | None = None,
         scales: Any = 1.0,
+        distributed: bool = True,
     ) -> None:
         super().__init__()
+        self.distributed = distributed
         self.penalty = number(penalty, "penalty", 0)
         self.step_size = positive(step_size, "step_size")
         if smoothing is None:
@@ -74,6 +82,16 @@ class PrimalDual(nn.Module):
         self.register_buffer("estimates", limits.clone())
         self.register_buffer("calls", torch.zeros((), dtype=torch.int64))
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PrimalDual":
+        """A cast to half precision only moves the buffers, in which small steps would be lost."""
+
+        def convert(buffer: Tensor) -> Tensor:
+            converted = fn(buffer)
+            return buffer.to(converted.device) if is_half(converted) else converted
+
+        return super()._apply(convert, recurse)
+
+    @eager
     def forward(self, surrogates: Tensor) -> Tensor:
         if surrogates.shape != self.scales.shape:
             raise InputError(
@@ -81,17 +99,20 @@ class PrimalDual(nn.Module):
                 f"{list(surrogates.shape)}; an estimator gives one for a problem with limits"
             )
         check_finite(surrogates.detach(), "surrogates")
+        surrogates = widened(surrogates)
         cost = surrogates[0]
         constraints = surrogates[1:]
         observed = constraints.detach().to(self.limits)
+        if self.training:
+            observed = Ranks(self.distributed).mean(observed)
         estimates = self.estimates if self.calls else observed
         excess = (estimates - self.limits) * self.scales[0] / self.scales[1:].square()
         weights = (self.multipliers + self.penalty * excess).clamp(min=0)
         if self.training:
             self._step_multipliers(excess)
             self.estimates = estimates.lerp(observed, self.smoothing)
-            self.calls += 1
-        return cost + weights.to(surrogates) @ (constraints - self.limits.to(surrogates))
+            self.calls = self.calls + 1
+        return cost + (weights.to(surrogates) * (constraints - self.limits.to(surrogates))).sum()
 
     def _step_multipliers(self, excess: Tensor) -> None:
         decay = 0.0

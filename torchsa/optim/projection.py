@@ -10,6 +10,7 @@ from torch.utils.hooks import RemovableHandle
 
 from torchsa.core.bounds import read_bounds
 from torchsa.core.errors import InputError
+from torchsa.core.modes import widened
 from torchsa.core.parameters import Params, parameter_list
 
 
@@ -40,6 +41,7 @@ def _nearest_distribution(rows: Tensor) -> Tensor:
 
     This is the Euclidean projection by sorting (Held, Wolfe and Crowder, 1974).
     """
+    rows = widened(rows)
     rows = rows - rows.amax(-1, keepdim=True)  # large entries would swamp the 1
     counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
     largest_sums = rows.sort(descending=True).values.cumsum(-1)

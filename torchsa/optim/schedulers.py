@@ -11,6 +11,8 @@ from torchsa.core.checks import number, positive
 
 
 class _ClosedForm(LRScheduler, ABC):
+    """Like torch's own, it multiplies the rate that it finds, so that schedulers can be chained."""
+
     def __init__(self, optimizer: Optimizer, last_epoch: int = -1) -> None:
         for group in optimizer.param_groups:  # a NumPy scalar would not load with weights_only
             if not isinstance(group["lr"], Tensor):
@@ -20,14 +22,29 @@ class _ClosedForm(LRScheduler, ABC):
     @abstractmethod
     def _factor(self, step: int) -> float: ...
 
+    def _rates_at(self, step: int) -> list[float | Tensor]:
+        return [base * self._factor(step) for base in self.base_lrs]
+
+    def _get_closed_form_lr(self) -> list[float | Tensor]:
+        return self._rates_at(self.last_epoch)
+
     def get_lr(self) -> list[float | Tensor]:
-        return [base * self._factor(self.last_epoch) for base in self.base_lrs]
+        """Where no other scheduler has changed the rate, the closed form keeps rounding out."""
+        step = self.last_epoch
+        if step > 0 and self._step_count <= 1:  # built with a last_epoch
+            return self._rates_at(step)
+        before = self._factor(step - 1) if step > 0 else 1.0
+        now = self._factor(step)
+        return [
+            base * now if group["lr"] == base * before else group["lr"] * (now / before)
+            for group, base in zip(self.optimizer.param_groups, self.base_lrs, strict=True)
+        ]
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
-        # Under `SequentialLR` another scheduler may be the one that sets the rate.
+        # In a sequence or a chain, another scheduler may have a say in the rate.
         rates = [group["lr"] for group in self.optimizer.param_groups]
-        if self.last_epoch < 0 or rates != self.get_lr():
+        if self.last_epoch < 0 or rates != self._get_closed_form_lr():
             state["idle"] = True
         return state
 
@@ -36,7 +53,8 @@ class _ClosedForm(LRScheduler, ABC):
         idle = state.pop("idle", False)
         super().load_state_dict(state)
         if not idle and self.last_epoch >= 0:
-            for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+            rates = self._get_closed_form_lr()
+            for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
                 group["lr"] = rate
 
 

@@ -58,7 +58,7 @@ class PathGradient(GradientSource):
         return surrogate(self.job.ranks.mean(value.detach()), loss), path
 
     def backward(self, loss: Tensor) -> None:
-        loss.backward()
+        loss.backward(inputs=self.job.parameters)  # and not a simulator's own
         if self.job.ranks.size > 1:
             average_gradients(self.job.parameters)
 

@@ -13,8 +13,10 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import integer, positive
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.estimators.base import Estimator
+from torchsa.estimators.vetting import check_policy
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
 from torchsa.models.adapting import as_problem
@@ -71,6 +73,8 @@ class Trained(Score):
     saving_error: float | None = None
 
 
+@eager
+@torch.inference_mode(False)
 @torch.enable_grad()
 def train(
     problem: Any,
@@ -203,7 +207,9 @@ def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, res
         job = replace(job, trial_steps=fit_units(module, problem, derive_seed(seed, 8)))
     job.ranks.follow_leader(module.state_dict().values())
     if is_callers and job.parameters:
-        soften(module, problem.glimpse(module, derive_seed(seed, 4)))
+        glimpse = problem.glimpse(module, derive_seed(seed, 4))
+        check_policy(module, glimpse)
+        soften(module, glimpse)
     if start is not None and not resume:
         with dense_gradients(module):
             imitate(job, start)

@@ -24,7 +24,7 @@ class Ascent:
     """One model on its way up. The methods yield each log-likelihood that they reach."""
 
     def __init__(self, hmm: HMM, floor: Tensor) -> None:
-        self.hmm = hmm
+        self.hmm = hmm.eval()  # under dropout the likelihood would be another at each call
         self._floor = floor
         self.value = -math.inf
         self.iterations = 0
@@ -41,7 +41,7 @@ class Ascent:
         emission = self.hmm.emission
         has_m_step = isinstance(emission, Emission) and emission.has_m_step
         all_trained = all(param.requires_grad for param in self.hmm.parameters())
-        return has_m_step and all_trained and not self.hmm.is_stationary
+        return has_m_step and all_trained and self.hmm.is_homogeneous and not self.hmm.is_stationary
 
     def climb(self, data: Sequences, iterations: int, tolerance: float) -> Iterator[float]:
         """By EM where that can be used, and otherwise by L-BFGS."""

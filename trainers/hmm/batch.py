@@ -13,6 +13,7 @@ import torch
 
 from torchsa.core.checks import integer, to_numpy
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager, learning
 from torchsa.io.storage import File
 from torchsa.models.hmm import inputs
 from torchsa.models.hmm.emissions import Emission
@@ -61,6 +62,8 @@ class Fit:
         return None if self.data is None else information.standard_errors(self.hmm, self.data)
 
 
+@eager
+@learning()
 def fit_hmm(
     y: Any,
     model: int | Iterable[int] | HMM,
@@ -83,10 +86,10 @@ def fit_hmm(
         y: an array or a pandas object, which is one sequence, or a list of them.
         model: how many states, which come out in the order of their means. Or several numbers,
             such as ``range(1, 6)``, of which the lowest BIC wins unless a variance is floored. Or
-            an `HMM`, of which a copy is improved from where it stands.
+            an `HMM`, of which a copy is improved from where it stands, in ``eval()`` mode.
         emission: ``"gaussian"``, ``"gaussian-shared"`` (one variance for all states),
-            ``"gaussian-full"``, ``"student-t"``, ``"poisson"``, ``"categorical"``, or a subclass of
-            `Emission`.
+            ``"gaussian-full"``, ``"student-t"``, ``"poisson"``, ``"negative-binomial"``,
+            ``"categorical"``, or a subclass of `Emission`.
         lags: how many earlier observations the emission is given. The first so many rows of each
             sequence give only lags.
         covariates: ``[steps]`` or ``[steps, covariates]``, which it is given after the lags. For
@@ -135,7 +138,11 @@ def fit_hmm(
             run.log({"hmm/log_likelihood": value})
         fits = [_best_fit(search, sort_states=not isinstance(model, HMM)) for search in searches]
         fit = min(fits, key=lambda fit: (fit.floored, fit.bic))
-        run.picture("transition", fit.hmm.transition)
+        if fit.hmm.is_homogeneous:
+            run.picture("transition", fit.hmm.transition)
+    device = next(model.parameters()).device if isinstance(model, HMM) else data.device
+    for each in fits:
+        each.hmm.to(device)
     _warn_if_no_maximum(fit, iterations)
     return replace(fit, candidates=tuple(fits)) if is_choice else fit
 
@@ -151,7 +158,8 @@ def _numbers_of_states(wanted: Any, observations: int) -> list[int]:
 def _fingerprint(data: Sequences) -> str:
     checksum = zlib.crc32(to_numpy(data.rows).data)
     if data.places is not None:
-        for part in *data.given, torch.from_numpy(data.starts):
+        moving = [] if data.given or data.covariates is None else [data.covariates]
+        for part in *data.given, *moving, torch.from_numpy(data.starts):
             checksum = zlib.crc32(to_numpy(part).data, checksum)
     return f"{len(data.rows):,} rows, checksum {checksum:08x}"
 

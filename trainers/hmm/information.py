@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsa.core.modes import learning
 from torchsa.models.hmm.emissions import Emission
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences
@@ -28,6 +29,7 @@ _HELD = 0.1
 """A quantity rests on a boundary if such parameters have this share in it."""
 
 
+@learning()
 def standard_errors(hmm: HMM, data: Sequences) -> dict[str, Any] | None:
     """Of the transitions, and of all that the emission describes; None for too large a job.
 
@@ -39,7 +41,7 @@ def standard_errors(hmm: HMM, data: Sequences) -> dict[str, Any] | None:
     size = sum(param.numel() for param in hmm.parameters() if param.requires_grad)
     if not 0 < size <= MOST_PARAMETERS or size * len(data.rows) * hmm.num_states > MOST_WORK:
         return None
-    probe = _Probe(copy.deepcopy(hmm).double(), data)
+    probe = _Probe(copy.deepcopy(hmm).cpu().double(), data)
     curvatures, slopes, inside = zip(*map(probe.along, range(size)), strict=True)
     free = torch.tensor(inside)
     information = torch.stack(curvatures)[free][:, free]
@@ -130,7 +132,10 @@ class _Probe:
 def _estimates(hmm: HMM) -> dict[str, Any]:
     emission = hmm.emission
     describe = type(emission).describe if isinstance(emission, Emission) else Emission.describe
-    return {"transition": hmm.transition.tolist(), "emission": describe(emission)}
+    if hmm.is_homogeneous:
+        return {"transition": hmm.transition.tolist(), "emission": describe(emission)}
+    weights = {name: param.tolist() for name, param in hmm.transition_network.named_parameters()}
+    return {"transition": weights, "emission": describe(emission)}
 
 
 def _numbers(tree: Any) -> Iterator[float]:

@@ -87,6 +87,7 @@ class RecursiveMLE:
                 "use a batch fit, or StreamLoss"
             )
         if isinstance(model, HMM):
+            model.check_homogeneous("RecursiveMLE")
             self._begin(copy.deepcopy(model).cpu().double())
         else:
             _check_online_form(family.kind)

@@ -166,7 +166,7 @@ def _with_stationary_start(hmm: HMM) -> HMM:
     """It shares the model's transitions and its emission."""
     arguments = hmm.init_arguments()
     arguments["stationary"] = True
-    stationary = HMM(**arguments)
+    stationary = HMM(**arguments).train(hmm.training)
     stationary.transition_weight = hmm.transition_weight
     return stationary
 

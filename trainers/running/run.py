@@ -16,11 +16,13 @@ from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
 from torchsa.io import storage
 from torchsa.io.ranks import Ranks
+from torchsa.trainers.running.default_generators import DefaultGenerators
 from torchsa.trainers.running.event_files import Board
 from torchsa.trainers.running.terminal import Interrupts, progress_bar
 
 CHECKPOINT = "checkpoint.pt"
 _LOCK = ".lock"
+_GENERATORS = "default generators"
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL)
 _SAVE_SECONDS = 2.0
 """The least time between checkpoints, and so about the work that a crash loses."""
@@ -34,7 +36,8 @@ class Run:
     Args:
         logdir: the run's own folder, new or empty. With None, nothing is written.
         state: what to save, by name: objects with ``state_dict``, generators, tensors, and
-            dictionaries of plain values. On resuming, each is restored in place.
+            dictionaries of plain values. On resuming, each is restored in place. So are the default
+            generators of torch, NumPy and Python, if the run has drawn from them.
         settings: shown in TensorBoard. A run resumes only under the same settings, except for
             those that `may_change`.
         resume: carry on from the checkpoint in `logdir`.
@@ -69,6 +72,7 @@ class Run:
         self.logdir = None if logdir is None else pathlib.Path(logdir)
         self.step = 0
         self._state = dict(state)
+        self._generators = DefaultGenerators()
         self._settings = storage.plain(dict(settings or {}))
         self._settings["ranks"] = self._ranks.size
         self._resume = resume
@@ -191,6 +195,8 @@ class Run:
         began = time.perf_counter()
         if self.logdir is not None:
             state = storage.state_of(self._state)
+            if drawn_from := self._generators.state_dict():
+                state[_GENERATORS] = drawn_from
             content = {
                 "step": self.step,
                 "seconds": self.seconds,
@@ -240,6 +246,7 @@ class Run:
                 lambda: self._load_matching(file), part_for
             )
             storage.restore(self._state, state)
+            self._generators.load_state_dict(state.get(_GENERATORS, {}))
             self._began = time.perf_counter() - seconds
         except InputError:
             raise

@@ -3,6 +3,7 @@
 from torchsa.models.hmm.emissions.base import Emission
 from torchsa.models.hmm.emissions.categorical import CategoricalEmission
 from torchsa.models.hmm.emissions.gaussian import GaussianEmission
+from torchsa.models.hmm.emissions.negative_binomial import NegativeBinomialEmission
 from torchsa.models.hmm.emissions.poisson import PoissonEmission
 from torchsa.models.hmm.emissions.regression import RegressionEmission
 from torchsa.models.hmm.emissions.student import StudentTEmission
@@ -11,6 +12,7 @@ __all__ = [
     "CategoricalEmission",
     "Emission",
     "GaussianEmission",
+    "NegativeBinomialEmission",
     "PoissonEmission",
     "RegressionEmission",
     "StudentTEmission",

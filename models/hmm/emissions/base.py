@@ -3,7 +3,7 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
 from torchsa.models.hmm.emissions.observations import check_counts, spread
+from torchsa.models.hmm.names import EMISSIONS
 from torchsa.models.hmm.online import OnlineForm
 
 LEAST_WEIGHT = 1e-10
@@ -20,6 +21,7 @@ LEAST_WEIGHT = 1e-10
 
 _FLOOR = 1e-5
 """The least deviation, as a share of the data's. With none, the likelihood has no maximum."""
+_HALVINGS = 4
 
 
 class Emission(nn.Module, ABC):
@@ -91,7 +93,8 @@ class Emission(nn.Module, ABC):
 
     @classmethod
     def refusal_of_regressors(cls) -> InputError:
-        name = cls.__name__.removesuffix("Emission").lower()
+        names = (name for name, (kind, _) in EMISSIONS.items() if kind == cls.__name__)
+        name = next(names, cls.__name__.removesuffix("Emission").lower())
         return InputError(
             f"the --emission {name} takes no --lags or --covariate (lags=, covariates=); use "
             "gaussian or student-t, or an emission with forward(y, regressors)"
@@ -212,6 +215,29 @@ def normalised(counts: Tensor, otherwise: Tensor) -> Tensor:
     """Expected counts as rows of probabilities. A row with no weight is taken from `otherwise`."""
     total = counts.sum(-1, keepdim=True)
     return (counts / total).where(total > LEAST_WEIGHT, otherwise)
+
+
+def newton_step(
+    likelihood: Callable[[Tensor], Tensor], logs: Tensor, bounds: tuple[float, float]
+) -> Tensor:
+    """For the logarithms of shape parameters, each with a likelihood of its own.
+
+    The derivatives are differences. A step is at most 1, and is halved until it gains.
+    """
+    start = logs.detach().clamp(*bounds)
+    below, best, above = (likelihood(start + offset) for offset in (-0.01, 0, 0.01))
+    slope = (above - below) / 0.02
+    bend = (2 * best - above - below) / 0.01**2
+    step = (slope / bend).where(bend > 0, slope.sign()).clamp(-1, 1)
+    found = start
+    for _ in range(_HALVINGS):
+        tried = (start + step).clamp(*bounds)
+        gains = likelihood(tried) >= best
+        found = tried.where(gains, found)
+        if gains.all():
+            break
+        step = step.where(gains, step / 2)
+    return found
 
 
 def per_column(parameters: dict[str, Any], columns: Sequence[str]) -> dict[str, list[Any]]:

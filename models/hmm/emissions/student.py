@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
+from torchsa.models.hmm.emissions.base import newton_step
 from torchsa.models.hmm.emissions.gaussian import checked_deviations
 from torchsa.models.hmm.emissions.location import LocationEmission, standard_residual, write_slopes
-from torchsa.models.hmm.online import OnlineForm
-from torchsa.numerics.compiling import spliced, vectorised
+from torchsa.models.hmm.online import OnlineForm, digamma
+from torchsa.numerics.compiling import vectorised
 from torchsa.numerics.generators import next_seed
 
 _LOG_DF_RANGE = (math.log(0.3), math.log(10_000))
@@ -23,7 +24,6 @@ _LOG_DF_RANGE = (math.log(0.3), math.log(10_000))
 _MOST_ONLINE_LOG_DF = math.log(200)
 """The score fades as 1/ν, so a stream would never come back from further out."""
 _FIRST_DF = (8.0, 3.0, 30.0)
-_HALVINGS = 4
 
 
 class StudentTEmission(LocationEmission):
@@ -107,25 +107,10 @@ class StudentTEmission(LocationEmission):
         return floored
 
     def _raise_df(self, squares: Tensor, weights: Tensor) -> None:
-        """Newton's step in log ν, halved until it gains."""
-
         def likelihood(log_df: Tensor) -> Tensor:
             return (weights * _log_density(squares, log_df.exp())).sum(0)
 
-        start = self.log_df.detach().clamp(*_LOG_DF_RANGE)
-        below, best, above = (likelihood(start + offset) for offset in (-0.01, 0, 0.01))
-        slope = (above - below) / 0.02
-        bend = (2 * best - above - below) / 0.01**2
-        step = (slope / bend).where(bend > 0, slope.sign()).clamp(-1, 1)
-        found = start
-        for _ in range(_HALVINGS):
-            tried = (start + step).clamp(*_LOG_DF_RANGE)
-            gains = likelihood(tried) >= best
-            found = tried.where(gains, found)
-            if gains.all():
-                break
-            step = step.where(gains, step / 2)
-        assign([self.log_df], [found])
+        assign([self.log_df], [newton_step(likelihood, self.log_df, _LOG_DF_RANGE)])
 
     def online_form(self) -> OnlineForm:
         form = self._online_form(_score)
@@ -138,17 +123,6 @@ class StudentTEmission(LocationEmission):
 def _log_density(squares: Tensor, df: Tensor) -> Tensor:
     constant = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (math.pi * df).log() / 2
     return constant - (df + 1) / 2 * (squares / df).log1p()
-
-
-@spliced
-def _digamma(x: float) -> float:
-    """By ψ(x) = ψ(x + 1) - 1/x up to 8, and then the asymptotic series."""
-    total = 0.0
-    while x < 8:
-        total -= 1 / x
-        x += 1
-    r = 1 / (x * x)
-    return total + math.log(x) - 1 / (2 * x) - r * (1 / 12 - r * (1 / 120 - r / 252))
 
 
 @vectorised
@@ -166,5 +140,5 @@ def _score(
         logs[k] = constant - rows[k, size] - (df + 1) / 2 * tail
         write_slopes(y, t, k, trust * z / scale, scale, slopes, units)
         slopes[k, size] = trust * z * z - 1
-        gammas = _digamma((df + 1) / 2) - _digamma(df / 2)
+        gammas = digamma((df + 1) / 2) - digamma(df / 2)
         slopes[k, size + 1] = (df * (gammas - tail) + slopes[k, size]) / 2

@@ -121,8 +121,8 @@ def check_separate_rows(cost: Cost) -> None:
 
 def _two_companies(cost: Cost) -> tuple[Draws, Draws]:
     """Two batches of two rows, which have only the first row's first problem in common."""
-    lows = []
-    highs = []
+    lows: Draws = []
+    highs: Draws = []
     for law in cost.laws:
         draws = _trial_draws(law, cost.size)
         flat = draws.reshape(len(draws), cost.problems, -1)

@@ -25,7 +25,8 @@ class Lagrangian:
 
     def __init__(self, limits: Tensor, ranks: Ranks) -> None:
         self._ranks = ranks
-        self.dual = PrimalDual(limits, penalty=5, step_size=0.2, smoothing=1)
+        # The surrogates are already means over the ranks.
+        self.dual = PrimalDual(limits, penalty=5, step_size=0.2, smoothing=1, distributed=False)
         self._largest = torch.zeros(1 + len(limits), dtype=torch.float64)
         self._recent = torch.zeros_like(self._largest)
         self.state: dict[str, Any] = {

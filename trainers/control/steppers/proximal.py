@@ -68,7 +68,7 @@ class ProximalSteps:
         """One step. Returns an estimate of KL(π_old ‖ π) on these rows, from just before it."""
         distribution = distribution_at(self._job.policy, path, rows)
         logs = path.space.log_prob(distribution, path.actions.flatten(0, 1)[rows])
-        log_ratios = (logs - before[rows]).clamp(-20, 20)
+        log_ratios = (logs - before[rows].to(logs)).clamp(-20, 20)
         ratios = log_ratios.exp()
         costs = advantages[rows].to(ratios)
         loss = torch.maximum(ratios * costs, ratios.clamp(1 - _CLIP, 1 + _CLIP) * costs).mean()
