@@ -31,7 +31,8 @@ def assert_mean(samples, exact, bias=0.0, resolution=0.15):
 
     The errors must be small enough that an estimator wrong by `resolution` would be caught.
     """
-    samples = torch.stack(list(samples)).detach().double()
+    samples = samples if isinstance(samples, torch.Tensor) else torch.stack(list(samples))
+    samples = samples.detach().double()
     exact = torch.as_tensor(exact, dtype=torch.float64).detach()
     error, size = samples.std(0) / len(samples) ** 0.5, exact.abs().max()
     assert 4.5 * error.max() <= resolution * size, f"too noisy to tell: {error.max() / size}"

@@ -4,7 +4,6 @@ Nothing here knows an emission. `recursions` has the equations and the compiled 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -141,7 +140,7 @@ def forward_pass(
     initial: Tensor, transition: Tensor, log_densities: Tensor, starts: np.ndarray
 ) -> ForwardPass:
     """For tensors that may be those of `torch.func.grad`."""
-    return untransformed(partial(ForwardPass, starts=starts), initial, transition, log_densities)
+    return untransformed(ForwardPass, initial, transition, log_densities, starts)
 
 
 def log_likelihood(

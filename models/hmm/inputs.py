@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchsa.core.errors import InputError
 
@@ -23,7 +24,9 @@ def as_array(given: Any, name: str, labels: Sequence[str] | None = None) -> Any:
     if hasattr(given, "iloc") and given.ndim == 2:
         columns = [as_array(cells, f"column {key!r}", labels) for key, cells in given.items()]
         return np.stack(columns, 1) if columns else np.empty((len(given), 0))
-    if not (hasattr(given, "dtype") or isinstance(given, list | tuple)) or hasattr(given, "grad"):
+    if not (hasattr(given, "dtype") or isinstance(given, list | tuple)) or isinstance(
+        given, Tensor
+    ):
         return given
     cells = _cells(given)
     if cells is None or cells.dtype.kind not in "OUSMm":
@@ -40,7 +43,7 @@ def labels_in(given: Any) -> list[str] | None:
     if isinstance(given, list | tuple) and given and np.ndim(given[0]):
         found = {label for part in given for label in labels_in(part) or []}
         return sorted(found, key=_by_number_then_text) or None
-    cells = None if hasattr(given, "grad") else _cells(given)
+    cells = None if isinstance(given, Tensor) else _cells(given)
     if cells is None or cells.dtype.kind not in "OU":
         return None
     return alphabet(cell for cell in cells.flat if isinstance(cell, str)) or None
@@ -73,7 +76,8 @@ def normal_form(label: str) -> str:
 
 def check_index(given: Any) -> None:
     """Warn of a pandas index of times that does not rise."""
-    for part in given if isinstance(given, list | tuple) and np.ndim(given[:1]) > 1 else [given]:
+    is_several = isinstance(given, list | tuple) and given and np.ndim(given[0])
+    for part in given if is_several else [given]:
         index = getattr(part, "index", None) if hasattr(part, "iloc") else None
         if hasattr(index, "quarter") and not index.dropna().is_monotonic_increasing:  # type: ignore[union-attr]
             warnings.warn(

@@ -102,7 +102,7 @@ class SimulationBrancher:
         """
         problem = self._problem
         randomness = Randomness(new_generator(self._seed, 1))
-        first = actions.detach().requires_grad_()
+        first = actions.detach() + torch.zeros_like(actions, requires_grad=True)
         states = self._states[steps]
         left = self._left(steps)
         rows = torch.arange(len(steps))

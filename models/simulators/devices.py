@@ -1,42 +1,41 @@
 """Giving a simulator's `reset` and `noise` a generator on the device where they draw."""
 
 import contextlib
+import re
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsa.numerics.generators import next_seed
 
+_METHODS = ("reset", "noise")
+_WRONG_GENERATOR = re.compile(r"Expected a '(\w+)' device type for generator")
 
-def generator_device(simulator: Any, method: str, rows: int) -> torch.device | None:
-    """Where the method's generator must be, by trials on so many `rows`; None for the CPU."""
-    draw = getattr(simulator, method)
-    try:
-        drawn = draw(rows, torch.Generator())
-        devices = [drawn.device] if isinstance(drawn, Tensor) else []
-    except RuntimeError:
-        devices = _devices_of(simulator)
-    for device in devices:
-        with contextlib.suppress(RuntimeError):  # it may draw on the CPU, and move the result
-            if device.type != "cpu":
-                draw(rows, generator_on(device, torch.Generator()))
-                return device
-    return None
+
+def generator_devices(simulator: Any, rows: int) -> dict[str, torch.device]:
+    """For each method that takes a generator off the CPU, its device, by trials on so many rows.
+
+    The candidates are the simulator's `device`, those of its results, and the one that torch asks
+    for. A method that draws on the CPU, and moves the result, keeps a CPU generator.
+    """
+    named = getattr(simulator, "device", None)
+    devices = [torch.device(named)] if isinstance(named, str | torch.device) else []
+    for method in _METHODS:
+        try:
+            drawn = getattr(simulator, method)(rows, torch.Generator())
+            devices += [drawn.device] if isinstance(drawn, Tensor) else []
+        except RuntimeError as error:
+            devices += map(torch.device, _WRONG_GENERATOR.findall(str(error)))
+    found: dict[str, torch.device] = {}
+    for device in (device for device in devices if device.type != "cpu"):
+        for method in _METHODS:
+            with contextlib.suppress(RuntimeError):
+                getattr(simulator, method)(rows, generator_on(device, torch.Generator()))
+                found.setdefault(method, device)
+    return found
 
 
 def generator_on(device: torch.device, source: torch.Generator) -> torch.Generator:
     """Seeded from the `source`, so that a checkpoint needs only that one's state."""
     return torch.Generator(device).manual_seed(next_seed(source))
-
-
-def _devices_of(simulator: Any) -> list[torch.device]:
-    """Its `device`, those of its tensors, and then the machine's accelerator."""
-    members = list(getattr(simulator, "__dict__", {}).values())
-    if isinstance(simulator, nn.Module):
-        members += [*simulator.parameters(), *simulator.buffers()]
-    named = [getattr(simulator, "device", None)]
-    named += [member.device for member in members if isinstance(member, Tensor)]
-    if torch.accelerator.is_available():
-        named.append(torch.accelerator.current_accelerator())
-    return [torch.device(name) for name in named if isinstance(name, str | torch.device)]

@@ -20,7 +20,7 @@ from torchsa.models.problem import Problem, Runs, Score
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.calendars import find_calendars
-from torchsa.models.simulators.devices import generator_device, generator_on
+from torchsa.models.simulators.devices import generator_devices, generator_on
 from torchsa.models.simulators.outcomes import MOST_OUTCOMES
 from torchsa.models.simulators.rollouts import SimulationSampler
 from torchsa.numerics.generators import new_generator
@@ -88,10 +88,7 @@ class Simulation(Problem):
         self.name = self._plain.name if self._plain else type(simulator).__name__
         self._check_members()
         self._read_sizes()
-        self._generator_devices = {
-            method: None if self._plain else generator_device(simulator, method, _TRIAL_ROWS)
-            for method in ("reset", "noise")
-        }
+        self._generator_devices = {} if self._plain else generator_devices(simulator, _TRIAL_ROWS)
         self.markov = bool(self._member("markov", self._member("observe") is None))
         self.timed = callable(self._member("duration"))
         if discount is None:
@@ -289,9 +286,8 @@ class Simulation(Problem):
         return self._batch(self._draw("noise", count, generator), count, "noise")
 
     def _draw(self, method: str, count: int, generator: torch.Generator) -> Any:
-        device = self._generator_devices[method]
-        if device is not None:
-            generator = generator_on(device, generator)
+        if method in self._generator_devices:
+            generator = generator_on(self._generator_devices[method], generator)
         return getattr(self.simulator, method)(count, generator)
 
     def observe(self, state: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchsa.core.errors import InputError
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -82,8 +84,8 @@ class _Untransformed(torch.autograd.Function):
     """`torch.func` unwraps the inputs of a custom function, and suspends itself in `forward`."""
 
     @staticmethod
-    def forward(work: Callable[..., None], *tensors: Tensor) -> Tensor:
-        work(*tensors)
+    def forward(work: Callable[..., None], *arguments: Any) -> Tensor:
+        work(*arguments)
         return torch.empty(0)
 
     @staticmethod
@@ -91,8 +93,22 @@ class _Untransformed(torch.autograd.Function):
         ctx.mark_non_differentiable(output)
 
 
-def untransformed(function: Callable[..., Result], *tensors: Tensor) -> Result:
-    """``function(*tensors)`` on plain tensors. Those of `torch.func.grad` have no memory."""
+def untransformed(function: Callable[..., Result], *arguments: Any) -> Result:
+    """``function(*arguments)``, without autograd and on plain tensors.
+
+    Those of `torch.func.grad` have no memory for NumPy to read.
+    """
     results = []
-    _Untransformed.apply(lambda *plain: results.append(function(*plain)), *tensors)
+    _Untransformed.apply(lambda *plain: results.append(function(*plain)), *arguments)
     return results[0]
+
+
+def refuse_transforms(name: str) -> None:
+    """For whatever changes tensors in place, which `torch.func` forbids."""
+    try:
+        torch.empty(0, device="cpu").numpy()
+    except RuntimeError:
+        raise InputError(
+            f"{name} changes weights in place, so it cannot run under torch.func; call "
+            "backward() or torch.autograd.grad on the loss"
+        ) from None

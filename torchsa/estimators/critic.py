@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import integer, number, positive
 from torchsa.core.errors import InputError
-from torchsa.core.modes import learning
+from torchsa.core.modes import learning, refuse_transforms
 from torchsa.core.networks import Normalizer, Perceptron
 from torchsa.core.path import Path
 from torchsa.estimators.returns import sums_ahead
@@ -61,6 +61,7 @@ class Critic:
 
         With `actions`, the features of each step's action, it also learns what an action adds.
         """
+        refuse_transforms("a Critic")
         sizes = [
             path.num_states or path.observations[0, 0].numel(),
             len(path.all_costs),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsa.core.bounds import check_inside, read_bounds
 from torchsa.core.checks import as_floats, check_size, choice, integer, number, positive
 from torchsa.core.errors import InputError
-from torchsa.core.modes import eager, widened
+from torchsa.core.modes import eager, refuse_transforms, widened
 from torchsa.core.parameters import Params, parameter_list, restored
 from torchsa.core.surrogate import first_order
 from torchsa.io.ranks import Ranks
@@ -47,6 +47,7 @@ class _FiniteDifference(ABC):
     _independent: int
     """How many of the pairs probe any one coordinate."""
 
+    @eager
     def __init__(
         self,
         params: Params,
@@ -78,6 +79,7 @@ class _FiniteDifference(ABC):
     @eager
     def __call__(self, closure: Callable[..., Any]) -> Tensor:
         """A surrogate with the shape of the closure's result, and the mean of its values."""
+        refuse_transforms(type(self).__name__)
         for param, box in zip(self._params, self._boxes, strict=False):
             check_inside(param.detach(), *box, "a parameter", "use optim.project_on_box")
         size = self.perturbation / (self._calls + 1) ** self.exponent

@@ -34,6 +34,8 @@ class Pathwise(Estimator):
             raise InputError(
                 "the pathwise derivative needs real actions and a simulator; use WeakDerivative"
             )
+        if not torch.is_grad_enabled():
+            return path.mean_costs(), path.mean_costs()
         generator = new_generator(path.seed)
         size = path.costs.numel()
         steps = torch.randperm(size, generator=generator)[: self.branches]

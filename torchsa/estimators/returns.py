@@ -13,7 +13,7 @@ def sums_ahead(series: Tensor, ends: Tensor, decay: Tensor | float) -> Tensor:
 
     The decay may differ from step to step.
     """
-    decays = np.where(to_numpy(ends), 0.0, np.asarray(decay, np.float64))
+    decays = np.where(to_numpy(ends), 0.0, to_numpy(torch.as_tensor(decay, dtype=torch.float64)))
     return torch.from_numpy(_sums_ahead(to_numpy(series), decays))
 
 

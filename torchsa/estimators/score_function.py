@@ -63,7 +63,7 @@ class ScoreFunction(Estimator):
         if self.critic:
             return self._credit_by_critic(path, self.critic)
         series = np.concatenate([to_numpy(path.weighted_costs), to_numpy(path.clock)[None]])
-        ahead = sums_ahead(torch.from_numpy(series), path.ends, self._decay(path)).numpy()
+        ahead = to_numpy(sums_ahead(torch.from_numpy(series), path.ends, self._decay(path)))
         credit = ahead[:-1]
         if self.baseline:
             known = self._independent_totals(series)
@@ -84,7 +84,7 @@ class ScoreFunction(Estimator):
         """At each step, the totals of all that its action cannot have changed."""
         by_chain = series.sum(2, keepdims=True)
         totals = by_chain.sum(1, keepdims=True)
-        earlier_batches = np.asarray(self.state.get("totals", np.zeros_like(totals)))
+        earlier_batches = to_numpy(self.state.get("totals", torch.zeros(totals.shape)))
         if earlier_batches.shape != totals.shape:
             raise InputError(
                 "this estimator has seen another number of constraints; make a new one"

@@ -74,10 +74,11 @@ def triplets(
     """Run the family's rule one triplet at a time, so that no cost is called while it draws.
 
     Unless they are `coupled`, the negative parts come from a second run, on samples of its own.
+    A vector's are always coupled, since its triplet's parameter may depend on the sample.
     """
     with drawing(generator, family):
         sources = [x]
-        if not coupled:
+        if not coupled and not family.event_shape:
             sources.append(family.sample(x.shape[:1]))
         runs = [iter(rule_for(family)(family, source)) for source in sources]
     while True:

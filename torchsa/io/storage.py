@@ -135,7 +135,9 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, tuple):
         return tuple(plain(item) for item in value)
-    if value is None or isinstance(value, torch.Tensor | bool):
+    if isinstance(value, torch.Tensor):
+        return value.cpu()
+    if value is None or isinstance(value, bool):
         return value
     for kind in int, float:
         if isinstance(value, kind):  # a subclass, such as an IntEnum, would be pickled by its name

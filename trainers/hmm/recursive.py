@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsa.core.checks import check_indices, check_size, integer, number, to_numpy
 from torchsa.core.errors import InputError
+from torchsa.core.modes import eager, learning
 from torchsa.models.formats import saving
 from torchsa.models.hmm.emissions import Emission
 from torchsa.models.hmm.family import Family
@@ -110,6 +111,7 @@ class RecursiveMLE:
     def _total(self, entry: int) -> float:
         return 0.0 if self._hmm is None else float(self._state.totals[entry])
 
+    @eager
     def update(self, chunk: Any, covariates: Any = None, *, ids: Any = None) -> Tensor:
         """Learn from the next observations, and return their filtered state probabilities.
 
@@ -125,14 +127,14 @@ class RecursiveMLE:
         strands, numbers = self._strands.numbered(ids, len(y))
         rows = Rows(y, y.new_zeros(len(y), 0) if given is None else given.detach().cpu(), numbers)
         if self._hmm is not None:
-            return self._learn(rows, strands)
+            return self._learn(rows, strands).to(data.device)
         if self._waiting + len(data.observed) >= self._warm_up:
-            return self._end_warm_up(Rows.joined([*self._held, rows]), strands)
+            return self._end_warm_up(Rows.joined([*self._held, rows]), strands).to(data.device)
         Rows.joined([*self._held[:1], rows])  # refuses other covariates now
         self._held.append(rows.at(torch.arange(len(y))))
         self._strands = strands
         self._waiting += len(data.observed)
-        return self._no_rows()
+        return self._no_rows().to(data.device)
 
     def flush(self) -> Tensor:
         """End the warm-up now, and return the state probabilities of what was held back."""
@@ -208,6 +210,7 @@ class RecursiveMLE:
         return filtered
 
     @torch.no_grad()
+    @learning()
     def _fit_warm_up(self, rows: Rows) -> HMM:
         """A rough batch fit to the first `warm_up` observations, however many more `rows` holds."""
         gaps = rows.y.isnan().reshape(len(rows.y), -1).all(1)

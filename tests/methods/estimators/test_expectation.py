@@ -22,6 +22,12 @@ FAMILIES = {
     "binomial": (lambda p: d.Binomial(7, p[0]), lambda p: stats.binom(7, p[0]), [0.35], 2.5),
     "geometric": (lambda p: d.Geometric(p[0]), lambda p: stats.geom(p[0], -1), [0.3], 2.5),
     "poisson": (lambda p: d.Poisson(p[0]), lambda p: stats.poisson(p[0]), [4.5], 3.5),
+    "negative binomial": (
+        lambda p: d.NegativeBinomial(p[0], p[1]),
+        lambda p: stats.nbinom(p[0], 1 - p[1]),
+        [2.5, 0.6],
+        2.5,
+    ),
     "exponential": (lambda p: d.Exponential(p[0]), lambda p: stats.expon(0, 1 / p[0]), [0.2], 4),
     "gamma": (
         lambda p: d.Gamma(tensor(2.5), p[0]),
@@ -87,6 +93,36 @@ def test_through_a_network_and_the_costs_own_parameters(method, separable):
     assert_mean(losses, rows if separable else rows.sum())
     params = [weight, target]
     assert_mean((gradient(loss.sum(), params) for loss in losses), gradient(rows.sum(), params))
+
+
+@pytest.mark.parametrize("options", [{}, {"coupled": False}, {"evaluations": 8}], ids=str)
+def test_a_multivariate_normal_and_a_step(options):
+    """P(a · X > 1) is a normal's tail. Each of many separate problems gives an estimate."""
+    params, direction = tensor([0.5, -0.2, 1.0, 0.7, 0.6], True), tensor([1.0, -2.0])
+
+    def law(p):
+        rows = torch.stack([p[..., 2], 0 * p[..., 2], p[..., 3], p[..., 4]], -1)
+        return d.MultivariateNormal(p[..., :2], scale_tril=rows.unflatten(-1, (2, 2)))
+
+    deviation = (direction @ law(params).scale_tril).norm()
+    exact = torch.special.ndtr((direction @ params[:2] - 1) / deviation)
+    each = params.detach().repeat(30_000, 1).requires_grad_()
+    loss = expectation(
+        lambda x: (x @ direction > 1) + (x - x.detach()).sum(-1),
+        law(each),
+        generator=seeded(),
+        separable=True,
+        **(options if "evaluations" in options else options | {"samples": 2}),
+    )
+    assert_mean(torch.autograd.grad(loss.sum(), each)[0], gradient(exact, [params]))
+
+
+def test_one_hot_draws_give_the_gradient_of_numbered_ones():
+    logits, costs = tensor([[0.2, -0.5, 1.0], [0, 1, -torch.inf]], True), tensor([1.0, 5, -2])
+    for law in d.OneHotCategorical, d.OneHotCategoricalStraightThrough:
+        loss = expectation(lambda x: (x @ costs).sum(1), law(logits=logits), 3, generator=seeded())
+        exact = (logits.softmax(1) @ costs).sum()
+        torch.testing.assert_close(gradient(loss, [logits]), gradient(exact, [logits]))
 
 
 def test_leave_one_out_baseline_is_unbiased_with_two_samples():

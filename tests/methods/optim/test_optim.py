@@ -74,3 +74,33 @@ def test_a_sequence_of_schedulers_resumes_in_any_phase(stop, optimizer_first):
     for index in (0, 1) if optimizer_first else (1, 0):
         resumed[index].load_state_dict(stopped[index].state_dict())
     assert before + list(rates(resumed, 12 - stop)) == list(rates(build(), 12))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("make", "factor"),
+    [
+        (optim.PowerLawLR, lambda n: (n + 1) ** -0.602),
+        (lambda o: optim.PowerLawLR(o, 1, offset=3), lambda n: 1 / (n + 4)),
+        (lambda o: optim.SearchThenConvergeLR(o, 2), lambda n: 1 / (1 + n / 2)),
+        (optim.ConstantStepLR, lambda n: 1),
+    ],
+)
+def test_a_chain_of_schedulers_multiplies_in_either_order_and_resumes(make, factor, order):
+    def build():
+        optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=1.0)
+        makers = make, lambda o: torch.optim.lr_scheduler.LinearLR(o, 0.01, total_iters=4)
+        parts = [each(optimizer) for each in makers[::order]]
+        return optimizer, torch.optim.lr_scheduler.ChainedScheduler(parts)
+
+    optimizer, chain = build()
+    for n in range(8):
+        warmth = 0.01 + 0.99 * min(n, 4) / 4
+        assert optimizer.param_groups[0]["lr"] == pytest.approx(warmth * factor(n))
+        optimizer.step()
+        chain.step()
+        if n in (1, 5):
+            states = optimizer.state_dict(), chain.state_dict()
+            optimizer, chain = build()
+            optimizer.load_state_dict(states[0])
+            chain.load_state_dict(states[1])

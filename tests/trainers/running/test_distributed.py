@@ -25,7 +25,9 @@ def job(tmp_path_factory):
     """Processes are dear to start, so one job does what all these tests look at."""
     folder = tmp_path_factory.mktemp("ranks")
     command = [sys.executable, SCRIPT.with_name("forked_job.py"), *COMMAND]
-    environment = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"}
+    environment = (
+        os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests")}
+    )
     printed = subprocess.check_output(command, cwd=folder, env=environment, timeout=300)
     status, message = ((folder / name).read_text() for name in ("status", "message-0"))
     return types.SimpleNamespace(
@@ -61,6 +63,20 @@ def test_two_ranks_equal_one_process_given_both_paths(job):
     assert (
         first["minimum"].tolist() == pytest.approx([3] * 5, abs=0.05)
         and 740 < first["calls"] <= 750
+    )
+
+
+def test_the_ranks_learn_one_multiplier_from_their_mean_constraint(job):
+    for rank in 0, 1:
+        assert torch.load(job.folder / f"{rank}.pt")["constrained"] == pytest.approx(
+            [1, 4], abs=0.01
+        )
+
+
+def test_the_battery_on_two_ranks_gives_the_mean_of_their_gradients(job):
+    alone = runpy.run_path(SCRIPT)["battery_gradients"](2)
+    torch.testing.assert_close(
+        torch.load(job.folder / "1.pt")["battery"], alone, rtol=1e-4, atol=1e-5
     )
 
 

@@ -2,16 +2,18 @@ import enum
 import errno
 import multiprocessing
 import os
+import random
 import signal
 import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 import torch
 
 from support import assert_same_state, checkpoint, events
-from torchsa import InputError
+from torchsa import InputError, expectation
 from torchsa.trainers import Run
 from torchsa.trainers.running.run import _lock
 
@@ -180,3 +182,30 @@ def test_a_worker_that_outlives_a_killed_run_does_not_keep_its_lock(tmp_path):
     finally:
         finished.set()
         process.join()
+
+
+def test_a_loop_on_the_default_generators_resumes_exactly(tmp_path):
+    def learn(folder, total, resume=False):
+        torch.manual_seed(0)
+        np.random.seed(0)
+        random.seed(0)
+        p = torch.tensor(0.0, requires_grad=True)
+        with Run(tmp_path / folder, {"p": p}, resume=resume) as run:
+            for _ in run.steps(total):
+                scale = random.random() + np.random.normal()
+                loss = scale * expectation(torch.sin, torch.distributions.Normal(p, 1), 10)
+                p.data -= torch.autograd.grad(loss, p)[0]
+        return p.item()
+
+    with torch.random.fork_rng([]):
+        learn("broken", 10)
+        learn("broken", 10, resume=True)
+        assert learn("broken", 20, resume=True) == learn("whole", 20)
+
+
+def test_a_loop_that_never_draws_leaves_the_default_generators_alone(tmp_path):
+    count(tmp_path / "run", 2)
+    torch.rand(1)
+    before = torch.get_rng_state()
+    count(tmp_path / "run", 4, resume=True)
+    assert before.equal(torch.get_rng_state())

@@ -10,6 +10,7 @@ import sys
 import networkx
 import torch
 
+import battery
 import torchsa
 from torchsa.models import FunctionSimulator, Simulation, problems
 from torchsa.models.gym import environment
@@ -45,6 +46,29 @@ def averaged(rank):
     return [rows.is_sparse, rows.to_dense().flatten().tolist(), used.grad.item(), unused.grad]
 
 
+def constrained(rank):
+    """(x - 3)² with x ≤ 1, where the ranks see the constraint as x - 0.5 and x + 0.5."""
+    x = torch.zeros((), requires_grad=True)
+    dual, optimizer = torchsa.optim.PrimalDual([1.0]), torch.optim.SGD([x], lr=0.05)
+    for _ in range(600):
+        optimizer.zero_grad()
+        dual(torch.stack([(x - 3) ** 2, x + rank - 0.5])).backward()
+        torchsa.optim.average_gradients([x])
+        optimizer.step()
+    return [x.item(), dual.multipliers.item()]
+
+
+def battery_gradients(scale):
+    """Each estimator's gradient, of its loss times `scale`, averaged over any ranks."""
+    found = {}
+    for name, job in battery.ESTIMATORS.items():
+        module, loss = job(battery.PLAIN)
+        (scale * loss(module)).backward()
+        torchsa.optim.average_gradients(module.parameters())
+        found[name] = [param.grad for param in module.parameters()]
+    return found | {name: battery.descend(name) for name in battery.HOOKS}
+
+
 def shop(stock, order, rng):
     net = stock + order - rng.integers(3)
     return max(net, 0), abs(net)
@@ -64,6 +88,8 @@ if __name__ == "__main__":
     results = {
         "table": train(problems.two_state(), iterations=1, batch_steps=500, logdir="table").steps,
         "averaged": averaged(rank),
+        "constrained": constrained(rank),
+        "battery": battery_gradients(1 + 2 * rank),
         "spsa": spsa(distributed=True),
         "consensus": [
             consensus(0 * TARGETS[0], TARGETS[rank], distributed=True, diffusion=d)

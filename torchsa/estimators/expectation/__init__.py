@@ -13,8 +13,7 @@ from torchsa.estimators.expectation import methods, soundness
 from torchsa.estimators.expectation.costs import Cost
 from torchsa.estimators.expectation.laws import Laws
 from torchsa.estimators.expectation.slopes import with_slopes
-from torchsa.estimators.expectation.weak import weak_derivative, weak_derivative_within
-from torchsa.estimators.triplets import has_rule
+from torchsa.estimators.expectation.weak import has_rules, weak_derivative, weak_derivative_within
 
 _METHODS = ("weak-derivative", "score-function", "pathwise", "enumerate")
 _SAMPLES = 1000
@@ -60,7 +59,7 @@ def expectation(
             With no `method` it picks an unbiased one: the exact sum if that fits, the weak
             derivative with autograd's slopes as a control variate if the cost has any, and
             otherwise the score function.
-        coupled: draw X⁺ and X⁻ from common random numbers.
+        coupled: draw X⁺ and X⁻ from common random numbers. A vector variable's always are.
         separable: the batch holds separate problems, and `cost` returns ``[n, *batch_shape]``,
             each entry from its own sample alone. The result then has the batch's shape.
 
@@ -107,7 +106,7 @@ def _quietest(cost: Cost, evaluations: int, coupled: bool) -> Tensor:
     try:
         soundness.check_scores(cost)
     except InputError:
-        if not all(has_rule(law.family) for law in cost.learned):
+        if not has_rules(cost):
             raise
         return weak_derivative_within(cost, evaluations, coupled)
     return with_slopes(cost, evaluations)

@@ -187,8 +187,10 @@ def _evaluate(
             for index, slope in zip(handles, found, strict=True)
         ]
 
-    if check and any(slope.flatten(0, 1)[1:].any() for slope in slopes_of(costs[0, 0].sum())):
-        raise mixed_rows()
+    if check:  # the costs of some of the first row's problems must have no slope elsewhere
+        for slope in slopes_of(costs[0, ::2].sum()):
+            if slope[1:].any() or slope[0, 1::2].any():
+                raise mixed_rows()
     by_kind = [slopes_of(total) for total in costs.sum((0, 1))]
     slopes = [torch.stack(kinds, -1) for kinds in zip(*by_kind, strict=True)]
     return Sloped(draws, costs, dict(zip(wanted, slopes, strict=True)))

@@ -53,19 +53,17 @@ def check_resolution(law: Law, draws: Tensor) -> None:
     """Rounding must resolve a step of 1 in a count, and the spread of any other variable."""
     if not draws.is_floating_point() or law.is_choice:
         return
-    if getattr(support_of(law.family), "is_discrete", False):
-        dtype = law.dtype
-        is_lost = draws.abs() * torch.finfo(dtype).eps >= 2
-    else:
-        dtype = draws.dtype
+    sizes = draws + 1
+    unit: Tensor | float = 1.0
+    if not getattr(support_of(law.family), "is_discrete", False):
         try:
-            is_lost = law.family.mean.abs() * torch.finfo(dtype).eps > law.family.stddev
+            sizes, unit = law.family.mean, law.family.stddev
         except NotImplementedError:
             return
-    if is_lost.any():
+    if (sizes.abs() * torch.finfo(law.dtype).eps > 2 * unit).any():
         raise InputError(
-            f"the draws of {law.name} are so large that {dtype} rounds their differences away; "
-            "build the distribution from parameters of a higher precision"
+            f"the draws of {law.name} are so large that {law.dtype} rounds their differences "
+            "away; build the distribution from parameters of a higher precision"
         )
 
 
@@ -107,7 +105,7 @@ def check_separate_rows(cost: Cost) -> None:
 
     def first_cost(batch: int) -> Tensor:
         with seeded(0, batches[batch]):
-            return cost(batches[batch])[0, 0]
+            return cost(batches[batch])[0, ::2]
 
     try:
         low, high = firsts = first_cost(0), first_cost(1)
@@ -120,7 +118,7 @@ def check_separate_rows(cost: Cost) -> None:
 
 
 def _two_companies(cost: Cost) -> tuple[Draws, Draws]:
-    """Two batches of two rows, which have only the first row's first problem in common."""
+    """Two batches of two rows, which have only every other problem of the first row in common."""
     lows: Draws = []
     highs: Draws = []
     for law in cost.laws:
@@ -130,6 +128,6 @@ def _two_companies(cost: Cost) -> tuple[Draws, Draws]:
         problems = torch.arange(cost.problems, device=flat.device)
         for batches, chosen in (lows, sizes.argmin(0)), (highs, sizes.argmax(0)):
             rows = flat[chosen, problems].repeat(2, 1, 1)
-            rows[0, 0] = flat[0, 0]
+            rows[0, ::2] = flat[0, ::2]
             batches.append(rows.view(2, *law.shape))
     return lows, highs

@@ -61,6 +61,15 @@ def weak_derivative_within(cost: Cost, evaluations: int, coupled: bool) -> Tenso
     return weak_derivative(cost, 1, coupled, chosen, count / sum(swaps))
 
 
+def has_rules(cost: Cost) -> bool:
+    """Whether every parameter that needs a gradient has a weak derivative."""
+    try:
+        list(_triplets(cost, cost.draw(1), coupled=True))
+    except InputError:
+        return False
+    return True
+
+
 def _triplets(cost: Cost, draws: Draws, coupled: bool) -> Iterator[tuple[Law, Triplet]]:
     """Those whose parameter needs a gradient."""
     for law, x in zip(cost.laws, draws, strict=True):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsa.core.modes import untransformed
 from torchsa.core.path import Path, Phantoms
 from torchsa.core.policy import Policy
 from torchsa.estimators.base import distribution_at, weigh
@@ -28,6 +29,6 @@ def couple(
     steps = torch.randperm(size, generator=generator)[:count]
     taken = path.actions.flatten(0, 1)[steps]
     actions, weights = path.space.phantoms(distribution_at(policy, path, steps), taken, generator)
-    phantoms = path.branch(steps, actions, horizon)
+    phantoms = untransformed(path.branch, steps, actions, horizon)
     excess = phantoms.excess(path) * path.weights.flatten()[steps, None]
     return weigh(weights, excess * (size / count / path.duration)), phantoms
