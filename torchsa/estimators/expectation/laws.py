@@ -16,6 +16,7 @@ from torch.distributions import (
 )
 
 from torchsa.actions import densities
+from torchsa.actions.categorical import inverted
 from torchsa.core.errors import InputError
 from torchsa.core.families import given_as, is_a, unwrapped
 from torchsa.core.modes import is_half, widened
@@ -69,6 +70,13 @@ class Law:
     def log_probs(self, x: Tensor) -> Tensor:
         """``[n, problems, variables]``."""
         return self.by_variable(densities.entrywise(self.family, x)).sum(-1)
+
+    def quantiles(self, levels: Tensor) -> Tensor:
+        """The draws of a choice at these levels in [0, 1), which are ``[n, *batch_shape]``."""
+        chances = self.family.probs.detach()  # type: ignore[attr-defined]
+        if isinstance(self.family, Bernoulli):
+            return (levels < chances).to(chances)
+        return self.from_indices(inverted(chances, levels[..., None]))
 
     def from_indices(self, indices: Tensor) -> Tensor:
         """The draws that are at these places in the family's support."""

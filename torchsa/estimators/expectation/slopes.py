@@ -16,6 +16,7 @@ biased unless the cost is quadratic. So half of the rows each change one variabl
 and measure what the rule missed. The sum is unbiased whatever g is.
 """
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -23,8 +24,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, VonMises
 
-from torchsa.actions.categorical import inverted
-from torchsa.core.families import draws_as, stock_family, table_of
+from torchsa.core.families import draws_as, stock_family
 from torchsa.estimators.expectation.costs import Cost, Draws
 from torchsa.estimators.expectation.laws import Law
 from torchsa.estimators.expectation.methods import joint_log_probs, leave_one_out, score_function
@@ -93,10 +93,9 @@ def _estimate(cost: Cost, rows: int, followed: list[int], is_random: bool) -> tu
     else:
         base = _evaluate(cost, draws, followed, seed, check=True)
 
-    log_probs = {index: cost.laws[index].log_probs(draws[index]) for index in followed}
-    linear = _missed(cost, base, log_probs, changes, seed)
+    linear = _missed(cost, base, changes, seed)
     for index, slopes in base.slopes.items():
-        linear = linear + _guess(cost.laws[index], draws[index], slopes, log_probs[index])
+        linear = linear + _guess(cost.laws[index], draws[index], slopes)
     others = [law for law in cost.learned if cost.laws.index(law) not in followed]
     if others:
         linear = linear + leave_one_out(base.costs, joint_log_probs(cost, draws, others))
@@ -104,87 +103,103 @@ def _estimate(cost: Cost, rows: int, followed: list[int], is_random: bool) -> tu
 
 
 def _stratified(cost: Cost, count: int, followed: list[int]) -> Draws:
-    """Each choice takes one of each of `count` equal slices of its law, in an order of its own.
+    """Each choice is drawn at `count` evenly spaced levels, from a random one of its own.
 
-    This is Latin hypercube sampling. Each row is still a true draw, but the slopes' errors cancel.
+    This is systematic sampling. Each row is still a true draw, but the slopes' errors cancel.
     """
     draws = []
     with cost.drawing():
         for index, law in enumerate(cost.laws):
-            if index not in followed or not law.is_choice:
+            if index in followed and law.is_choice:
+                offsets = torch.rand(law.family.batch_shape, device=law.device)
+                spacing = torch.arange(count, device=law.device) / count
+                draws.append(
+                    law.quantiles((offsets + spacing.view(-1, *[1] * offsets.ndim)).frac_())
+                )
+            else:
                 draws.append(law.family.sample(torch.Size([count])))
-                continue
-            table = table_of(law.family).detach()
-            keys, offsets = torch.rand(2, *table.shape[:-1], count, device=table.device)
-            levels = ((keys.argsort() + offsets) / count).clamp(max=1 - torch.finfo(keys.dtype).eps)
-            draws.append(law.from_indices(inverted(table, levels.movedim(-1, 0)[..., None])))
     return draws
 
 
-def _guess(law: Law, x: Tensor, slopes: Tensor, log_probs: Tensor) -> Tensor:
+def _guess(law: Law, x: Tensor, slopes: Tensor) -> Tensor:
     """½ g · (μ + (x - μ) log p(x)), in which only the first μ and the logarithm have gradients."""
     mean = law.by_variable(law.family.mean.expand(1, *law.shape))[..., None]
     rises = (slopes * (law.by_variable(x)[..., None] - mean.detach())).sum(3)
-    through_mean = (slopes.mean(0) * mean[0]).sum((1, 2))
-    through_score = (rises * log_probs[..., None]).sum(2).mean(0)
-    return (through_mean + through_score) / 2
+    return ((slopes.mean(0) * mean[0]).sum((1, 2)) + _scored(law, x, rises)) / 2
 
 
-def _missed(
-    cost: Cost, base: Sloped, log_probs: dict[int, Tensor], count: int, seed: int | None
-) -> Tensor:
+def _scored(law: Law, x: Tensor, weights: Tensor) -> Tensor:
+    """``[problems, kinds]``, with the gradient of the rows' mean of Σ weight log p(x).
+
+    A choice's score in its logits is x - μ, so its rows are summed before autograd sees them.
+    """
+    if not law.is_choice:
+        return (weights * law.log_probs(x)[..., None]).sum(2).mean(0)
+    scores = law.by_variable(x - law.family.mean.detach())[..., None]
+    logits = law.by_variable(law.family.logits[None])[0, ..., None]  # type: ignore[attr-defined]
+    return ((scores * weights[:, :, :, None]).mean(0) * logits).sum((1, 2))
+
+
+def _missed(cost: Cost, base: Sloped, count: int, seed: int | None) -> Tensor:
     """½ (c(x′) - c(x) - the trapezoid's guess) (log p(x′) - log p(x)), summed over the variables.
 
     All are drawn again. One of those that differ is changed, and it counts for them all.
     """
     laws = {index: cost.laws[index] for index in base.slopes}
-    draws = [x[:count] for x in base.draws]
-    again = cost.draw(count)
-    steps = {index: law.by_variable(again[index] - draws[index]) for index, law in laws.items()}
-    differs = torch.cat([step.any(-1) for step in steps.values()], -1)
-    with cost.drawing():
-        keys = torch.rand(differs.shape, device=differs.device) + differs
-    is_picked = torch.zeros_like(differs).scatter(-1, keys.argmax(-1, keepdim=True), True)
-    picks = dict(
-        zip(laws, is_picked.split([law.variables for law in laws.values()], -1), strict=True)
+    old = [x[:count] for x in base.draws]
+    again = _stratified(cost, count, list(laws))
+    picks, differing = _pick_one(
+        cost, [law.by_variable(again[index] != old[index]).any(-1) for index, law in laws.items()]
     )
+    new = list(old)
+    for (index, law), picked in zip(laws.items(), picks, strict=True):
+        mixed = law.by_variable(again[index]).where(picked[..., None], law.by_variable(old[index]))
+        new[index] = mixed.reshape(old[index].shape)
 
-    for index, law in laws.items():
-        old = law.by_variable(draws[index])
-        new = law.by_variable(again[index]).where(picks[index][..., None], old)
-        draws[index] = new.reshape(draws[index].shape)
-
-    changed = _evaluate(cost, draws, list(laws), seed)
+    changed = _evaluate(cost, new, list(laws), seed)
     missed = (changed.costs - base.costs[:count]).detach()
-    log_ratios: Tensor | float = 0.0
     for index, law in laws.items():
-        step = steps[index] * picks[index][..., None]
-        slopes = (base.slopes[index][:count] + changed.slopes[index]) / 2
-        missed = missed - (slopes * step[..., None]).sum((2, 3))
-        ratios = law.log_probs(again[index]) - log_probs[index][:count]
-        log_ratios = log_ratios + ratios.where(picks[index], 0).sum(2)
-    return (missed * (differs.sum(-1) * log_ratios)[..., None]).mean(0) / 2
+        step = law.by_variable(new[index] - old[index])[..., None]
+        missed = (
+            missed - ((base.slopes[index][:count] + changed.slopes[index]) * step).sum((2, 3)) / 2
+        )
+    credit = (missed * differing[..., None] / 2)[:, :, None]
+    terms = []
+    for (index, law), picked in zip(laws.items(), picks, strict=True):
+        weights = credit.to(new[index]) * picked[..., None]
+        terms.append(_scored(law, new[index], weights) - _scored(law, old[index], weights))
+    return torch.stack(terms).sum(0)
+
+
+def _pick_one(cost: Cost, flags: list[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
+    """In each row and problem, keep one of all the laws' flags at random. Also their number."""
+    joined = torch.cat(flags, 2)
+    ranks = joined.cumsum(2, dtype=torch.int32)
+    counts = ranks[..., -1:]
+    with cost.drawing():
+        chosen = 1 + (torch.rand(counts.shape, device=joined.device) * counts).int()
+    return (joined & (ranks == chosen)).split([part.shape[2] for part in flags], 2), counts[..., 0]
 
 
 def _evaluate(
     cost: Cost, draws: Draws, wanted: list[int], seed: int | None = None, check: bool = False
 ) -> Sloped:
     """The costs stay attached to the cost's own parameters, whose `.grad` is not touched."""
-    handles = {index: torch.zeros_like(draws[index], requires_grad=True) for index in wanted}
+    zero = torch.zeros((), device=cost.device, requires_grad=True)
+    traced = [x + zero if index in wanted else x for index, x in enumerate(draws)]
+    inputs = [traced[index] for index in wanted]
     with nullcontext() if seed is None else seeded(seed, draws):
-        costs = cost([x + handles[i] if i in handles else x for i, x in enumerate(draws)])
+        costs = cost(traced)
 
     def slopes_of(total: Tensor) -> list[Tensor]:
         """A slope that is not finite, as that of a root at 0, is no guess, and counts as 0."""
-        found = list(map(torch.zeros_like, handles.values()))
         if total.requires_grad:
-            inputs = list(handles.values())
-            found = list(
-                torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
-            )
+            found = torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
+        else:
+            found = tuple(map(torch.zeros_like, inputs))
         return [
             cost.laws[index].by_variable(slope.detach().nan_to_num(0, 0, 0))
-            for index, slope in zip(handles, found, strict=True)
+            for index, slope in zip(wanted, found, strict=True)
         ]
 
     if check:  # the costs of some of the first row's problems must have no slope elsewhere

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Poisson, constraints
 from torch.overrides import TorchFunctionMode
 
 from torchsa.actions import densities
@@ -15,8 +16,10 @@ from torchsa.estimators.expectation.laws import Law
 from torchsa.numerics.generators import parameters_of, seeded
 
 _TRIAL_DRAWS = 1024
-_TRIAL_ENTRIES = 2**14
+_TRIAL_ENTRIES = 2**16
 """Draws that the cost never sees show how a law behaves: so many at most, of so many numbers."""
+_COMPANY = 32
+"""Draws among which to look for a low one and a high one."""
 _CONFIRMATIONS = (0, 1, 1, 0, 1, 0, 0, 1, 1, 0, 0, 1, 0, 1, 1, 0)
 """Which of two batches to repeat. The order has no period for a cost's own cycle to match."""
 
@@ -27,8 +30,10 @@ def check_scores(cost: Cost) -> None:
         check_density(law.family)
         densities.check_fixed_support(law.family)
         check_interior(law)
-        if not getattr(support_of(law.family), "is_discrete", False):
-            draws = _trial_draws(law, cost.size)
+        support = support_of(law.family)
+        if not getattr(support, "is_discrete", False):
+            count = 1 if support is constraints.real else _TRIAL_ENTRIES // law.shape.numel()
+            draws = _trial_draws(law, min(max(count, 1), _TRIAL_DRAWS))
             densities.check_unclamped(law.family, draws)
             check_resolution(law, draws)
 
@@ -40,7 +45,7 @@ def check_interior(law: Law) -> None:
     if given_as(family) == "probs":
         is_table = family.probs.ndim > len(family.batch_shape)
         chances = [family.probs] if is_table else [family.probs, 1 - family.probs]
-    elif isinstance(family, torch.distributions.Poisson):
+    elif isinstance(family, Poisson):
         chances = [family.rate]
     if any(map(leaves_zero, chances)):
         raise InputError(
@@ -67,8 +72,7 @@ def check_resolution(law: Law, draws: Tensor) -> None:
         )
 
 
-def _trial_draws(law: Law, size: int) -> Tensor:
-    count = max(8, min(_TRIAL_DRAWS, _TRIAL_ENTRIES // size))
+def _trial_draws(law: Law, count: int) -> Tensor:
     with seeded(0, parameters_of(law.family)):
         return law.family.sample(torch.Size([count]))
 
@@ -122,7 +126,7 @@ def _two_companies(cost: Cost) -> tuple[Draws, Draws]:
     lows: Draws = []
     highs: Draws = []
     for law in cost.laws:
-        draws = _trial_draws(law, cost.size)
+        draws = _trial_draws(law, min(_COMPANY, max(3, cost.most_rows)))
         flat = draws.reshape(len(draws), cost.problems, -1)
         sizes = (flat * torch.arange(1, flat.shape[2] + 1, device=flat.device)).sum(2)
         problems = torch.arange(cost.problems, device=flat.device)
