@@ -52,15 +52,12 @@ def pyro_trace_graph(cost, logits, evaluations):
     elbo.loss_and_grads(model, guide)
 
 
-def storchastic(cost, logits, evaluations, method):
+def storchastic(cost, logits, evaluations):
     import storch
 
-    if method == "DisARM":
-        sample = storch.method.DisARM("x", n_samples=evaluations)
-    else:
-        sample = storch.method.ScoreFunction(
-            "x", n_samples=evaluations, baseline_factory="batch_average"
-        )
+    sample = storch.method.ScoreFunction(
+        "x", n_samples=evaluations, baseline_factory="batch_average"
+    )
     law, one_hot = _law(storch.denote_independent(logits, 0, "rows"))
     draws = sample(law)
     names = [plate.name for plate in draws.multi_dim_plates()]
@@ -96,8 +93,7 @@ UNBIASED = {
     "torchsa": ours,
     "torchsa, score function": functools.partial(ours, method="score-function"),
     "Pyro": pyro_trace_graph,
-    "Storchastic, leave-one-out": functools.partial(storchastic, method="ScoreFunction"),
-    "Storchastic, DisARM": functools.partial(storchastic, method="DisARM"),
+    "Storchastic": storchastic,
 }
 BIASED = {"`gumbel_softmax`": gumbel_softmax, "ReinMax": reinmax}
 ESTIMATORS = UNBIASED | BIASED

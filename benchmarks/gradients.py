@@ -114,7 +114,7 @@ def _estimates(name):
     for problem, (cost, logits) in problems.items():
         if name is None:
             found[problem] = _moments([_by_conditioning(cost, logits) for _ in range(REPEATS)])
-        elif "DisARM" not in name or logits.shape[2] == 2:
+        else:
             handles = [logits.clone().requires_grad_() for _ in range(REPEATS + 100)]
             for handle in handles:
                 ESTIMATORS[name](cost, handle, EVALUATIONS)
@@ -130,8 +130,6 @@ def _in_own_processes(function, jobs):
 
 
 def _cell(estimate, reference):
-    if estimate is None:
-        return ""
     (mean, variance), (truth, noise) = estimate, reference
     truth = torch.tensor(truth)
     square = (torch.tensor(mean) - truth).square().sum().item()
@@ -151,12 +149,13 @@ def gradient_variance():
     Three costs are autoencoders of small pictures, part-way through training. The others hire
     among 60 people, with a penalty on a shortfall. None of them played a part in the design.
 
-    Pyro's is `TraceGraph_ELBO` with its decaying-average baseline. `gumbel_softmax` is
-    straight-through, and it and ReinMax have a temperature of 1.
+    Pyro's is `TraceGraph_ELBO` with its decaying-average baseline, and Storchastic's is its score
+    function with a leave-one-out baseline. `gumbel_softmax` is straight-through,
+    and it and ReinMax have a temperature of 1.
     """
     found = _in_own_processes(_estimates, [None, *ESTIMATORS])
     rows = [
-        [name, *(_cell(found[name].get(problem), found[None][problem]) for problem in PROBLEMS)]
+        [name, *(_cell(found[name][problem], found[None][problem]) for problem in PROBLEMS)]
         for name in ESTIMATORS
     ]
     return table(["estimator", *PROBLEMS], rows)
@@ -192,8 +191,7 @@ def gradient_training():
     nothing was tuned for any. The unbiased estimators take 8 evaluations a step, and the biased
     ones take 1, as they are usually run.
     """
-    names = [name for name in ESTIMATORS if "DisARM" not in name]
-    cases = [(name, latents) for latents in list(LATENTS)[1:] for name in names]
+    cases = [(name, latents) for latents in list(LATENTS)[1:] for name in ESTIMATORS]
     found = _in_own_processes(_train, [(*case, seed) for case in cases for seed in range(3)])
     rows = []
     for name, latents in cases:

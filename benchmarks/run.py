@@ -26,6 +26,7 @@ MODULES = [
     "sizes",
     "growth",
     "black_boxes",
+    "gradients",
     "neural",
     "streams",
 ]
@@ -33,25 +34,33 @@ MODULES += ["regimes", "third_party", "minimizing", "crowds", "processes"]
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 
-def preamble():
+def hardware():
     processor = re.search(r"model name\s*: (.*)", pathlib.Path("/proc/cpuinfo").read_text())
+    return (
+        f"Hardware: {processor[1] if processor else platform.machine()}, {os.cpu_count()} cores, "
+        f"no GPU used. Python {platform.python_version()} and torch {version('torch')}."
+    )
+
+
+def preamble():
     pins = (PAGE.parent.parent / "constraints.txt").name
     return (
         "# Benchmarks\n\n"
         "`make bench` measures everything here, each peer in the same run, and rewrites this page. "
         "It needs Linux.\n`.venv/bin/python benchmarks/run.py NAME` reruns one section. Times "
         "exclude imports and compiling. The estimators' variances are in\n"
-        "[Which estimator?](estimators.md). On a shared machine times differ by up to twice\n"
+        "[Which estimator?](estimators.md) and [Expectations](distributions.md)."
+        " On a shared machine times differ by up to twice\n"
         "between runs, and ratios less.\n\n"
-        f"Hardware: {processor[1] if processor else platform.machine()}, {os.cpu_count()} cores, "
-        f"no GPU used. Python {platform.python_version()}, torch {version('torch')}, and the other "
-        f"versions in `{pins}`.\n"
+        f"{hardware()} The other versions are in `{pins}`.\n"
     )
 
 
 def write(name, section):
     marker = f"\n<!-- {name} -->\n"
     page = next((p for p in PAGE.parent.glob("*.md") if marker in p.read_text("utf-8")), PAGE)
+    if page != PAGE:
+        section += f"\n{hardware()}\n"
     head, *parts = re.split(r"(\n<!-- \w+ -->\n)", page.read_text("utf-8"))
     sections = dict(zip(parts[::2], parts[1::2], strict=True)) | {marker: section}
     text = "".join(key + value for key, value in sections.items())

@@ -79,6 +79,7 @@ INTERNAL = {
         moves sort_states
     """,
     "MarkovChain": "as_mdp state_costs",
+    "NegativeBinomialEmission": _OVERRIDDEN,
     "Path": "clock duration ends final on_host space stopped weighted weighted_costs weights",
     "PoissonEmission": _OVERRIDDEN,
     "Population": "matrices",

@@ -66,7 +66,7 @@ class Heater:
 
 class Policy(nn.Sequential):
     def forward(self, x):
-        return d.Categorical(logits=super().forward(x), validate_args=False)
+        return d.Categorical(logits=super().forward(x))
 
 
 def on_draws(law, **options):

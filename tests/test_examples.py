@@ -1,8 +1,9 @@
 import runpy
 
 import pytest
+import torch
 
-from support import ROOT
+from support import ROOT, events
 
 
 def run(name):
@@ -35,3 +36,38 @@ def test_simpy_workshop_finds_the_speed_that_the_queueing_formula_gives():
     speed = example["found"].x.item()
     assert 4 / (speed - 1) + speed < 5 * 1.005
     assert abs(example["cost"] - 5) < 0.15
+
+
+@pytest.fixture
+def logged(tmp_path, monkeypatch):
+    """Runs an example in a folder of its own. Also gives a scalar's curve in TensorBoard."""
+
+    def run_and_read(name, tag):
+        monkeypatch.chdir(tmp_path)
+        with torch.random.fork_rng([]):
+            example = run(name)
+        return example, [event.value for event in events(example["run"].logdir).Scalars(tag)]
+
+    return run_and_read
+
+
+@pytest.mark.slow
+def test_the_autoencoder_uses_its_code(logged):
+    """Without one, each pixel would cost its own entropy. The pictures hold about 7 nats."""
+    example, curve = logged("discrete_autoencoder", "loss/test")
+    without = torch.distributions.Bernoulli(example["unseen"].mean(0)).entropy().sum()
+    assert len(curve) == 10 and 7 < curve[-1] < 0.5 * without
+
+
+@pytest.mark.slow
+def test_the_neural_hmm_comes_near_the_true_model(logged):
+    example, curve = logged("neural_hmm", "loss/test")
+    assert len(curve) == 300 and curve[-1] == pytest.approx(example["least"], abs=0.5)
+    assert example["hmm"].emission.rate.tolist() == pytest.approx([4, 25], rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_constrained_policy_comes_near_the_linear_programs(logged):
+    example, curve = logged("constrained_policy", "multiplier")
+    assert len(curve) == 1000 and example["score"].constraints[0] <= 1.02 * 4
+    assert example["score"].value == pytest.approx(example["best"].value, rel=0.05)

@@ -1,12 +1,15 @@
-"""Giving a simulator's `reset` and `noise` a generator on the device where they draw."""
+"""A simulator off the CPU: a generator on its device, and steps that never wait for the host."""
 
 import contextlib
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
+from torchsa.core.checks import checks_at_end
 from torchsa.numerics.generators import next_seed
 
 _METHODS = ("reset", "noise")
@@ -39,3 +42,18 @@ def generator_devices(simulator: Any, rows: int) -> dict[str, torch.device]:
 def generator_on(device: torch.device, source: torch.Generator) -> torch.Generator:
     """Seeded from the `source`, so that a checkpoint needs only that one's state."""
     return torch.Generator(device).manual_seed(next_seed(source))
+
+
+@contextlib.contextmanager
+def without_waiting(device: torch.device) -> Iterator[None]:
+    """Inside, the library's checks are read at the end, and off the CPU torch's own are skipped.
+
+    Those of a distribution's arguments are made when an estimator calls the policy.
+    """
+    validates = Distribution._validate_args  # noqa: SLF001
+    Distribution.set_default_validate_args(validates and device.type == "cpu")
+    try:
+        with checks_at_end():
+            yield
+    finally:
+        Distribution.set_default_validate_args(validates)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchsa.actions import Randomness
-from torchsa.core.checks import check_finite, check_size, checks_at_end, integer, number
+from torchsa.core.checks import check_finite, check_size, integer, number
 from torchsa.core.errors import InputError
 from torchsa.core.modes import eager
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.models.simulators.acting import actor_for, exploring_actor, likeliest_actor
 from torchsa.models.simulators.branching import SimulationBrancher
+from torchsa.models.simulators.devices import without_waiting
 from torchsa.models.simulators.graph_phantoms import GraphPhantoms
 from torchsa.models.simulators.own_parameters import OwnParameters
 from torchsa.numerics.generators import new_generator, next_seed
@@ -72,7 +73,7 @@ class SimulationSampler:
         self._likeliest.refresh(self._known())
         self._restored = None
         lives = self._lives()
-        with checks_at_end():
+        with without_waiting(self._states.device):
             rows = [self._step(lives) for _ in range(steps)]
         if self.forgetful:
             self._taken += steps
@@ -130,10 +131,10 @@ class SimulationSampler:
     def _step(self, lives: Tensor | None) -> dict[str, Tensor]:
         """One column of the path, under the names of its fields."""
         problem = self._problem
-        actions = self._act(self._states, Randomness(self._generator))
+        actions = self._act(self._states, Randomness(self._generator)).to(self._states.device)
         noise = problem.noise(len(actions), self._generator)
         step = problem.apply_on_device(self._states, actions, noise)
-        row = {"states": self._states, "actions": actions.to(self._states.device)}
+        row = {"states": self._states, "actions": actions}
         row |= {"reached": step.reached, "costs": step.costs}
         if self._own.in_costs:
             row["noise"] = noise.clone()

@@ -5,8 +5,19 @@ import functools
 import pytest
 import torch
 
-from battery import ESTIMATORS, HOOKS, Setting, assert_near, descend, estimate, flat, looked_ahead
-from torchsa import InputError
+from battery import (
+    ESTIMATORS,
+    HOOKS,
+    Policy,
+    Setting,
+    assert_near,
+    descend,
+    estimate,
+    flat,
+    looked_ahead,
+)
+from support import gradient, seeded
+from torchsa import InputError, Lookahead, expectation, models
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchsa", "ignore:.*never met")
 each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
@@ -60,6 +71,21 @@ def test_compiled(name, part):
     assert_near(estimate(name, wrap=wrap), plain(name), 1e-4)
 
 
+@pytest.mark.slow
+def test_a_compiled_cost_keeps_its_slopes():
+    """Once it has had a plain backward pass, a compiled graph refuses a retained one."""
+    torch.compiler.reset()
+    layers = Setting().layer(9, 8), torch.nn.LayerNorm(8), torch.nn.Tanh(), Setting().layer(8, 1)
+    network, logits = torch.nn.Sequential(*layers), torch.zeros(9, requires_grad=True)
+    compiled = torch.compile(network, backend="aot_eager", dynamic=True)
+    compiled(torch.rand(4, 9, requires_grad=True)).sum().backward()
+    law = torch.distributions.Bernoulli(logits=logits)
+    losses = [
+        expectation(cost, law, generator=seeded(), evaluations=8) for cost in (network, compiled)
+    ]
+    torch.testing.assert_close(*(gradient(loss.sum(), [logits]) for loss in losses))
+
+
 @each_estimator
 def test_func_grad(name):
     module, loss = ESTIMATORS[name](Setting())
@@ -89,6 +115,17 @@ def test_lookahead(setting, mode):
         moved = looked_ahead(setting)
     expected = looked_ahead(Setting())
     assert (moved - expected).norm() < 0.1 * expected.norm()
+
+
+def test_lookahead_learns_its_values_in_inference_mode():
+    def advantages():
+        policy, lookahead = Policy(Setting().layer(6, 6)), Lookahead(5000)
+        sampler = models.Simulation(models.problems.QueueingNetwork()).sampler(
+            policy, seed=0, chains=32
+        )
+        return [lookahead(policy, sampler.sample(20)).costs for _ in range(2)]
+
+    torch.testing.assert_close(torch.inference_mode()(advantages)(), advantages())
 
 
 @each_hook

@@ -140,4 +140,7 @@ def reachable(law: Distribution, table: Tensor) -> Tensor:
 
 def leaves_zero(chances: Tensor) -> bool:
     """Whether any of these is exactly 0, and has a slope."""
-    return chances.requires_grad and moves(chances[chances == 0], _UNDERFLOW)
+    try:
+        return chances.requires_grad and moves(chances[chances == 0], _UNDERFLOW)
+    except RuntimeError:  # a compiled network allows no extra pass; its zeros are taken for masks
+        return False

@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -78,6 +78,13 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         return untraced[0](*args, **kwargs)
 
     return call
+
+
+def uncompiled() -> AbstractContextManager[Any]:
+    """Inside, compiled modules and functions run as they were written."""
+    if "torch._dynamo" not in sys.modules:
+        return nullcontext()
+    return torch.compiler.set_stance("force_eager")
 
 
 class _Untransformed(torch.autograd.Function):

@@ -2,22 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from inspect import signature
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution
+from torch.distributions import Bernoulli, Categorical, Distribution
 
 from torchsa.actions.densities import check_unclamped
 from torchsa.core.checks import check_finite, check_indices, first
 from torchsa.core.errors import InputError
+from torchsa.core.families import given_as, table_of
 from torchsa.core.modes import eager, widened
 from torchsa.core.path import Path
-from torchsa.core.policy import Policy, call_policy, policy_table
+from torchsa.core.policy import HoldsTable, Policy, call_policy, policy_table
 from torchsa.core.surrogate import surrogate
 from torchsa.estimators.critic import Critic
-from torchsa.estimators.vetting import Vetting
+from torchsa.estimators.vetting import Vetting, warn_of_zeros
 
 
 class Estimate(NamedTuple):
@@ -48,7 +50,10 @@ class Estimator(ABC):
         self.critic = critic
         self.state: dict[str, Any] = {}
         self.simulated_steps = 0
-        self._vetting = Vetting()
+
+    @cached_property
+    def _vetting(self) -> Vetting:
+        return Vetting()
 
     @eager
     def __call__(self, policy: Policy, path: Path) -> Tensor:
@@ -141,11 +146,15 @@ def log_probabilities(policy: Policy, path: Path) -> Tensor:
     actions = path.actions.flatten(0, 1)
     if path.num_states is not None and path.masks is None:
         table = checked_table(policy, path)
+        if not isinstance(policy, HoldsTable):
+            warn_of_zeros(table)
         pairs = (path.observations.flatten().long() * table.shape[1] + actions).to(table.device)
         result = table.double().flatten().gather(0, pairs).log().to(widened(table).dtype)
     else:
         distribution = distribution_at(policy, path)
         check_unclamped(distribution, actions)
+        if isinstance(distribution, Categorical | Bernoulli) and given_as(distribution) == "probs":
+            warn_of_zeros(table_of(distribution))
         result = path.space.log_prob(distribution, actions)
     if not math.isfinite(result.sum(dtype=torch.float64).item()):
         raise InputError(

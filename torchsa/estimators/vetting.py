@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchsa.core.errors import InputError
-from torchsa.core.families import check_actions
+from torchsa.core.families import check_actions, leaves_zero
 from torchsa.core.modes import evaluating
 from torchsa.core.path import Path
 from torchsa.core.policy import Certain, Policy, call_policy
@@ -82,6 +82,16 @@ def check_policy(policy: Policy, path: Path) -> None:
     first, again, other = (outputs(early, seed) for seed in (0, 0, 1))
     if _differ(again, other) and not _differ(first, again):
         _warn("dropout, or another random layer")
+
+
+def warn_of_zeros(table: Tensor) -> None:
+    """For an estimator that knows only the actions on the path."""
+    if leaves_zero(table):
+        warnings.warn(
+            "an action has a probability of exactly 0, so it is never tried, and its slope is "
+            "missing; use WeakDerivative('coupled'), or keep the probabilities above 0",
+            stacklevel=2,
+        )
 
 
 def _differ(first: list[Tensor], second: list[Tensor]) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsa.core.checks import choice, integer, number
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
-from torchsa.core.policy import Policy
+from torchsa.core.policy import HoldsTable, Policy
 from torchsa.estimators.base import (
     Estimator,
     checked_table,
@@ -21,6 +21,7 @@ from torchsa.estimators.critic import Critic
 from torchsa.estimators.phantoms.coupled import couple
 from torchsa.estimators.phantoms.pasted import paste
 from torchsa.estimators.phantoms.pooled import Counts, pool
+from torchsa.estimators.vetting import warn_of_zeros
 from torchsa.numerics.generators import new_generator
 
 _PHANTOMS = ("pooled", "pasted", "coupled", "critic")
@@ -93,6 +94,8 @@ class WeakDerivative(Estimator):
             self._report(phantoms.started, phantoms.unmet)
             return path.mean_costs(), linear
         table = _masked(checked_table(policy, path), path)
+        if not (self.memory or isinstance(policy, HoldsTable)):
+            warn_of_zeros(table)
         if self.phantoms == "pooled":
             estimate = pool(table, path, self._counts(path, table))
         else:

@@ -38,8 +38,11 @@ def seeded(seed: int, tensors: Iterable[Tensor]) -> Iterator[None]:
     with torch.random.fork_rng(devices, device_type=device_type):
         torch.default_generator.manual_seed(seed)
         for device in devices:
-            state = torch.Generator(device).manual_seed(seed).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
+            module = torch.get_device_module(device)
+            try:
+                module.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+            except NotImplementedError:  # a back end that has only its default generator
+                module.manual_seed_all(seed)
         yield
 
 

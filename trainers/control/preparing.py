@@ -1,7 +1,6 @@
 """What any module needs round its training, whichever layers it has."""
 
 import contextlib
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchsa.core.errors import InputError
+from torchsa.core.modes import uncompiled
 from torchsa.core.networks import Normalizer
 from torchsa.core.path import Path
 from torchsa.core.policy import call_policy
@@ -82,8 +82,7 @@ def update_statistics(job: Job, path: Path) -> None:
     if job.problem.num_states is not None:
         observations = observations[:: 1 + len(observations) // _NUMBERED_ROWS]
     with contextlib.ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:  # a compiled graph would not call the hooks
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(uncompiled())  # a compiled graph would not call the hooks
         for module in followers:
             stack.enter_context(module.register_forward_pre_hook(_follow, with_kwargs=True))
         call_policy(job.policy, observations)

@@ -155,7 +155,7 @@ def test_a_bernoulli_that_cannot_be_one_is_not_tried():
     assert slopes(lambda x: 1 / (1 - x), lambda z: d.Bernoulli(logits=z), -math.inf) == [0]
 
 
-def test_coupled_phantoms_try_an_action_of_probability_zero():
+def test_an_action_of_probability_zero_is_tried_or_warned_of():
     table = tensor([[0.5, 0.5, 0]], True)
     mdp = models.FiniteMDP(torch.ones(3, 1, 1), [[1.0, 2, -10]])
 
@@ -164,6 +164,11 @@ def test_coupled_phantoms_try_an_action_of_probability_zero():
 
     loss = WeakDerivative("coupled")(policy, mdp.sampler(policy, seed=0).sample(50))
     assert gradient(loss, [table]).tolist() == pytest.approx([-0.5, 0.5, -11.5])
+    for estimator in ScoreFunction(), WeakDerivative(), WeakDerivative("pasted"):
+        with pytest.warns(UserWarning, match="exactly 0"):
+            estimate_on(mdp, policy, estimator)
+    with pytest.warns(UserWarning, match="exactly 0"):
+        estimate_on(models.Simulation(Shop()), lambda x: d.Categorical(table.expand(len(x), 3)))
 
 
 def fair(z):

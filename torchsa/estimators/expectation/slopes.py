@@ -25,6 +25,7 @@ from torch import Tensor
 from torch.distributions import Categorical, VonMises
 
 from torchsa.core.families import draws_as, stock_family
+from torchsa.core.modes import uncompiled
 from torchsa.estimators.expectation.costs import Cost, Draws
 from torchsa.estimators.expectation.laws import Law
 from torchsa.estimators.expectation.methods import joint_log_probs, leave_one_out, score_function
@@ -184,11 +185,14 @@ def _pick_one(cost: Cost, flags: list[Tensor]) -> tuple[Sequence[Tensor], Tensor
 def _evaluate(
     cost: Cost, draws: Draws, wanted: list[int], seed: int | None = None, check: bool = False
 ) -> Sloped:
-    """The costs stay attached to the cost's own parameters, whose `.grad` is not touched."""
+    """The costs stay attached to the cost's own parameters, whose `.grad` is not touched.
+
+    A compiled graph may overwrite its own tensors on the way back, and so allows only one pass.
+    """
     zero = torch.zeros((), device=cost.device, requires_grad=True)
     traced = [x + zero if index in wanted else x for index, x in enumerate(draws)]
     inputs = [traced[index] for index in wanted]
-    with nullcontext() if seed is None else seeded(seed, draws):
+    with uncompiled(), nullcontext() if seed is None else seeded(seed, draws):
         costs = cost(traced)
 
     def slopes_of(total: Tensor) -> list[Tensor]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchsa.core.modes import learning
 from torchsa.core.networks import FadingNormalizer, linear
 from torchsa.core.path import Front
 from torchsa.numerics.generators import new_generator
@@ -31,6 +32,7 @@ class RelativeValues:
         self._network: _Network | None = None
         self._lessons = 0
 
+    @learning()
     @torch.no_grad()
     def ahead(self, front: Front, kinds: int) -> Tensor:
         """``[kinds, branches, phantoms]``: what each has yet to pay, beyond the first."""
@@ -41,6 +43,7 @@ class RelativeValues:
         weighted *= front.weights
         return weighted - weighted[..., :1]
 
+    @learning()
     @torch.no_grad()
     def of_cost(self, states: Tensor) -> Tensor:
         """h of each state, for the cost and not the constraints."""
@@ -48,6 +51,8 @@ class RelativeValues:
             return torch.zeros(len(states), dtype=torch.float64)
         return self._network(states)[:, 0].double() * self._network.scale[0]
 
+    @learning()
+    @torch.no_grad()
     def learn(self, front: Front, ahead: Tensor, seed: int) -> None:
         """From an estimate of `ahead` that looked further."""
         apart = (front.rows != front.rows[:, :1]) | (front.weights != front.weights[:, :1])

@@ -159,7 +159,7 @@ class TrustRegion:
         size = gradient.abs().max().item() or 1.0
         unit_gradient = gradient / size  # so that squares neither overflow nor vanish
         natural = _conjugate_gradients(fisher_product, unit_gradient, _GRADIENT_ITERATIONS)
-        length = size * (natural @ unit_gradient).clamp(min=0).sqrt().item()
+        length = size * natural.dot(unit_gradient).clamp(min=0).sqrt().item()
 
         scale = self._state["scale"] or length  # the first step starts the running mean
         scale += (1 - _SCALE_MEMORY) * (length - scale)
@@ -225,19 +225,19 @@ def _conjugate_gradients(product: Callable[[Tensor], Tensor], b: Tensor, iterati
     x = torch.zeros_like(b)
     residual = b
     direction = b
-    squared_residual = (b @ b).item()
+    squared_residual = b.dot(b).item()
     tolerance = _SOLVER_TOLERANCE * squared_residual
     for _ in range(iterations):
         if squared_residual <= tolerance:
             break
         image = product(direction)
-        curvature = (direction @ image).item()
+        curvature = direction.dot(image).item()
         if curvature <= 0:  # A is positive definite, but for rounding
             break
         step_size = squared_residual / curvature
         x = x.add(direction, alpha=step_size)
         residual = residual.sub(image, alpha=step_size)
         previous = squared_residual
-        squared_residual = (residual @ residual).item()
+        squared_residual = residual.dot(residual).item()
         direction = residual.add(direction, alpha=squared_residual / previous)
     return x
