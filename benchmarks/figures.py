@@ -16,9 +16,12 @@ def rows(name):
     return [dict(zip(header, line, strict=True)) | dict(enumerate(line)) for line in lines]
 
 
+def number(cell):
+    return float(re.search(r"-?[\d,.]+", cell)[0].replace(",", ""))
+
+
 def column(name, key):
-    """The number in each cell."""
-    return [float(re.search(r"-?[\d,.]+", row[key])[0].replace(",", "")) for row in rows(name)]
+    return [number(row[key]) for row in rows(name)]
 
 
 def row(name, *first):
@@ -73,6 +76,14 @@ def figures():
     )
     variance = row("estimators", "pooled phantoms")["variance"]
     yield "Gradient variance on the paper's example", f"{variance}, against the paper's 22.9"
+    ours, *peers = (row("gradient_variance", name) for name in ("torchsa", "Pyro", "Storchastic"))
+    for latents in "200 binary", "20 × 10 categorical":
+        least = min(number(peer[latents]) for peer in peers)
+        yield (
+            f"Gradient variance of an autoencoder with {latents} latents, at 8 evaluations",
+            f"{number(ours[latents]):,.0f}, against {least:,.0f} for the better of Pyro and "
+            "Storchastic",
+        )
     yield (
         "FrozenLake, Taxi and CliffWalking, by the default method or by Q-learning",
         f"within {max(column('tabular_tasks', 'worst gap')):.2f}% of the optimum, in "

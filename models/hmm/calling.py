@@ -1,7 +1,7 @@
 """Calling a network on the rows of several sequences, which are laid end to end."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -15,16 +15,37 @@ from torchsa.numerics.generators import seeded
 _TRIAL_ROWS = 32
 
 
-def _call(module: nn.Module, inputs: Sequence[Tensor], shape: tuple[int, ...]) -> Tensor:
-    """``[rows, *shape]``. An `Emission` is given float64, and any other module its own floats."""
-    tensors = itertools.chain(module.parameters(), module.buffers())
-    like = next((x for x in tensors if x.is_floating_point()), torch.zeros((), dtype=torch.float64))
+def call_by_sequence(
+    module: nn.Module,
+    inputs: Sequence[Tensor],
+    shape: tuple[int, ...],
+    starts: np.ndarray,
+    like: Tensor,
+) -> Tensor:
+    """``[rows, *shape]``, in one call; or in one for each sequence, if rows affect each other.
+
+    An `Emission` is given float64. Any other module is given floats like its own parameters, or
+    with none like `like`.
+    """
+    like = next(module.parameters(), like)
+    is_cast = not isinstance(module, Emission)
+    inputs = [
+        x.to(like) if is_cast and x.is_floating_point() else x.to(like.device) for x in inputs
+    ]
     if not len(inputs[0]):
         return like.new_zeros(0, *shape)
-    is_cast = not isinstance(module, Emission)
-    result = module(
-        *(x.to(like) if is_cast and x.is_floating_point() else x.to(like.device) for x in inputs)
-    )
+
+    def call(start: int, stop: int) -> Tensor:
+        return _checked_call(module, [x[start:stop] for x in inputs], shape)
+
+    is_own = type(module).__module__.startswith("torchsa.")
+    if len(starts) <= 2 or is_own or not _has_memory(module, call, int(starts[1])):
+        return _checked_call(module, inputs, shape)
+    return torch.cat([call(start, stop) for start, stop in itertools.pairwise(starts)])
+
+
+def _checked_call(module: nn.Module, inputs: Sequence[Tensor], shape: tuple[int, ...]) -> Tensor:
+    result = module(*inputs)
     wanted = [len(inputs[0]), *shape]
     found = list(result.shape) if isinstance(result, Tensor) else type(result).__name__
     if found != wanted:
@@ -35,25 +56,12 @@ def _call(module: nn.Module, inputs: Sequence[Tensor], shape: tuple[int, ...]) -
     return result
 
 
-def call_by_sequence(
-    module: nn.Module, inputs: Sequence[Tensor], shape: tuple[int, ...], starts: np.ndarray
-) -> Tensor:
-    """In one call; or, if a row's result depends on other rows, in one for each sequence."""
-    is_own = type(module).__module__.startswith("torchsa.")
-    if len(starts) <= 2 or is_own or not _has_memory(module, inputs, shape, int(starts[1])):
-        return _call(module, inputs, shape)
-    pieces = ([x[start:stop] for x in inputs] for start, stop in itertools.pairwise(starts))
-    return torch.cat([_call(module, piece, shape) for piece in pieces])
-
-
-def _has_memory(
-    module: nn.Module, inputs: Sequence[Tensor], shape: tuple[int, ...], border: int
-) -> bool:
+def _has_memory(module: nn.Module, call: Callable[[int, int], Tensor], border: int) -> bool:
     """Whether the rows on either side of a border between sequences do otherwise when apart."""
 
     def trial(start: int, stop: int) -> Tensor:
         with evaluating(module), seeded(0, module.parameters()):
-            return _call(module, [x[start:stop] for x in inputs], shape)
+            return call(start, stop)
 
     def differ(one: Tensor, other: Tensor) -> bool:
         return not torch.allclose(one, other, rtol=1e-4, atol=1e-5, equal_nan=True)

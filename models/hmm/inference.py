@@ -4,6 +4,7 @@ Nothing here knows an emission. `recursions` has the equations and the compiled 
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,7 @@ class ForwardPass:
         much as the arithmetic.
         """
         each = np.full(len(self._values), weights, np.float64)
-        if np.isinf(self._values[each != 0]).any():
+        if self._in_logs and np.isinf(self._values[each != 0]).any():
             self.check_possible()
 
         def run(starts: np.ndarray, sequences: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +132,7 @@ class ForwardPass:
         # Each piece would need a derivative as large as all the rows' transitions.
         varies = len(self._shape) == 3
         pieces = [run(self._starts, slice(None))] if varies else self._by_sequence(run)
-        d_initial, d_transition = (np.sum(parts, 0) for parts in zip(*pieces, strict=True))
+        d_initial, d_transition = (reduce(np.add, parts) for parts in zip(*pieces, strict=True))
         derivatives = (d_initial, d_transition.reshape(self._shape), self._densities)
         return [torch.from_numpy(derivative) for derivative in derivatives]
 

@@ -156,7 +156,7 @@ class HMM(nn.Module):
 
     @property
     def is_homogeneous(self) -> bool:
-        return not hasattr(self, "transition_network")
+        return "transition_network" not in self._modules
 
     def check_homogeneous(self, user: str) -> None:
         if not self.is_homogeneous:
@@ -368,7 +368,10 @@ class HMM(nn.Module):
     def log_densities(self, data: Sequences) -> Tensor:
         """``[rows, states]``, with zeros at the gaps, which favour no state."""
         inputs = [data.observed, *data.given]
-        logs = call_by_sequence(self.emission, inputs, (self.num_states,), data.observed_starts)
+        like = self.transition_weight if self.initial_weight is None else self.initial_weight
+        logs = call_by_sequence(
+            self.emission, inputs, (self.num_states,), data.observed_starts, like
+        )
         if data.seen is None:
             return logs
         with_gaps = logs.new_zeros(len(data.rows), self.num_states)

@@ -37,7 +37,9 @@ def _probabilities(
     network: nn.Module, states: int, covariates: Tensor, starts: np.ndarray
 ) -> Tensor:
     check_size(len(covariates) * states**2, "the transitions", "Use shorter batches.")
-    moves = call_by_sequence(network, [covariates], (states, states), starts).double().softmax(2)
+    like = next((x for x in network.buffers() if x.is_floating_point()), covariates)
+    logits = call_by_sequence(network, [covariates], (states, states), starts, like)
+    moves = logits.double().softmax(2)
     if moves.sum().isnan():
         raise InputError(
             f"the transition's logits for row {first(moves.isnan())[0]} hold NaN or +inf, or "

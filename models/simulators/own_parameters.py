@@ -10,7 +10,6 @@ from torchsa.core.errors import InputError
 from torchsa.core.graphs import leaves
 from torchsa.core.path import Path
 from torchsa.core.surrogate import first_order
-from torchsa.numerics.generators import new_generator
 
 if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Simulation
@@ -25,17 +24,13 @@ class OwnParameters:
             pass that would reach one raises.
     """
 
-    def __init__(self, problem: "Simulation", rows: int) -> None:
+    def __init__(self, problem: "Simulation") -> None:
         self._problem = problem
         self.in_costs = False
         self.in_dynamics: list[Tensor] = []
-        generator = new_generator(0)
         try:
             with torch.enable_grad():
-                states = problem.reset(rows, generator)
-                noise = problem.noise(rows, generator)
-                actions = problem.action_space.example(rows, problem.masks(states))
-                step = problem.apply(states, actions, noise)
+                states, noise, step = problem.trial_step()
                 moved = [noise, step.reached, problem.observe(states), step.durations]
         except RuntimeError:  # it leaves torch, as by numpy(), and so has no gradient to lose
             return

@@ -55,7 +55,7 @@ class SimulationSampler:
         self.forgetful = forgetful
         self._generator = new_generator(seed)
         self._states = problem.reset(chains, self._generator).detach()
-        self._own = OwnParameters(problem, chains)
+        self._own = OwnParameters(problem)
         self._ages = self._states.new_zeros(chains, dtype=torch.int64)
         self._times = self._states.new_zeros(chains, dtype=torch.float64)
         self._taken = 0

@@ -147,12 +147,18 @@ class Simulation(Problem):
             )
         return names
 
-    @torch.no_grad()
-    def _try_a_step(self) -> Step:
-        """Twice over, to catch a simulator whose randomness is not where it should be."""
+    def trial_step(self) -> tuple[Tensor, Tensor, Step]:
+        """A few first states, noise for them, and their step under example actions."""
         generator = new_generator(0)
         states = self.reset(_TRIAL_ROWS, generator)
         noise = self.noise(_TRIAL_ROWS, generator)
+        actions = self.action_space.example(_TRIAL_ROWS, self.masks(states))
+        return states, noise, self.apply(states, actions, noise)
+
+    @torch.no_grad()
+    def _try_a_step(self) -> Step:
+        """Twice over, to catch a simulator whose randomness is not where it should be."""
+        states, noise, first = self.trial_step()
         self._observation = self.observe(states)[:1]
         self.observation_size = self.num_states or self._observation.numel()
         twin = new_generator(0)
@@ -165,8 +171,7 @@ class Simulation(Problem):
                 "seeds and resumed runs will not repeat; pass generator= to each draw",
                 stacklevel=4,
             )
-        actions = self.action_space.example(_TRIAL_ROWS, self.masks(states))
-        first, again = (self.apply(states, actions, noise) for _ in range(2))
+        again = self.apply(states, first.actions, noise)
         check_finite(first.costs, f"the cost from {self.name}.step")
         if not (first.reached.equal(again.reached) and first.costs.equal(again.costs)):
             raise InputError(

@@ -101,21 +101,29 @@ class _Untransformed(torch.autograd.Function):
 
 
 def untransformed(function: Callable[..., Result], *arguments: Any) -> Result:
-    """``function(*arguments)``, without autograd and on plain tensors.
+    """``function(*arguments)``, on plain tensors, for work that autograd need not follow.
 
     Those of `torch.func.grad` have no memory for NumPy to read.
     """
+    if not _is_transformed():
+        return function(*arguments)
     results = []
     _Untransformed.apply(lambda *plain: results.append(function(*plain)), *arguments)
     return results[0]
 
 
-def refuse_transforms(name: str) -> None:
-    """For whatever changes tensors in place, which `torch.func` forbids."""
+def _is_transformed() -> bool:
     try:
         torch.empty(0, device="cpu").numpy()
     except RuntimeError:
+        return True
+    return False
+
+
+def refuse_transforms(name: str) -> None:
+    """For whatever changes tensors in place, which `torch.func` forbids."""
+    if _is_transformed():
         raise InputError(
             f"{name} changes weights in place, so it cannot run under torch.func; call "
             "backward() or torch.autograd.grad on the loss"
-        ) from None
+        )

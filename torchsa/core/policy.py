@@ -98,8 +98,9 @@ def _moved_to(policy: Policy, observations: Tensor) -> Tensor:
 
 
 def check_output(values: Tensor) -> None:
+    total = widened(values.detach()).sum()
     require(
-        widened(values).sum().isfinite(),
+        total - total == 0,  # quicker than isfinite
         lambda: (
             "the policy's output holds NaN or infinity; check that the states stay finite, or "
             "lower the step size and start again"

@@ -1,6 +1,7 @@
 """The contract that every estimator returns."""
 
 from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Any
 
 import torch
@@ -49,6 +50,10 @@ class _FirstOrder(torch.autograd.Function):
         if torch.is_grad_enabled():  # the caller asked for create_graph=True
             grads = map(_NoSecondDerivative.apply, grads, params)
         return None, None, *grads
+
+
+# Torch would work this out again in every call, which takes longer than the call itself.
+_FirstOrder.forward.__signature__ = signature(_FirstOrder.forward)  # type: ignore[attr-defined]
 
 
 def first_order(value: Tensor, params: Sequence[Tensor], gradients: Gradients) -> Tensor:

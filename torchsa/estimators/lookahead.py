@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from torchsa.actions import ActionSpace
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.modes import eager
+from torchsa.core.modes import eager, refuse_transforms
 from torchsa.core.path import Path, Phantoms, Plan
 from torchsa.core.policy import Policy, call_policy
 from torchsa.estimators.base import distribution_at
@@ -98,6 +98,7 @@ class Lookahead:
                 "Lookahead needs a Path from a Simulation's sampler; on a finite model or a live "
                 "system use WeakDerivative"
             )
+        refuse_transforms("Lookahead")
         path = path.on_host()
         check_finite(path.all_costs, "the path's costs")
         generator = new_generator(path.seed)

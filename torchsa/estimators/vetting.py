@@ -72,8 +72,8 @@ def check_policy(policy: Policy, path: Path) -> None:
     if _differ(first, again):
         raise InputError(
             "the policy answers the same observations differently after others, so it keeps a "
-            "memory of its own, which is mixed between chains and lost in the gradient; put the "
-            "memory in the observation: a belief, a POMDP's histories, or the simulator's state"
+            "state of its own, which would be mixed between chains and lost in the gradient; put "
+            "any memory in the observation: a belief, a POMDP's histories, or the simulator's state"
         )
     if path.num_states is None and any(isinstance(x, _BatchNorm) and x.training for x in layers):
         _warn("a BatchNorm in training mode")

@@ -99,7 +99,7 @@ def _refuse_pairs(flags: dict[str, Any]) -> None:
 def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
     """Find the regimes in a column of a CSV FILE, or of standard input for -.
 
-    Repeat --column for Gaussian or Poisson vectors.
+    Repeat --column for Gaussian vectors, or vectors of counts.
     """
     from torchsa.trainers.series.regimes import find_regimes
 

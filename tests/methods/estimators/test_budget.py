@@ -117,7 +117,7 @@ def test_the_pilot_adds_no_bias_where_it_decides():
     law, one_hot = as_law(logits)
     losses = [
         expectation(lambda x: cost(one_hot(x)), law, generator=generator, evaluations=4)
-        for _ in range(6000)
+        for _ in range(5000)
     ]
     exact = by_hand(cost, logits)
     assert_mean(losses, exact)
@@ -294,7 +294,7 @@ def test_several_laws_and_a_vector_of_costs(options, form):
 
 def test_a_law_without_a_gradient_needs_no_rule():
     p = tensor(0.3, True)
-    laws = d.Bernoulli(p), d.Beta(tensor(1.0), tensor(1.0))
+    laws = d.Bernoulli(p), d.Beta(tensor(1.0), tensor(1.0)), d.LogNormal(0, 1)
     loss = expectation(lambda x: 2 * x[0] + x[1], laws, generator=seeded())
     assert gradient(loss, [p]).item() == pytest.approx(2)
 

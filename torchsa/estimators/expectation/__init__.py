@@ -31,7 +31,7 @@ def expectation(
     cost: Callable[[Any], Any],
     distribution: Laws,
     samples: int = _SAMPLES,
-    method: str = _UNCHOSEN,
+    method: str | None = _UNCHOSEN,
     generator: torch.Generator | None = None,
     *,
     evaluations: int | None = None,
@@ -68,7 +68,7 @@ def expectation(
     >>> rate.grad.item()
     2.0
     """
-    choice(method, "method", _METHODS)
+    method = _UNCHOSEN if method is None else choice(method, "method", _METHODS)
     if evaluations is not None and samples != _SAMPLES:
         raise InputError("give samples or evaluations, not both")
     least = 2 if method == "score-function" else 1  # its baseline needs another sample

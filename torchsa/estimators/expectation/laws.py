@@ -20,7 +20,7 @@ from torchsa.actions.categorical import inverted
 from torchsa.core.errors import InputError
 from torchsa.core.families import given_as, is_a, unwrapped
 from torchsa.core.modes import is_half, widened
-from torchsa.numerics.generators import parameters_of
+from torchsa.numerics.generators import parameters_of, seeded
 
 Laws = Distribution | Sequence[Distribution] | Mapping[Any, Distribution]
 
@@ -58,10 +58,19 @@ class Law:
 
     @cached_property
     def is_learned(self) -> bool:
-        """Whether it may need a gradient. A transform or a subclass can hold parameters unseen."""
-        is_plain = _is_plain(self.family)
-        needs = any(part.requires_grad for part in parameters_of(self.family))
-        return torch.is_grad_enabled() and (needs or not is_plain)
+        """Whether it needs a gradient. A transform or a subclass may hold parameters unseen."""
+        tensors = parameters_of(self.family)
+        if not torch.is_grad_enabled():
+            return False
+        if any(part.requires_grad for part in tensors):
+            return True
+        if _is_plain(self.family):
+            return False
+        try:
+            with seeded(0, tensors):
+                return self.log_probs(self.family.sample(torch.Size([1]))).requires_grad
+        except (NotImplementedError, ValueError):
+            return True
 
     def by_variable(self, x: Tensor) -> Tensor:
         """``[n, problems, variables, entries]``, from anything shaped as n draws or as a batch."""

@@ -24,12 +24,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, VonMises
 
+from torchsa.core.errors import InputError
 from torchsa.core.families import draws_as, stock_family
 from torchsa.core.modes import uncompiled
 from torchsa.estimators.expectation.costs import Cost, Draws
 from torchsa.estimators.expectation.laws import Law
 from torchsa.estimators.expectation.methods import joint_log_probs, leave_one_out, score_function
-from torchsa.estimators.expectation.soundness import mixed_rows
+from torchsa.estimators.expectation.soundness import check_separate_slopes
 from torchsa.numerics.generators import next_seed, seeded
 
 _LEAST_EVALUATIONS = 4
@@ -57,7 +58,9 @@ def with_slopes(cost: Cost, evaluations: int) -> Tensor:
     before = torch.get_rng_state()
     try:
         pilot = _evaluate(cost, draws, wanted)
-    except (RuntimeError, TypeError):  # as when the cost calls numpy(); any other fault will recur
+    except InputError:
+        raise
+    except Exception:  # as when the cost calls numpy(); any other fault will recur
         return score_function(cost, evaluations - 1)
     is_random = cost.device.type != "cpu" or not before.equal(torch.get_rng_state())
     followed = [index for index in wanted if pilot.slopes[index].any()]
@@ -206,10 +209,8 @@ def _evaluate(
             for index, slope in zip(wanted, found, strict=True)
         ]
 
-    if check:  # the costs of some of the first row's problems must have no slope elsewhere
-        for slope in slopes_of(costs[0, ::2].sum()):
-            if slope[1:].any() or slope[0, 1::2].any():
-                raise mixed_rows()
+    if check:
+        check_separate_slopes(slopes_of(costs[0, ::2].sum()))
     by_kind = [slopes_of(total) for total in costs.sum((0, 1))]
     slopes = [torch.stack(kinds, -1) for kinds in zip(*by_kind, strict=True)]
     return Sloped(draws, costs, dict(zip(wanted, slopes, strict=True)))

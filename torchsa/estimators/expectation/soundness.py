@@ -20,6 +20,8 @@ _TRIAL_ENTRIES = 2**16
 """Draws that the cost never sees show how a law behaves: so many at most, of so many numbers."""
 _COMPANY = 32
 """Draws among which to look for a low one and a high one."""
+_ROUNDING = 1e-4
+"""Rows that share only a shift, such as their maximum, still affect each other by so much."""
 _CONFIRMATIONS = (0, 1, 1, 0, 1, 0, 0, 1, 1, 0, 0, 1, 0, 1, 1, 0)
 """Which of two batches to repeat. The order has no period for a cost's own cycle to match."""
 
@@ -77,7 +79,7 @@ def _trial_draws(law: Law, count: int) -> Tensor:
         return law.family.sample(torch.Size([count]))
 
 
-def mixed_rows() -> InputError:
+def _mixed_rows() -> InputError:
     return InputError(
         "a row's cost depends on the other rows, as under a BatchNorm in training mode, so no "
         "draw can be credited with it; call eval() on that layer, or use LayerNorm. If the rows "
@@ -93,8 +95,17 @@ class NoBatchStatistics(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         if func is nn.functional.batch_norm and kwargs.get("training"):
-            raise mixed_rows()
+            raise _mixed_rows()
         return func(*args, **kwargs)
+
+
+def check_separate_slopes(slopes: list[Tensor]) -> None:
+    """Those of the costs of every other problem in the first row must lie only there."""
+    for slope in slopes:
+        sizes = slope.abs().amax((2, 3))
+        is_felt = sizes > _ROUNDING * sizes.max()
+        if is_felt[1:].any() or is_felt[0, 1::2].any():
+            raise _mixed_rows()
 
 
 @torch.no_grad()
@@ -113,12 +124,11 @@ def check_separate_rows(cost: Cost) -> None:
 
     try:
         low, high = firsts = first_cost(0), first_cost(1)
-    except (RuntimeError, ValueError, IndexError):  # it takes only the samples' number of rows
+    except Exception:  # it has taken the samples, and so needs just their number of rows
         return
-    if not torch.allclose(low, high, atol=0) and all(
-        first_cost(batch).equal(firsts[batch]) for batch in _CONFIRMATIONS
-    ):
-        raise mixed_rows()
+    differs = (low - high).abs().max() > _ROUNDING * low.abs().max().clamp(min=high.abs().max())
+    if differs and all(first_cost(batch).equal(firsts[batch]) for batch in _CONFIRMATIONS):
+        raise _mixed_rows()
 
 
 def _two_companies(cost: Cost) -> tuple[Draws, Draws]:

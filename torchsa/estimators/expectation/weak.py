@@ -35,11 +35,23 @@ def weak_derivative(
             with torch.no_grad():
                 plus = _swapped_costs(cost, draws, costs, law, triplet.plus, variables)
                 minus = _swapped_costs(cost, draws, costs, law, triplet.minus, variables)
-            weighted = triplet.parameter.double() * triplet.weight
-            weighted = law.by_variable(weighted.expand(len(costs), *law.family.batch_shape))
-            linear = linear + (weighted[:, :, variables] * (plus - minus)).sum((0, 2))
+            linear = linear + _linear(law, triplet, variables, plus - minus)
     assert isinstance(value, Tensor)
     return cost.surrogate(value / samples, linear / (share * samples))
+
+
+def _linear(law: Law, triplet: Triplet, variables: Tensor, differences: Tensor) -> Tensor:
+    """Σ θ g (c⁺ - c⁻). The samples are summed first where they share θ, to save memory."""
+    batch = law.family.batch_shape
+
+    def chosen(values: Tensor, rows: int) -> Tensor:
+        return law.by_variable(values.expand(rows, *batch))[:, :, variables]
+
+    weights = torch.as_tensor(triplet.weight, dtype=torch.float64).to(differences.device)
+    slopes = chosen(weights, len(differences)) * differences
+    if triplet.parameter.ndim <= len(batch):
+        slopes = slopes.sum(0, keepdim=True)
+    return (chosen(triplet.parameter, len(slopes)) * slopes).sum((0, 2))
 
 
 def weak_derivative_within(cost: Cost, evaluations: int, coupled: bool) -> Tensor:
