@@ -207,7 +207,7 @@ def test_noise_and_other_norms_in_the_cost_are_no_fault(options):
         lambda z: nn.Sequential(*layers)(z)[..., 0],
         lambda z: z.sum(-1) + torch.tensor(random.random(z.shape[:2]) < 0.5),
         lambda z: z.sum(-1) * next(turns),
-        lambda z: (0.3 * z - (top := (0.3 * z).sum())).exp().sum(-1).log() + top,
+        lambda z: (0.3 * z - (top := (0.3 * z).mean())).exp().sum(-1).log() + top,
     ]
     for cost in costs * 10:
         law = lambda z: d.Independent(fair(z), 1)  # noqa: E731
