@@ -25,11 +25,13 @@ def test_own_network_shortens_the_queues():
     assert len((ROOT / "examples" / "own_network.py").read_text().splitlines()) < 60
 
 
+@pytest.mark.slow
 def test_every_sensor_learns_what_it_cannot_see():
     example = run("sensor_network")
     assert (example["estimates"] - example["truth"]).abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_simpy_workshop_finds_the_speed_that_the_queueing_formula_gives():
     """An M/M/1 queue holds λ / (μ - λ) jobs, so 4 / (μ - 1) + μ is least, 5, at μ = 3."""
     example = run("simpy_workshop")

@@ -119,6 +119,7 @@ def test_stored_checkpoint_opens_whole_and_carries_on(stored_run, tmp_path):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_run_that_crashes_at_random_ends_as_an_unbroken_one(name, tmp_path, monkeypatch):
     monkeypatch.setattr("torchsa.models.formats.csv_series.CHUNK", 100)
     RUNS[name](5, logdir=tmp_path / "unbroken")

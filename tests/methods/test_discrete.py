@@ -79,6 +79,7 @@ def test_the_papers_hardest_cell(name):
 
 @pytest.mark.parametrize("algorithm", ["halving", "adaptive", "random", "ucb"])
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
+@pytest.mark.slow
 def test_search_in_any_unit(algorithm, unit, tmp_path):
     random, calls = np.random.default_rng(0), []
     result = search(

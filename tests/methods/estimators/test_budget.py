@@ -70,7 +70,9 @@ COSTS = {
 
 @pytest.mark.parametrize("name", COSTS)
 @pytest.mark.parametrize("shape", [(5, 2), (3, 3)])
-@pytest.mark.parametrize("evaluations", [1, 2, 4, 5, 8])
+@pytest.mark.parametrize(
+    "evaluations", [8, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 4, 5))]
+)
 def test_unbiased_on_any_cost_and_budget(name, shape, evaluations):
     logits = randn(*shape).requires_grad_()
     exact = by_hand(COSTS[name], logits)

@@ -85,6 +85,7 @@ def test_plain_score_function_is_the_papers_recursion():
     torch.testing.assert_close(gradient(loss, policy), total)
 
 
+@pytest.mark.slow
 def test_baseline_without_forgetting_does_not_halve_the_gradient():
     policy = TabularPolicy.from_probabilities([[0.5, 0.5]])
     mdp = FiniteMDP([[[1.0]], [[1.0]]], [[10.0, 14.0]])

@@ -125,6 +125,7 @@ def test_one_hot_draws_give_the_gradient_of_numbered_ones():
         torch.testing.assert_close(gradient(loss, [logits]), gradient(exact, [logits]))
 
 
+@pytest.mark.slow
 def test_leave_one_out_baseline_is_unbiased_with_two_samples():
     p, generator = tensor(0.5, grad=True), seeded()
     losses = (

@@ -179,6 +179,7 @@ def test_several_decisions_against_enumeration(name, joint):
 
 
 @pytest.mark.parametrize("discount", [None, 0.8])
+@pytest.mark.slow
 def test_pathwise_agrees_with_the_closed_form(discount):
     policy = Linear()
     sampler = Simulation(Regulator(), discount=discount).sampler(policy, seed=0, chains=100)

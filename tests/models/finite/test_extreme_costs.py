@@ -51,6 +51,7 @@ def test_a_tiny_chance_is_not_dropped_in_silence():
 
 @pytest.mark.parametrize("penalty", [1e3, 1e6, 1e30])
 @pytest.mark.parametrize("discount", [0.9, None])
+@pytest.mark.slow
 def test_a_penalty_forbids_without_disturbing_the_rest(penalty, discount):
     transitions, costs = dense_model(1, states=30, actions=4)
     forbidden = torch.tensor(np.random.default_rng(0).random((30, 4)) < 0.5)
@@ -65,6 +66,7 @@ def test_a_penalty_in_a_model_of_one_state():
 
 
 @pytest.mark.parametrize("members", [{"num_states": 1}, {}])
+@pytest.mark.slow
 def test_a_penalty_in_one_state(members):
     costs = torch.tensor([2, 1, 1e6])
     toy = Toy(lambda x, u, z: (x, costs[u]), 0, num_actions=3, discount=0.5, **members)

@@ -209,6 +209,7 @@ def test_a_changed_value_from_outside_is_compiled_again(monkeypatch):
     assert model.evaluate(lambda state: 0, runs=2).value == pytest.approx(223)
 
 
+@pytest.mark.slow
 def test_members_take_one_state():
     def step(state, speeds, rng, price):
         wait = rng.exponential(1 / (1 + sum(speeds)))

@@ -206,6 +206,7 @@ def test_a_box_of_any_shape(algorithm):
     assert result.mean_return == 10 and result.act(np.ones((2, 1, 5))).tolist() == [2, 2]
 
 
+@pytest.mark.slow
 def test_q_learning_numbers_a_tuple():
     problem = Environment("Blackjack-v1")
     result = train(problem, algorithm="q-learning", iterations=2)

@@ -91,6 +91,7 @@ CASES = [
 
 @pytest.mark.parametrize("make", [plain, batched])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_phantoms_have_the_exact_differences_on_any_number_of_threads(make, case, many_pieces):
     def phantoms():
         path = make(**case).sampler(RULE, seed=0).sample(1)

@@ -164,6 +164,7 @@ HARD = {  # the function, its noise, the start, the bounds, and the most that ma
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_hard_landscapes(name):
     function, noise, start, bounds, allowed = HARD[name]
     for seed in range(2):
@@ -202,6 +203,7 @@ def test_minimises_the_mean_and_not_the_median(seeded):
 
 
 @pytest.mark.parametrize("method", ["second-order", "spsa"])
+@pytest.mark.slow
 def test_value_and_its_error_are_true_of_the_answer(method):
     """So few evaluations leave a search's own values far from the answer's."""
     function = around(1, 2)

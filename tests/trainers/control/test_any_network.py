@@ -136,6 +136,7 @@ def squashed(deviation):
 
 
 @pytest.mark.parametrize(("deviation", "algorithm"), [(1, None), (5, None), (5, "score-function")])
+@pytest.mark.slow
 def test_a_squashed_normal_learns(deviation, algorithm):
     policy = Wrapped(squashed(deviation))
     result = train(Aim(), policy, algorithm=algorithm, iterations=20, batch_steps=512)

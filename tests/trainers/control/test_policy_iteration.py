@@ -252,6 +252,7 @@ def test_a_choice_that_is_about_to_change_has_not_converged():
 @pytest.mark.parametrize("name", ["several, masked and timed", "limits"])
 @pytest.mark.filterwarnings("ignore:constraint 0")
 @pytest.mark.usefixtures("rough_scores", "few_phantoms")
+@pytest.mark.slow
 def test_resumes_bit_identical(name, tmp_path):
     def make():
         if name == "limits":

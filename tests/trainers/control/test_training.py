@@ -29,6 +29,7 @@ def test_defaults_learn_gymnasiums_tables(task):
 
 
 @pytest.mark.parametrize(("scale", "policy"), [(0.001, "exponential"), (10_000, "spherical")])
+@pytest.mark.slow
 def test_defaults_work_in_any_unit(scale, policy):
     transitions, costs = dense_model(5, 12, 4)
     result = train(FiniteMDP(transitions, scale * costs), policy, iterations=100)
@@ -95,6 +96,7 @@ def test_live_continuous_actions():
     ],
 )
 @pytest.mark.usefixtures("no_pictures", "rough_scores", "short_lessons")
+@pytest.mark.slow
 def test_every_learner_resumes_bit_identical(cli, arguments):
     name, *flags = arguments.split()
     cli("train", name, *flags, "--iterations", 2, "--logdir", "a")

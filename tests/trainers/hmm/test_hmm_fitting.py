@@ -43,6 +43,7 @@ def test_published_likelihoods(name, column, family, states, free, stationary):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("stationary", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_fit_with_gaps_is_a_maximum_above_the_truth(family, stationary):
     truth = tiny_hmm(family, stationary=True)
     y = truth.sample(900, seed=0)[0].double()
@@ -134,6 +135,7 @@ def test_compiled_tangent_filter_equals_the_surrogates(family):
 @pytest.mark.parametrize(
     ("family", "unit"), [("scalar", 1e-4), ("scalar", 1e4), *((f, 1) for f in list(FAMILIES)[1:])]
 )
+@pytest.mark.slow
 def test_one_online_pass_nears_the_true_model(family, unit):
     truth, learner = tiny_hmm(family), RecursiveMLE(3, FAMILIES[family])
     y, fresh = (truth.sample(200_000, seed=seed)[0] for seed in (0, 1))

@@ -68,6 +68,7 @@ def log_likelihood(y, family, states, x, stationary):
         ("gaussian-shared", 2, np.array([0, 3, 0.1])),
     ],
 )
+@pytest.mark.slow
 def test_fit_reaches_the_maximum_that_scipy_finds(family, states, theta, stationary):
     y = generate(family, states, theta)
     truth = np.append(np.log(TRANSITIONS[states]), theta)

@@ -61,6 +61,7 @@ def series(family):
 
 
 @pytest.mark.parametrize("stationary", [False, True])
+@pytest.mark.slow
 def test_a_density_and_a_first_guess_are_enough(stationary, tmp_path):
     y = series("scalar")
     own = fit_hmm(y, 3, emission=Normal, stationary=stationary, logdir=tmp_path, **QUICK)

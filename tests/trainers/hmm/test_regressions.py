@@ -63,6 +63,7 @@ def test_likelihood_with_gaps_and_after_saving(kind, tmp_path):
     assert (loss(y[:7], x[:7]) + loss(y[7:], x[7:])).item() == pytest.approx(-exact.item())
 
 
+@pytest.mark.slow
 def test_standard_errors_are_those_of_the_exact_hessian():
     y, x = draw("student-t", 150)
     fit = fit_hmm(y, 2, "student-t", lags=2, covariates=x, stationary=True, **QUICK)
