@@ -148,9 +148,8 @@ class StreamLoss:
         moves = transition.detach().cpu()
         if moves.ndim == 3:
             moves = torch.cat([moves, _last_move(moves)[None]])
-        d_start, d_moves, d_logs = ForwardPass(
-            start, moves, logs, np.array([0, len(logs)])
-        ).backward()
+        forward = ForwardPass(start, moves, logs, np.array([0, len(logs)]))
+        d_start, d_moves, d_logs = forward.backward()
         d_transition = d_moves[:-1] if moves.ndim == 3 else d_moves
         grads = self._backpropagate(inputs, [d_start, d_transition, d_logs[:-1]])
         d_carried = moves[0] @ d_start if moves.ndim == 3 else d_start

@@ -272,6 +272,17 @@ def test_a_cost_beyond_float16_stays_finite(options):
     )
 
 
+@pytest.mark.parametrize("mixed", [lambda z: z - z.mean(0), lambda z: z.softmax(0).square()])
+def test_mixing_that_a_lone_row_cannot_show_is_refused_on_a_budget(mixed):
+    with pytest.raises(InputError, match="other rows"):
+        slopes(lambda z: mixed(z).sum(-1), fair, [0.0] * 10, evaluations=8)
+
+
+def test_a_cost_that_squeezes_a_lone_row_away_is_told_so():
+    with pytest.raises(InputError, match=r"squeeze\(-1\)"):
+        slopes(lambda z: z[:, :1].squeeze(), fair, [0.0] * 10, evaluations=8)
+
+
 def test_a_cost_for_each_row_of_a_batch_is_told_of_independent():
     with pytest.raises(InputError, match=r"Independent\(distribution, 1\)"):
         expectation(lambda x: x.sum(-1), fair(torch.zeros(32, 8)), separable=True)

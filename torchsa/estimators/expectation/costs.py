@@ -86,7 +86,9 @@ class Cost:
         if result.shape == (*wanted, *self._vector) and result.numel():
             return
         fix = "sum over the other axes"
-        if 1 < result.ndim < len(wanted):
+        if len(x) == 1 and result.shape == wanted[1:]:
+            fix = "keep the first axis when there is one sample, with squeeze(-1) for squeeze()"
+        elif 1 < result.ndim < len(wanted):
             axes = len(wanted) - result.ndim
             fix = f"if a row's variables share a cost, pass Independent(distribution, {axes})"
         raise InputError(

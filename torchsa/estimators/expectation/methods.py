@@ -1,6 +1,7 @@
 """The pathwise derivative, the score function, and the exact sum."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -33,13 +34,21 @@ def pathwise(cost: Cost, samples: int) -> Tensor:
     return cost.result(torch.stack(sums).sum(0) / samples)
 
 
-def score_function(cost: Cost, samples: int, earlier: Tensor | None = None) -> Tensor:
-    """The mean of (c_k - b_k) ∇log p(x_k), with b_k the mean of the other and `earlier` costs."""
+def score_function(
+    cost: Cost,
+    samples: int,
+    earlier: Tensor | None = None,
+    evaluate: Callable[[Draws], Tensor] | None = None,
+) -> Tensor:
+    """The mean of (c_k - b_k) ∇log p(x_k), with b_k the mean of the other and `earlier` costs.
+
+    `evaluate` may stand in for the plain call of the cost.
+    """
     cost_batches = []
     log_prob_batches = []
     for draws in cost.batches(samples):
         log_prob_batches.append(joint_log_probs(cost, draws, cost.learned))
-        cost_batches.append(cost(draws))
+        cost_batches.append((evaluate or cost)(draws))
     costs = torch.cat(cost_batches)
     linear = leave_one_out(costs, torch.cat(log_prob_batches), earlier)
     return cost.surrogate(costs.mean(0), linear)

@@ -65,7 +65,12 @@ def with_slopes(cost: Cost, evaluations: int) -> Tensor:
     is_random = cost.device.type != "cpu" or not before.equal(torch.get_rng_state())
     followed = [index for index in wanted if pilot.slopes[index].any()]
     if not followed:
-        return score_function(cost, evaluations - 1, pilot.costs)
+        # A cost that centres its rows has no slope in a lone one, so the others are checked too.
+        def checked(draws: Draws) -> Tensor:
+            return _evaluate(cost, draws, wanted, check=True).costs
+
+        evaluate = checked if pilot.costs.requires_grad else None
+        return score_function(cost, evaluations - 1, pilot.costs, evaluate)
 
     groups = max(1, (evaluations - 1) // (2 * max(2, cost.most_rows)))
     rows = (evaluations - 1) // groups
@@ -117,9 +122,8 @@ def _stratified(cost: Cost, count: int, followed: list[int]) -> Draws:
             if index in followed and law.is_choice:
                 offsets = torch.rand(law.family.batch_shape, device=law.device)
                 spacing = torch.arange(count, device=law.device) / count
-                draws.append(
-                    law.quantiles((offsets + spacing.view(-1, *[1] * offsets.ndim)).frac_())
-                )
+                levels = offsets + spacing.view(-1, *[1] * offsets.ndim)
+                draws.append(law.quantiles(levels.frac_()))
             else:
                 draws.append(law.family.sample(torch.Size([count])))
     return draws
@@ -164,9 +168,8 @@ def _missed(cost: Cost, base: Sloped, count: int, seed: int | None) -> Tensor:
     missed = (changed.costs - base.costs[:count]).detach()
     for index, law in laws.items():
         step = law.by_variable(new[index] - old[index])[..., None]
-        missed = (
-            missed - ((base.slopes[index][:count] + changed.slopes[index]) * step).sum((2, 3)) / 2
-        )
+        both_ends = base.slopes[index][:count] + changed.slopes[index]
+        missed = missed - (both_ends * step).sum((2, 3)) / 2
     credit = (missed * differing[..., None] / 2)[:, :, None]
     terms = []
     for (index, law), picked in zip(laws.items(), picks, strict=True):
