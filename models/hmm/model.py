@@ -243,19 +243,19 @@ class HMM(nn.Module):
         sequences = len(data.lengths)
         entries = integer(steps, "steps") * sequences * self.num_states
         check_size(entries, "the forecast", "Shorten it.")
-        if self.is_homogeneous:
-            moves = self.transition.cpu().double().expand(sequences, steps, -1, -1)
+        if self.is_homogeneous:  # with one matrix for all, each step is one product
+            moves = self.transition.cpu().double().expand(1, steps, -1, -1)
         else:
-            moves = moves_after(
-                self.transition_network, self.num_states, data, steps, covariates
-            ).cpu()
+            network = self.transition_network
+            moves = moves_after(network, self.num_states, data, steps, covariates).cpu()
         last_rows = inference.ForwardPass(*self.filter_inputs(data)).filtered()[data.starts[1:] - 1]
         begun = torch.from_numpy(data.lengths > data.lags)
         probabilities = self.initial.cpu().double().repeat(sequences, 1)
         probabilities[begun] = last_rows
         ahead = probabilities.new_empty(sequences, steps, self.num_states)
         for step in range(steps):
-            moved = (probabilities[:, None] @ moves[:, step])[:, 0]
+            by_matrix = probabilities.view(len(moves), -1, self.num_states)
+            moved = (by_matrix @ moves[:, step]).flatten(0, 1)
             probabilities = moved if step else moved.where(begun[:, None], probabilities)
             ahead[:, step] = probabilities
         return data.each(ahead.to(data.device))

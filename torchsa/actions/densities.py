@@ -85,7 +85,8 @@ def is_entrywise(transforms: list[Transform]) -> bool:
 
 def check_fixed_support(distribution: Distribution) -> None:
     """The score function misses the probability that a moving bound sweeps along."""
-    if torch.is_grad_enabled() and any(moves(end[end.isfinite()]) for end in _ends(distribution)):
+    ends = _ends(distribution) if torch.is_grad_enabled() else []
+    if any(moves(end[end.isfinite()]) for end in ends if end.requires_grad):
         raise InputError(
             f"the support of {type(unwrapped(distribution)).__name__} moves with its parameters, "
             "which a score function cannot see; use a pathwise derivative (method='pathwise'), "

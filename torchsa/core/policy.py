@@ -12,7 +12,7 @@ from torch.distributions import Bernoulli, Categorical, Distribution
 
 from torchsa.core.checks import as_tensor, require
 from torchsa.core.errors import InputError
-from torchsa.core.families import check_actions, given_as
+from torchsa.core.families import check_actions, given_as, table_of
 from torchsa.core.modes import fresh_casts, widened
 
 Policy = Callable[[Tensor], Any]
@@ -113,10 +113,8 @@ def action_probabilities(distribution: Distribution) -> Tensor:
     if isinstance(distribution, Categorical):
         return distribution.probs
     if isinstance(distribution, Bernoulli):
-        chance = distribution.probs
-        if chance.ndim == 2:
-            chance = chance.squeeze(-1)
-        return torch.stack([1 - chance, chance], -1)
+        table = table_of(distribution)
+        return table.squeeze(1) if table.ndim == 3 else table
     raise InputError(
         "for a finite set of actions the policy must return Categorical or Bernoulli, "
         f"not {type(distribution).__name__}"

@@ -16,6 +16,7 @@ from torchsa.core.policy import call_policy
 from torchsa.models.policies.networks import MLPPolicy
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problem import Problem
+from torchsa.numerics.generators import seeded
 from torchsa.trainers.control.learner import Job
 
 _NUMBERED_ROWS = 2048
@@ -25,8 +26,7 @@ _NUMBERED_ROWS = 2048
 def prepare(policy: nn.Module, problem: Problem, seed: int) -> None:
     """Call it once if it has lazy layers, which have no parameters until then."""
     if any(map(nn.parameter.is_lazy, [*policy.parameters(), *policy.buffers()])):
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed, []):
             problem.glimpse(policy, seed, steps=1)
     norms = [module for module in policy.modules() if isinstance(module, _BatchNorm)]
     if not problem.exact and not all(norm.track_running_stats for norm in norms):

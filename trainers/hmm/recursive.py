@@ -209,8 +209,8 @@ class RecursiveMLE:
         self._held = []
         return filtered
 
-    @torch.no_grad()
     @learning()
+    @torch.no_grad()
     def _fit_warm_up(self, rows: Rows) -> HMM:
         """A rough batch fit to the first `warm_up` observations, however many more `rows` holds."""
         gaps = rows.y.isnan().reshape(len(rows.y), -1).all(1)
