@@ -59,7 +59,7 @@ def _by_entry(
 
 def _without(forbidden: np.ndarray, mask: np.ndarray, name: str) -> np.ndarray:
     allowed = mask & ~forbidden
-    stuck = ~allowed.any(1)
+    stuck = ~allowed.any(1) & mask.any(1)
     if stuck.any():
         raise InputError(
             f"state {first(stuck)[0]} has no action whose {name} are finite. An infinite one masks "

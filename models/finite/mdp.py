@@ -81,18 +81,20 @@ class FiniteMDP(Problem):
         check_pairs(self.num_states, self.num_actions)
         if mask is None:
             mask = torch.ones(self.num_states, self.num_actions, dtype=torch.bool)
-        self.mask = checks.action_mask(mask, self.num_states, self.num_actions).cpu()
-        self.initial = self._read_initial(initial)
-        stops = self._read_terminal(terminal, entries)
+        stops, final = self._read_terminal(terminal, entries)
+        self.mask = checks.action_mask(mask, self.num_states, self.num_actions, final).cpu()
+        idle = ~self.mask.any(1)
+        self.initial = self._read_initial(initial, idle)
         episodic = bool(stops.any())
         super().__init__(discount, episodic, maximize=rewards is not None, limits=limits)
         given, name = (rewards, "rewards") if self.maximize else (costs, "costs")
         cost, allowed = read_costs(given, name, entries, self.mask.numpy())
+        self.outcomes = build_outcomes(entries, cost, stops, allowed)
         self.mask = torch.from_numpy(allowed)
-        self.outcomes = build_outcomes(entries, cost, stops, self.mask.numpy())
         expected = self.outcomes.expected(self.outcomes.cost)
         self.costs = torch.from_numpy(expected).view(self.mask.shape)
         self.constraint_costs = self._read_constraints(constraint_costs)
+        self.mask[idle, 0] = True  # their outcome is to stop, at no cost
 
     def sampler(self, policy: Policy, *, seed: int | None = None, chains: int = 1) -> FiniteSampler:
         """A simulator whose ``sample(steps)`` follows the policy as it is at each call."""
@@ -185,24 +187,24 @@ class FiniteMDP(Problem):
             kinds.append(self.constraint_costs)
         return torch.cat(kinds).numpy()
 
-    def _read_initial(self, initial: Any) -> Tensor:
+    def _read_initial(self, initial: Any, idle: Tensor) -> Tensor:
         if initial is None:
-            return torch.full((self.num_states,), 1 / self.num_states, dtype=torch.float64)
+            return (~idle).double() / (~idle).sum()
         start = checks.as_floats(initial, "initial").detach().cpu().double()
         checks.check_shape(start, "initial", states=self.num_states)
         return checks.as_distributions(start, "initial")
 
-    def _read_terminal(self, terminal: Any, entries: Entries) -> np.ndarray:
-        """For each of `entries`, whether it ends the episode."""
+    def _read_terminal(self, terminal: Any, entries: Entries) -> tuple[np.ndarray, Tensor | None]:
+        """For each of `entries`, whether it ends the episode; and any flags of terminal states."""
         if terminal is None:
-            return np.zeros(len(entries.target), bool)
+            return np.zeros(len(entries.target), bool), None
         if isinstance(terminal, PerEntry):
-            return terminal.values
+            return terminal.values, None
         flags = checks.as_mask(terminal, "terminal")
         if flags.shape == entries.shape:
-            return to_numpy(flags)[entries.action, entries.state, entries.target]
+            return to_numpy(flags)[entries.action, entries.state, entries.target], None
         checks.check_shape(flags, "terminal", states=self.num_states)
-        return to_numpy(flags)[entries.target]
+        return to_numpy(flags)[entries.target], flags
 
     def _read_constraints(self, given: Any) -> Tensor | None:
         if (given is None) != (self.limits is None):

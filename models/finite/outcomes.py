@@ -166,7 +166,10 @@ def _check_layout(shape: tuple[int, ...]) -> None:
 def build_outcomes(
     entries: Entries, cost: np.ndarray, stops: np.ndarray, mask: np.ndarray
 ) -> Outcomes:
-    """Check the rows that `mask` allows, drop the others, and remove rounding from the sums."""
+    """Check the rows that `mask` allows, drop the others, and remove rounding from the sums.
+
+    A state with no action is terminal. It gets one outcome, for action 0: to stop at no cost.
+    """
     states, actions = mask.shape
     pair = entries.state.astype(np.int64) * actions + entries.action
     kept = np.flatnonzero(mask.ravel()[pair] & (entries.probability != 0))
@@ -177,14 +180,16 @@ def build_outcomes(
     target = entries.target[kept]
     probability = entries.probability[kept]
     sums = _checked_row_sums(pair, target, probability, mask)
-    row_lengths = np.bincount(pair, minlength=mask.size)
+    idle = np.flatnonzero(~mask.any(1))
+    places = np.searchsorted(pair, idle * actions)
+    row_lengths = np.bincount(np.append(pair, idle * actions), minlength=mask.size)
     offsets = np.concatenate([[0], row_lengths.cumsum()])
     return Outcomes(
         offsets=offsets.astype(np.int32),
-        target=target.astype(np.int32),
-        probability=probability / sums[pair],
-        cost=cost[kept],
-        stops=stops[kept],
+        target=np.insert(target.astype(np.int32), places, idle),
+        probability=np.insert(probability / sums[pair], places, 1),
+        cost=np.insert(cost[kept], places, 0),
+        stops=np.insert(stops[kept], places, True),
     )
 
 

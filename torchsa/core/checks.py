@@ -70,11 +70,13 @@ def as_mask(value: Any, name: str) -> Tensor:
     return tensor.bool()
 
 
-def action_mask(value: Any, states: int, actions: int) -> Tensor:
-    """``mask[state, action]``, True where the action is allowed."""
+def action_mask(value: Any, states: int, actions: int, terminal: Tensor | None = None) -> Tensor:
+    """``mask[state, action]``, True where the action is allowed. A `terminal` state needs none."""
     mask = as_mask(value, "mask")
     check_shape(mask, "mask", states=states, actions=actions)
     stuck = ~mask.any(-1)
+    if terminal is not None and not stuck.all():
+        stuck &= ~terminal.to(stuck)
     if stuck.any():
         raise InputError(f"mask leaves state {first(stuck)[0]} with no action; allow at least one")
     return mask.clone()

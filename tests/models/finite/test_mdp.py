@@ -132,3 +132,12 @@ def test_endless_episode_is_refused():
     mdp = FiniteMDP([np.eye(2)], [[1], [0]], terminal=[False, True], discount=1)
     with pytest.raises(InputError, match="for ever"):
         mdp.solve()
+
+
+def test_a_terminal_state_needs_no_action():
+    moves = [[[0, 1], [0, 0]], [[0, 1], [0, 0]]]
+    parts = {"costs": [[4, 6], [float("nan"), 9]], "mask": [[True, True], [False, False]]}
+    model = FiniteMDP(moves, terminal=[False, True], discount=1, **parts)
+    assert model.solve().value == 4
+    with pytest.raises(InputError, match="state 1 with no action"):
+        FiniteMDP(moves, terminal=[True, False], discount=1, **parts)
