@@ -1,24 +1,31 @@
-"""What a function reads from outside its arguments: globals, closures and its helpers."""
+"""What a function reads from outside its arguments: globals, closures, attributes and helpers."""
 
+import collections
+import contextlib
 import dis
 import functools
 import hashlib
 import inspect
+import numbers
 import random
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 import torch
 
 _LIBRARIES = {"numpy", "scipy", "numba", "torch", "torchsa", "builtins"}
 _GENERATORS = random.Random, np.random.RandomState, np.random.Generator
-_DEPTH = 4
-"""How far into objects a snapshot looks."""
-_MISSING = object()
+_PLAIN = (numbers.Number, np.generic, np.dtype, str, bytes, range, slice, types.NoneType)
+"""Their `repr` tells their value."""
+_SEQUENCES = list, tuple, set, frozenset, collections.deque
+_FOLLOWED = types.FunctionType, staticmethod, classmethod, types.MemberDescriptorType
+"""Descriptors whose reading runs none of the user's code."""
 
 
 class Reference(NamedTuple):
@@ -27,6 +34,166 @@ class Reference(NamedTuple):
     path: tuple[str, ...]
     file: str
     line: int
+
+
+@dataclass(eq=False)
+class Node:
+    """One value in a `Capture`."""
+
+    value: Any
+    stamp: Any
+    """Equal for two values that are alike, if their parts and their attributes are."""
+    parts: dict[Any, "Node"] = field(default_factory=dict)
+    """A container's items, or what a function names."""
+    attributes: dict[str, "Node"] = field(default_factory=dict)
+
+
+class Capture:
+    """The graph of all that a function can reach, with each value as it was when it was met.
+
+    Compiled code is frozen from this graph alone, so it serves any function that `matches` it.
+    Of an object, it holds the attributes that some function in the graph names, and those that
+    the compiler has asked for, such as properties.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._nodes: dict[int, Node] = {}
+        self._names = {"__call__", "__getitem__", "__setitem__", "__getattr__", "__next__"}
+        self.root = self.node(function)
+        known = 0
+        while known < len(self._nodes):
+            known = len(self._nodes)
+            for node in list(self._nodes.values()):
+                if has_attributes(node.value):
+                    self._follow_names(node)
+
+    def attribute(self, node: Node, name: str) -> Node:
+        if name not in node.attributes:
+            node.attributes[name] = self.node(getattr(node.value, name))
+        return node.attributes[name]
+
+    def matches(self, function: Any) -> bool:
+        return next(self._differences(function), None) is None
+
+    def changes(self) -> list[str]:
+        """The names, in the user's code, of the values that have changed since."""
+        return list(dict.fromkeys(self._differences(self.root.value)))
+
+    def functions(self) -> list[types.FunctionType]:
+        return [node.value for node in self._nodes.values() if is_own_function(node.value)]
+
+    def own_generator(self) -> Reference | None:
+        """Where it names a generator that it was not given, even on a line that is seldom run."""
+        for function in self.functions():
+            values = _outside(function)
+            for reference in _references(function.__code__):
+                value = values.get(reference.path[0])
+                for name in reference.path[1:]:
+                    value = getattr(value, name, None) if inspect.ismodule(value) else value
+                if isinstance(getattr(value, "__self__", value), _GENERATORS):
+                    return reference
+        return None
+
+    def node(self, value: Any) -> Node:
+        top: dict[Any, Node] = {}
+        waiting = [(top, "", value)]
+        while waiting:
+            parts, key, value = waiting.pop()
+            if id(value) not in self._nodes:
+                node = self._nodes[id(value)] = Node(value, _stamp(value))
+                waiting += [(node.parts, *item) for item in reversed(_parts(value).items())]
+                if is_own_function(value):
+                    self._names.update(_attribute_names(value.__code__))
+            parts[key] = self._nodes[id(value)]
+        return top[""]
+
+    def _follow_names(self, node: Node) -> None:
+        """No property is run here, but its code is followed."""
+        for name in sorted(self._names.intersection(dir(node.value)) - node.attributes.keys()):
+            member = inspect.getattr_static(node.value, name, None)
+            if isinstance(member, property | functools.cached_property):
+                self.node(getattr(member, "fget", None) or getattr(member, "func", None))
+            elif not hasattr(type(member), "__get__") or isinstance(member, _FOLLOWED):
+                with contextlib.suppress(AttributeError):  # a slot may be empty
+                    self.attribute(node, name)
+
+    def _differences(self, function: Any) -> Iterator[str]:
+        waiting = [(self.root, function, "its arguments or attributes")]
+        compared = {}  # it keeps the values alive, and so their ids distinct
+        while waiting:
+            node, value, name = waiting.pop()
+            if (node, id(value)) in compared:
+                continue
+            compared[node, id(value)] = value
+            parts = _parts(value)
+            if _stamp(value) != node.stamp or parts.keys() != node.parts.keys():
+                yield name
+                continue
+            is_named = is_own_function(value) or inspect.ismethod(value)
+            waiting += [(node.parts[key], parts[key], key if is_named else name) for key in parts]
+            for key, attribute in node.attributes.items():
+                try:
+                    waiting.append((attribute, getattr(value, key), f"{name}.{key}"))
+                except Exception:  # a property may raise anything
+                    yield name
+
+
+def is_own_function(value: Any) -> bool:
+    return isinstance(value, types.FunctionType) and not is_library(value)
+
+
+def has_attributes(value: Any) -> bool:
+    """Whether it is a user's module, class or object, whose attributes a function may read."""
+    if isinstance(value, types.ModuleType):
+        return not is_library(value)
+    kind = value if isinstance(value, type) else type(value)
+    if kind is types.SimpleNamespace:
+        return True
+    return not issubclass(kind, (*_PLAIN, tuple, BaseException)) and not is_library(kind)
+
+
+def _parts(value: Any) -> dict[Any, Any]:
+    """What it holds. A container of plain values has none, since its stamp tells them."""
+    if is_own_function(value):
+        defaults = {"its defaults": value.__defaults__, "its keywords": value.__kwdefaults__}
+        return _outside(value) | defaults
+    if isinstance(value, types.MethodType) and not is_library(value.__func__):
+        return {"its method": value.__func__, "self": value.__self__}
+    if isinstance(value, functools.partial):
+        return {"its function": value.func, **dict(enumerate(value.args)), **value.keywords}
+    if isinstance(value, numba.core.dispatcher.Dispatcher):
+        return {"py_func": value.py_func}
+    return {} if _is_flat(value) else _items(value)
+
+
+def _items(value: Any) -> dict[Any, Any]:
+    if isinstance(value, Mapping):
+        return dict(value)
+    return dict(enumerate(value)) if isinstance(value, _SEQUENCES) else {}
+
+
+def _is_flat(value: Any) -> bool:
+    items = value.values() if isinstance(value, Mapping) else value
+    return isinstance(value, (Mapping, *_SEQUENCES)) and all(
+        issubclass(kind, _PLAIN) for kind in set(map(type, items))
+    )
+
+
+def _stamp(value: Any) -> Any:
+    kind = type(value)
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().double().numpy()
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        return kind, value.shape, value.dtype, hashlib.sha1(value.tobytes()).digest()
+    if isinstance(value, _PLAIN) or _is_flat(value):
+        return kind, repr(_items(value) if isinstance(value, Mapping) else value)
+    if is_own_function(value):
+        return value.__code__, value.__code__.co_filename
+    if isinstance(value, _GENERATORS):
+        return repr(_generator_state(value))
+    if _parts(value) or (has_attributes(value) and not isinstance(value, type)):
+        return kind
+    return id(value)
 
 
 def is_library(value: Any) -> bool:
@@ -46,9 +213,9 @@ def is_library(value: Any) -> bool:
     return file.startswith(sysconfig.get_path("stdlib")) and "-packages" not in file
 
 
-def outside(function: types.FunctionType) -> dict[str, Any]:
+def _outside(function: types.FunctionType) -> dict[str, Any]:
     """The present value of each global and closure variable that it names."""
-    names = {reference.path[0] for reference in references(function.__code__)}
+    names = {reference.path[0] for reference in _references(function.__code__)}
     found = {
         name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())
     }
@@ -61,7 +228,7 @@ def outside(function: types.FunctionType) -> dict[str, Any]:
 
 
 @functools.lru_cache(256)
-def references(code: types.CodeType) -> list[Reference]:
+def _references(code: types.CodeType) -> list[Reference]:
     found = []
     open_chain = False
     for instruction in dis.get_instructions(code):
@@ -76,90 +243,15 @@ def references(code: types.CodeType) -> list[Reference]:
             open_chain = False
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            found += references(constant)
+            found += _references(constant)
     return found
 
 
-def walk(given: Any, name: str, seen: set[Any]) -> Iterator[tuple[str, Any, Reference | None]]:
-    """Every value that `given` can reach, with its name, and the line that names it."""
-    value = getattr(given, "py_func", given) if callable(given) else given  # of numba's own
-    if isinstance(value, functools.partial):
-        yield f"the arguments of {name}", (value.args, value.keywords), None
-        yield from walk(value.func, name, seen)
-    elif isinstance(value, types.MethodType) and not is_library(value.__func__):
-        yield "self", value.__self__, None
-        yield from walk(value.__self__, "self", seen)
-    elif isinstance(value, types.FunctionType):
-        if not is_library(value) and value not in seen:
-            seen.add(value)
-            yield from _walk_function(value, name, seen)
-    elif not isinstance(value, types.ModuleType | type) and not is_library(type(value)):
-        for owner in type(value).__mro__:
-            members = {} if is_library(owner) else vars(owner)
-            for member in members.values():
-                member = getattr(member, "fget", getattr(member, "__func__", member))
-                if isinstance(member, types.FunctionType) and member.__name__ != "__init__":
-                    yield from walk(member, name, seen)
-
-
-def _walk_function(
-    function: types.FunctionType, name: str, seen: set[Any]
-) -> Iterator[tuple[str, Any, Reference | None]]:
-    yield name, function.__code__, None
-    yield f"the defaults of {name}", (function.__defaults__, function.__kwdefaults__), None
-    values = outside(function)
-    for reference in references(function.__code__):
-        first, *attributes = reference.path
-        value = values.get(first, _MISSING)
-        label = first
-        for attribute in attributes:
-            if isinstance(value, types.ModuleType):
-                value = getattr(value, attribute, _MISSING)
-                label += f".{attribute}"
-        if value is not _MISSING:
-            yield label, value, reference
-            yield from walk(value, label, seen)
-
-
-def snapshot(function: Any) -> list[tuple[str, Any]]:
-    """Equal for two functions that have the same code, and read the same values."""
-    return [(name, _summary(value, _DEPTH)) for name, value, _ in walk(function, "it", set())]
-
-
-def _summary(value: Any, depth: int) -> Any:
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().double().numpy()
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.shape, value.dtype.str, hashlib.sha1(value.tobytes()).digest()
-    if isinstance(value, int | float | complex | str | bytes | np.generic | range | None):
-        return repr(value)
-    if isinstance(value, types.CodeType):
-        return value, value.co_filename
-    if isinstance(value, types.FunctionType) and not is_library(value):
-        return value.__code__  # `walk` goes into it
-    if isinstance(value, _GENERATORS):
-        return repr(_generator_state(value))
-    if depth and isinstance(value, Mapping):
-        return tuple((repr(key), _summary(each, depth - 1)) for key, each in value.items())
-    if depth and isinstance(value, list | tuple | set | frozenset):
-        return type(value), *(_summary(each, depth - 1) for each in value)
-    owner = value if isinstance(value, type) else type(value)
-    holds_data = isinstance(value, types.SimpleNamespace) or not is_library(owner)
-    if depth and holds_data:
-        return owner, _summary(_data(value), depth)
-    return id(value)
-
-
-def _data(value: Any) -> dict[str, Any]:
-    """An object's or a class's attributes. No property is run."""
-    found = {}
-    for name in dir(value):
-        member = None if name.startswith("__") else inspect.getattr_static(value, name, None)
-        if isinstance(member, types.MemberDescriptorType):
-            member = getattr(value, name, None)
-        if member is not None and not isinstance(member, property):
-            found[name] = getattr(member, "__func__", member)
-    return found
+def _attribute_names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _attribute_names(constant)
 
 
 def _generator_state(generator: Any) -> Any:
@@ -169,11 +261,3 @@ def _generator_state(generator: Any) -> Any:
         state: Any = generator.get_state()
         return state[1].tobytes(), state[2:]
     return None if isinstance(generator, random.SystemRandom) else hash(generator.getstate())
-
-
-def own_generator(function: Any) -> Reference | None:
-    """Where it names a generator that it was not given, even on a line that is seldom run."""
-    for _, value, reference in walk(function, "it", set()):
-        if reference and isinstance(getattr(value, "__self__", value), _GENERATORS):
-            return reference
-    return None

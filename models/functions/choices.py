@@ -7,9 +7,13 @@ import numpy as np
 
 from torchsa.actions import ActionSpace, declared_space
 from torchsa.actions.real import Real
+from torchsa.core.checks import check_size, integer
 from torchsa.core.errors import InputError
 from torchsa.models.functions.explaining import call
 from torchsa.models.functions.layouts import Array, Group, Layout, Number, layout_of, packed
+
+_MOST_ENTRIES = 10_000_000
+_TOO_MANY = "Make it a tuple of several decisions, or use action_size."
 
 
 class Choices:
@@ -26,7 +30,10 @@ class Choices:
         counts, size = members.get("num_actions"), members.get("action_size")
         if (counts is None) == (size is None):
             raise InputError("give either num_actions, or action_size for continuous actions")
+        if size is not None:
+            check_size(integer(size, "action_size"), "an action", "Use fewer.", _MOST_ENTRIES)
         space = declared_space(counts, size, members.get("action_bounds"))
+        check_size(space.mask_size, "num_actions", _TOO_MANY, _MOST_ENTRIES)
         layouts: list[Layout] = [Number(int)]
         if isinstance(space, Real):
             layouts = [Number(float)] if space.size == 1 else []

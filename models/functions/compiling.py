@@ -1,5 +1,6 @@
 """Compiling a user's function into one that reads and writes rows of float64."""
 
+import collections
 import os
 import re
 import warnings
@@ -9,22 +10,27 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba import types
+from numba.extending import lower_cast
 
-from torchsa.models.functions import methods, stack, stream  # noqa: F401 (`rng` gets methods)
+from torchsa.models.functions import dicts, methods, stack, stream  # noqa: F401 (`rng` gets methods)
+from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.explaining import quoted
 from torchsa.models.functions.freezing import Freezer
 from torchsa.models.functions.inner import INLINED, jitable, overload
-from torchsa.models.functions.layouts import Layout, Source
+from torchsa.models.functions.layouts import Layout
+from torchsa.models.functions.source import Source, Uncompilable
+from torchsa.models.functions.watching import WATCH, Watch
 from torchsa.numerics.compiling import call_address, lean, row_address
 
 MOST_WHOLE = 2.0**53
 """Beyond this, float64 cannot hold every whole number."""
-_ROW = types.CPointer(types.float64)
-_SIGNATURE = types.int64(_ROW, _ROW, types.uint64, _ROW)
+_MOST_LINES = 400
+"""Of the code that reads and writes the rows. Each takes numba some hundredths of a second."""
 _PLACE = re.compile(r'File "(.+?)", line (\d+)|(?:at|from) (\S+) \((\d+)\)')
 _REASONS = re.compile(
     r"Untyped global name '\w+'|Unknown attribute '\w+'|Cannot unify \S+ and \S+|"
-    r"Can't unify return type|Use of unsupported opcode \(\w+\)|No implementation of function"
+    r"Can't unify return type|Use of unsupported opcode \(\w+\)|No implementation of function|"
+    r"It changes a dict outside its state"
 )
 
 
@@ -41,23 +47,54 @@ class Obstacle(NamedTuple):
         return f"numba cannot compile {quoted(self.file, self.line)} ({self.reason})"
 
 
-def compile_rows(function: Any, arguments: Sequence[Layout], random: bool, result: Layout) -> Any:
-    """A numba ``cfunc`` for `call_address`, which returns 1 if it fails; or the `Obstacle`."""
-    obstacles = []
+class Code(NamedTuple):
+    """A numba ``cfunc`` for `call_address`, which returns 1 if it fails, and its witnesses."""
+
+    function: Any
+    watch: Watch
+    capture: Capture
+
+
+_kept: collections.deque[tuple[Any, Capture, Code | Obstacle]] = collections.deque(maxlen=64)
+"""The latest results of compiling, so that building a simulator again compiles nothing."""
+
+
+def compiled(
+    function: Any, arguments: tuple[Layout, ...], random: bool, result: Layout
+) -> Code | Obstacle:
+    form = arguments, random, result
+    for kept_form, capture, code in list(_kept):
+        is_sound = isinstance(code, Obstacle) or not code.watch.differs
+        if kept_form == form and is_sound and capture.matches(function):
+            return code
+    capture = Capture(function)
+    code = _compile(capture, *form)
+    _kept.appendleft((form, capture, code))
+    return code
+
+
+def _compile(
+    capture: Capture, arguments: Sequence[Layout], random: bool, result: Layout
+) -> Code | Obstacle:
+    sizes = [layout.size for layout in arguments] + [0]
+    obstacle = Obstacle("")
     tried = []
     for literal in False, True:
-        source = _source(arguments, random, result, literal)
-        if source.lines in tried:
-            break
-        tried.append(source.lines)
-        freezer = Freezer()
+        watch = Watch((sizes[0], sizes[1], result.size))
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return _build(source, freezer.callable(function))
+            source = _source(arguments, random, result, literal)
+            if source.lines in tried:
+                break
+            tried.append(source.lines)
+            with warnings.catch_warnings(action="ignore"):
+                names = {WATCH: watch, dicts.MIXED: source.has_mixed_dicts and not literal}
+                rows = _build(source, Freezer(capture, names).function())
+                return Code(watch.around(rows), watch, capture)
+        except Uncompilable as error:
+            return obstacle if tried else Obstacle(str(error))
         except Exception as error:  # numba raises many kinds
-            obstacles.append(_obstacle(error, freezer.files))
-    return obstacles[-1]
+            obstacle = _obstacle(error, {each.__code__.co_filename for each in capture.functions()})
+    return obstacle
 
 
 def _source(arguments: Sequence[Layout], random: bool, result: Layout, literal: bool) -> Source:
@@ -67,6 +104,10 @@ def _source(arguments: Sequence[Layout], random: bool, result: Layout, literal: 
     if random:
         values.append(f"open_stream(seed * {source.constant(np.uint64(stream.SPREAD))})")
     result.write(source, source.variable(f"function({', '.join(values)})"), 0)
+    if len(source.lines) > _MOST_LINES:
+        raise Uncompilable(
+            "its state has too many separate entries; put them in an array or a list"
+        )
     return source
 
 
@@ -77,20 +118,10 @@ def _build(source: Source, function: Any) -> Any:
         "on_stack": stack.on_stack,
         "as_fields": stack.as_fields,
         "open_stream": stream.open_stream,
-        **{helper.__name__: helper for helper in (count, put_bool, put_int, put_float)},
+        **{helper.__name__: helper for helper in (put_bool, put_int, put_float)},
     }
-    body = "".join(f"    {line}\n" for line in [*source.lines, "return 0"])
-    exec(f"def rows(first, second, seed, out):\n{body}", names)
-    rows = numba.njit(_SIGNATURE, **INLINED)(names["rows"])
-
-    @numba.cfunc(_SIGNATURE)
-    def guarded(first: Any, second: Any, seed: Any, out: Any) -> int:
-        try:
-            return rows(first, second, seed, out)
-        except Exception:
-            return 1
-
-    return guarded
+    exec("\n".join(["def rows(first, second, seed, out):", *source.lines, "    return 0"]), names)
+    return numba.njit(names["rows"], **INLINED)
 
 
 def _obstacle(error: Exception, files: set[str]) -> Obstacle:
@@ -107,16 +138,16 @@ def _obstacle(error: Exception, files: set[str]) -> Obstacle:
     return Obstacle(f"numba cannot compile it, or what it returns ({reason})")
 
 
-def count(values: Any) -> int:
-    return len(values)
+@overload(float)
+def _float_of_flag(x: Any) -> Any:
+    """Numba lacks ``float(a == 1)``."""
+    return (lambda x: x + 0.0) if isinstance(x, types.Boolean) else None
 
 
-@overload(count)
-def _count(values: Any) -> Any:
-    if isinstance(values, types.Record):
-        fields = len(values.fields)
-        return lambda values: fields
-    return lambda values: len(values)
+@lower_cast(types.IntEnumMember, types.Float)
+def _float_of_member(context: Any, builder: Any, member: Any, wanted: Any, value: Any) -> Any:
+    """Numba lacks ``Level.HIGH * 0.5``."""
+    return context.cast(builder, value, member.dtype, wanted)
 
 
 @jitable
@@ -129,7 +160,7 @@ def put_float(out: Any, at: int, value: Any) -> bool:
 @jitable
 def put_int(out: Any, at: int, value: Any) -> bool:
     out[at] = value + 0.0
-    return (int(value) == value) & (abs(out[at]) <= MOST_WHOLE)
+    return (np.floor(out[at]) == out[at]) & (abs(out[at]) <= MOST_WHOLE)
 
 
 @jitable
@@ -141,10 +172,10 @@ def put_bool(out: Any, at: int, value: Any) -> bool:
 @lean
 def call_on_rows(
     address: int, first: np.ndarray, second: np.ndarray, seeds: np.ndarray, out: np.ndarray
-) -> int:
-    """The earliest row on which it failed, or -1."""
+) -> bool:
+    """True if it failed on some row, at which it stopped."""
     for row in range(len(out)):
         inputs = row_address(first, row), row_address(second, row)
         if call_address(address, inputs[0], inputs[1], seeds[row], row_address(out, row)):
-            return row
-    return -1
+            return True
+    return False

@@ -6,6 +6,7 @@ their parameters differ.
 """
 
 import math
+import sys
 from typing import Any
 
 from numba.extending import register_jitable
@@ -19,6 +20,7 @@ _UNROLLED = 12
 _MOST_SUCCESSES = 200.0
 """The same for a binomial's mean."""
 _GREATEST_MEAN = 1e15
+_GREATEST_POWER = math.log(sys.float_info.max)
 
 
 @jitable
@@ -43,7 +45,10 @@ def between(rng: Any, low: int, high: int) -> int:
     """From `low` up to but not including `high`."""
     count = int(high) - int(low)
     require(count > 0)
-    return int(low) + int(unit(rng) * count)
+    place = int(unit(rng) * count)
+    if count > 2**53:  # a level has too few bits to reach every number
+        place = (place + int(unit(rng) * 2**11)) % count
+    return int(low) + place
 
 
 @jitable
@@ -76,7 +81,8 @@ def normal(rng: Any, loc: float = 0.0, scale: float = 1.0) -> float:
 
 @jitable
 def lognormal(rng: Any, mean: float = 0.0, sigma: float = 1.0) -> float:
-    return math.exp(normal(rng, mean, sigma))
+    power = normal(rng, mean, sigma)
+    return math.exp(power) if power < _GREATEST_POWER else math.inf
 
 
 @jitable
@@ -152,7 +158,8 @@ def weibull(rng: Any, a: float) -> float:
 def pareto(rng: Any, a: float) -> float:
     """As in NumPy, it starts at 0: the Lomax distribution."""
     require(a > 0)
-    return math.expm1(standard_exponential(rng) / a)
+    power = standard_exponential(rng) / a
+    return math.expm1(power) if power < _GREATEST_POWER else math.inf
 
 
 @jitable

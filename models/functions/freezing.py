@@ -1,6 +1,7 @@
 """Copies of a user's function and its helpers that numba can take. Theirs are left as they are."""
 
 import builtins
+import contextlib
 import functools
 import inspect
 import numbers
@@ -10,94 +11,105 @@ from typing import Any
 import numba
 import numpy as np
 
-from torchsa.models.functions.captured import is_library, outside
+from torchsa.models.functions.captured import Capture, Node, has_attributes, is_own_function
 from torchsa.models.functions.inner import NO_WRAPPERS
+from torchsa.models.functions.watching import CONSTANT, Watching
 
 
 class Freezer:
-    """Turns what a function reads from outside into constants, and its helpers into compiled ones.
+    """Turns the values of a `Capture` into constants, and its functions into compiled ones.
 
-    Attributes:
-        files: those of the functions that it has met.
+    Args:
+        names: more globals for each function, which `Watching` reads.
     """
 
-    def __init__(self) -> None:
-        self.files: set[str] = set()
-        self._done: dict[int, tuple[Any, Any]] = {}
+    def __init__(self, capture: Capture, names: dict[str, Any]) -> None:
+        self._capture = capture
+        self._names = names
+        self._done: dict[Node, Any] = {}
 
-    def callable(self, function: Any) -> Any:
-        if not isinstance(function, types.FunctionType | types.MethodType | functools.partial):
-            function = getattr(function, "py_func", function.__call__)
-        return self(function)
+    def function(self) -> Any:
+        root = self._capture.root
+        return self.attribute(root, "__call__") if has_attributes(root.value) else self(root)
 
-    def __call__(self, value: Any) -> Any:
-        if id(value) not in self._done:
-            self._done[id(value)] = value, self._frozen(value)
-        return self._done[id(value)][1]
+    def attribute(self, node: Node, name: str) -> Any:
+        return self(self._capture.attribute(node, name))
 
-    def _frozen(self, value: Any) -> Any:
+    def __call__(self, node: Node) -> Any:
+        if node not in self._done:
+            self._done[node] = self._frozen(node)
+        return self._done[node]
+
+    def _frozen(self, node: Node) -> Any:
+        value = node.value
+        parts = node.parts
         if isinstance(value, numba.core.dispatcher.Dispatcher):
-            return self(value.py_func)  # its own code may be stale, and checks no index
-        if isinstance(value, types.FunctionType):
-            return value if is_library(value) else self._function(value)
-        if isinstance(value, types.MethodType) and not is_library(value.__func__):
-            return self._bound(value.__func__, [value.__self__], {})
+            return self(parts["py_func"])  # its own code may be stale, and checks no index
+        if is_own_function(value):
+            return self._function(node)
+        if isinstance(value, types.MethodType) and parts:
+            return self._bound(parts["its method"], [parts["self"]], {})
         if isinstance(value, functools.partial):
-            return self._bound(value.func, list(value.args), value.keywords)
+            leading = [parts[k] for k in range(len(value.args))]
+            return self._bound(
+                parts["its function"], leading, {k: parts[k] for k in value.keywords}
+            )
         if isinstance(value, np.ndarray):
             return value.copy()
         if isinstance(value, list | tuple | range):
-            return self._sequence(value)
+            return self._sequence(node)
         if isinstance(value, dict):
             return _record(value)
-        if isinstance(value, types.SimpleNamespace) or _is_users_own(value):
-            return _Namespace(value, self)
-        return value
+        return _Namespace(node, self) if has_attributes(value) else value
 
-    def _function(self, function: types.FunctionType) -> Any:
+    def _function(self, node: Node) -> Any:
+        function = node.value
         code = function.__code__
         cells = {name: types.CellType() for name in code.co_freevars}
-        names = {"__builtins__": builtins, "__name__": function.__module__}
-        defaults = tuple(map(self, function.__defaults__ or ())) or None
+        names = {"__builtins__": builtins, "__name__": function.__module__, **self._names}
+        outside = dict(node.parts)
+        defaults = self(outside.pop("its defaults"))
         copy = types.FunctionType(code, names, function.__name__, defaults, tuple(cells.values()))
-        copy.__kwdefaults__ = function.__kwdefaults__
-        result = numba.njit(copy, boundscheck=True, forceinline=not self._done, **NO_WRAPPERS)
-        self._done[id(function)] = function, result  # before its helpers, which may call it
-        self.files.add(code.co_filename)
-        for name, value in outside(function).items():
+        copy.__kwdefaults__ = outside.pop("its keywords").value
+        options = NO_WRAPPERS | {"boundscheck": True, "pipeline_class": Watching}
+        result = numba.njit(copy, forceinline=node is self._capture.root, **options)
+        self._done[node] = result  # before its helpers, which may call it
+        for name, part in outside.items():
             if name in cells:
-                cells[name].cell_contents = self(value)
+                cells[name].cell_contents = self(part)
             else:
-                names[name] = self(value)
+                names[name] = self(part)
         return result
 
-    def _bound(self, function: Any, leading: list[Any], keywords: dict[str, Any]) -> Any:
+    def _bound(self, function: Node, leading: list[Node], keywords: dict[str, Node]) -> Any:
         """A function of the other arguments, with these as constants."""
-        signature = inspect.signature(function)
+        signature = inspect.signature(function.value)
         given = signature.bind_partial(*leading, **keywords).arguments
         constants = {"_function": self(function)}
         declared = []
         passed = []
         for name, parameter in signature.parameters.items():
-            value = given.get(name, parameter.default)
-            constants[f"_given_{name}"] = None if value is parameter.empty else self(value)
             passed.append(f"_given_{name}" if name in given else name)
-            if name not in given:
-                declared.append(name if value is parameter.empty else f"{name}=_given_{name}")
+            if name in given:
+                constants[f"_given_{name}"] = self(given[name])
+            elif parameter.default is parameter.empty:
+                declared.append(name)
+            else:
+                constants[f"_given_{name}"] = self(self._capture.node(parameter.default))
+                declared.append(f"{name}=_given_{name}")
         source = f"lambda {', '.join(declared)}: _function({', '.join(passed)})"
         return numba.njit(eval(source, constants), **NO_WRAPPERS)
 
-    def _sequence(self, values: Any) -> Any:
+    def _sequence(self, node: Node) -> Any:
         """Numba takes no list as a constant, and cannot index a tuple of mixed types."""
-        if isinstance(values, tuple):
-            parts = [self(value) for value in values]
-            return type(values)(*parts) if hasattr(values, "_fields") else tuple(parts)
-        try:
-            array = np.array(values)
-        except (ValueError, TypeError, RuntimeError):  # it is ragged
-            return tuple(map(self, values))
-        named = any(hasattr(value, "_fields") for value in values)
-        return array if array.dtype.kind in "bif" and not named else tuple(map(self, values))
+        values = node.value
+        if not isinstance(values, tuple) and not any(hasattr(each, "_fields") for each in values):
+            with contextlib.suppress(ValueError, TypeError, RuntimeError):  # it is ragged
+                array = np.array(values)
+                if array.dtype.kind in "bif":
+                    return array
+        parts = list(map(self, node.parts.values())) or values
+        return type(values)(*parts) if hasattr(values, "_fields") else tuple(parts)
 
 
 def _record(values: dict[Any, Any]) -> Any:
@@ -105,32 +117,20 @@ def _record(values: dict[Any, Any]) -> Any:
     plain = (isinstance(k, str) and isinstance(v, numbers.Real) for k, v in values.items())
     if not values or not all(plain):
         return values
-    fields = np.dtype([(key, np.asarray(value).dtype) for key, value in values.items()], align=True)
-    return np.array([tuple(values.values())], fields)[0]
-
-
-def _is_users_own(value: Any) -> bool:
-    """A module, a class or an object, whose attributes a function may read."""
-    if isinstance(value, types.ModuleType):
-        return not is_library(value)
-    if isinstance(value, type):
-        return not is_library(value) and not issubclass(
-            value, tuple | BaseException | numbers.Number
-        )
-    return not is_library(type(value)) and not isinstance(value, numbers.Number)
+    marked = values | {CONSTANT: True}
+    fields = np.dtype([(key, np.asarray(value).dtype) for key, value in marked.items()], align=True)
+    return np.array([tuple(marked.values())], fields)[0]
 
 
 class _Namespace(types.ModuleType):
     """Numba reads a module's attributes as constants, so any object can stand in as one."""
 
-    def __init__(self, original: Any, freezer: Freezer) -> None:
-        super().__init__(f"{type(original).__name__}_{id(self)}")
-        self.__original = original
+    def __init__(self, node: Node, freezer: Freezer) -> None:
+        super().__init__(f"{type(node.value).__name__}_{id(self)}")
+        self.__node = node
         self.__freezer = freezer
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        frozen = self.__freezer(getattr(self.__original, name))
-        setattr(self, name, frozen)  # a method is a new object at each reading, and so another type
-        return frozen
+        return self.__freezer.attribute(self.__node, name)

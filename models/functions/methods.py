@@ -15,7 +15,8 @@ from torchsa.models.functions.inner import INLINED, NO_WRAPPERS, jitable, overlo
 from torchsa.models.functions.stream import Stream, StreamType, unit
 
 _SUM_TOLERANCE = 1.5e-8
-"""NumPy's, for probabilities."""
+_SINGLE_TOLERANCE = 3.5e-4
+"""NumPy's, for probabilities in float64 and in float32."""
 
 # Numba matches a method's keywords against a real signature, so each is written out from this.
 _TEMPLATE = """
@@ -184,11 +185,14 @@ def _index(rng: Any, count: int, p: Any) -> int:
     total = 0.0
     place = 0
     least = 0.0
+    tolerance = _SINGLE_TOLERANCE
     for chance in chances:
-        total += chance
+        if np.float64(np.float32(chance)) != chance:
+            tolerance = _SUM_TOLERANCE
+        total += float(chance)
         least = min(least, chance)
         place += total <= level
-    require(len(chances) == count and least >= 0 and abs(total - 1) <= _SUM_TOLERANCE)
+    require(len(chances) == count and least >= 0 and abs(total - 1) <= tolerance)
     return min(place, count - 1)
 
 
@@ -249,7 +253,7 @@ def permutation(rng: Any, x: Any) -> Any:
 @_method
 def multinomial(rng: Any, n: Any, pvals: Any) -> Any:
     def counts(rng: Any, n: Any, pvals: Any) -> np.ndarray:
-        chances = np.asarray(pvals)
+        chances = np.asarray(pvals).astype(np.float64)
         require(chances.min() >= 0 and chances[:-1].sum() <= 1 + _SUM_TOLERANCE)
         result = np.zeros(len(chances), np.int64)
         result[-1] = n
@@ -269,11 +273,14 @@ def dirichlet(rng: Any, alpha: Any) -> Any:
     def shares(rng: Any, alpha: Any) -> np.ndarray:
         """By breaking a stick, since small gamma variables could all round to 0."""
         weights = np.asarray(alpha)
+        require(weights.min() >= 0)
         result = np.zeros(len(weights))
-        result[-1] = 1.0
-        for k in range(len(weights) - 1):
-            result[k] = result[-1] * draws.beta(rng, weights[k], weights[k + 1 :].sum())
-            result[-1] -= result[k]
+        stick = 1.0
+        for k in range(len(weights)):
+            rest = weights[k + 1 :].sum()
+            if weights[k] > 0:
+                result[k] = stick * draws.beta(rng, weights[k], rest) if rest > 0 else stick
+                stick -= result[k]
         return result
 
     return shares

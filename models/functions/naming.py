@@ -13,7 +13,7 @@ def entry_names(function: Any, position: int, layout: Layout, default: str) -> l
         parameter = list(inspect.signature(function).parameters)[position]
     except (IndexError, TypeError, ValueError):
         parameter = default
-    if isinstance(layout, Group) and layout.container not in (tuple, list):
+    if isinstance(layout, Group) and layout.labels is not None:
         return layout.names("")
     parts = _parts(layout)
     targets = _unpacked(function, parameter)

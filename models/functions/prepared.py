@@ -2,41 +2,56 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 
-from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
-from torchsa.models.functions import captured, purity, trial
+from torchsa.models.functions import purity, trial
+from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.choices import Choices
 from torchsa.models.functions.compiling import Obstacle
 from torchsa.models.functions.explaining import call
-from torchsa.models.functions.layouts import Group, Layout, Number, Source, layout_of, rows_of
+from torchsa.models.functions.labels import Labels
+from torchsa.models.functions.layouts import Layout, Number, layout_of, rows_of
 from torchsa.models.functions.rowwise import Rowwise
+from torchsa.models.functions.source import Place, Source
 
 FUNCTIONS = ("duration", "action_mask", "observe")
 """The members that are functions of one system."""
-_MOST_NUMBERS = 100_000
 _MOST_COMPILED = 1000
 """Numbers in a state. It is copied to the stack at each step."""
+_ACTING = ("step", "duration")
+_FREE_REPEATS = 1000.0
+_CALLS_PER_REPEAT = 500
+"""Once the free ones are spent."""
 
 
-class CompiledStep(NamedTuple):
-    """What a compiled loop needs in order to take steps."""
+class ReturnedToPython(Exception):
+    """Compiled code gave other results than Python. A loop that has called it must start again."""
 
-    step: Rowwise
-    duration: Rowwise | None
 
-    @property
-    def addresses(self) -> tuple[int, int]:
-        return self.step.address, self.duration.address if self.duration else 0
+class CompiledStep:
+    """What a compiled loop needs in order to take steps, from the step and any duration."""
 
-    def fail(self, state: np.ndarray, action: np.ndarray, seed: int) -> NoReturn:
-        if self.duration:
-            self.duration.replay([state, action], seed)
-        self.step.fail([state, action], seed)
+    def __init__(self, functions: list[Rowwise]) -> None:
+        self._functions = functions
+        self._codes = [function.code for function in functions if function.code]
+        self.addresses = [*(code.function.address for code in self._codes), 0][:2]
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """To be round a loop's calls and their `audit`, which other threads then wait for."""
+        with ExitStack() as stack:
+            for code in self._codes:
+                stack.enter_context(code.watch.lock)
+            yield
+
+    def audit(self, steps: int, failed: bool) -> None:
+        if not all(function.audit(steps) for function in self._functions) or failed:
+            raise ReturnedToPython
 
 
 class Prepared:
@@ -53,87 +68,105 @@ class Prepared:
     """
 
     def __init__(
-        self, step: Any, start: Callable[[Any], Any], members: dict[str, Any], told: set[str]
+        self,
+        step: Any,
+        start: Callable[[Any], Any],
+        members: dict[str, Any],
+        labels: Labels,
+        told: set[str],
     ) -> None:
         self._functions = {"step": step} | {n: members[n] for n in FUNCTIONS if n in members}
         for name, function in (self._functions | {"start": start}).items():
             purity.check_generators(function, name)
-        before = captured.snapshot(step)
+        before = Capture(step)
         with purity.no_global_draws():
-            self.choices, tried = _try_out(step, start, members)
-            check_size(tried.state.size, "a state", "Write a batched simulator.", _MOST_NUMBERS)
-            self.state = self.observation = tried.state
-            self.costs = tried.cost.size
-            self.rowwise = self._wrap(tried)
-            states = rows_of(tried.state, tried.states)
+            self.choices, tried = _try_out(step, start, members, labels)
+            self.state = self.observation = tried.outcome.parts[0]
+            self.costs = tried.outcome.parts[1].size
+            self.rowwise = self._wrap(tried, labels)
+            labels.close()
+            states = rows_of(self.state, tried.states)
             self._examples = states, rows_of(self.choices.layout, tried.actions)
-            self._check_pure()
+            for rowwise in self.rowwise.values():
+                batches = self._examples_for(rowwise)
+                _check_pure(rowwise, batches, np.arange(len(states), dtype=np.uint64))
         observe = self.rowwise.get("observe")
         self.observations = observe(states) if observe else states
-        slow = self._compile(purity.changed(step, before))
+        changes = before.changes()
+        self._repeats = 0 if changes else _FREE_REPEATS
+        slow = self._compile(changes, tried, labels)
         if slow and str(slow[1]) not in told:
             told.add(str(slow[1]))
             self._warn(*slow)
-        self._snapshot = self._take_snapshot() if self.rowwise["step"].address else None
+        self._in_python = 0
 
     @property
     def stale(self) -> bool:
         """Whether compiled code holds a value that has changed since."""
-        return self._snapshot is not None and self._snapshot != self._take_snapshot()
+        return any(rowwise.stale for rowwise in self.rowwise.values())
 
     @property
     def compiled_step(self) -> CompiledStep | None:
-        step = CompiledStep(self.rowwise["step"], self.rowwise.get("duration"))
-        return step if all(part.address for part in step if part) else None
+        functions = [self.rowwise[name] for name in _ACTING if name in self.rowwise]
+        return CompiledStep(functions) if all(each.code for each in functions) else None
 
-    def _take_snapshot(self) -> list[Any]:
-        return [captured.snapshot(function) for function in self._functions.values()]
+    def __call__(self, name: str, *batches: np.ndarray, seeds: np.ndarray | None) -> np.ndarray:
+        """In Python a row is repeated, to catch what is kept outside the state in rare states."""
+        rowwise = self.rowwise[name]
+        out = rowwise(*batches, seeds=seeds)
+        if self._repeats and not rowwise.code:
+            self._repeats += len(out) / _CALLS_PER_REPEAT
+            if self._repeats > 1:
+                self._repeats -= 1
+                first = [batch[:1] for batch in batches]
+                _check_pure(rowwise, first, None if seeds is None else seeds[:1], out[:1])
+        return out
 
-    def _wrap(self, tried: trial.Trial) -> dict[str, Rowwise]:
+    def audit(self) -> bool:
+        """Check all that is left to check. False if code has returned to Python since the last."""
+        before = self._in_python
+        self._in_python = sum(not rowwise.audit(final=True) for rowwise in self.rowwise.values())
+        return self._in_python == before
+
+    def _wrap(self, tried: trial.Trial, labels: Labels) -> dict[str, Rowwise]:
         functions = self._functions
-        parts = (tried.state, tried.cost, Number(bool))[: max(tried.lengths)]
-        results: dict[str, Layout] = {
-            "step": _Outcome(tuple, tuple(range(len(parts))), parts),
-            "duration": _Duration(float),
-        }
+        results: dict[str, Layout] = {"step": tried.outcome, "duration": _Duration(float)}
         if "action_mask" in functions:
             mask = call(functions["action_mask"], "action_mask", {"state": tried.states[0]})
             results["action_mask"] = layout_of(mask, "the mask").at_least(int)
         if "observe" in functions:
-            self.observation = trial.observed_layout(functions["observe"], tried.states)
+            self.observation = trial.observed_layout(functions["observe"], tried.states, labels)
             results["observe"] = self.observation
         wrapped = {}
         for name, function in functions.items():
-            acts = name in ("step", "duration")
-            arguments = {"state": tried.state} | ({"action": self.choices.layout} if acts else {})
+            acts = name in _ACTING
+            arguments = {"state": self.state} | ({"action": self.choices.layout} if acts else {})
             wrapped[name] = Rowwise(function, name, arguments, results[name], random=acts)
         return wrapped
 
     def _examples_for(self, rowwise: Rowwise) -> tuple[np.ndarray, ...]:
         return self._examples[: len(rowwise.arguments)]
 
-    def _check_pure(self) -> None:
-        for name, rowwise in self.rowwise.items():
-            batches = self._examples_for(rowwise)
-            seeds = np.arange(len(batches[0]), dtype=np.uint64)
-            before = captured.snapshot(rowwise.function)
-            if not np.array_equal(rowwise(*batches, seeds=seeds), rowwise(*batches, seeds=seeds)):
-                raise purity.impure(name, "in a trial", purity.changed(rowwise.function, before))
+    def _compile(
+        self, changes: list[str], tried: trial.Trial, labels: Labels
+    ) -> tuple[Rowwise, Obstacle] | None:
+        """The earliest function that stays in Python, and why.
 
-    def _compile(self, changes: list[str]) -> tuple[Rowwise, Obstacle] | None:
-        """The earliest function that stays in Python, and why. If step does, so do the others."""
+        If step or duration does, so do all, since those two must draw the same numbers.
+        """
         step = self.rowwise["step"]
         if changes:
             return step, Obstacle(f"it changes {', '.join(changes)}, outside its state")
         if self.state.size > _MOST_COMPILED:
             return step, Obstacle(f"its state has over {_MOST_COMPILED:,} numbers")
         slow = None
-        for rowwise in self.rowwise.values():
+        for name, rowwise in self.rowwise.items():
             obstacle = rowwise.compile(*self._examples_for(rowwise))
+            if obstacle and name in _ACTING:
+                self.rowwise = self._wrap(tried, labels)
+                return rowwise, obstacle
             if obstacle and not slow:
                 slow = rowwise, obstacle
-            if not step.address:
-                break
         return slow
 
     def _warn(self, slow: Rowwise, obstacle: Obstacle) -> None:
@@ -148,32 +181,32 @@ class Prepared:
         )
 
 
+def _check_pure(
+    rowwise: Rowwise, batches: Any, seeds: np.ndarray | None, out: np.ndarray | None = None
+) -> None:
+    """Refuse a function that does not give `out`, or the same twice."""
+    out = rowwise(*batches, seeds=seeds) if out is None else out
+    if not np.array_equal(rowwise(*batches, seeds=seeds), out):
+        before = Capture(rowwise.function)
+        rowwise(*batches, seeds=seeds)
+        circumstances = rowwise.given(batches, 0) if len(out) == 1 else "in a trial"
+        raise purity.impure(rowwise.name, circumstances, before.changes())
+
+
 def _try_out(
-    step: Any, start: Callable[[Any], Any], members: dict[str, Any]
+    step: Any, start: Callable[[Any], Any], members: dict[str, Any], labels: Labels
 ) -> tuple[Choices, trial.Trial]:
     """An action is passed in the plainest form that the function accepts."""
     errors = []
     for choices in Choices.forms(members):
         try:
-            return choices, trial.try_out(step, start, choices.draw, members.get("time_limit"))
+            limit = members.get("time_limit")
+            return choices, trial.try_out(step, start, choices.draw, limit, labels)
         except InputError as error:
             errors.append(error)
             if not isinstance(error, TypeError | AttributeError | IndexError):
                 break
     raise errors[0]
-
-
-class _Outcome(Group):
-    """What step returns. It may leave out `terminated` when that is False."""
-
-    def names(self, stem: str) -> list[str]:
-        stems = "the next state", "the cost", "terminated"
-        return [n for part, own in zip(self.parts, stems, strict=False) for n in part.names(own)]
-
-    def pack(self, value: Any, row: list[Any]) -> None:
-        if len(self.parts) == 3 and isinstance(value, tuple) and len(value) == 2:
-            value = (*value, False)
-        super().pack(value, row)
 
 
 class _Duration(Number):
@@ -182,6 +215,6 @@ class _Duration(Number):
         if row[-1] < 0:
             raise InputError(f"{value} is no time; a duration must be at least 0")
 
-    def write(self, source: Source, value: str, at: int) -> None:
+    def write(self, source: Source, value: str, at: Place) -> None:
         source.require(f"{value} >= 0")
         super().write(source, value, at)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions import captured
+from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.explaining import quoted
 
 _USE_RNG = (
@@ -17,14 +17,6 @@ _USE_RNG = (
     "from the rng that step and start are given, as in rng.poisson(5) or rng.random()"
 )
 _DREW = "the simulator draws from {}. " + _USE_RNG
-
-
-def changed(function: Any, before: list[tuple[str, Any]]) -> list[str]:
-    """The names outside the function whose values differ from a snapshot."""
-    earlier = dict(before)
-    return [
-        name for name, now in dict(captured.snapshot(function)).items() if earlier.get(name) != now
-    ]
 
 
 def impure(name: str, circumstances: str, changes: list[str]) -> InputError:
@@ -37,7 +29,7 @@ def impure(name: str, circumstances: str, changes: list[str]) -> InputError:
 
 
 def check_generators(function: Any, name: str) -> None:
-    reference = captured.own_generator(function)
+    reference = Capture(function).own_generator()
     if reference:
         place = quoted(reference.file, reference.line)
         raise InputError(f"{name} draws from {'.'.join(reference.path)} at {place}. {_USE_RNG}")

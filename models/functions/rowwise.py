@@ -1,27 +1,27 @@
 """A user's function of one system, called on every row of a batch."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions import captured
-from torchsa.models.functions.compiling import MOST_WHOLE, Obstacle, call_on_rows, compile_rows
+from torchsa.models.functions.compiling import MOST_WHOLE, Code, Obstacle, call_on_rows, compiled
 from torchsa.models.functions.explaining import explained, given
 from torchsa.models.functions.layouts import Layout
+from torchsa.models.functions.outcome import Outcome
 from torchsa.models.functions.stream import Reseeded, Stream
 from torchsa.numerics.threads import in_parallel
 
 _CALL_WORK = 10
 """One compiled call, in the operations that `in_parallel` counts."""
-_MOST_KEPT = 64
-_compiled: dict[Any, Any] = {}
-"""By all that the code depends on, so that building a simulator again compiles nothing."""
+_ROUNDING = 1e-6
+"""Compiled code may differ by this share of a number, or of its usual size."""
 
 
 class Rowwise:
-    """It runs in Python until `compile` succeeds.
+    """It runs in Python until `compile` succeeds, and again once an `audit` finds a difference.
 
     Args:
         name: what messages call it.
@@ -43,69 +43,101 @@ class Rowwise:
         self.arguments = arguments
         self.result = result
         self._random = random
-        self._code: Any = None
-        self._reseeded = Reseeded()
+        self._code: Code | None = None
+        self._generator: Callable[[int], Any] = Reseeded()
         self._kinds = np.array([kind.__name__ for kind in result.kinds])
+        self._sizes = np.zeros(result.size)
 
     @property
-    def address(self) -> int:
-        """Of the compiled code; or 0."""
-        return 0 if self._code is None else self._code.address
+    def code(self) -> Code | None:
+        """None while it runs in Python."""
+        return None if self._code is None or self._code.watch.differs else self._code
+
+    @property
+    def stale(self) -> bool:
+        """Whether its code holds a value that has changed since."""
+        return self.code is not None and not self.code.capture.matches(self.function)
 
     def compile(self, *examples: np.ndarray) -> Obstacle | None:
         """The code is kept only if it gives Python's own results on these rows of arguments."""
-        layouts = tuple(self.arguments.values())
-        key = (*captured.snapshot(self.function), layouts, self.result, self._random)
-        if key not in _compiled:
-            if len(_compiled) >= _MOST_KEPT:
-                del _compiled[next(iter(_compiled))]
-            _compiled[key] = compile_rows(self.function, layouts, self._random, self.result)
-        code = _compiled[key]
+        code = compiled(self.function, tuple(self.arguments.values()), self._random, self.result)
         if isinstance(code, Obstacle):
             return code
-        if not self._agrees(code.address, examples):
-            return Obstacle("compiled, it gives other results, as where whole numbers overflow")
-        self._code = code
-        return None
-
-    def _agrees(self, address: int, examples: Sequence[np.ndarray]) -> bool:
         seeds = np.arange(len(examples[0]), dtype=np.uint64)
-        out = np.empty((len(seeds), self.result.size))
-        failed = call_on_rows(address, examples[0], examples[-1], seeds, out)
-        if failed >= 0:
-            self._in_python([rows[failed:][:1] for rows in examples], seeds[failed:][:1], Stream)
-            return False
+        out = np.full((len(seeds), self.result.size), np.nan)
+        with code.watch.lock:
+            code.watch.restart()
+            call_on_rows(code.function.address, examples[0], examples[-1], seeds, out)
+            code.watch.forget()
         expected = self._in_python(examples, seeds, Stream)
-        return np.allclose(out, expected, 1e-6, 1e-9 * np.abs(expected).max(0))
+        self._sizes = np.abs(expected).mean(0)
+        if difference := self._difference(examples, out, expected):
+            return Obstacle(difference)
+        self._code = code
+        self._generator = Stream  # so that it draws the same numbers if it returns to Python
+        return None
 
     def __call__(self, *batches: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
         """From contiguous ``[rows, numbers]`` for each argument, to the same for the result."""
         count = len(batches[0])
         if seeds is None:
             seeds = np.zeros(count, np.uint64)
-        if self._code is None:
-            return self._in_python(batches, seeds, self._reseeded)
-        out = np.empty((count, self.result.size))
+        if code := self.code:
+            out = np.empty((count, self.result.size))
+            address = code.function.address
 
-        def work(piece: slice) -> None:
-            first, second = batches[0][piece], batches[-1][piece]
-            failed = call_on_rows(self.address, first, second, seeds[piece], out[piece])
-            if failed >= 0:
-                self.fail([batch[piece][failed] for batch in batches], seeds[piece][failed])
+            def work(rows: slice) -> bool:
+                first, second = batches[0][rows], batches[-1][rows]
+                return call_on_rows(address, first, second, seeds[rows], out[rows])
 
-        in_parallel(work, count, _CALL_WORK * count)
-        return out
+            with code.watch.lock:
+                failed = any(in_parallel(work, count, _CALL_WORK * count))
+                if self.audit(count, failed):
+                    return out
+        return self._in_python(batches, seeds, self._generator)
 
-    def replay(self, rows: Sequence[np.ndarray], seed: int) -> None:
-        """Repeat one compiled call in Python, on the same random numbers, to raise its error."""
-        self._in_python([row[None] for row in rows], np.array([seed], np.uint64), Stream)
+    def audit(self, steps: int = 0, failed: bool = False, final: bool = False) -> bool:
+        """Repeat in Python the witnesses that are due, after so many more compiled calls.
 
-    def fail(self, rows: Sequence[np.ndarray], seed: int) -> NoReturn:
-        self.replay(rows, seed)
-        raise InputError(
-            f"{self.name} failed in compiled code but not in Python, {self._given(rows)}. A whole "
-            "number may have overflowed, or have been given a real value; make it a float"
-        )
+        Python's own error is raised. False if it gives other results, and so has taken over.
+        """
+        code = self.code
+        if code is None:
+            return False
+        with code.watch.lock:
+            witnesses = code.watch.due(steps, final)
+        difference = None
+        if witnesses is not None:
+            *batches, out, seeds = np.split(witnesses, np.cumsum(code.watch.sizes), 1)
+            del batches[len(self.arguments) :]
+            try:
+                expected = self._in_python(batches, seeds[:, 0].view(np.uint64), Stream)
+            except InputError:
+                code.watch.restart()  # or the next run would pass the same place unchecked
+                raise
+            difference = self._difference(batches, out, expected)
+        if failed or (difference and not self.stale):
+            code.watch.differs = True
+            warnings.warn(
+                f"{self.name} runs in Python from here on, because {difference}. A whole "
+                "number may have overflowed, or have been given a real value; for speed, make it a "
+                "float",
+                stacklevel=2,
+            )
+        return not code.watch.differs
+
+    def _difference(
+        self, batches: Sequence[np.ndarray], out: np.ndarray, expected: np.ndarray
+    ) -> str | None:
+        """The earliest, in words."""
+        same = np.abs(out - expected) <= _ROUNDING * (np.abs(expected) + self._sizes)
+        if same.all():
+            return None
+        row, column = np.argwhere(~same)[0]
+        found = f"gives {out[row, column]:.9g} for {self._entry(column)}"
+        found += f", and Python {expected[row, column]:.9g}"
+        circumstances = self.given(batches, row)
+        return f"compiled, it {'fails' if np.isnan(out[row, 0]) else found}, {circumstances}"
 
     def _in_python(
         self, batches: Sequence[np.ndarray], seeds: np.ndarray, generator: Callable[[int], Any]
@@ -121,8 +153,7 @@ class Rowwise:
                 self.result.pack(self.function(*values), numbers)
                 done += 1
         except Exception as error:
-            circumstances = self._given([batch[done] for batch in batches])
-            raise explained(error, self.name, circumstances) from error
+            raise explained(error, self.name, self.given(batches, done)) from error
         out = np.array(numbers, float).reshape(len(seeds), len(self._kinds)) + 0.0
         self._check(out, batches)
         return out
@@ -131,6 +162,8 @@ class Rowwise:
         whole = (out == np.floor(out)) & (np.abs(out) <= MOST_WHOLE)
         fits = np.where(self._kinds == "float", np.isfinite(out), whole)
         fits &= (self._kinds != "bool") | (out == 0) | (out == 1)
+        if isinstance(self.result, Outcome) and not fits.all():
+            self.result.excuse(out, fits, batches[0])
         if fits.all():
             return
         row, column = np.argwhere(~fits)[0]
@@ -138,11 +171,17 @@ class Rowwise:
         fix = "It must be finite"
         if np.isfinite(value):
             fix = "It was a whole number or a flag at the start; make it a float there, as in 0.0"
+        if isinstance(self.result, Outcome):
+            fix = self.result.advice(column, value) or fix
         raise InputError(
-            f"{self.name} gave {value:g} for {self.result.names('')[column] or 'its result'}, "
-            f"{self._given([batch[row] for batch in batches])}. {fix}"
+            f"{self.name} gave {value:g} for {self._entry(column)}, "
+            f"{self.given(batches, row)}. {fix}"
         )
 
-    def _given(self, rows: Sequence[Any]) -> str:
-        pairs = zip(self.arguments.items(), rows, strict=True)
-        return given({name: layout.value(row) for (name, layout), row in pairs})
+    def _entry(self, column: int) -> str:
+        return self.result.names("")[column] or "its result"
+
+    def given(self, batches: Sequence[np.ndarray], row: int) -> str:
+        """The arguments of one call, in words."""
+        pairs = zip(self.arguments.items(), batches, strict=True)
+        return given({name: layout.value(batch[row]) for (name, layout), batch in pairs})

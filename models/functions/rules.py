@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import to_numpy
-from torchsa.models.functions import captured, purity
+from torchsa.models.functions import purity
+from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.layouts import Layout
 from torchsa.models.functions.rowwise import Rowwise
 
@@ -39,28 +40,26 @@ class BatchedRule:
 
     def _begin(self) -> None:
         self._rowwise = Rowwise(self.rule, "the rule", self._arguments, self._action)
-        self._snapshot: list[tuple[str, Any]] = []
         self._calls = 0
 
     def __call__(self, observations: Tensor, *parameters: Sequence[float]) -> Tensor:
         rows = to_numpy(observations.double()).reshape(len(observations), -1)
         batches = [rows, *(np.tile(np.array(x, float), (len(rows), 1)) for x in parameters)]
-        if self._rowwise.address and captured.snapshot(self.rule) != self._snapshot:
+        if self._rowwise.stale:
             self._begin()
         if self._calls < _WORTH_COMPILING <= self._calls + len(rows) and self.is_pure(*batches):
-            self._snapshot = captured.snapshot(self.rule)
             self._rowwise.compile(*(batch[:_CHECKED] for batch in batches))
         self._calls += len(rows)
         return torch.from_numpy(self._rowwise(*batches))
 
     def is_pure(self, *batches: np.ndarray) -> bool:
         """Whether it gives one action for each observation, which may then be remembered."""
-        if captured.own_generator(self.rule):
+        before = Capture(self.rule)
+        if before.own_generator():
             return False
         some = [batch[:_CHECKED] for batch in batches]
-        before = captured.snapshot(self.rule)
         with purity.global_draws() as used:
             forwards = self._rowwise(*some)
             backwards = self._rowwise(*(batch[::-1].copy() for batch in some))
         repeats = np.array_equal(forwards, backwards[::-1])
-        return repeats and not used and not purity.changed(self.rule, before)
+        return repeats and not used and not before.changes()

@@ -1,9 +1,10 @@
-"""A compiled step's arrays and dicts, on the stack. Unlike the heap, it takes no time."""
+"""A compiled step's arrays, dicts and enums, on the stack. Unlike the heap, it takes no time."""
 
 from typing import Any
 
 import numba
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, models, register_model
 
 
@@ -45,3 +46,20 @@ def as_fields(typing: Any, room: Any, dtype: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
     return _Fields(fields, record.size, record.aligned)(room, dtype), generate
+
+
+@intrinsic
+def as_member(typing: Any, enum: Any, number: Any) -> Any:
+    """The member of an `IntEnum` that has this value."""
+    return enum.member_type(enum, number), lambda context, builder, signature, given: given[1]
+
+
+@intrinsic
+def not_none(typing: Any, value: Any) -> Any:
+    """The value, under a type that cannot be None."""
+    kind = value.type if isinstance(value, numba.types.Optional) else value
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return impl_ret_borrowed(context, builder, kind, arguments[0])
+
+    return kind(kind), generate

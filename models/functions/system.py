@@ -1,5 +1,6 @@
 """A step function of one system, in the form of a batched simulator."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,10 @@ from torchsa.core.checks import as_tensor, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.functions.explaining import explained
+from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import Layout, Misfit, rows_of
 from torchsa.models.functions.naming import entry_names
-from torchsa.models.functions.prepared import Prepared
+from torchsa.models.functions.prepared import CompiledStep, Prepared
 from torchsa.models.functions.rules import BatchedRule
 from torchsa.models.functions.stream import Reseeded
 from torchsa.numerics.generators import next_seed
@@ -34,6 +36,7 @@ class PlainSystem:
         self._members = members
         self._reseeded = Reseeded()
         self._told: set[str] = set()
+        self.labels = Labels()
         self._prepare()
         self.shows_state = "observe" not in members
         vars(self).update(self._implied_members() | members | self._batched_members())
@@ -41,10 +44,18 @@ class PlainSystem:
     def refresh(self) -> None:
         if self._parts.stale:
             self._prepare()
+        self.audit()
+
+    def audit(self) -> bool:
+        """False if, since the last audit, compiled code was found to differ from Python."""
+        return self._parts.audit()
+
+    @property
+    def compiled_step(self) -> CompiledStep | None:
+        return self._parts.compiled_step
 
     def _prepare(self) -> None:
-        self._parts = Prepared(self._step, self._start, self._members, self._told)
-        self.compiled_step = self._parts.compiled_step
+        self._parts = Prepared(self._step, self._start, self._members, self.labels, self._told)
 
     def _implied_members(self) -> dict[str, Any]:
         parts = self._parts
@@ -111,7 +122,7 @@ class PlainSystem:
     def _on_rows(self, name: str, *batches: Tensor, seeds: Tensor | None = None) -> Tensor:
         rows = [to_numpy(batch.double()).reshape(len(batch), -1) for batch in batches]
         words = None if seeds is None else to_numpy(seeds).view(np.uint64)
-        return torch.from_numpy(self._parts.rowwise[name](*rows, seeds=words))
+        return torch.from_numpy(self._parts(name, *rows, seeds=words))
 
     def as_policy(self, policy: Policy) -> Policy:
         """A module takes a batch already. Any other function is a rule of one observation."""
@@ -127,8 +138,9 @@ class PlainSystem:
         """From a list of observations in the user's own form, or from rows."""
         if not isinstance(given, list | tuple) or not given:
             return as_tensor(given, "observations")
+        known = len(self.labels.late)
         try:
-            return torch.from_numpy(rows_of(self._parts.observation, given))
+            rows = rows_of(self._parts.observation, given)
         except Misfit as error:
             if all(np.shape(row) == (self._parts.observation.size,) for row in given):
                 return as_tensor(given, "observations")
@@ -136,3 +148,7 @@ class PlainSystem:
                 f"act takes a list of states, but got {error}; give each the form of start, and "
                 "for one state, pass [state]"
             ) from None
+        if new := self.labels.late[known:]:
+            message = f"the model has not yet given the label {new[0]!r}; check its spelling"
+            warnings.warn(message, stacklevel=3)
+        return torch.from_numpy(rows)

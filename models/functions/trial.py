@@ -5,23 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
-from torchsa.models.functions import captured
+from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.explaining import advice, call, explained, given
+from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import Layout, Misfit, fitted, layout_of, packed
-from torchsa.models.functions.purity import changed, impure
+from torchsa.models.functions.outcome import NOT_A_FLAG, Outcome
+from torchsa.models.functions.purity import impure
 from torchsa.models.functions.stream import Reseeded
 
 _STEPS = 200
 _LONGEST_EPISODE = 50
+_MOST_NUMBERS = 100_000
 
 
 class Trial(NamedTuple):
-    state: Layout
+    outcome: Outcome
     """Wide enough for every state that was met."""
-    cost: Layout
-    lengths: set[int]
-    """Of the tuples that step returned."""
     states: list[Any]
     actions: list[Any]
 
@@ -31,53 +32,65 @@ def try_out(
     start: Callable[[Any], Any],
     choose: Callable[[Any, np.random.Generator], Any],
     time_limit: int | None,
+    labels: Labels,
 ) -> Trial:
     """Take actions that `choose` draws, and then every step again, last to first."""
     reseeded = Reseeded()
     generator = np.random.default_rng(0)
-    before = captured.snapshot(step)
+    before = Capture(step)
     state = call(start, "start", {}, reseeded(_STEPS))
-    layout = layout_of(state, "start")
+    layout = layout_of(state, "start", labels)
+    check_size(layout.size, "a state", "Write a batched simulator.", _MOST_NUMBERS)
     records = []
+    goes_on = False
     age = 0
     for seed in range(_STEPS):
         arguments = {"state": state, "action": choose(state, generator)}
         result = call(step, "step", arguments, reseeded(seed))
-        if not isinstance(result, tuple) or len(result) not in (2, 3):
-            raise InputError(
-                f"step returned {result!r:.200}, {given(arguments)}; it must return "
-                "(next_state, cost), or (next_state, cost, terminated)"
-            )
+        ended = _ends(result, arguments)
         try:
             layout = fitted(layout, result[0])
+            goes_on = True
         except Misfit as error:
-            raise InputError(
-                f"step returned {result!r:.200}, {given(arguments)}, so its next state has "
-                f"{error}; return (next_state, cost), and {advice(error)}"
-            ) from None
+            if not ended:
+                raise InputError(
+                    f"step returned {result!r:.200}, {given(arguments)}, so its next state has "
+                    f"{error}; return (next_state, cost), and {advice(error)}"
+                ) from None
         records.append((arguments, result))
         state = result[0]
         age += 1
-        if (len(result) == 3 and result[2]) or age >= min(time_limit or _STEPS, _LONGEST_EPISODE):
+        if ended or age >= min(time_limit or _STEPS, _LONGEST_EPISODE):
             state = call(start, "start", {}, reseeded(_STEPS + seed))
             layout = _fitted(layout, state, "start", "in another run")
             age = 0
+    cost = layout_of(records[0][1][1], "step's cost").at_least(float)
+    outcome = Outcome.of(layout, cost, any(len(result) == 3 for _, result in records), goes_on)
     for seed, (arguments, result) in reversed(list(enumerate(records))):
-        if not _same(call(step, "step", arguments, reseeded(seed)), result):
-            raise impure("step", given(arguments), changed(step, before))
-    cost = layout_of(records[0][1][1], "step's cost")
-    return Trial(
-        layout,
-        cost.at_least(float),
-        {len(result) for _, result in records},
-        [arguments["state"] for arguments, _ in records],
-        [arguments["action"] for arguments, _ in records],
-    )
+        try:
+            rows = [packed(outcome, result)]
+            rows.append(packed(outcome, call(step, "step", arguments, reseeded(seed))))
+        except Misfit as error:
+            raise explained(error, "step", given(arguments)) from None
+        if not np.array_equal(np.array(rows[0], float), np.array(rows[1], float), equal_nan=True):
+            raise impure("step", given(arguments), before.changes())
+    states = [arguments["state"] for arguments, _ in records]
+    return Trial(outcome, states, [arguments["action"] for arguments, _ in records])
 
 
-def observed_layout(observe: Callable[[Any], Any], states: list[Any]) -> Layout:
+def _ends(result: Any, arguments: dict[str, Any]) -> bool:
+    """Whether a step's result, which must have the right form, says that the episode is over."""
+    fix = "It must return (next_state, cost), or (next_state, cost, terminated)"
+    if isinstance(result, tuple) and len(result) in (2, 3):
+        if len(result) == 2 or np.ravel(result[2]).tolist() in ([0], [1]):
+            return len(result) == 3 and bool(result[2])
+        fix = NOT_A_FLAG
+    raise InputError(f"step returned {result!r:.200}, {given(arguments)}. {fix}")
+
+
+def observed_layout(observe: Callable[[Any], Any], states: list[Any], labels: Labels) -> Layout:
     seen = [call(observe, "observe", {"state": state}) for state in states]
-    layout = layout_of(seen[0], "an observation")
+    layout = layout_of(seen[0], "an observation", labels)
     for state, observation in zip(states, seen, strict=True):
         layout = _fitted(layout, observation, "observe", given({"state": state}))
     return layout
@@ -88,12 +101,3 @@ def _fitted(layout: Layout, value: Any, name: str, circumstances: str) -> Layout
         return fitted(layout, value)
     except Misfit as error:
         raise explained(error, name, circumstances) from None
-
-
-def _same(first: Any, second: Any) -> bool:
-    layout = layout_of(first, "what a function returns")
-    try:
-        rows = np.array([packed(layout, first), packed(layout, second)], float)
-    except Misfit:
-        return False
-    return np.array_equal(rows[0], rows[1], equal_nan=True)

@@ -9,6 +9,7 @@ noise of a batched simulator takes only a few values, and each state's successor
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ class Scratch(NamedTuple):
     counts: np.ndarray
     """The rows of `missed` in use, and the steps taken."""
     failure: np.ndarray
-    """1, the node and the seed, if the compiled function has failed."""
+    """Its one entry says whether the compiled function has failed."""
 
 
 Loop = Callable[[Arrays, Scratch, np.ndarray], int]
@@ -167,7 +168,7 @@ class StateGraph:
     def run(self, loop: Loop, systems: np.ndarray, width: int, steps: float) -> np.ndarray:
         """One round, of about so many `steps`. Returns the systems that stalled.
 
-        They can go on in the next round, unless the graph is `full`.
+        They can go on in the next round, unless the graph is full. It may raise `ReturnedToPython`.
         """
         arrays = self._arrays()
 
@@ -176,10 +177,13 @@ class StateGraph:
             scratch = self._scratch(len(own), width)
             return own[: loop(arrays, scratch, own)], scratch
 
-        stalled, scratches = zip(*in_parallel(work, len(systems), _STEP_WORK * steps), strict=True)
-        for scratch in scratches:
-            self._check(scratch.failure)
-            self.steps += int(scratch.counts[1])
+        with self._function.held() if self._function else nullcontext():
+            pieces = in_parallel(work, len(systems), _STEP_WORK * steps)
+            stalled, scratches = zip(*pieces, strict=True)
+            taken = sum(int(scratch.counts[1]) for scratch in scratches)
+            if self._function:
+                self._function.audit(taken, any(scratch.failure[0] for scratch in scratches))
+        self.steps += taken
         self._missed = np.concatenate([each.missed[: each.counts[0]] for each in scratches])
         return np.concatenate(stalled)
 
@@ -260,14 +264,8 @@ class StateGraph:
             result.view(np.uint64),
             missed,
             np.zeros(2 + PADDING, np.int64),
-            np.zeros(3, np.uint64),
+            np.zeros(1, bool),
         )
-
-    def _check(self, failure: np.ndarray) -> None:
-        failed, node, seed = failure.tolist()
-        if failed:
-            assert self._function is not None
-            self._function.fail(self.table.keys[node].view(np.float64), self._actions[node], seed)
 
 
 @inlined
@@ -286,9 +284,7 @@ def launch(graph: Arrays, scratch: Scratch, lane: int, node: int, outcome: Any) 
         last = out + np.uint64(8 * (scratch.result.shape[1] - 1))
         failed = call_address(graph.duration, state, action, outcome, last)
     if failed or call_address(graph.step, state, action, outcome, out):
-        scratch.failure[0] = 1
-        scratch.failure[1] = node
-        scratch.failure[2] = outcome
+        scratch.failure[0] = True
 
 
 @inlined

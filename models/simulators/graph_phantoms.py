@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.path import Front, Phantoms, Plan
+from torchsa.models.functions.prepared import ReturnedToPython
 from torchsa.models.simulators.action_cache import ActionCache
 from torchsa.models.simulators.graph import StateGraph, can_walk
 from torchsa.models.simulators.graph_books import POOL, Books, Settings, advance, follow
@@ -78,9 +79,12 @@ class GraphPhantoms:
             visited=np.zeros(2 * graph.table.capacity, bool),
         )
         watched = Books(*(part[: plan.watched * len(roots)] for part in books))
-        advance(graph, watched, settings._replace(until=plan.pause))
-        early = self._phantoms(graph, Books(*(part.copy() for part in watched)))
-        advance(graph, books, settings)
+        try:
+            advance(graph, watched, settings._replace(until=plan.pause))
+            early = self._phantoms(graph, Books(*(part.copy() for part in watched)))
+            advance(graph, books, settings)
+        except ReturnedToPython:
+            return None
         late = self._phantoms(graph, books)
         self._review(graph, settings.visited, late)
         return early, late

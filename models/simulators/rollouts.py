@@ -186,6 +186,8 @@ class SimulationSampler:
             state["times"] = self._times.clone()
         if self._taken:
             state["taken"] = self._taken
+        if labels := self._problem.labels.late:
+            state["labels"] = labels
         known = self._known()
         if known is not None:  # rounding depends on which states the network gets together
             state["known"] = known
@@ -201,4 +203,6 @@ class SimulationSampler:
         self._restored = state["known"].to(self._states) if "known" in state else None
         self._compiled.load_state_dict(state.get("graph", {}))
         self._taken = state.get("taken", 0)
+        for label in state.get("labels", []):
+            self._problem.labels.number(label)
         self._generator.set_state(state["generator"])

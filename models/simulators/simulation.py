@@ -13,6 +13,7 @@ from torchsa.actions import ActionSpace, Randomness, Real, declared_space
 from torchsa.core.checks import check_finite, integer, require
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
+from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import layout_of
 from torchsa.models.functions.prepared import CompiledStep
 from torchsa.models.functions.system import PlainSystem
@@ -205,10 +206,22 @@ class Simulation(Problem):
     def simulate(
         self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
     ) -> Runs:
-        return scoring.simulate(self, policy, seed, runs, at_least)
+        return self._audited(lambda: scoring.simulate(self, policy, seed, runs, at_least))
 
     def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
-        return scoring.rough_runs(self, policy, seed, runs, steps)
+        return self._audited(lambda: scoring.rough_runs(self, policy, seed, runs, steps))
+
+    def _audited(self, score: Callable[[], Runs]) -> Runs:
+        """It starts again if compiled code turns out to have differed from Python on the way."""
+        runs = score()
+        while self._plain and not self._plain.audit():
+            runs = score()
+        return runs
+
+    @property
+    def labels(self) -> Labels:
+        """Those that a plain function's states hold."""
+        return self._plain.labels if self._plain else Labels()
 
     def rule_family(self, rule: Callable[..., Any], x: Any) -> Callable[..., Tensor] | None:
         return self._plain.as_rule(rule, layout_of(x, "x0")) if self._plain else None

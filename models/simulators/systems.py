@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsa.actions import Randomness
 from torchsa.core.policy import Policy
+from torchsa.models.functions.prepared import ReturnedToPython
 from torchsa.models.simulators.acting import actor_for
 from torchsa.models.simulators.action_cache import ActionCache
 from torchsa.models.simulators.graph import can_walk
@@ -81,7 +82,10 @@ class Systems:
         compiled = self._compiled
         if compiled is None:
             return None
-        stretch = compiled.advance(self._noise) if compiled.pays else None
+        try:
+            stretch = compiled.advance(self._noise) if compiled.pays else None
+        except ReturnedToPython:
+            stretch = None
         if stretch is None:
             self._states = compiled.states[self.alive]
             self._compiled = None

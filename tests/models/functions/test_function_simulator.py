@@ -296,7 +296,7 @@ def counts_days(state, action, rng):
         (lambda s, a, rng: (s, 1 / s), {}, "ZeroDivisionError at line.*the state 0"),
         (shop, {"maximise": True}, "spell it maximize"),
         (shop, {"action_mask": lambda s: [True]}, "must give 2 flags"),
-        (shop, {"start": "empty"}, "must be made of numbers"),
+        (shop, {"start": {1, 2}}, "must be made of numbers"),
         (lambda s, a, rng: (s, 0), {"duration": lambda s, a, rng: -1}, "at least 0"),
     ],
 )
