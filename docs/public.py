@@ -86,7 +86,8 @@ INTERNAL = {
     "Problem": "action_space optimum score simulate",
     "RecursiveMLE": "forecast",
     "RegressionEmission": _OVERRIDDEN,
-    "Simulation": "apply_on_device noise observe reset step steps_until trial_step",
+    "Run": "is_interrupted stop_if_interrupted",
+    "Simulation": "apply_on_device labels noise observe reset step steps_until trial_step",
     "Spherical": "fisher",
     "StudentTEmission": _OVERRIDDEN,
 }

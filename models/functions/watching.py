@@ -110,10 +110,10 @@ class Watch:
 
     def around(self, attempt: Any) -> Any:
         """A ``cfunc`` that calls `attempt`. Both have the `SIGNATURE`."""
-        counts, bounds, rings = (
-            each.ctypes.data for each in (self.counts, self._bounds, self._rings)
-        )
-        sizes = self.sizes
+        # Numba would compile the helpers again for each value of a plain int.
+        memory = self.counts, self._bounds, self._rings
+        counts, bounds, rings = (np.int64(each.ctypes.data) for each in memory)
+        sizes = tuple(map(np.int64, self.sizes))
 
         @numba.cfunc(SIGNATURE)
         def watched(first: int, second: int, seed: int, out: int) -> int:

@@ -34,7 +34,7 @@ class Vector(Stepper):
         self._resetting[:] = False
 
     def step(self, actions: np.ndarray) -> list[Step | None]:
-        batch, rewards, terminated, truncated, infos = self._step_env(actions)
+        batch, rewards, terminated, truncated, infos = self._step_exactly(actions)
         ended = np.logical_or(terminated, truncated)
         same_step = self._mode == AutoresetMode.SAME_STEP
         asks = self._asks()
@@ -73,6 +73,23 @@ class Vector(Stepper):
             return [None] * len(self.ages)
         every = cache(self._all_masks)
         return [lambda chain=chain: every()[chain] for chain in range(len(self.ages))]
+
+    def _step_exactly(self, actions: np.ndarray) -> tuple[Any, ...]:
+        """Gymnasium gives all the costs the first copy's type, so after a 0 it would cut 0.5."""
+        inner = self._env.unwrapped
+        key = self._problem.cost_key
+        if self._problem.limits is None:
+            return self._step_env(actions)
+
+        def add_info(infos: Any, info: dict[str, Any], chain: int) -> Any:
+            real = {key: np.array(info[key], float).ravel()} if key in info else {}
+            return type(inner)._add_info(inner, infos, info | real, chain)  # noqa: SLF001
+
+        vars(inner)["_add_info"] = add_info
+        try:
+            return self._step_env(actions)
+        finally:
+            del vars(inner)["_add_info"]
 
     def _step_env(self, actions: np.ndarray) -> tuple[Any, ...]:
         """A same-step reset would overwrite a final observation whose array is reused."""

@@ -51,3 +51,20 @@ def test_a_full_disk(run, monkeypatch):
 
     monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", full)
     assert [run()[:2], run()[:2]] == [(11, False), (11, False)]
+
+
+def test_machine_code_with_a_hole_in_it_is_not_run(run, tmp_path):
+    (file,) = (tmp_path / run()[2]).glob("outer*.nbc")
+    content = bytearray(file.read_bytes())
+    start = content.index(b"\x7fELF" if sys.platform == "linux" else b"loop") + 64
+    content[start : start + 512] = bytes(512)
+    file.write_bytes(content)
+    assert [run()[:2], run()[:2]] == [(11, False), (11, True)]
+
+
+def test_a_failed_write_does_not_leave_old_code_under_a_new_index(run, monkeypatch):
+    run()
+    with monkeypatch.context() as patch:
+        patch.setattr("numba.core.caching.IndexDataCacheFile._save_data", lambda *_: 1 / 0)
+        assert run(value=2)[0] == 12
+    assert run(value=2)[:2] == (12, False)

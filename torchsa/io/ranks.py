@@ -16,6 +16,7 @@ from torch import Tensor
 from torchsa.core.checks import positive
 from torchsa.core.errors import InputError
 from torchsa.core.modes import widened
+from torchsa.io import own_code
 from torchsa.io.launch import launched_rank, launched_size
 
 _TIMEOUT_SECONDS = "300"
@@ -122,6 +123,32 @@ class Ranks:
             raise
         self._tell([("", each) for each in parts])
         return parts[0]
+
+    def agree(self, logdir: Any, resume: bool, **settings: Any) -> None:
+        """Refuse ranks whose settings, or copies of the user's code, differ from rank 0's."""
+        if self.size == 1:
+            return
+        settings |= {"logdir": logdir and "given", "resume": bool(resume)}
+        own = {name: str(value) for name, value in settings.items()}
+        code = own_code.digests()
+        others = self.collect((own, code))
+
+        def compare() -> None:
+            for rank, (theirs, their_code) in enumerate(others, 1):
+                for name in own | theirs:
+                    if own.get(name) != theirs.get(name):
+                        raise InputError(
+                            f"{name} is {own.get(name)} at rank 0, but {theirs.get(name)} at rank "
+                            f"{rank}; start every rank with the same settings"
+                        )
+                for name in code:
+                    if their_code.get(name, code[name]) != code[name]:
+                        raise InputError(
+                            f"the code of module {name} differs between ranks 0 and {rank}; copy "
+                            "the same files to every machine"
+                        )
+
+        self.lead(compare)
 
     def _tell(self, messages: list[Any]) -> None:
         with self._talking():

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import logging
 import pathlib
+import pickle
 from collections.abc import Callable, Iterator
 from types import CodeType, ModuleType
 from typing import Any
@@ -55,7 +56,25 @@ class Cache(FunctionCache):
         name = f"{self._impl.filename_base}.{_hash(repr(arguments).encode())[:12]}"
         parts = {_digest(str(_DECORATORS)), *_dependencies(self._function, set())}
         stamp = _hash("\n".join(sorted(parts)).encode())
-        self._cache_file = IndexDataCacheFile(self._cache_path, name, stamp)
+        self._cache_file = _Checked(self._cache_path, name, stamp)
+
+
+class _Checked(IndexDataCacheFile):
+    """Machine code is run only if it is whole, and was made from the present source.
+
+    The index cannot vouch for that: it is written first, and names a file that may be older.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump(data)
+        super().save(key, (self._seal(key, content), content))
+
+    def load(self, key: Any) -> Any:
+        seal, content = super().load(key) or (None, b"")
+        return pickle.loads(content) if seal == self._seal(key, content) else None
+
+    def _seal(self, key: Any, content: bytes) -> str:
+        return _hash(f"{self._version} {self._source_stamp} {key[1:]}".encode() + content)
 
 
 def _hash(content: bytes) -> str:

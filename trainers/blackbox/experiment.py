@@ -70,9 +70,8 @@ class Experiment:
 
     def tell(self, batch: Batch, rows: Any, values: np.ndarray) -> None:
         self.refuse_undefined(batch.points[rows], values)
+        self.check_start(batch, rows, values)
         batch.values[rows] = values
-        if batch.design[_IS_FIRST]:
-            self._check_start(batch)
         lowest = values.argmin()
         if values[lowest] < self._best.get("value", math.inf):
             self._best = {"value": float(values[lowest]), "x": batch.points[rows][lowest].copy()}
@@ -110,8 +109,12 @@ class Experiment:
         """The answer's value and its standard error, which only the check measures."""
         return (None, None) if self._check is None else self._check.score()
 
-    def _check_start(self, batch: Batch) -> None:
-        at_start = batch.values[(batch.points == self._parameters.start).all(1)]
+    def check_start(self, batch: Batch, rows: Any, values: np.ndarray) -> None:
+        if not batch.design[_IS_FIRST]:
+            return
+        known = batch.values.copy()
+        known[rows] = values
+        at_start = known[(batch.points == self._parameters.start).all(1)]
         if len(at_start) and np.isinf(at_start).all():
             raise InputError("the function gives inf at x0; start where it is finite")
 

@@ -1,6 +1,7 @@
 """The end of a minimisation: is the answer better than the start, and what does it cost?"""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ _BEATS_ANSWER = 2.5
 """Those by which it must cost less than the search's own answer, which more data stand behind."""
 _DECIDED = 4.0
 """Those by which the start or the answer must lose, to leave the race."""
+_FAILS_MORE = 3.0
+"""Those by which a point must fail more often than another, to lose for that. Any call may fail."""
 
 START = 0
 ANSWER = 1
@@ -79,15 +82,23 @@ class LastCheck:
         return self._candidates[self._winner()]
 
     def score(self) -> tuple[float | None, float | None]:
-        """The winner's mean cost and its standard error, as far as they are known."""
+        """The mean cost of the winner's calls that worked, and its standard error, if known."""
         costs = self._costs[:, self._winner()]
         if not np.isnan(costs[self._race_rows :]).all():  # or else results were late or lost
             costs = costs[self._race_rows :]
         costs = costs[~np.isnan(costs)]
         if not len(costs):
             return None, None
-        if np.isinf(costs).any():
+        failed = np.isinf(costs)
+        if failed.all():
             return math.inf, None
+        if failed.any():
+            warnings.warn(
+                f"{failed.sum()} of {len(costs)} calls at the answer ({failed.mean():.0%}) failed "
+                "with inf; the value is that of the others",
+                stacklevel=4,
+            )
+            costs = costs[~failed]
         return float(costs[0] + (costs - costs[0]).mean()), _standard_error(costs)
 
     def _winner(self) -> int:
@@ -114,10 +125,11 @@ class LastCheck:
         """By how many standard errors the first costs less. NaN if they have not met."""
         pairs = self._costs[: self._race_rows, [first, second]]
         pairs = pairs[~np.isnan(pairs).any(1)]
-        failures = np.isinf(pairs).sum(0)
-        if failures[0] != failures[1]:
-            return math.copysign(math.inf, failures[1] - failures[0])
+        alone = (np.isinf(pairs) & np.isfinite(pairs[:, ::-1])).sum(0)  # McNemar's test
         pairs = pairs[np.isfinite(pairs).all(1)]
+        excess = alone[1] - alone[0]
+        if abs(excess) > (_FAILS_MORE * math.sqrt(alone.sum()) if len(pairs) else 0):
+            return math.copysign(math.inf, excess)
         if not len(pairs):
             return math.nan
         savings = np.sort(pairs[:, 1] - pairs[:, 0])

@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -84,8 +84,11 @@ class Minimizer:
 
         If anything is wrong with them, none is taken.
         """
-        if isinstance(points, Mapping) or not isinstance(points, Iterable):
-            raise InputError("tell takes a list of points, and a list of their values")
+        is_unordered = isinstance(points, Mapping) or isinstance(values, Mapping | Set)
+        if is_unordered or not isinstance(points, Iterable):
+            raise InputError(
+                "tell takes a list of points, and a list of their values in that order"
+            )
         keys = [self._key(point) for point in points]
         costs = as_numbers(list(values) if isinstance(values, Iterable) else values, "values")
         if len(costs) != len(keys):
@@ -97,13 +100,20 @@ class Minimizer:
         keys = self._matched(keys)
 
         told: dict[Batch, dict[int, float]] = {}
+        taken: Counter[_Key] = Counter()
         for key, cost in zip(keys, costs, strict=True):
-            batch, row = self._asked[key].pop(0)
+            batch, row = self._asked[key][taken[key]]
+            taken[key] += 1
             told.setdefault(batch, {})[row] = cost
+        parts = [(batch, list(rows), np.array(list(rows.values()))) for batch, rows in told.items()]
+        for part in parts:
+            self._experiment.check_start(*part)
+        for key, count in taken.items():
+            del self._asked[key][:count]
             if not self._asked[key]:
                 del self._asked[key]
-        for batch, rows in told.items():
-            self._experiment.tell(batch, list(rows), np.array(list(rows.values())))
+        for part in parts:
+            self._experiment.tell(*part)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and built-in values, for `torch.save`. It includes the points that are out."""

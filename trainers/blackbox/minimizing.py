@@ -66,6 +66,15 @@ def minimize(
     box = BlackBox(objective, parameters, batched=batched)
     _check_arguments(objective, common_random_numbers)
     ranks = Ranks(distributed)
+    ranks.agree(
+        logdir,
+        resume,
+        **parameters.compared(),
+        evaluations=evaluations,
+        method=method,
+        common_random_numbers=bool(common_random_numbers),
+        function=name_of(objective),
+    )
     integer(evaluations, "evaluations", least=LEAST_EVALUATIONS * ranks.size)
     if method is None and resume:
         is_spsa = saved_settings(logdir, distributed).get("recipe") == AdaptiveSPSA.recipe

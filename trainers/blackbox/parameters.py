@@ -1,6 +1,7 @@
 """A user's parameters, named or not and whole or real, as one vector in a box."""
 
 import copy
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -95,6 +96,15 @@ class Parameters:
             "size": len(self.start),
             "names": None if self.names is None else [str(name) for name in self.names],
             "integers": whole or None,
+        }
+
+    def compared(self) -> dict[str, Any]:
+        """What ranks must share. A checksum stands for whatever the text of an array leaves out."""
+        bounds = np.stack([self.lower, self.upper], 1)
+        arrays = {"x0": self.start, "bounds": bounds, "integers": self.whole}
+        return {"names": self.names} | {
+            name: f"{array[:8].tolist()} (checksum {zlib.crc32(array.tobytes()):08x})"
+            for name, array in arrays.items()
         }
 
     def with_whole_fixed(self, start: np.ndarray) -> "Parameters":

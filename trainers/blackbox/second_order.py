@@ -74,7 +74,7 @@ class SecondOrderSearch:
             start, parameters.lower[free], parameters.upper[free], parameters.whole[free]
         )
         self._directions = Directions(len(start), seed)
-        self._scales = Scales()
+        self.scales = Scales()
         self._outliers = Outliers(still)
         self._pace = Pace(len(start), still)
         self._at = _Position(start, start, still, still)
@@ -124,21 +124,21 @@ class SecondOrderSearch:
             pairs = self._brought_up_to_date(pairs, batch.design)
         elif at.is_opening and len(pairs.centres):
             self._follow_level(float(pairs.centres.mean()))
-            if self._probes.open(pairs, self._scales.noise):
+            if self._probes.open(pairs, self.scales.noise):
                 return
         at.is_opening = False
 
-        reading = self._scales.read(pairs, rate, tolerance)
-        self._outliers.weigh(pairs.directions, reading, self._scales)
+        reading = self.scales.read(pairs, rate, tolerance)
+        self._outliers.weigh(pairs.directions, reading, self.scales)
         self._follow_level(reading.level)
-        floor = self._pace.floor(self._scales.noise) * self._comparison.floor
+        floor = self._pace.floor(self.scales.noise) * self._comparison.floor
         self._step(pairs.directions, reading.slopes, delay)
-        if change := stretches(pairs, reading.bends, self._scales, self._pace, floor):
+        if change := stretches(pairs, reading.bends, self.scales, self._pace, floor):
             self._probes.reshape(*change, at.x)
         share = len(pairs.plus) / len(batch.design["unused"]) / math.sqrt(1 + delay)
-        growth = share * self._pace.probe_growth(self._scales, floor)
-        self._scales.rise *= self._probes.resize(math.exp(growth), at.x) ** 2
-        self._pace.grow_older(self._scales, len(pairs.plus))
+        growth = share * self._pace.probe_growth(self.scales, floor)
+        self.scales.rise *= self._probes.resize(math.exp(growth), at.x) ** 2
+        self._pace.grow_older(self.scales, len(pairs.plus))
 
     def answer(self) -> np.ndarray:
         return self._in_box(self._at.mean[None])[0]
@@ -146,7 +146,7 @@ class SecondOrderSearch:
     def progress(self) -> dict[str, float]:
         lengths = self._probes.frame.lengths
         probe = math.sqrt(lengths @ lengths)
-        return {"value": self._pace.level, "noise": self._scales.noise, "probe": probe}
+        return {"value": self._pace.level, "noise": self.scales.noise, "probe": probe}
 
     def state_dict(self) -> dict[str, Any]:
         state = {name: dict(vars(part)) for name, part in self._records().items()}
@@ -163,7 +163,7 @@ class SecondOrderSearch:
         """The parts that are saved whole, under their attributes' names."""
         return {
             "directions": self._directions,
-            "scales": self._scales,
+            "scales": self.scales,
             "outliers": self._outliers,
             "pace": self._pace,
             "position": self._at,
@@ -180,7 +180,7 @@ class SecondOrderSearch:
         """Those that are complete and not yet used, if they are enough."""
         unused = batch.design["unused"]
         count = len(unused)
-        values = self._scales.walled(self._comparison.comparable(batch.values, count), tolerance)
+        values = self.scales.walled(self._comparison.comparable(batch.values, count), tolerance)
         plus = values[:count]
         minus = values[count : 2 * count]
         new = unused & ~np.isnan(plus + minus)
@@ -190,7 +190,7 @@ class SecondOrderSearch:
         centres = centres[~np.isnan(centres)]
         if unused.all():  # what the batch as a whole shows counts once
             gap = self._comparison.gap(plus - minus, centres)
-            self._scales.hear(gap, rate, tolerance)
+            self.scales.hear(gap, rate, tolerance)
             self._follow_seeds_level(batch.values[2 * count :])
         unused &= ~new
         return Pairs(batch.design["directions"][new], plus[new], minus[new], centres)
@@ -208,7 +208,7 @@ class SecondOrderSearch:
         """What a late batch would show now, if the function were the quadratic that it seems."""
         ratio = self._probes.scale / design["scale"]
         moved = (self._at.travel - design["travel"]) / self._probes.scale
-        curvature = 2 * max(self._scales.rise, 0) / len(moved)
+        curvature = 2 * max(self.scales.rise, 0) / len(moved)
         slopes = ratio * (pairs.plus - pairs.minus) / 2 + curvature * pairs.directions @ moved
         means = (pairs.plus + pairs.minus) / 2
         level = median(pairs.centres if len(pairs.centres) else means)
@@ -219,7 +219,7 @@ class SecondOrderSearch:
         at = self._at
         frame = self._probes.frame
         count, size = directions.shape
-        curvature = self._pace.curvature(self._scales)
+        curvature = self._pace.curvature(self.scales)
         if not curvature:
             return
         slopes = slopes / curvature

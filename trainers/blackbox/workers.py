@@ -1,14 +1,19 @@
 """Calling a slow function in several processes. They import torch only if the function does."""
 
+import copyreg
 import functools
 import gc
 import os
+import pathlib
 import pickle
 import random
 import secrets
+import shutil
 import signal
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,12 +22,13 @@ import cloudpickle
 import loky
 import numpy as np
 
-from torchsa.core.errors import InputError
 from torchsa.trainers.blackbox.calling import Caller
+from torchsa.trainers.blackbox.sending import packed
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _IDLE_SECONDS = 60
 """Workers wait so long for another run, which then need not start them."""
+_DEEPEST = 8
 
 Calls = Sequence[tuple[Any, ...]]
 
@@ -33,12 +39,12 @@ def workers(caller: Caller, count: int, seeded: bool) -> Iterator[Callable[[Call
     threads = str(max(1, loky.cpu_count() // count))
     limits = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
     pool = loky.get_reusable_executor(
-        count, timeout=_IDLE_SECONDS, initializer=_leave_ctrl_c_to_the_run, env=limits
+        count, timeout=_IDLE_SECONDS, initializer=_begin, initargs=(os.getpid(),), env=limits
     )
-    with tempfile.TemporaryDirectory(prefix="torchsa-") as folder:
+    with tempfile.TemporaryDirectory(prefix=f"torchsa-{os.getpid()}-") as folder:
         file = os.path.join(folder, "function")
         with open(file, "wb") as stream:
-            pickle.dump((os.getcwd(), sys.path, seeded, _pickled(caller)), stream)
+            pickle.dump((os.getcwd(), sys.path, seeded, packed(caller)), stream)
         try:
             yield functools.partial(_map, pool, file)
         except BaseException:
@@ -57,45 +63,63 @@ def _map(pool: Any, file: str, calls: Calls) -> list[Any]:
         ) from error
 
 
-def _pickled(caller: Caller) -> bytes:
-    """With the present values of the function's globals, which a worker's import would miss."""
-    function = getattr(caller.function, "func", caller.function)  # inside a functools.partial
-    module = sys.modules.get(getattr(function, "__module__", ""))
-    if module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-        cloudpickle.register_pickle_by_value(module)
-        try:
-            return cloudpickle.dumps(caller)
-        except (pickle.PicklingError, TypeError, ValueError):
-            pass  # a global such as a connection, which the import makes anew
-        finally:
-            cloudpickle.unregister_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(caller)
-    except (pickle.PicklingError, TypeError, ValueError) as error:
-        raise InputError(
-            f"the function cannot be sent to workers ({error}); open files, locks and connections "
-            "inside it, or leave out workers="
-        ) from None
-
-
-def _leave_ctrl_c_to_the_run() -> None:
+def _begin(parent: int) -> None:
+    """A worker leaves Ctrl-C to the run, and ends with it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=[parent], daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """An orphan gets another parent, as a rule process 1."""
+    first = os.getppid()
+    while os.getppid() == first and (first != 1 or parent == 1):
+        time.sleep(0.2)
+    for folder in pathlib.Path(tempfile.gettempdir()).glob(f"torchsa-{parent}-*"):
+        shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
 
 
 def _call(file: str, *arguments: Any) -> Any:
-    return _load(file)(*arguments)
+    try:
+        return _load(file)(*arguments)
+    except Exception as error:
+        if not _travels(error):  # its class takes other arguments than it keeps
+            copyreg.pickle(type(error), lambda e: (_rebuilt, (type(e), e.args), vars(e)))
+        if _travels(error):
+            raise
+        raise RuntimeError(f"{type(error).__name__}: {error}") from error
+
+
+def _travels(error: Exception) -> bool:
+    """Whether the run would get it back. If it cannot be unpickled, that breaks the pool."""
+    try:
+        return str(pickle.loads(cloudpickle.dumps(error))) == str(error)
+    except Exception:
+        return False
+
+
+def _rebuilt(kind: type[Exception], arguments: tuple[Any, ...]) -> Exception:
+    return kind.__new__(kind, *arguments)
 
 
 @functools.lru_cache(maxsize=1)
 def _load(file: str) -> Caller:
     """A worker reads the function once. The file is this run's own, in a private folder."""
     with open(file, "rb") as stream:
-        folder, sys.path[:], seeded, content = pickle.load(stream)
+        folder, sys.path[:], seeded, parcel = pickle.load(stream)
     os.chdir(folder)
-    caller = pickle.loads(content)
+    caller = parcel.opened()
     if not seeded:
         _reseed_generators()
     return caller
+
+
+def _every_object() -> Iterator[Any]:
+    """With those that the collector does not track, such as torch's generators."""
+    waiting = gc.get_objects()
+    for _ in range(_DEEPEST):
+        yield from waiting
+        waiting = [each for each in gc.get_referents(*waiting) if not gc.is_tracked(each)]
 
 
 def _reseed_generators() -> None:
@@ -103,7 +127,7 @@ def _reseed_generators() -> None:
     torch = sys.modules.get("torch")
     if torch:
         torch.manual_seed(secrets.randbits(63))
-    for item in gc.get_objects():
+    for item in _every_object() if torch else gc.get_objects():
         kind = type(item)
         if issubclass(kind, np.random.BitGenerator):
             item.state = kind().state

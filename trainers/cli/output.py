@@ -60,6 +60,10 @@ def reporting(command: Callable[..., Report]) -> Callable[..., int]:
                 "only train and minimize run on several ranks; start this command without "
                 "torchrun, and with WORLD_SIZE unset"
             )
+        if launched_size() > 1:
+            from torchsa.io.ranks import Ranks
+
+            Ranks().agree(options["logdir"], options["resume"], command=command.__name__)
         try:
             with _output_to_stderr() if as_json else contextlib.nullcontext():
                 report = command(**options)

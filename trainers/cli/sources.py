@@ -6,6 +6,7 @@ import os
 import pathlib
 import re
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -102,6 +103,10 @@ def _imported(name: str) -> Any:
     try:
         found = importlib.import_module(module.removesuffix(".py"))
     except (ImportError, SyntaxError, TypeError, ValueError) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        is_users = any(frame.name == "<module>" for frame in frames)
+        if is_users and isinstance(error, TypeError | ValueError):
+            raise
         raise InputError(f"cannot import {module!r}: {error}") from None
     try:
         return functools.reduce(getattr, path.split("."), found)

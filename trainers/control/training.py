@@ -127,6 +127,18 @@ def train(
     start = None if start is None else problem.as_policy(start)
     if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")
+    ranks = Ranks(distributed)
+    ranks.agree(
+        logdir,
+        resume,
+        problem=problem.fingerprint(),
+        **problem.options(),
+        policy=_named(policy),
+        algorithm=_named(algorithm),
+        iterations=iterations,
+        batch_steps=batch_steps,
+        rule=None if start is None else "given",
+    )
     stored = saved_settings(logdir, distributed) if resume else {}
     if stored.get("start") and start is None:
         raise InputError(
@@ -137,7 +149,7 @@ def train(
     settings = {
         "problem": problem.fingerprint(),
         **problem.options(),
-        "policy": type(policy).__name__ if isinstance(policy, nn.Module) else policy,
+        "policy": _named(policy),
         "algorithm": recipe.name if algorithm is recipe else str(algorithm),
         "monotone": monotone,
         "recipe": recipe.name,
@@ -148,7 +160,7 @@ def train(
         "seed": seed,
     }
     module = recipe.policy(problem, policy, derive_seed(seed, 0))
-    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), Ranks(distributed))
+    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), ranks)
     job = _make_ready(job, start, seed, module is policy, resume)
     learner = recipe.learner(job)
     fallback = Fallback()
@@ -196,6 +208,10 @@ def train(
         saving=0.0 - against.excess if against else None,
         saving_error=against.error if against else None,
     )
+
+
+def _named(choice: Any) -> str | None:
+    return choice if isinstance(choice, str | None) else type(choice).__name__
 
 
 def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, resume: bool) -> Job:

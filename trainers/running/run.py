@@ -67,6 +67,7 @@ class Run:
         may_change: Collection[str] = ("iterations",),
     ) -> None:
         self._ranks = Ranks(distributed)
+        self._ranks.agree(logdir, resume)
         if resume:
             self._ranks.lead(lambda: str(_checkpoint_in(logdir)))
         self.logdir = None if logdir is None else pathlib.Path(logdir)
@@ -269,7 +270,7 @@ class Run:
 def _lock(folder: pathlib.Path) -> AbstractContextManager[Any]:
     """A lock that is only a file would outlive a killed run, and so forbid resuming it."""
     try:
-        return filelock.FileLock(folder / _LOCK).acquire(timeout=0)
+        return filelock.FileLock(folder / _LOCK, fallback_to_soft=False).acquire(timeout=0)
     except filelock.Timeout:
         raise InputError(f"another process is running in {folder}; stop it first") from None
     except (OSError, NotImplementedError) as error:

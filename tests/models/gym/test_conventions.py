@@ -359,3 +359,21 @@ def test_an_endless_episode_goes_on_teaching():
     sampler = Environment(endless, discount=0.5).sampler(policy, seed=0, chains=20)
     sampler.sample(100)
     assert ScoreFunction()(policy, sampler.sample(100)).item() == pytest.approx(-2, abs=0.15)
+
+
+class Mixed(gymnasium.Env):
+    observation_space = action_space = spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        return 0, 0.0, False, False, {"cost": 0.5 if action else 0}
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_a_cost_is_not_cut_to_the_type_of_the_first_copys(mode):
+    envs = SyncVectorEnv([lambda: TimeLimit(Mixed(), 4)] * 8, autoreset_mode=mode)
+    path = Environment(envs, limits=[1]).sampler(TabularPolicy(2, 2), seed=0).sample(200)
+    assert torch.equal(path.constraint_costs[..., 0] > 0, path.actions == 1)

@@ -293,3 +293,45 @@ def test_objective_may_use_autograd_or_need_it_off():
 def test_function_with_no_bottom_is_refused():
     with pytest.raises(InputError, match="without end"):
         minimize(np.sum, np.ones(2), 10**6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("size", "integers", "noise", "evaluations"),
+    [
+        (6, [0, 2, 4], 0, 2000),
+        (6, [0, 2, 4], 0.01, 2000),
+        (6, True, 0, 1000),
+        (30, list(range(0, 30, 2)), 0, 8000),
+    ],
+)
+def test_a_whole_number_that_matters_little(size, integers, noise, evaluations, seed):
+    weights, rng = np.logspace(0, 6, size), np.random.default_rng(seed)
+    found = minimize(
+        lambda x: weights @ x**2 + noise * rng.normal(),
+        np.full(size, 2.0),
+        evaluations,
+        integers=integers,
+        seed=seed,
+    )
+    assert weights @ found.x**2 < 1e-9 + noise
+
+
+@pytest.mark.filterwarnings("ignore:.*calls at the answer")
+@pytest.mark.parametrize("seed", range(10))
+def test_calls_that_fail_now_and_then(seed):
+    rng = np.random.default_rng(seed)
+
+    def cost(x):
+        value = 1 + ((x - [1, 2, 3]) ** 2).sum() + 0.1 * rng.normal()
+        return math.inf if rng.random() < 0.02 else value
+
+    found = minimize(cost, np.zeros(3), 2000, bounds=(-5, 5), seed=seed)
+    assert found.x == pytest.approx([1, 2, 3], abs=0.1)
+    assert abs(found.value - 1) < 4 * found.standard_error
+
+
+def test_the_share_of_failed_calls_is_told():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match=r"calls at the answer \(\d+%\) failed"):
+        minimize(lambda x: math.inf if rng.random() < 0.15 else x @ x, np.ones(2), 2000)

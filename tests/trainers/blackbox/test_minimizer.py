@@ -1,4 +1,5 @@
 import json
+import math
 
 import numpy as np
 import pytest
@@ -109,3 +110,19 @@ def test_mistakes_lose_nothing():
     minimizer.tell(points, values)
     with pytest.raises(InputError, match="x0"):
         Minimizer(np.ones(3), 100).load_state_dict(minimizer.state_dict())
+
+
+def test_values_in_no_order_are_refused():
+    minimizer = Minimizer([0.0, 0.0], 100)
+    points = minimizer.ask()
+    with pytest.raises(InputError, match="in that order"):
+        minimizer.tell(points, dict.fromkeys(range(len(points)), 1.0))
+
+
+def test_a_refused_start_can_be_told_again():
+    minimizer = Minimizer([0.0, 0.0], 100)
+    points = minimizer.ask()
+    for _ in range(2):
+        with pytest.raises(InputError, match="inf at x0"):
+            minimizer.tell(points, [math.inf] * len(points))
+    minimizer.tell(points, [1.0] * len(points))

@@ -80,6 +80,17 @@ def test_the_battery_on_two_ranks_gives_the_mean_of_their_gradients(job):
     )
 
 
+def test_ranks_that_differ_are_refused(job):
+    told = torch.load(job.folder / "1.pt")["refusals"]
+    starts = (
+        "bounds is [[-1.0, 1.0]]",
+        "logdir is given",
+        "iterations is 1",
+        "the code of module ed",
+    )
+    assert all(message.startswith(start) for message, start in zip(told, starts, strict=True))
+
+
 def test_the_reason_to_stop_may_be_any_ranks(job):
     assert torch.load(job.folder / "0.pt")["stopped"] == "until"
 

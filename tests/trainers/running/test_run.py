@@ -149,7 +149,7 @@ def test_a_signal_in_the_last_step_is_not_swallowed(tmp_path):
     assert checkpoint(tmp_path)["step"] == 4
 
 
-@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
 def test_a_disk_that_cannot_lock(code, tmp_path, monkeypatch):
     def flock(*_):
         raise OSError(code, "no locks")

@@ -4,7 +4,9 @@ Its arguments are the command that was killed, which it resumes and also runs un
 """
 
 import contextlib
+import importlib
 import os
+import pathlib
 import sys
 
 import networkx
@@ -74,6 +76,28 @@ def shop(stock, order, rng):
     return max(net, 0), abs(net)
 
 
+def refusals(rank):
+    """What each rank is told when they differ. Only rank 0's message has no preamble."""
+    folder = pathlib.Path(f"node-{rank}")
+    folder.mkdir()
+    (folder / "noted.py").write_text(f"TARGET = 1  # on node {rank}")
+    (folder / "edited.py").write_text(f"TARGET = {rank}")
+    sys.path.insert(0, str(folder))
+    importlib.import_module("noted")
+    told = []
+    for attempt in [
+        lambda: minimize(sum, [0.0], bounds=(-1, 1 + rank)),
+        lambda: minimize(sum, [0.0], logdir=None if rank else "first"),
+        lambda: train(problems.two_state(), iterations=1 + rank),
+        lambda: importlib.import_module("edited") and minimize(sum, [0.0]),
+    ]:
+        try:
+            attempt()
+        except torchsa.InputError as error:
+            told.append(str(error).removeprefix("rank 0 stopped: "))
+    return told
+
+
 TARGETS = torch.tensor([[1.0, 2], [5, -4]], dtype=torch.float64)
 
 if __name__ == "__main__":
@@ -117,4 +141,5 @@ if __name__ == "__main__":
     ]:
         result = train(problem, iterations=3, batch_steps=200, **options)
         results[name] = [dict(result.policy.state_dict()), result.multipliers]
+    results["refusals"] = refusals(rank)
     torch.save(results, f"{rank}.pt")
