@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
-from torchsa.models.formats.csv_numbers import is_gap, is_number
+from torchsa.models.formats.csv_numbers import amount, is_gap, is_number
 from torchsa.models.formats.csv_times import readings_of
 
 Rows = list[list[str]]
@@ -51,7 +51,7 @@ def guessed_position(rows: Rows) -> tuple[int | None, int]:
     """
     width = width_of(rows)
     full = [position for position, row in enumerate(rows) if len(row) >= width]
-    first = next((at for at in full if any(map(is_number, rows[at]))), None)
+    first = next((at for at in full if _holds_number(rows[at:])), None)
     if first is None:
         later_cells = {cell for row in rows[full[0] + 1 :] for cell in row}
         is_header = later_cells.isdisjoint(rows[full[0]])
@@ -71,8 +71,19 @@ def guessed_position(rows: Rows) -> tuple[int | None, int]:
     return max(above, key=lambda at: sum(bool(cell.strip()) for cell in rows[at])), first
 
 
+def _holds_number(rows: Rows) -> bool:
+    """In the first row. ``R0`` is a name, unless the cells under it are in rand too."""
+    for k, cell in enumerate(rows[0]):
+        found = amount(cell) if is_number(cell) else None
+        if found and not (found.unit.isalpha() and cell.strip().isalnum() and rows[1:]):
+            return True
+        if found and any(found.unit in "".join(row[k : k + 1]) for row in rows[1:]):
+            return True
+    return False
+
+
 def _is_data_with_gaps(row: list[str]) -> bool:
-    return all(is_gap(cell) or is_value(cell) for cell in row)
+    return all(is_gap(cell) or readings_of(cell) for cell in row)
 
 
 def _is_slip(row: list[str]) -> bool:
@@ -102,7 +113,7 @@ def unit_rows(rows: Rows, columns: Sequence[int]) -> int:
     if not first:
         return 0
     data = rows[first:]
-    numeric = [k for k in range(width_of(data)) if _is_numeric([row[k : k + 1] for row in data])]
+    numeric = [k for k in range(width_of(data)) if is_numeric([row[k : k + 1] for row in data])]
     for at, row in enumerate(rows[:first]):
         cells = dict(enumerate(cell.strip() for cell in row))
         chosen = [cells.get(k, "") for k in columns]
@@ -120,6 +131,6 @@ def _holds_values(row: list[str]) -> bool:
     return any(map(is_value, row)) and (len(row) == 1 or list(map(str.strip, row)) != numbering)
 
 
-def _is_numeric(column: Rows) -> bool:
+def is_numeric(column: Rows) -> bool:
     cells = [row[0] for row in column[:20] if row and not is_gap(row[0])]
     return 2 * sum(map(is_value, cells)) > len(cells)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torchsa.core.errors import InputError
+from torchsa.io.text import LONGEST_LINE
 from torchsa.models.formats import csv_header
 from torchsa.models.formats.csv_header import Rows, is_value, key, width_of
 from torchsa.models.formats.csv_numbers import amount, is_gap, is_number, value_of
@@ -33,6 +34,8 @@ class Layout(NamedTuple):
     """The positions of the chosen columns."""
     others: list[int]
     """Those of the other columns that were named."""
+    begins_with_values: bool
+    """Whether the first column holds numbers or dates."""
 
 
 class _Table(NamedTuple):
@@ -43,6 +46,7 @@ class _Table(NamedTuple):
 
 def reader(lines: Iterable[str], separator: str) -> Any:
     """A `csv.reader` of lines without their ends. Spaces alone, or as padding, are no cell."""
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     lines = (f"{line.strip() if separator == ' ' or line.isspace() else line}\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
 
@@ -82,7 +86,8 @@ def find_layout(
         )
     skipped = table.skipped + (csv_header.unit_rows(rows, columns) if any(header) else 0)
     titles = [name.strip() or f"column {k + 1}" for k, name in enumerate(header)]
-    return Layout(table.separator, skipped, titles, columns, taken)
+    firsts = [row[:1] for row in readings[table.separator][skipped:]]
+    return Layout(table.separator, skipped, titles, columns, taken, csv_header.is_numeric(firsts))
 
 
 def _readings(lines: list[str]) -> dict[str, Rows]:
@@ -183,10 +188,21 @@ def _guess_separator(readings: dict[str, Rows], decimal: str | None) -> str:
             continue
         if separator == " " and not _are_columns(rows[-1]):
             continue
+        if separator in "\t;|" and not is_stated and _lies_within(rows, separator, readings[","]):
+            continue
         if separator == "," and _commas_are_decimal(rows, decimal):
             break
         return separator
     return _ONE_COLUMN_SEPARATOR
+
+
+def _lies_within(rows: Rows, separator: str, by_commas: Rows) -> bool:
+    """Whether it only parts a list in a cell: commas fit more rows, and are no decimal marks."""
+    if not by_commas or width_of(by_commas) == 1:
+        return False
+    own, theirs = (list(map(len, each)).count(width_of(each)) for each in (rows, by_commas))
+    has_decimals = any("," in cell and is_number(cell) for row in rows for cell in row)
+    return theirs > own and (separator == "|" or not has_decimals)
 
 
 def _are_columns(cells: list[str]) -> bool:

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from torchsa.core.errors import InputError
 
 GAPS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", ".", "?"})
@@ -30,6 +32,9 @@ _DRESSED = re.compile(
 )
 _SIGNS = {("", ""): 1, ("+", ""): 1, ("-", ""): -1, ("", "-"): -1, ("(", ")"): -1}
 _LONGEST = 400
+_NINES = np.array([(10**n - 1) / 10**d for n in range(2, 10) for d in range(min(n, 5))])
+_GAP_CODES = np.concatenate([-_NINES, [-999.25, -32767, -32768], _NINES[_NINES >= 999]])
+"""Numbers that instruments and agencies write for a gap. A price may well be 99.99."""
 
 
 class Amount(NamedTuple):
@@ -52,6 +57,19 @@ _UNGROUP = {mark: str.maketrans(mark, ".", f" '{other}") for mark, other in OTHE
 
 def is_gap(cell: str) -> bool:
     return cell.strip().strip("*").casefold() in GAPS
+
+
+def gap_code(values: np.ndarray) -> float | None:
+    """A number such as -999, if it lies further from the rest than their range; ten times above."""
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not np.isin(ends, _GAP_CODES).any():
+        return None
+    rest = values[~np.isin(values, _GAP_CODES) & ~np.isnan(values)]
+    if len(np.unique(rest)) < 4:
+        return None
+    if ends[0] < min(0, rest.min() - np.ptp(rest)):
+        return float(ends[0])
+    return float(ends[1]) if ends[1] > rest.max() + 10 * np.ptp(rest) else None
 
 
 def amount(cell: str) -> Amount | None:

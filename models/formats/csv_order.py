@@ -10,8 +10,8 @@ from torchsa.core.errors import InputError
 from torchsa.models.formats.csv_numbers import is_gap, is_number
 from torchsa.models.formats.csv_rows import Chunk
 from torchsa.models.formats.csv_series import Series, plain_numbers
-from torchsa.models.formats.csv_times import Reading, readings_of
-from torchsa.models.hmm.inputs import numbered
+from torchsa.models.formats.csv_times import Reading, fitted, readings_of
+from torchsa.models.hmm.inputs import numbered, time_order
 
 _MOST_WATCHED = 50
 """Columns in which to look for dates, labels and counters."""
@@ -67,6 +67,10 @@ class Order:
             self._check_rising(chunk, times)
         return times[self._shown] if self._shown else None
 
+    def ranks(self, chunk: Chunk, times: np.ndarray) -> np.ndarray:
+        """Each row's place when they are sorted by these times."""
+        return time_order(times, self._sequences(chunk), f"column {self.name!r}").argsort()
+
     def _begin(self, chunk: Chunk) -> None:
         layout = self._series.layout
         chosen = layout.columns + [k for k in layout.others if k != self._time]
@@ -95,7 +99,11 @@ class Order:
         cells = chunk.columns[column][:50].to_pylist()
         first = next((cell for cell in cells if not is_gap(cell)), "")
         readings = [] if is_number(first) else readings_of(first)
-        found = {(column, each): self._times(chunk, column, each) for each in readings}
+        trimmed = pc.utf8_trim_whitespace(chunk.columns[column]) if readings else None
+        found = {(column, it): it(trimmed) for each in readings if (it := fitted(each, trimmed))}
+        if readings and not found and column == self._time:
+            problem = "may end in a day or in a year; for --time, write it as 2024-01-31"
+            raise self._series.bad_cell(chunk, cells.index(first), problem, column)
         unread = {key: np.isnan(times).sum() for key, times in found.items()}
         return {key: found[key] for key in found if unread[key] == min(unread.values())}
 
@@ -162,7 +170,8 @@ class Order:
                 if not restarts.any() or 2 * restarts.sum() > len(restarts):
                     continue
                 for label in columns:
-                    if label in dates or label == column or _PERIOD.search(header[label]):
+                    is_period = _PERIOD.search(header[label]) or _is_year(chunk.columns[label])
+                    if label in dates or label == column or is_period:
                         continue
                     changes = np.diff(self._series.labels(chunk, label)[1]) != 0
                     if changes[restarts].all() and 2 * restarts.sum() > changes.sum():
@@ -184,6 +193,13 @@ def _as_counter(cells: object) -> list[np.ndarray]:
     steps = np.diff(values)
     rises = steps[steps > 0]
     return [values] if len(rises) and (rises == rises.min()).mean() >= 0.5 else []
+
+
+def _is_year(cells: object) -> bool:
+    values = plain_numbers(cells)
+    if values is None or not 1600 <= values[0] <= 2200:
+        return False
+    return bool(np.isin(np.diff(values), (0, 1)).all())
 
 
 def _all_alike(readings: list[np.ndarray]) -> bool:

@@ -1,5 +1,6 @@
 """Writing results beside the rows of a CSV file."""
 
+import contextlib
 import os
 import pathlib
 import zlib
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 
 from torchsa.core.errors import InputError
 from torchsa.io.storage import naming
+from torchsa.models.formats.csv_header import key
 from torchsa.models.formats.csv_numbers import is_number
 from torchsa.models.formats.csv_probabilities import probability_cells
 from torchsa.models.formats.csv_rows import Chunk
@@ -26,14 +28,17 @@ _SIGNED_NUMBER = r"^[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?$"
 class Annotated:
     """The input's rows with more columns, in its own separator and decimal mark.
 
-    A checkpoint holds the file's length, so that a resumed run writes each row exactly once. Use it
-    in a ``with`` block: a thread writes each chunk while the caller works on the next.
+    A checkpoint holds the file's length and digest, so that a resumed run writes each row exactly
+    once. Use it in a ``with`` block: a thread writes each chunk while the caller works on the next.
     """
 
     def __init__(self, file: pathlib.Path, series: Series, added: Sequence[str]) -> None:
         self.file = file
         self._series = series
         self._added = list(added)
+        while {*map(key, series.layout.header)}.intersection(self._added):
+            self._added = [f"fitted_{name}" for name in self._added]
+        self._digest = 0
         self._written = {"rows": 0, "length": 0, "checksum": 0}
         self._thread = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
@@ -54,6 +59,7 @@ class Annotated:
 
     def written(self) -> Iterator[Chunk]:
         """The input's rows that are written already, which it must repeat."""
+        self._check_file()
         count = self._written["rows"]
         checksum = 0
         for chunk in self._series.chunks(count):
@@ -64,6 +70,22 @@ class Annotated:
                 f"{self._series.name} does not begin with the {count:,} rows that the "
                 "run has read; resume on the same data, with any new rows after them, or start a "
                 "new run"
+            )
+
+    def _check_file(self) -> None:
+        """A checkpoint of release 0.2 has no digest, so then only its lines are counted."""
+        left = self._written["length"]
+        lines = 0
+        with contextlib.suppress(FileNotFoundError), open(self.file, "rb") as stream:
+            while block := stream.read(min(left, 2**20)):
+                self._digest = zlib.crc32(block, self._digest)
+                left -= len(block)
+                lines += block.count(b"\n")
+        is_whole = not left and lines >= self._written["rows"] + bool(self._written["length"])
+        if not is_whole or self._digest != self._written.get("digest", self._digest):
+            raise InputError(
+                f"{self.file} has changed or lost rows since the checkpoint; put it back as the "
+                "run wrote it, or start a new run"
             )
 
     def write(self, chunk: Chunk, results: Sequence[np.ndarray]) -> None:
@@ -127,13 +149,14 @@ class Annotated:
             stream.seek(length)
             stream.write(content)
             self._written["length"] = stream.truncate()
+        self._written["digest"] = self._digest = zlib.crc32(content, self._digest)
 
     def state_dict(self) -> dict[str, Any]:
         self._wait()
         return self._written | {"decimal": self._series.decimal}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._written = {name: state[name] for name in self._written}
+        self._written = {name: state[name] for name in [*self._written, *{"digest"} & state.keys()]}
         self._series.decimal = state["decimal"]
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from pyarrow import csv as arrow_csv
 
 from torchsa.core.errors import InputError
 from torchsa.models.formats.csv_layout import Layout, is_empty, reader
+from torchsa.models.formats.csv_notes import Lines, is_comment, is_note, notes_begin
 
 _MOST_LINES_IN_ROW = 20
 """A quoted cell may hold line breaks, but more than this is taken for a missing quotation mark."""
@@ -48,9 +50,11 @@ class Cutter:
         self._line = first_line
         self._to_skip = layout.skipped
         self._open = ""  # a row whose quotation goes on in the next block
+        self._notes: Lines = []  # the last rows, unless more data follow
         self._empty_line: int | None = None
         self._has_data = False
         self._may_warn = len(layout.header) == 1  # only then might an empty row be meant as a gap
+        pa.enable_signal_handlers(False)  # or it would take Ctrl-C from the run
         names = [str(k) for k in range(len(layout.header))]
         self._options = (
             arrow_csv.ReadOptions(use_threads=False, block_size=2**30, column_names=names),
@@ -64,7 +68,8 @@ class Cutter:
 
     def __call__(self, text: str, at_end: bool = False) -> Chunk:
         """Nothing but `at_end` ends a quotation that is still open."""
-        chunk = None if self._to_skip or self._open or not text else self._regular(text)
+        is_clear = text and not (self._to_skip or self._open or self._notes)
+        chunk = self._regular(text) if is_clear else None
         if chunk is None:
             return self._row_by_row(self._open + text, at_end)
         self._line += chunk.size
@@ -72,12 +77,14 @@ class Cutter:
         return chunk
 
     def _regular(self, text: str) -> Chunk | None:
-        """None unless each line is a full row, with no padding, that is not empty."""
+        """None unless each line is a full row, with no padding, that is no note or comment."""
         separator = self._layout.separator
         padding = ["  ", " \n"] if separator == " " else [f"{separator} "]
         if " " in text and (text[0] == " " or any(each in text for each in [*padding, "\n "])):
             return None
         if not separator.isascii() or text[0] == "\ufeff" or ('"' in text and text.count('"') % 2):
+            return None
+        if "#" in text and any(is_comment([c], self._layout) for c in re.findall("(?m)^#.*", text)):
             return None
         try:
             table = arrow_csv.read_csv(pa.py_buffer(text.encode()), *self._options)
@@ -87,23 +94,41 @@ class Cutter:
         filled = (pc.min(pc.binary_length(pc.utf8_trim_whitespace(c))).as_py() for c in columns)
         if len(table) != text.count("\n") or not any(filled):
             return None
+        if is_note([column[-1].as_py() for column in columns], self._layout):
+            return None
         return Chunk(columns, np.arange(self._line, self._line + len(table)))
 
     def _row_by_row(self, text: str, at_end: bool) -> Chunk:
         rows = []
         lines = []
-        for row, line in self._rows(text.split("\n")[:-1], at_end):
+        for row, line in self._table_rows(text, at_end):
             if is_empty(row):
                 if self._has_data and self._empty_line is None:
                     self._empty_line = line
-            elif self._to_skip:
-                self._to_skip -= 1
             else:
                 self._note_data()
                 rows.append(row if len(row) == len(self._layout.header) else self._even(row, line))
                 lines.append(line)
         columns = zip(*rows, strict=True) if rows else [[]] * len(self._layout.header)
         return Chunk([pa.array(cells, pa.string()) for cells in columns], np.array(lines, np.int64))
+
+    def _table_rows(self, text: str, at_end: bool) -> Lines:
+        """Without the header, comments and notes."""
+        rows = self._notes
+        for row, line in self._rows(text.split("\n")[:-1], at_end):
+            if self._to_skip:
+                self._to_skip -= not is_empty(row)
+            elif not is_comment(row, self._layout):
+                rows.append((row, line))
+        end = notes_begin(rows, self._layout)
+        self._notes = rows[end:]
+        notes = [(row, line) for row, line in self._notes if not is_empty(row)]
+        if at_end and notes:
+            (first, *_), line = notes[0]
+            warnings.warn(
+                f"from row {line} on, {first[:40]!r}, the lines are skipped as notes", stacklevel=1
+            )
+        return rows[:end]
 
     def _rows(self, lines: list[str], at_end: bool) -> Iterator[tuple[list[str], int]]:
         """A blank line is added, which only a row with an open quotation reads."""

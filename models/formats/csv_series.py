@@ -6,7 +6,8 @@ import re
 import select
 import sys
 import time
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, BinaryIO
 
@@ -17,11 +18,13 @@ import pyarrow.compute as pc
 from torchsa.core.errors import InputError
 from torchsa.io.text import errors_in, text_blocks
 from torchsa.models.formats.csv_layout import find_layout
+from torchsa.models.formats.csv_notes import TOTAL
 from torchsa.models.formats.csv_numbers import (
     GAPS,
     OTHER_MARK,
     amount,
     decimal_mark,
+    gap_code,
     is_gap,
     value_of,
 )
@@ -44,7 +47,6 @@ LABEL_GAPS = GAPS - {"none", "-"}
 _GAP_SPELLINGS = pa.array(
     {form(gap) for gap in GAPS for form in (str, str.upper)} | {"NaN", "None"}
 )
-_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
 
 class Series:
@@ -54,13 +56,20 @@ class Series:
         wanted: the columns, by name or by number from 1.
         decimal: the decimal mark, or None to take it from the first cells that show one.
         others: more columns that will be read, which are found in the same way.
+        gaps: more texts or numbers that mark a gap.
 
     Attributes:
         numeric: the columns that are read as numbers, and so hold no other text.
+        is_stopped: once it is set and says True, a pipe ends at its last whole line.
     """
 
     def __init__(
-        self, file: str, wanted: Sequence[str], decimal: str | None, others: Sequence[str] = ()
+        self,
+        file: str,
+        wanted: Sequence[str],
+        decimal: str | None,
+        others: Sequence[str] = (),
+        gaps: Sequence[str] = (),
     ) -> None:
         self.name = "standard input" if file == "-" else file
         self.decimal = decimal
@@ -68,6 +77,9 @@ class Series:
         self._wanted = wanted
         self._others = others
         self.numeric: set[int] = set()
+        self.is_stopped: Callable[[], bool] | None = None
+        self.gaps = {gap.strip().casefold() for gap in gaps}
+        self._doubted: set[float] = set()
         self._units: dict[int, str] = {}
         self._pending: list[Chunk] = []
         self._rows_given = 0
@@ -90,13 +102,25 @@ class Series:
     def _begin(self, stream: BinaryIO) -> None:
         """Find the layout from the first lines, and then read from the top again."""
         self._stream = stream
-        blocks = text_blocks(stream)
+        blocks = text_blocks(stream, self._goes_on)
         text, comment, first_line = _opening(blocks)
         *sample, rest = text.split("\n", _SAMPLE_LINES)
         self.layout = find_layout(sample, comment, self._wanted, self._others, self.decimal)
         self.columns = [self.layout.header[k] for k in self.layout.columns]
         self._cut = Cutter(self.layout, first_line)
         self._blocks = itertools.chain([text[: len(text) - len(rest)], rest], blocks)
+
+    def _goes_on(self) -> bool:
+        """Waits for a pipe, with an eye on `is_stopped`."""
+        if self.is_stopped is None or self._stream.seekable():
+            return True
+        while not self.is_stopped():
+            if _arrives(self._stream, time.monotonic() + _PATIENCE) is not False:
+                return True
+        return False
+
+    def is_gap(self, cell: str) -> bool:
+        return is_gap(cell) or cell.casefold() in self.gaps
 
     def position_of(self, name: str) -> int:
         """Of one of the `others`."""
@@ -141,10 +165,10 @@ class Series:
         for column, cells in enumerate(chunk.columns):
             last = cells[-1].as_py()
             if (
-                _TOTAL.fullmatch(last.strip())
+                TOTAL.fullmatch(last.strip())
                 and 0 < pc.index(cells, last).as_py() == chunk.size - 1
             ):
-                problem = "marks a total, not an observation; remove the row"
+                problem = "marks a total or an average, not an observation; remove the row"
                 raise self.bad_cell(chunk, chunk.size - 1, problem, column)
 
     def labels(self, chunk: Chunk, column: int) -> tuple[list[str], np.ndarray]:
@@ -155,12 +179,26 @@ class Series:
 
     def numbers(self, chunk: Chunk, counts: bool = False) -> np.ndarray:
         """``[rows]`` for one chosen column, or ``[rows, columns]``, with NaN at the gaps."""
-        values = np.stack([self.column(chunk, k) for k in self.layout.columns], 1)
+        values = np.stack([self.measured(chunk, k) for k in self.layout.columns], 1)
         if counts and (bad := (values < 0) | (values % 1 > 0)).any():
             row, column = np.argwhere(bad)[0]
             problem = "is not a count; use --emission gaussian"
             raise self.bad_cell(chunk, row, problem, self.layout.columns[column])
         return values[:, 0] if values.shape[1] == 1 else values
+
+    def measured(self, chunk: Chunk, column: int) -> np.ndarray:
+        """Its numbers, with NaN for those that are among the `gaps`."""
+        values = self.column(chunk, column)
+        if self.gaps:
+            codes = [value_of(amount(gap), "," if "," in gap else ".") for gap in self.gaps]
+            values = np.where(np.isin(values, np.array(codes, float)), np.nan, values)
+        code = gap_code(values)
+        if code is not None and code not in self._doubted:
+            self._doubted.add(code)
+            problem = f"lies far outside the rest; if it marks a gap, pass --gap {code:.12g}"
+            row = int((values == code).argmax())
+            warnings.warn(str(self.bad_cell(chunk, row, problem, column)), stacklevel=1)
+        return values
 
     def column(self, chunk: Chunk, column: int) -> np.ndarray:
         cells = chunk.columns[column]
@@ -188,13 +226,16 @@ class Series:
         cells, which = self.labels(chunk, column)
         values = np.full(len(cells), np.nan)
         for index, cell in enumerate(cells):
-            if is_gap(cell):
+            if self.is_gap(cell):
                 continue
             found = amount(cell)
             value = value_of(found, mark)
             problem = None
             if found is None or value is None or math.isinf(value):
-                problem = f"is not a number with the decimal mark {mark!r}; mend it, or write NA"
+                problem = (
+                    f"is not a number with the decimal mark {mark!r}; mend it. For a gap, pass "
+                    f"--gap {cell[:_LONGEST_CELL_SHOWN]!r}, or write NA"
+                )
                 if self._may_be_name(chunk, cell, which == index):
                     problem += f". If it is the column's name, pass --column {cell!r}"
             elif value and self._units.setdefault(column, found.unit) != found.unit:
@@ -253,9 +294,10 @@ def _opening(blocks: Iterator[str]) -> tuple[str, str, int]:
     return text, last, first_line
 
 
-def _arrives(stream: BinaryIO, deadline: float) -> bool:
+def _arrives(stream: BinaryIO, deadline: float) -> bool | None:
+    """None if it cannot tell."""
     wait = deadline - time.monotonic()
     try:
         return wait > 0 and bool(select.select([stream], [], [], wait)[0])
     except (OSError, ValueError):  # Windows cannot watch a pipe
-        return False
+        return None

@@ -25,6 +25,9 @@ _QUARTER = r"(?i)^(?:(\d{4})[- :]?Q([1-4])|Q([1-4])[- /]?(\d{4}))$"
 _EARLIEST = -3.06e10
 """About the year 1000. Before that, two digits have been read as a whole year."""
 _LONGEST = 40
+_CENTURY = 36_525 * 86_400
+_LATEST_START = 2045
+"""Years of two digits that would begin after this begin a century earlier."""
 
 Reading = Callable[[Any], np.ndarray]
 """From trimmed cells to seconds, with NaN for those that it cannot read."""
@@ -42,6 +45,37 @@ def readings_of(cell: str) -> list[Reading]:
     return [month for month in _MONTH_READINGS if month in found] or found  # Jan 2021 has no day
 
 
+def fitted(reading: Reading, cells: Any) -> Reading | None:
+    """A year of two digits gets the century that keeps the column's dates closest together.
+
+    None if it may well be a day, as in Jan-26, Jan-27, Feb-02: it alone moves, but not in order.
+    """
+    seconds = reading(cells) if "%y" in str(getattr(reading, "args", "")) else np.empty(0)
+    seconds = seconds[~np.isnan(seconds)]
+    if not len(seconds):
+        return reading
+    years = _years(seconds)
+    distinct = np.unique(years)
+    gaps = np.diff(distinct, prepend=distinct[-1] - 100)
+    start = distinct[gaps.argmax()]
+    cut = start - 100 * (start > _LATEST_START) - gaps.max() // 2
+
+    def in_century(cells: Any) -> np.ndarray:
+        seconds = reading(cells)
+        return seconds - (_years(np.nan_to_num(seconds)) - cut) // 100 * _CENTURY
+
+    months = seconds.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12
+    turns = np.sign(np.diff(years))
+    moves = np.count_nonzero(np.diff(seconds))
+    moves_alone = 2 * np.count_nonzero(turns[np.diff(months) == 0]) > moves
+    is_day = moves_alone and (distinct % 100 <= 31).all() and np.ptp(months) and np.ptp(turns) > 1
+    return None if is_day else in_century
+
+
+def _years(seconds: np.ndarray) -> np.ndarray:
+    return 1970 + seconds.astype("datetime64[s]").astype("datetime64[Y]").astype(int)
+
+
 def _seconds(stamps: Any) -> np.ndarray:
     micro = stamps.cast(pa.timestamp("us", stamps.type.tz), safe=False).cast(pa.int64())
     seconds = micro.to_numpy(zero_copy_only=False) / 1e6
@@ -50,7 +84,7 @@ def _seconds(stamps: Any) -> np.ndarray:
 
 def _iso(cells: Any) -> np.ndarray:
     """With or without a zone. A column that fails whole is halved, to find the cells that do."""
-    for kind in pa.timestamp("us"), pa.timestamp("us", "UTC"), pa.timestamp("ns"):
+    for kind in (pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC")):
         try:
             return _seconds(cells.cast(kind))
         except pa.ArrowInvalid:

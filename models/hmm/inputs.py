@@ -56,17 +56,36 @@ def alphabet(cells: Iterable[str]) -> list[str]:
         raise InputError(
             f"the column has {len(labels):,} different labels; the limit is {MOST_LABELS:,}"
         )
+    warn_of_lookalikes(labels, "labels", "symbols")
+    return labels
+
+
+def warn_of_lookalikes(names: Iterable[Any], what: str, counted: str) -> None:
     plain: dict[str, str] = {}
-    for label in labels:
+    for label in (name for name in names if isinstance(name, str)):
         key = " ".join(label.casefold().strip(".,;: ").split())
         if len(key) > 1 and plain.setdefault(key, label) != label:
             warnings.warn(
-                f"the labels {plain[key]!r} and {label!r} count as two symbols; if they are one, "
-                "spell them alike",
+                f"the {what} {plain[key]!r} and {label!r} count as two {counted}; if they are "
+                "one, spell them alike",
                 stacklevel=2,
             )
-            break
-    return labels
+            return
+
+
+def time_order(times: np.ndarray, sequences: np.ndarray, name: str) -> np.ndarray:
+    """The rows by sequence, and then by time. Ties get a warning, if any row has to move."""
+    by_time = times.argsort(kind="stable")
+    order = by_time[sequences[by_time].argsort(kind="stable")]
+    goes_on = np.diff(sequences[order]) == 0
+    ties = times[order[1:]] == times[order[:-1]]
+    if (ties & goes_on).any() and (np.diff(order)[goes_on] < 0).any():
+        warnings.warn(
+            f"times repeat in {name}, so sorting by it may shuffle rows together; give a time that "
+            "is whole, with its date, or the ids of the sequences (--id)",
+            stacklevel=2,
+        )
+    return order
 
 
 def normal_form(label: str) -> str:

@@ -10,7 +10,13 @@ from torch import Tensor
 
 from torchsa.core.checks import as_floats, as_tensor, check_finite, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
-from torchsa.models.hmm.inputs import as_array, check_column, numbered
+from torchsa.models.hmm.inputs import (
+    as_array,
+    check_column,
+    numbered,
+    time_order,
+    warn_of_lookalikes,
+)
 
 
 class Sequences:
@@ -32,6 +38,7 @@ class Sequences:
         latest: for each sequence, its last `lags` observations, newest first.
         ids: what each sequence is called, if the input said.
         names: of the columns, if the input said.
+        options: with which a command read them, for its run to store.
     """
 
     def __init__(
@@ -47,6 +54,7 @@ class Sequences:
         self.labels = labels
         self.names = [str(name) for name in getattr(y, "columns", [])]
         self.lengths = np.array(list(map(len, parts)))
+        self.options: dict[str, Any] = {}
         self.lags = 0
         self.ids: list[Any] | None = None
         self.places: Tensor | None = None
@@ -117,14 +125,14 @@ class Sequences:
             numbers: dict[Any, int] = {}
             sequence = numbered(self._column(ids, "ids").tolist(), numbers)
             self.ids = list(numbers)
+            warn_of_lookalikes(numbers, "ids", "sequences")
             self.lengths = np.bincount(sequence)
         if times is None:
             return sequence.argsort(kind="stable")
         moments = self._column(times, "times")
         if any(isinstance(moment, str) for moment in moments[:1]):
             raise InputError("times holds text, which sorts by spelling; convert it to dates")
-        by_time = moments.argsort(kind="stable")
-        return by_time[sequence[by_time].argsort(kind="stable")]
+        return time_order(moments, sequence, "`times`")
 
     def _column(self, given: Any, name: str) -> np.ndarray:
         column = np.asarray(given) if self.form == "one" else np.concatenate(list(given))

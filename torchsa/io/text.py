@@ -5,7 +5,7 @@ import contextlib
 import csv
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
 from torchsa.core.errors import InputError
@@ -22,7 +22,7 @@ _BYTE_ORDER_MARKS = {
 }
 _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 """How zip files (.xlsx among them), .xls files and gzip files begin."""
-_LONGEST_LINE = 2**26
+LONGEST_LINE = 2**26
 """In characters. Without a limit, a file with no line ends would be held in memory whole."""
 
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
@@ -47,10 +47,11 @@ def errors_in(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
-def text_blocks(stream: BinaryIO) -> Iterator[str]:
+def text_blocks(stream: BinaryIO, goes_on: Callable[[], bool] = lambda: True) -> Iterator[str]:
     """Whole lines as they arrive, each ending in a line feed. A block may be empty.
 
     Bytes that are not UTF-8 are read as Windows-1252, with a warning if the result looks wrong.
+    If `goes_on` says False, the text ends there, without the line that is unfinished.
     """
     read = getattr(stream, "read1", stream.read)
     block = stream.read(4)  # the longest mark or signature
@@ -72,7 +73,10 @@ def text_blocks(stream: BinaryIO) -> Iterator[str]:
         yield text
         if at_end:
             return
-        block = read(max(_BLOCK, len(unfinished)))  # doubling keeps a long line's cost linear
+        size = max(_BLOCK, len(unfinished))  # doubling keeps a long line's cost linear
+        block = read(size) if goes_on() else b""
+        if not block and not goes_on():
+            return
 
 
 def lines_of(stream: BinaryIO) -> Iterator[str]:
@@ -114,7 +118,7 @@ def _check_text(text: str, lines_before: int) -> None:
         raise InputError(
             f"row {row} holds a NUL character; remove it, unless it is not a text file"
         )
-    if len(text) > _LONGEST_LINE:
+    if len(text) > LONGEST_LINE:
         raise InputError("it is not a text file, or has a line of over 64 million characters")
 
 

@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 _MOST_STATES = 2000
 
 
+def _one_column(_: Any, option: Any, names: tuple[str, ...]) -> str | None:
+    """Click would keep the last."""
+    if len(set(names)) > 1:
+        raise InputError(f"--{option.name} takes one column; join {' and '.join(names)} into one")
+    return names[0] if names else None
+
+
 def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
     options = [
         click.argument("file"),
@@ -36,7 +43,16 @@ def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
             help="The decimal mark, where the file leaves it in doubt.",
         ),
         click.option(
+            "--gap",
+            "gaps",
+            multiple=True,
+            metavar="TEXT",
+            help="One more mark for a missing value, such as ND or -999.",
+        ),
+        click.option(
             "--time",
+            multiple=True,
+            callback=_one_column,
             metavar="COLUMN",
             help="Numbers or dates. A batch fit sorts by them, and a stream checks their order.",
         ),
@@ -50,7 +66,8 @@ def _series(file: str, flags: dict[str, Any]) -> "Series":
     from torchsa.models.formats.csv_series import Series
 
     others = [*(flags.get("covariates") or []), flags.get("id"), flags["time"]]
-    return Series(file, flags["columns"] or [], flags["decimal"], list(filter(None, others)))
+    named = list(filter(None, others))
+    return Series(file, flags["columns"] or [], flags["decimal"], named, flags["gaps"] or [])
 
 
 def _numbers_of_states(_: Any, __: Any, text: str | None) -> int | list[int] | None:
@@ -87,7 +104,13 @@ def _refuse_pairs(flags: dict[str, Any]) -> None:
 @click.option(
     "--covariate", "covariates", multiple=True, metavar="COLUMN", help="Regress on this too."
 )
-@click.option("--id", metavar="COLUMN", help="One sequence for each value, all with one model.")
+@click.option(
+    "--id",
+    multiple=True,
+    callback=_one_column,
+    metavar="COLUMN",
+    help="One sequence for each value, all with one model.",
+)
 @click.option("--stationary", is_flag=True, help="Start from the stationary distribution.")
 @click.option("--online", is_flag=True, help="One pass in constant memory, never looking ahead.")
 @click.option("--step-size", type=float, help="With --online: a constant step, to follow drift.")

@@ -10,19 +10,28 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from scipy.special import chdtrc
 
-from torchsa.core.checks import integer, to_numpy
+from torchsa.core.checks import check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.modes import eager, learning
 from torchsa.io.storage import File
 from torchsa.models.hmm import inputs
-from torchsa.models.hmm.emissions import Emission
+from torchsa.models.hmm.emissions import Emission, PoissonEmission
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM, MAX_STATES
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.trainers.hmm import information
 from torchsa.trainers.hmm.restarts import Restarts
 from torchsa.trainers.running.run import Run
+
+NO_TRANSITIONS = (
+    "every sequence has one row, so the data hold no transitions, and the expected stays mean "
+    "nothing; check the ids (--id)"
+)
+_MOST_WORK = 200_000_000_000
+_LEAST_ROWS_TO_DOUBT = 50
+_PERSISTENCE_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -121,6 +130,7 @@ def fit_hmm(
         family = Family(emission)
         data = family.read(y).arranged(lags or 0, covariates, ids, times)
         counts = _numbers_of_states(model if is_choice else [model], len(data.observed))
+        _check_size(len(data.rows), counts, restarts)
         searches = [
             Restarts.from_guesses(data, n, family, iterations=cap, stationary=stationary, **effort)
             for n in counts
@@ -132,7 +142,8 @@ def fit_hmm(
         "data": _fingerprint(data),
         **effort,
     }
-    with Run(logdir, {}, settings, resume=resume) as run:
+    free = data.options.keys() - settings.keys()  # the fingerprint stands for what they did
+    with Run(logdir, {}, data.options | settings, resume=resume, may_change=free) as run:
         values = (value for search in searches for value in search.run())
         for _, value in zip(run.steps(None), values, strict=False):
             run.log({"hmm/log_likelihood": value})
@@ -140,6 +151,7 @@ def fit_hmm(
         fit = min(fits, key=lambda fit: (fit.floored, fit.bic))
         if fit.hmm.is_homogeneous:
             run.picture("transition", fit.hmm.transition)
+    _warn_if_no_regimes(fit)
     device = next(model.parameters()).device if isinstance(model, HMM) else data.device
     for each in fits:
         each.hmm.to(device)
@@ -153,6 +165,14 @@ def _numbers_of_states(wanted: Any, observations: int) -> list[int]:
     if not counts:
         raise InputError("the range of states is empty; give one such as range(1, 6)")
     return [count for count in counts if count <= observations] or counts[:1]
+
+
+def _check_size(rows: int, counts: list[int], restarts: int) -> None:
+    moves = sum(states**2 for states in counts)
+    fewer = "Use fewer states."
+    check_size(rows * counts[-1], "the state probabilities", fewer)
+    check_size(restarts * moves, "the first guesses", fewer)
+    check_size(rows * moves, "one pass over rows × states²", fewer, _MOST_WORK)
 
 
 def _fingerprint(data: Sequences) -> str:
@@ -181,11 +201,38 @@ def _best_fit(search: Restarts, sort_states: bool) -> Fit:
     )
 
 
+@torch.no_grad()
+def _warn_if_no_regimes(fit: Fit) -> None:
+    """Poisson states also arise from overdispersion alone, so they are tested against a mixture."""
+    hmm = fit.hmm
+    data = fit.data
+    if hmm.num_states == 1 or not hmm.is_homogeneous:
+        return
+    if len(data.starts) > len(data.rows):
+        warnings.warn(NO_TRANSITIONS, stacklevel=3)
+    elif isinstance(hmm.emission, PoissonEmission) and fit.observations >= _LEAST_ROWS_TO_DOUBT:
+        flat = copy.copy(data)
+        flat.form, flat.ids = "one", None
+        shares = hmm.smooth(flat).nanmean(0)
+        mixture = HMM.from_probabilities(shares, shares.repeat(len(shares), 1), hmm.emission)
+        ratio = 2 * (fit.log_likelihood - mixture.log_prob(data).item())
+        if chdtrc(len(shares) * (len(shares) - 1), max(ratio, 0)) > _PERSISTENCE_LEVEL:
+            warnings.warn(
+                "the states show no persistence, so they may be overdispersion and not regimes; "
+                "try the emission 'negative-binomial'",
+                stacklevel=3,
+            )
+
+
 def _warn_if_no_maximum(fit: Fit, iterations: int) -> None:
     if not fit.converged:
         warnings.warn(
             f"the fit had not converged after {iterations} iterations; allow more", stacklevel=3
         )
     if fit.floored:
-        cause = fit.hmm.emission.why_floored(fit.data.observed, fit.data.names)
-        warnings.warn(f"a state's variance is at its floor: {cause}", stacklevel=3)
+        warn_of_floor(fit.hmm, fit.data)
+
+
+def warn_of_floor(hmm: HMM, data: Sequences) -> None:
+    cause = hmm.emission.why_floored(data.observed, data.names)
+    warnings.warn(f"a state's variance is at its floor: {cause}", stacklevel=4)

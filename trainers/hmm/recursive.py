@@ -18,6 +18,7 @@ from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.online import ZERO_LOGIT, OnlineForm, logit_bounds
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.trainers.hmm import tangent
+from torchsa.trainers.hmm.batch import warn_of_floor
 from torchsa.trainers.hmm.restarts import Restarts
 from torchsa.trainers.hmm.strands import Rows, Strands
 
@@ -128,12 +129,16 @@ class RecursiveMLE:
         rows = Rows(y, y.new_zeros(len(y), 0) if given is None else given.detach().cpu(), numbers)
         if self._hmm is not None:
             return self._learn(rows, strands).to(data.device)
-        if self._waiting + len(data.observed) >= self._warm_up:
-            return self._end_warm_up(Rows.joined([*self._held, rows]), strands).to(data.device)
+        waiting = self._waiting + len(data.observed)
+        if waiting >= self._warm_up:
+            joined = Rows.joined([*self._held, rows])
+            waiting = int(self._warming(joined).sum())
+            if waiting >= self._warm_up:
+                return self._end_warm_up(joined, strands).to(data.device)
         Rows.joined([*self._held[:1], rows])  # refuses other covariates now
         self._held.append(rows.at(torch.arange(len(y))))
         self._strands = strands
-        self._waiting += len(data.observed)
+        self._waiting = waiting
         return self._no_rows().to(data.device)
 
     def flush(self) -> Tensor:
@@ -201,6 +206,14 @@ class RecursiveMLE:
 
     def _end_warm_up(self, rows: Rows, strands: Strands) -> Tensor:
         self._begin(self._fit_warm_up(rows))
+        stuck = _is_observed(rows) & ~self._warming(rows)
+        if stuck.any() and self._family().kind.support not in ("counts", "symbols"):
+            warnings.warn(
+                f"the first {int(stuck.sum()):,} observations are all equal, which would shrink a "
+                "variance to 0, so they are taken for gaps",
+                stacklevel=4,
+            )
+            rows = rows._replace(y=rows.y.index_fill(0, stuck.nonzero()[:, 0], torch.nan))
         try:
             filtered = self._learn(rows, strands)
         except InputError:
@@ -209,12 +222,21 @@ class RecursiveMLE:
         self._held = []
         return filtered
 
+    def _warming(self, rows: Rows) -> Tensor:
+        """True for the observations, but for equal ones at the start that fill half a warm-up."""
+        observed = _is_observed(rows)
+        values = rows.y.reshape(len(rows.y), -1).nan_to_num()
+        has_varied = ((values != values[observed.int().argmax()]).any(1) & observed).cumsum(0) > 0
+        is_stuck = (observed & ~has_varied).sum() > max(1, self._warm_up // 2)
+        return observed & has_varied if is_stuck else observed
+
     @learning()
     @torch.no_grad()
     def _fit_warm_up(self, rows: Rows) -> HMM:
         """A rough batch fit to the first `warm_up` observations, however many more `rows` holds."""
-        gaps = rows.y.isnan().reshape(len(rows.y), -1).all(1)
-        data = rows.at((~gaps).cumsum(0) <= self._warm_up).arranged(self._lags)
+        warming = self._warming(rows)
+        skipped = _is_observed(rows) & ~warming & warming.any()
+        data = rows.at((warming.cumsum(0) <= self._warm_up) & ~skipped).arranged(self._lags)
         hmm = _rough_fit(data, self._num_states, self._family(), self._seed)
         share = min(_MOST_UNIFORM_SHARE, self._num_states / len(data.observed))
         _keep_possible(hmm, share)
@@ -301,6 +323,10 @@ class RecursiveMLE:
                 torch.from_numpy(array).copy_(state["arrays"][name])
 
 
+def _is_observed(rows: Rows) -> Tensor:
+    return ~rows.y.isnan().reshape(len(rows.y), -1).all(1)
+
+
 def _schedule(step_size: float | None) -> tangent.Schedule:
     if step_size is None:
         return _DECREASING
@@ -323,6 +349,8 @@ def _rough_fit(data: Sequences, states: int, family: Family, seed: int) -> HMM:
     for _ in search.run():
         pass
     hmm = search.best().hmm
+    if search.best().floored:
+        warn_of_floor(hmm, data)
     hmm.sort_states()
     return hmm
 

@@ -70,6 +70,8 @@ class Strands(NamedTuple):
         inputs.check_column(column, "ids", rows)
         numbers = dict(self.numbers)
         strands = torch.from_numpy(inputs.numbered(column.tolist(), numbers))
+        if len(numbers) > len(self.numbers):
+            inputs.warn_of_lookalikes(numbers, "ids", "sequences")
         return self._replace(numbers=numbers), strands
 
     def begun(self, initial: np.ndarray, parameters: int) -> "Strands":

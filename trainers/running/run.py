@@ -80,6 +80,7 @@ class Run:
         self._may_change = may_change
         self._writer: Board | None = None
         self._exit = ExitStack()
+        self._interrupts = Interrupts()
         self._headline = ""
         self._log_step = 0
         self._began = time.perf_counter()
@@ -135,16 +136,15 @@ class Run:
         """
         if total is not None:
             integer(total, "iterations", least=0)
-        interrupts = Interrupts()
+        interrupts = self._interrupts = Interrupts()
         stack = self._exit.enter_context(ExitStack())  # closed too if the caller's loop raises
         with stack:
             show = stack.enter_context(progress_bar(hidden=self._ranks.rank > 0))
             if self.logdir is not None:
                 stack.enter_context(interrupts)
-            interrupted = False
             while total is None or self.step < total:
                 finished = until is not None and bool(until())
-                interrupted = bool(interrupts.signals)
+                interrupted = self.is_interrupted()
                 save_due = time.perf_counter() >= self._next_save
                 interrupted, finished, save_due = self._on_any_rank(interrupted, finished, save_due)
                 if interrupted or finished:
@@ -157,9 +157,14 @@ class Run:
                 done, whole = (self.step, total) if progress is None else progress()
                 show(done, whole, self._headline)
             self.save()
-        if self.logdir is not None:  # a signal may have come during the last step
-            (interrupted,) = self._on_any_rank(interrupted or bool(interrupts.signals))
-        if interrupted:
+        self.stop_if_interrupted()
+
+    def is_interrupted(self) -> bool:
+        return bool(self._interrupts.signals)
+
+    def stop_if_interrupted(self) -> None:
+        """After the last save. A signal may have come during the last step."""
+        if self.logdir is not None and self._on_any_rank(self.is_interrupted())[0]:
             raise KeyboardInterrupt(f"stopped after step {self.step} and saved in {self.logdir}")
 
     def _on_any_rank(self, *flags: bool) -> Sequence[bool]:

@@ -36,13 +36,13 @@ class Observer:
         return data
 
     def covariates(self, chunk: Chunk) -> np.ndarray | None:
-        columns = [self._series.column(chunk, k) for k in self._covariates]
+        columns = [self._series.measured(chunk, k) for k in self._covariates]
         return np.stack(columns, 1) if columns else None
 
     def _symbols(self, chunk: Chunk) -> np.ndarray:
         (column,) = self._series.layout.columns
         cells, which = self._series.labels(chunk, column)
-        gaps = [cell for cell in cells if cell.casefold() in LABEL_GAPS]
+        gaps = [cell for cell in cells if cell.casefold() in LABEL_GAPS | self._series.gaps]
         if self.state["labels"] is None:
             self.state["labels"] = inputs.alphabet(set(cells) - set(gaps))
         codes = dict.fromkeys(gaps, np.nan)

@@ -2,6 +2,7 @@
 
 import math
 import pathlib
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +20,12 @@ from torchsa.models.formats.csv_series import Series
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences
-from torchsa.trainers.hmm.batch import Fit, fit_hmm
+from torchsa.trainers.hmm.batch import NO_TRANSITIONS, Fit, fit_hmm
 from torchsa.trainers.hmm.recursive import RecursiveMLE
 from torchsa.trainers.running import plots
 from torchsa.trainers.running.run import Run
 from torchsa.trainers.series.observing import Observer
+from torchsa.trainers.series.streaming import new_chunks
 
 _MOST_CELLS = 50_000_000
 """A batch fit holds every cell's text, and so many take a gigabyte or so."""
@@ -114,10 +116,11 @@ class _Job:
         table = _read_whole(self._series)
         y = self._observer.observations(table)
         times = self._order.read(table, can_sort=True)
+        is_sorted = self._settings["time"] is not None
         known = {
             "covariates": self._observer.covariates(table),
             "ids": self._order.ids(table),
-            "times": None if self._settings["time"] is None else times,
+            "times": self._order.ranks(table, np.asarray(times)) if is_sorted else None,
         }
         fit = None
         if self._given is None:
@@ -144,7 +147,7 @@ class _Job:
         return self._result(hmm, len(data.observed), log_likelihood, _ahead(hmm, data), fit)
 
     def _fit(self, y: Sequences, known: dict[str, Any]) -> Fit:
-        settings = self._settings
+        settings = y.options = self._settings
         return fit_hmm(
             y,
             settings["states"] or 2,
@@ -171,14 +174,18 @@ class _Job:
         alphabet = self._observer.state
         state = {"learner": learner, "rows": rows, "sketch": self._sketch, "alphabet": alphabet}
         with Run(self._folder, state, settings, resume=self._resume) as run, rows:
-            for chunk in rows.written():
-                self._order.read(chunk)
-            for _, chunk in zip(run.steps(None), self._series.chunks(), strict=False):
+            for chunk in new_chunks(run, self._series, rows, self._read):
                 run.log(self._learn_chunk(learner, chunk, rows))
-            run.save()
             run.picture("transition", learner.estimate().transition)
+        ahead = learner.forecast()
+        if len(ahead) >= learner.observations and states > 1 and self._given is None:
+            warnings.warn(NO_TRANSITIONS, stacklevel=1)
         totals = learner.observations, learner.log_likelihood
-        return self._result(learner.estimate(), *totals, learner.forecast(), None)
+        return self._result(learner.estimate(), *totals, ahead, None)
+
+    def _read(self, chunk: Chunk) -> tuple[Sequences, np.ndarray | None, np.ndarray | None]:
+        observer = self._observer
+        return observer.observations(chunk), self._order.read(chunk), observer.covariates(chunk)
 
     def _learn_chunk(
         self, learner: RecursiveMLE, chunk: Chunk, rows: Annotated
@@ -187,12 +194,11 @@ class _Job:
 
         The first chunk is the whole warm-up, so every chunk's rows are written before a checkpoint.
         """
-        y = self._observer.observations(chunk)
-        times = self._order.read(chunk)
+        y, times, covariates = self._read(chunk)
         learner.symbols = len(self._observer.state["labels"] or []) or None
         old_log_likelihood = learner.log_likelihood
         old_observations = learner.observations
-        filtered = learner.update(y, self._observer.covariates(chunk), ids=self._order.ids(chunk))
+        filtered = learner.update(y, covariates, ids=self._order.ids(chunk))
         probabilities = (filtered if len(filtered) else learner.flush()).numpy()
         states = _likeliest(probabilities)
         self._sketch.add(_first_column(y), states, times=times)

@@ -21,6 +21,7 @@ from torchsa.models.formats.csv_rows import Chunk
 from torchsa.models.formats.csv_series import Series
 from torchsa.trainers.running import plots
 from torchsa.trainers.running.run import Run
+from torchsa.trainers.series.streaming import new_chunks
 
 _STEP_SIZES = np.geomspace(1e-3, 1, 61).tolist()
 """Twenty to a decade, for memories of one row to a thousand."""
@@ -71,14 +72,11 @@ class _Job:
         progress = self._progress
         state = {"lms": self._lms, "rows": self._rows, "sketch": self._sketch, "now": progress}
         with Run(self._folder, state, self._settings, resume=resume) as run, self._rows:
-            for chunk in self._rows.written():
-                self._order.read(chunk)
-            for step, chunk in zip(run.steps(None), self._series.chunks(), strict=False):
-                y = self._series.numbers(chunk)
-                if step == 0:
+            for chunk in new_chunks(run, self._series, self._rows, self._read):
+                y, times = self._read(chunk)
+                if run.step == 0:
                     self._begin(y[~np.isnan(y)])
-                run.log(self._follow(chunk, y))
-            run.save()
+                run.log(self._follow(chunk, y, times))
         plot = self._folder / "track.png"
         name = self._series.columns[0]
         plots.save_png(self._sketch.figure(name, len(progress["levels"]), None, self._order), plot)
@@ -91,6 +89,9 @@ class _Job:
             files={"states": self._rows.file, "plot": plot},
         )
 
+    def _read(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None]:
+        return self._series.numbers(chunk), self._order.read(chunk)
+
     def _begin(self, seen: np.ndarray) -> None:
         """Choose, from the first chunk's observations, whatever the settings leave open."""
         if len(seen) < 2:
@@ -100,9 +101,8 @@ class _Job:
         self._progress["levels"] = _choose_levels(seen, step_size, self._settings)
         self._lms.weight.fill_(seen[0])
 
-    def _follow(self, chunk: Chunk, y: np.ndarray) -> dict[str, float]:
+    def _follow(self, chunk: Chunk, y: np.ndarray, times: np.ndarray | None) -> dict[str, float]:
         """Track a chunk, write its rows, and return what to log."""
-        times = self._order.read(chunk)
         self._lms.step_size = self._progress["step_size"]
         before = self._lms.weight.item()
         estimates = self._lms.track(y).numpy()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.checks import as_floats, check_finite, check_shape, first, to_numpy
+from torchsa.core.checks import as_floats, check_finite, check_shape, check_size, first, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
 from torchsa.models.hmm.emissions import normal
@@ -19,6 +19,9 @@ ONLINE_LOG_FLOOR = np.log(1e-3)
 """Online the data's scale is unknown, so the floor is a share of the least starting deviation."""
 _ASYMMETRY = 1e-5
 """The share by which rounding in float32 may leave a covariance short of symmetric."""
+
+_MOST_COVARIANCES = 10_000_000
+"""Entries. A fit holds them for each of its first guesses."""
 
 
 class GaussianEmission(Emission):
@@ -123,6 +126,9 @@ class GaussianEmission(Emission):
         shared: bool = False,
         correlated: bool = False,
     ) -> "GaussianEmission":
+        if correlated and y.ndim == 2:
+            fix = "Use fewer columns, or the emission 'gaussian'."
+            check_size(states * y.shape[1] ** 2, "the covariances", fix, _MOST_COVARIANCES)
         centres, deviations = seed_clusters(y, states, attempt, generator)
         if correlated and y.ndim == 2:
             return cls(centres, covariance=deviations.square().diag_embed())

@@ -1,5 +1,6 @@
 """Series in files as people really save them. The two-state fit of Y has the LL -1.5597."""
 
+import datetime
 import io
 import os
 import pathlib
@@ -85,6 +86,18 @@ NOTES = '# gauge 7, "raw values; see notes\n' * 500
         (rows("{y} €"), None),
         (rows("{k};{y}\u00a0zł", "t;y\n").replace(".", ","), "y"),
         (rows("US${y}", "y\n"), None),
+        (rows("{y}", "R0\n"), None),
+        (rows("{k},{y}", "t,R2\n"), "2"),
+        (rows("R{y}"), None),
+        (rows("{k},{y},0|{k}", "t,y,tags\n"), "2"),
+        (rows("{y},0|0", "y,tags\n"), "1"),
+        (rows("{y},a;b", "y,tags\n"), "1"),
+        (rows("north;{y}", "Sales, monthly\n").replace(".", ","), "2"),
+        (rows("{k},{y}", "t,y\n") + "# removed 8,99\n", "y"),
+        (rows("{k},{y}\n# checked,7", "t,y\n"), "y"),
+        pytest.param(
+            rows("{y},{k}", "y,note\n").replace(",0", "," + "x" * 200_000), "y", id="long"
+        ),
     ],
 )
 def test_each_gives_the_same_numbers(text, column):
@@ -170,6 +183,7 @@ def test_a_pandas_header_without_its_index_is_doubted():
         '"January {d}, 2024"',
         "{d}/1/2024",
         "1/{d}/24 9:30",
+        "2024-01-{d:02}T00:00:00.123456789Z",
         "{d:02}.01.2024",
         "{d}:15",
     ],
@@ -193,6 +207,63 @@ def test_times_in_doubt_are_refused():
         read("day,y\n2024-01-09,1\nsoon,2\n2024-01-11,3\n", "y", time="day")
 
 
+@pytest.mark.parametrize(
+    "days",
+    [
+        "Jul-68 Aug-68 Sep-68 Oct-68 Nov-68 Dec-68 Jan-69 Feb-69",
+        "Jul-99 Aug-99 Sep-99 Oct-99 Nov-99 Dec-99 Jan-00 Feb-00",
+        "Sep-23 Oct-23 Nov-23 Dec-23 Jan-24 Feb-24 Mar-24 Apr-24",
+        "12/31/50 12/31/60 12/31/70 12/31/80 12/31/90 12/31/00 12/31/10 12/31/20",
+        "12/31/18 12/31/19 12/31/20 12/31/21 12/30/22 12/29/23 12/31/24 01/02/26",
+    ],
+)
+def test_years_of_two_digits(days):
+    lines = [f"{day},{y}\n" for day, y in zip(days.split(), Y, strict=True)]
+    assert read("day,y\n" + "".join(lines), "y") == Y
+    for order in lines, lines[::-1]:
+        assert read("day,y\n" + "".join(order), "y", time="day") == Y
+
+
+@pytest.mark.parametrize("pattern", ["{:%b-%d}", "{:%y-%m-%d}"])
+def test_days_are_not_taken_for_years(pattern):
+    days = (datetime.date(2024, 1, 26) + datetime.timedelta(k) for k in range(8))
+    text = "day,y\n" + "".join(f"{pattern.format(d)},{y}\n" for d, y in zip(days, Y, strict=True))
+    assert read(text, "y") == Y
+    with pytest.raises(InputError, match="a day or in a year"):
+        read(text, "y", time="day")
+
+
+@pytest.mark.parametrize("block", [7, 2**20])
+@pytest.mark.parametrize(
+    ("pattern", "notes"),
+    [
+        ("{k},{y}", "\nAll rights reserved\n"),
+        ("{k},{y}", "Source: our office, 2024\n1) provisional\n\n"),
+        ("shop {k},{y}", ",\nAll rights reserved,\n"),
+        ("{y}", "\nAll rights reserved\n"),
+        ("{k},{y}", "\nname,value\nunit,5\n"),
+    ],
+)
+def test_notes_under_the_table_are_skipped(pattern, notes, block, monkeypatch):
+    monkeypatch.setattr("torchsa.io.text._BLOCK", block)
+    with pytest.warns(match="skipped as notes"):
+        assert read(rows(pattern, "t,y\n" if "," in pattern else "y\n") + notes, "y") == Y
+
+
+@pytest.mark.parametrize("below", ["\nt,y\n1,2.5\n", "\nLast year\n1,2.5\n", "Average,3.55\n"])
+def test_a_second_table_or_a_summary_is_refused(below):
+    with pytest.raises(InputError, match=r"row 1[01]"):
+        read(rows("{k},{y}", "t,y\n") + below, "y")
+
+
+@pytest.mark.parametrize("code", [-99.99, -999, -9999, 9999])
+def test_a_number_that_marks_a_gap_is_doubted(code):
+    with pytest.warns(match=f"row 5.*--gap {code}"):
+        read(rows("{y}", values=[*Y[:4], code, *Y[4:]]))
+    read(rows("{y}", values=[code, *(code + 100 * y for y in Y)]))
+    read(rows("{y}", values=[*Y, 99.99]))
+
+
 def panel(labels, days, head="shop,day,y\n"):
     return head + "".join(f"{a},{day},{y}\n" for a, day, y in zip(labels, days, Y, strict=True))
 
@@ -214,6 +285,8 @@ def test_a_panel_is_noticed():
     read(panel("AAAAAAAA", "12341234"), "y")
     read(panel("AAAABBBB", dates), "y")
     read(panel([2023] * 4 + [2024] * 4, "12341234", "year,quarter,y\n"), "y")
+    for head in "", "année,trimestre,y\n":
+        read(panel([2023] * 4 + [2024] * 4, "12341234", head), "3")
 
 
 @pytest.mark.parametrize(
