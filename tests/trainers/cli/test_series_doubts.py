@@ -125,7 +125,7 @@ def test_overdispersion_does_not_pass_for_regimes(seed):
     with pytest.warns(match="no persistence.*negative-binomial"):
         fit_hmm(counts, range(1, 5), "poisson")
     assert fit_hmm(counts, range(1, 5), "negative-binomial").hmm.num_states == 1
-    fit_hmm(rng.poisson(np.where(regimes(171) > 1.5, 12, 4)), range(1, 5), "poisson")
+    fit_hmm(rng.poisson(np.resize([4] * 6 + [12] * 4, 171)), range(1, 5), "poisson")
 
 
 def test_fits_that_are_too_large_are_refused_at_once():
