@@ -53,7 +53,8 @@ class Capture:
 
     Compiled code is frozen from this graph alone, so it serves any function that `matches` it.
     Of an object, it holds the attributes that some function in the graph names, and those that
-    the compiler has asked for, such as properties.
+    the compiler has asked for, such as properties. In an installed package it holds only the
+    latter, or one call of pandas would bring in all of pandas.
     """
 
     def __init__(self, function: Any) -> None:
@@ -64,7 +65,7 @@ class Capture:
         while known < len(self._nodes):
             known = len(self._nodes)
             for node in list(self._nodes.values()):
-                if has_attributes(node.value):
+                if has_attributes(node.value) and not _is_installed(node.value):
                     self._follow_names(node)
 
     def attribute(self, node: Node, name: str) -> Node:
@@ -181,7 +182,7 @@ def _is_flat(value: Any) -> bool:
 
 def _stamp(value: Any) -> Any:
     kind = type(value)
-    if isinstance(value, torch.Tensor):
+    if isinstance(value, torch.Tensor) and value.layout == torch.strided:
         value = value.detach().cpu().double().numpy()
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
         return kind, value.shape, value.dtype, hashlib.sha1(value.tobytes()).digest()
@@ -193,7 +194,14 @@ def _stamp(value: Any) -> Any:
         return repr(_generator_state(value))
     if _parts(value) or (has_attributes(value) and not isinstance(value, type)):
         return kind
+    if isinstance(value, types.MethodType):  # it is a new object at each reading
+        return id(value.__func__), id(value.__self__)
     return id(value)
+
+
+def _is_installed(value: Any) -> bool:
+    owner = value if isinstance(value, type | types.ModuleType) else type(value)
+    return "-packages" in str(getattr(inspect.getmodule(owner), "__file__", ""))
 
 
 def is_library(value: Any) -> bool:

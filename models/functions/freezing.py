@@ -15,6 +15,9 @@ from torchsa.models.functions.captured import Capture, Node, has_attributes, is_
 from torchsa.models.functions.inner import NO_WRAPPERS
 from torchsa.models.functions.watching import CONSTANT, Watching
 
+_LONGEST_TUPLE = 1000
+"""Numba's own limit, which it finds only after it has typed every item."""
+
 
 class Freezer:
     """Turns the values of a `Capture` into constants, and its functions into compiled ones.
@@ -108,6 +111,8 @@ class Freezer:
                 array = np.array(values)
                 if array.dtype.kind in "bif":
                     return array
+        if len(values) > _LONGEST_TUPLE:
+            return list(values)  # which fails at once
         parts = list(map(self, node.parts.values())) or values
         return type(values)(*parts) if hasattr(values, "_fields") else tuple(parts)
 
