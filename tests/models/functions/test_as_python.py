@@ -1,5 +1,6 @@
 """Compiled code gives what the user's Python gives, also in states that the trial never met."""
 
+import enum
 import math
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from fractions import Fraction
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -297,3 +299,23 @@ def test_draws_that_numpy_takes_stay_compiled():
     score = episode(step).evaluate(lambda t: 0, runs=2000)
     capped = (2**0.995 - 1) / 0.995
     assert abs(score.value - STEPS * (1 + 0.25 + capped + 0.5)) < 4 * score.standard_error < 1
+
+
+Mode = enum.Enum("Mode", "A B")
+PRICES = pd.Series([1.0, 2.0, 3.0])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda t, a, rng: (t + 1, Mode.B.value),
+        lambda t, a, rng: (t + 1, PRICES.values[t % 3]),
+    ],
+)
+def test_attributes_of_enums_and_of_installed_classes_compile(step):
+    assert total(episode(step)) == in_python(step)
+
+
+def test_a_call_of_pandas_is_named_as_the_obstacle():
+    with pytest.warns(UserWarning, match="runs in Python, because(?!.*outside its state)"):
+        assert total(episode(lambda t, a, rng: (t + 1, 1.0 + pd.isna(t)))) == STEPS
