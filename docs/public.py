@@ -83,7 +83,7 @@ INTERNAL = {
     "Path": "clock duration ends final on_host space stopped weighted weighted_costs weights",
     "PoissonEmission": _OVERRIDDEN,
     "Population": "matrices",
-    "Problem": "action_space optimum score simulate",
+    "Problem": "action_space label_of optimum score simulate",
     "RecursiveMLE": "forecast",
     "RegressionEmission": _OVERRIDDEN,
     "Run": "is_interrupted stop_if_interrupted",

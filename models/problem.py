@@ -261,6 +261,10 @@ class Problem(ABC):
         """The actions that are allowed, as far as the observations tell."""
         return None if self.mask is None else self.mask[observations]
 
+    def label_of(self, entry: int, number: float) -> str | None:
+        """What a number in one entry of an observation stands for, if it is a label."""
+        return None
+
     def learned_mask(self) -> Tensor | None:
         """``[states, actions]``: what was seen to be allowed, if that is not known beforehand."""
         return None

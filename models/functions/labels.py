@@ -24,6 +24,9 @@ class Labels:
         self._labels: dict[float, Any] = {}
         self._first_late: int | None = None
 
+    def __contains__(self, number: float) -> bool:
+        return number in self._labels
+
     def close(self) -> None:
         self._first_late = self._first_late or len(self._numbers)
 
@@ -49,6 +52,6 @@ class Labels:
         return self._numbers[label]
 
     def label(self, number: float) -> Any:
-        if number not in self._labels:
+        if number not in self:
             raise InputError(f"no label has the number {number:g}; give states with their labels")
         return self._labels[number]

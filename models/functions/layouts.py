@@ -3,6 +3,7 @@
 A layout packs and unpacks values in Python, and writes the source that does so in compiled code.
 """
 
+import bisect
 import collections
 import dataclasses
 import enum
@@ -75,6 +76,10 @@ class Layout(ABC):
     def at_least(self, kind: type) -> "Layout":
         return self.widened(itertools.repeat(kind()))
 
+    def text(self, column: int, number: float) -> str | None:
+        """The label or the enum's member that a number in the row stands for, if any."""
+        return None
+
     def value(self, row: Any) -> Any:
         return self.unpack(np.array([row], float))[0]
 
@@ -133,6 +138,10 @@ class Member(Number):
     def unpack(self, rows: np.ndarray) -> list[Any]:
         return list(map(self._member, super().unpack(rows)))
 
+    def text(self, column: int, number: float) -> str | None:
+        is_place = self._members is None or 0 <= number < len(self._members)
+        return getattr(self.value([number]), "name", None) if is_place and not number % 1 else None
+
     def _member(self, number: Any) -> Any:
         try:
             return self._members[number] if self._members else self.of(number)
@@ -167,6 +176,9 @@ class Label(Number):
 
     def unpack(self, rows: np.ndarray) -> list[Any]:
         return list(map(self.labels.label, rows[:, 0].tolist()))
+
+    def text(self, column: int, number: float) -> str | None:
+        return str(self.labels.label(number)) if number in self.labels else None
 
     def pack(self, value: Any, row: list[Any]) -> None:
         if not isinstance(value, LABEL):
@@ -269,6 +281,10 @@ class Group(Layout):
             return list(map(getattr(self.container, "_make", self.container), tuples))
         dicts = [dict(zip(self.keys, values, strict=True)) for values in tuples]
         return dicts if self.container is dict else list(map(self._instance, dicts))
+
+    def text(self, column: int, number: float) -> str | None:
+        index = bisect.bisect(self._offsets, column) - 1
+        return self.parts[index].text(column - self._offsets[index], number)
 
     def _instance(self, attributes: dict[str, Any]) -> Any:
         """As a copy is made: without ``__init__`` and ``__post_init__``, even if it is frozen."""

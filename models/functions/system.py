@@ -54,6 +54,9 @@ class PlainSystem:
     def compiled_step(self) -> CompiledStep | None:
         return self._parts.compiled_step
 
+    def label_of(self, entry: int, number: float) -> str | None:
+        return self._parts.observation.text(entry, number)
+
     def _prepare(self) -> None:
         self._parts = Prepared(self._step, self._start, self._members, self.labels, self._told)
 

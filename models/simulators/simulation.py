@@ -223,6 +223,9 @@ class Simulation(Problem):
         """Those that a plain function's states hold."""
         return self._plain.labels if self._plain else Labels()
 
+    def label_of(self, entry: int, number: float) -> str | None:
+        return self._plain.label_of(entry, number) if self._plain else None
+
     def rule_family(self, rule: Callable[..., Any], x: Any) -> Callable[..., Tensor] | None:
         return self._plain.as_rule(rule, layout_of(x, "x0")) if self._plain else None
 

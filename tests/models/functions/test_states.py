@@ -107,6 +107,20 @@ def test_a_label_that_appears_late_is_learned_resumed_and_saved(tmp_path):
     with pytest.warns(UserWarning, match="not yet given the label 'season 3'"):
         assert model().controller(load(tmp_path / "policy.pt"))(states).tolist() == [1, 0]
     assert (tmp_path / "policy.png").exists()
+    assert "70,season 3,1," in (tmp_path / "decisions.csv").read_text()
+
+
+def test_the_table_of_decisions_shows_labels_as_text(tmp_path):
+    def step(state, action, rng):
+        return ((1, Colour.B), Level.B, "=on") if state[2] == "off" else start, 1.0
+
+    start = (0, Colour.A), Level.A, "off"
+    train(FunctionSimulator(step, start, num_actions=1), iterations=1, logdir=tmp_path)
+    rows = (tmp_path / "decisions.csv").read_text().splitlines()[1:]
+    assert sorted(row.split(",")[:4] for row in rows) == [
+        ["0", "A", "A", "off"],
+        ["1", "B", "B", "'=on"],
+    ]
 
 
 @pytest.mark.parametrize(

@@ -53,8 +53,10 @@ def _draw_curves(plot: Axes, grid: Grid) -> list[Artist]:
         colour = BLUE if levels == 1 else f"C{level}"
         label = "in visited states"
         if len(grid.axes) == 2:
-            name = shortened(_label(grid, grid.axes[1]), 20)
-            label = f" {name} = {grid.scales[1].centres[level]:g}"
+            name = shortened(_name(grid, grid.axes[1]), 20)
+            value = grid.scales[1].centres[level]
+            text = grid.visits.label_of(grid.axes[1][0], value) if len(grid.axes[1]) == 1 else None
+            label = f" {name} = {shortened(text or f'{value:g}', 20)}"
         if (zero := grid.zero_from(level)) is not None:
             label += f": action 0 from {zero:g} on"
         plot.plot(x, grid.asked[:, level], color=colour, alpha=_PALE, drawstyle="steps-mid")
@@ -165,10 +167,20 @@ def _ticks(whole: bool) -> MaxNLocator:
     return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
 
 
-def _label(grid: Grid, axis: Axis) -> str:
+def _name(grid: Grid, axis: Axis) -> str:
     names = [shortened(grid.visits.names[entry]) for entry in axis]
-    label = " + ".join(names)
-    return label if len(label) <= 60 else f"{names[0]} + … + {names[-1]}"
+    name = " + ".join(names)
+    return name if len(name) <= 60 else f"{names[0]} + … + {names[-1]}"
+
+
+def _label(grid: Grid, axis: Axis) -> str:
+    """Its name, and what its numbers stand for if they are labels."""
+    if len(axis) > 1:
+        return _name(grid, axis)
+    values = np.unique(grid.visits.states[:, axis[0]])[:_MOST_WRITTEN]
+    pairs = ((value, grid.visits.label_of(axis[0], value)) for value in values)
+    key = ", ".join(f"{value:.3g}: {text}" for value, text in pairs if text)
+    return f"{_name(grid, axis)} ({shortened(key, 60)})" if key else _name(grid, axis)
 
 
 def _caption(grid: Grid) -> str:

@@ -41,7 +41,8 @@ def table_figure(visits: Visits) -> Figure:
         if chances is not None and row < len(chances):
             decided = [_mixture(chances[row])]
         share = f"{shares[row]:.1%}" if shares[row] else "not visited"
-        rows.append([*(f"{entry:.6g}" for entry in states[row]), *decided, share])
+        entries = (visits.label_of(k, x) or f"{x:.6g}" for k, x in enumerate(states[row]))
+        rows.append([*map(shortened, entries), *decided, share])
         strength = 0.8 if shares[row] else 0.2
         fills = [
             to_rgba(COLOURS[int(action)], strength) if decision.few else "white"
@@ -95,7 +96,10 @@ def decisions_csv(visits: Visits) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(as_text, [*header, _SHARE]))
     for row, share in zip(np.hstack(columns), visits.shares, strict=False):
-        writer.writerow([*_numbers(row.tolist(), visits.single), f"{share:.6g}"])
+        cells = _numbers(row.tolist(), visits.single)
+        for entry in range(len(visits.names)):
+            cells[entry] = as_text(visits.label_of(entry, row[entry]) or "") or cells[entry]
+        writer.writerow([*cells, f"{share:.6g}"])
     return text.getvalue()
 
 

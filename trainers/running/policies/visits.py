@@ -69,6 +69,7 @@ class Visits:
         self.shares = counts / self.steps
         self._masks = None if masks is None else masks[first]
         self.names = _names(problem.observation_names, self._usual_names(), "observation_names")
+        self.label_of = problem.label_of
         self.decisions = self._decisions()
         self.free = self._free()
         self.varying = np.flatnonzero(np.ptp(self.states, axis=0) > 0).tolist()
