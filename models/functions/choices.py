@@ -10,7 +10,8 @@ from torchsa.actions.real import Real
 from torchsa.core.checks import check_size, integer
 from torchsa.core.errors import InputError
 from torchsa.models.functions.explaining import call
-from torchsa.models.functions.layouts import Array, Group, Layout, Number, layout_of, packed
+from torchsa.models.functions.groups import Group, layout_of
+from torchsa.models.functions.layouts import Array, Layout, Number, packed
 
 _MOST_ENTRIES = 10_000_000
 _TOO_MANY = "Make it a tuple of several decisions, or use action_size."

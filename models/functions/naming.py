@@ -4,7 +4,8 @@ import dis
 import inspect
 from typing import Any
 
-from torchsa.models.functions.layouts import Array, Group, Layout, Number
+from torchsa.models.functions.groups import Group
+from torchsa.models.functions.layouts import Array, Layout, Number
 
 
 def entry_names(function: Any, position: int, layout: Layout, default: str) -> list[str]:
@@ -13,7 +14,7 @@ def entry_names(function: Any, position: int, layout: Layout, default: str) -> l
         parameter = list(inspect.signature(function).parameters)[position]
     except (IndexError, TypeError, ValueError):
         parameter = default
-    if isinstance(layout, Group) and layout.labels is not None:
+    if isinstance(layout, Group) and layout.part_names is not None:
         return layout.names("")
     parts = _parts(layout)
     targets = _unpacked(function, parameter)

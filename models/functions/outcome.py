@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torchsa.models.functions.groups import Group
 from torchsa.models.functions.inner import jitable
-from torchsa.models.functions.layouts import Group, Layout, Misfit, Number
+from torchsa.models.functions.layouts import Layout, Misfit, Number
 from torchsa.models.functions.source import Place, Source
 from torchsa.models.functions.stack import not_none
 

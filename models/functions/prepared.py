@@ -14,8 +14,9 @@ from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.choices import Choices
 from torchsa.models.functions.compiling import Obstacle
 from torchsa.models.functions.explaining import call
+from torchsa.models.functions.groups import layout_of
 from torchsa.models.functions.labels import Labels
-from torchsa.models.functions.layouts import Layout, Number, layout_of, rows_of
+from torchsa.models.functions.layouts import Layout, Number, rows_of
 from torchsa.models.functions.rowwise import Rowwise
 from torchsa.models.functions.source import Place, Source
 

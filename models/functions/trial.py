@@ -9,8 +9,9 @@ from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
 from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.explaining import advice, call, explained, given
+from torchsa.models.functions.groups import layout_of
 from torchsa.models.functions.labels import Labels
-from torchsa.models.functions.layouts import Layout, Misfit, fitted, layout_of, packed
+from torchsa.models.functions.layouts import Layout, Misfit, fitted, packed
 from torchsa.models.functions.outcome import NOT_A_FLAG, Outcome
 from torchsa.models.functions.purity import impure
 from torchsa.models.functions.stream import Reseeded

@@ -13,8 +13,8 @@ from torchsa.actions import ActionSpace, Randomness, Real, declared_space
 from torchsa.core.checks import check_finite, integer, require
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
+from torchsa.models.functions.groups import layout_of
 from torchsa.models.functions.labels import Labels
-from torchsa.models.functions.layouts import layout_of
 from torchsa.models.functions.prepared import CompiledStep
 from torchsa.models.functions.system import PlainSystem
 from torchsa.models.problem import Problem, Runs, Score

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchsa.models.functions.layouts import Number, layout_of
+from torchsa.models.functions.groups import layout_of
+from torchsa.models.functions.layouts import Number
 from torchsa.models.functions.rowwise import Rowwise
 from torchsa.models.functions.stream import Stream
 
