@@ -77,11 +77,11 @@ class Prepared:
         told: set[str],
     ) -> None:
         self._functions = {"step": step} | {n: members[n] for n in FUNCTIONS if n in members}
-        for name, function in (self._functions | {"start": start}).items():
-            purity.check_generators(function, name)
         before = Capture(step)
+        for name, function in (self._functions | {"start": start}).items():
+            purity.check_generators(before if name == "step" else Capture(function), name)
         with purity.no_global_draws():
-            self.choices, tried = _try_out(step, start, members, labels)
+            self.choices, tried = _try_out(before, start, members, labels)
             self.state = self.observation = tried.outcome.parts[0]
             self.costs = tried.outcome.parts[1].size
             self.rowwise = self._wrap(tried, labels)
@@ -195,7 +195,7 @@ def _check_pure(
 
 
 def _try_out(
-    step: Any, start: Callable[[Any], Any], members: dict[str, Any], labels: Labels
+    step: Capture, start: Callable[[Any], Any], members: dict[str, Any], labels: Labels
 ) -> tuple[Choices, trial.Trial]:
     """An action is passed in the plainest form that the function accepts."""
     errors = []

@@ -28,8 +28,8 @@ def impure(name: str, circumstances: str, changes: list[str]) -> InputError:
     )
 
 
-def check_generators(function: Any, name: str) -> None:
-    reference = Capture(function).own_generator()
+def check_generators(capture: Capture, name: str) -> None:
+    reference = capture.own_generator()
     if reference:
         place = quoted(reference.file, reference.line)
         raise InputError(f"{name} draws from {'.'.join(reference.path)} at {place}. {_USE_RNG}")

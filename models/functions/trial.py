@@ -29,16 +29,20 @@ class Trial(NamedTuple):
 
 
 def try_out(
-    step: Callable[..., Any],
+    before: Capture,
     start: Callable[[Any], Any],
     choose: Callable[[Any, np.random.Generator], Any],
     time_limit: int | None,
     labels: Labels,
 ) -> Trial:
-    """Take actions that `choose` draws, and then every step again, last to first."""
+    """Take actions that `choose` draws, and then every step again, last to first.
+
+    Args:
+        before: of the step function, which has not been called yet.
+    """
     reseeded = Reseeded()
     generator = np.random.default_rng(0)
-    before = Capture(step)
+    step = before.root.value
     state = call(start, "start", {}, reseeded(_STEPS))
     layout = layout_of(state, "start", labels)
     check_size(layout.size, "a state", "Write a batched simulator.", _MOST_NUMBERS)
