@@ -38,7 +38,7 @@ class Annotated:
         self._added = list(added)
         while {*map(key, series.layout.header)}.intersection(self._added):
             self._added = [f"fitted_{name}" for name in self._added]
-        self._digest = 0
+        self._digest = 0  # saved only once rows are written, so an older checkpoint stays as it is
         self._written = {"rows": 0, "length": 0, "checksum": 0}
         self._thread = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
