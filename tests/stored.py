@@ -2,11 +2,13 @@
 
 import math
 import pathlib
+import pkgutil
 import shutil
 import tempfile
 
 import torch
 
+import torchsa
 from torchsa import InputError, models, trainers
 from torchsa.io.storage import FORMAT
 from torchsa.models import problems
@@ -47,6 +49,27 @@ def shop(stock, order, rng):
     return min(max(net, 0), 3), abs(net)
 
 
+def rationed_shop(stock, order, rng):
+    stock, cost = shop(stock, order, rng)
+    return stock, (cost, order)
+
+
+def tank(level, inflow, rng):
+    return level / 2 + inflow - rng.random(), abs(level)
+
+
+def tiger():
+    """Listen, or open the left door or the right (Kaelbling, Littman and Cassandra, 1998)."""
+    either = [[0.5, 0.5], [0.5, 0.5]]
+    return models.POMDP(
+        [[[1, 0], [0, 1]], either, either],
+        [[[0.85, 0.15], [0.15, 0.85]], either, either],
+        rewards=[[-1, -100, 10], [-1, 10, -100]],
+        discount=0.95,
+    )
+
+
+TANK = {"action_size": 1, "action_bounds": (0, 2), "discount": 0.5}
 SHOP = {"num_actions": 3, "discount": 0.5}
 MIXED = {"bounds": (-9, 9), "integers": [0]}
 RUNS = {
@@ -73,6 +96,10 @@ NEWER_RUNS = {
     "regression": stream("hmm", "--online", "--lags=1", "--emission=student-t"),
     "panel": stream("hmm", "--online", "--id=shop"),
     "branching": training(lambda: models.Environment("FrozenLake-v1", branch=True)),
+    "amounts": training(lambda: models.FunctionSimulator(tank, 0.0, **TANK)),
+    "priced": training(lambda: models.FunctionSimulator(rationed_shop, 0, limits=[0.5], **SHOP)),
+    "live-amounts": training(lambda: "Pendulum-v1"),
+    "beliefs": training(tiger),
 }
 """Of kinds that format 1 lacks."""
 LENGTH = 3
@@ -135,8 +162,14 @@ if __name__ == "__main__":
             )
             shutil.copytree(pathlib.Path(scratch, "run"), folder / name, ignore=unwanted)
     expected = {}
+    (folder / "pickled").mkdir()
     for name, module, given in modules():
         models.save(module, folder / f"{name}.pt")
+        torch.save(module, folder / "pickled" / f"{name}.pt")
         expected[name] = given, behaviour(module, given)
     torch.save(expected, folder / "expected.pt")
+    torch.save(expected, folder / "pickled" / "expected.pt")
+    paths = [module.name for module in pkgutil.walk_packages(torchsa.__path__, "torchsa.")]
+    paths = sorted({"torchsa", *paths} - {"torchsa.__main__"})
+    (folder / "modules.txt").write_text("".join(f"{path}\n" for path in paths))
     torch.save(minimizer(12).state_dict(), folder / "minimizer.pt")

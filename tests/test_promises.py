@@ -19,7 +19,7 @@ from torchsa.trainers import Run
 from torchsa.trainers.control.recipes import RECIPES, Recipe, gradient
 
 FORMATS = sorted(FIXTURES.glob("format-*"))
-PICKLED = FIXTURES / "format-1" / "pickled"
+PICKLED = [file for file in sorted(FIXTURES.glob("*/pickled/*.pt")) if file.stem != "expected"]
 pytestmark = [
     pytest.mark.filterwarnings("ignore:constraint 0"),
     pytest.mark.usefixtures("no_pictures", "rough_scores"),
@@ -55,8 +55,9 @@ def test_every_public_name_argument_and_flag_is_promised():
     assert public.unpromised() == [], fix
 
 
-def test_released_module_paths_import():
-    for name in (FIXTURES / "format-1" / "modules.txt").read_text().split():
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_released_module_paths_import(folder):
+    for name in (folder / "modules.txt").read_text().split():
         module = importlib.import_module(name)
         assert module is importlib.import_module(MOVED.get(name, name))
     from torchsa.models.mdp import FiniteMDP
@@ -71,11 +72,11 @@ def test_stored_models_behave_as_they_did(folder):
     assert models.load(folder / "hmm-labels.pt").emission.labels == ["rain", "sun"]
 
 
-@pytest.mark.parametrize("name", torch.load(PICKLED / "expected.pt"))
-def test_modules_pickled_whole_load_and_can_be_saved(name, tmp_path):
-    """The first release wrote these with torch.save(module), which names each class's module."""
-    given, expected = torch.load(PICKLED / "expected.pt")[name]
-    module = torch.load(PICKLED / f"{name}.pt", weights_only=False)
+@pytest.mark.parametrize("file", PICKLED, ids=lambda file: f"{file.stem}-{file.parts[-3]}")
+def test_modules_pickled_whole_load_and_can_be_saved(file, tmp_path):
+    """A release wrote these with torch.save(module), which names each class's module."""
+    given, expected = torch.load(file.with_name("expected.pt"))[file.stem]
+    module = torch.load(file, weights_only=False)
     torch.testing.assert_close(behaviour(module, given), expected)
     models.save(module, tmp_path / "model.pt")
     torch.testing.assert_close(behaviour(models.load(tmp_path / "model.pt"), given), expected)
