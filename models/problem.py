@@ -6,21 +6,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from inspect import signature
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsa.actions import ActionSpace, declared_space
 from torchsa.core.checks import as_floats, as_tensor, check_finite, number
 from torchsa.core.errors import InputError
+from torchsa.core.memory import unmarked
 from torchsa.core.objective import Objective
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.numerics.random import resolve_seed
 
 EPISODIC_DISCOUNT = 0.99
+SMALL_STATE = 64
+_SMALL_POLICY = 50_000
 _DEAR_RUN = 8
 """A system that is stepped one at a time gets fewer runs, by this factor."""
 Value = TypeVar("Value", float, Tensor, np.ndarray)
@@ -159,6 +163,28 @@ class Problem(ABC):
     @abstractmethod
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """The policy's value: exact for a finite model, and otherwise the mean of `runs` runs."""
+
+    def learners_sampler(self, policy: Policy, seed: int, chains: int, **hints: Any) -> Sampler:
+        """As `sampler`, with those of a learner's `hints` that it has arguments for."""
+        known = signature(self.sampler).parameters
+        taken = {name: value for name, value in hints.items() if name in known}
+        return self.sampler(policy, seed=seed, chains=chains, **taken)
+
+    def is_small(self, policy: Policy) -> bool:
+        """Whether one step of a batch is too little work to share among torch's threads."""
+        module = unmarked(policy)
+        weights = module.parameters() if isinstance(module, nn.Module) else ()
+        is_narrow = self.live or self.observation_size <= SMALL_STATE
+        return is_narrow and sum(map(torch.numel, weights)) <= _SMALL_POLICY
+
+    def seen_by(self, policy: Any) -> "Problem":
+        """The same problem, in a form that suits this policy."""
+        return self
+
+    @property
+    def step_work(self) -> float:
+        """What a step counts for in a budget of work, where a small batched step counts 1."""
+        return 1.0
 
     def optimum(self) -> float | None:
         """The best value of any policy, if it is known or quick to find."""

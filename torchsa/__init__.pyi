@@ -8,6 +8,7 @@ from .core.path import Path as Path
 from .core.surrogate import surrogate as surrogate
 from .estimators.base import Estimator as Estimator
 from .estimators.critic import Critic as Critic
+from .estimators.critic import ModuleCritic as ModuleCritic
 from .estimators.expectation import expectation as expectation
 from .estimators.finite_difference import SPSA as SPSA
 from .estimators.finite_difference import KieferWolfowitz as KieferWolfowitz

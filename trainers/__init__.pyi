@@ -5,8 +5,12 @@ from .blackbox.searching import search as search
 from .control.comparison import compare as compare
 from .control.contrasts import compare_policies as compare_policies
 from .control.logs import learn_from_log as learn_from_log
+from .control.losses.lookahead import LookaheadLoss as LookaheadLoss
+from .control.losses.lookahead import LookaheadSettings as LookaheadSettings
+from .control.losses.mirror_descent import MirrorDescent as MirrorDescent
+from .control.losses.proximal import ProximalLoss as ProximalLoss
+from .control.losses.proximal import ProximalSettings as ProximalSettings
 from .control.q_learning import QLearning as QLearning
-from .control.steppers.mirror_descent import MirrorDescent as MirrorDescent
 from .control.steppers.natural_gradient import NaturalGradient as NaturalGradient
 from .control.steppers.trust_region import TrustRegion as TrustRegion
 from .control.training import Trained as Trained

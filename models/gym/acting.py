@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite
-from torchsa.core.policy import Likeliest, Policy, call_policy
+from torchsa.core.memory import Recurrence
+from torchsa.core.policy import Likeliest, Policy
 
 if TYPE_CHECKING:
     from torchsa.models.gym.environment import Environment
@@ -17,17 +18,19 @@ if TYPE_CHECKING:
 def act(
     problem: "Environment",
     policy: Policy,
+    memory: Tensor | None,
     observations: list[np.ndarray],
     masks: list[np.ndarray | None],
     randomness: Randomness,
-) -> Tensor:
-    """One allowed action for each observation."""
+) -> tuple[Tensor, Tensor | None]:
+    """One allowed action for each observation, and the policy's memory afterwards."""
     batch = torch.from_numpy(np.array(observations))
     if not batch.sum().isfinite():  # cheaper than testing every entry
         check_finite(batch, "the environment's observations")
-    distribution = call_policy(policy, batch)
+    distribution, memory = Recurrence(policy)(batch, memory)
     draws = None if isinstance(policy, Likeliest) else randomness
-    return problem.action_space.choose(distribution, stack_masks(problem, masks), draws).cpu()
+    actions = problem.action_space.choose(distribution, stack_masks(problem, masks), draws)
+    return actions.cpu(), memory
 
 
 def stack_masks(problem: "Environment", masks: list[np.ndarray | None]) -> Tensor | None:

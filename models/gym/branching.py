@@ -163,7 +163,7 @@ class _Group:
         masks = [copies.masks[row] for row in self.running]
         families = torch.tensor([self._families[row] for row in self.running])
         randomness = Randomness(generator, families, len(self.rows))
-        chosen = act(problem, policy, observations, masks, randomness)
+        chosen, _ = act(problem, policy, None, observations, masks, randomness)
         return problem.actions.split(problem.actions(chosen))
 
     def _step(self, copies: Copies, actions: list[Any], weight: float) -> None:

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchsa.actions import Real
 from torchsa.core.checks import as_tensor, check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Likeliest, Policy
+from torchsa.core.memory import unmarked
+from torchsa.core.policy import Policy
 from torchsa.models.gym import interface
 from torchsa.models.gym.actions import Actions
 from torchsa.models.gym.branching import BranchingSampler
@@ -142,7 +143,7 @@ class Environment(Problem):
     ) -> LiveSampler:
         """`chains` is 1 by default. A ready-made environment sets it, unless it can branch.
 
-        `twins` episodes in a row get one seed, so that they meet the same luck. A vector
+        `twins` episodes in a row get one seed, so that they meet the same noise. A vector
         environment seeds its own episodes.
         """
         chains = integer(chains or self.fixed_chains or 1, "chains", most=_MOST_CHAINS)
@@ -151,7 +152,7 @@ class Environment(Problem):
                 f"this environment runs {self.fixed_chains} chains, not {chains}; "
                 "for more, pass its ID or a function that makes one"
             )
-        module = policy.policy if isinstance(policy, Likeliest) else policy
+        module = unmarked(policy)
         problem = self.numbered() if isinstance(module, QFactors | TabularPolicy) else self
         stepper = problem._stepper(chains, seed, integer(twins, "twins"))  # noqa: SLF001
         kind = BranchingSampler if self.can_branch else LiveSampler

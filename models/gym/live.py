@@ -1,5 +1,6 @@
 """Following a policy on live environments."""
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_size, integer
+from torchsa.core.memory import Recurrence
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.models.gym.acting import act, stack_masks
@@ -29,7 +31,6 @@ class LiveSampler:
 
     Attributes:
         returns: the total reward of each episode that ended during the last batch.
-        scenarios: ``[chains, steps]``, for the last batch: equal where episodes had one seed.
     """
 
     def __init__(
@@ -42,9 +43,14 @@ class LiveSampler:
         self._generator = new_generator(seed)
         self._returns_so_far = [0.0] * self._chains
         self.returns: list[float] = []
-        self.scenarios = torch.zeros(0)
+        self._recurrence = Recurrence(policy)
         self._first_seed = next_seed(self._generator)
-        stepper.start(self._first_seed)
+        self._start(self._first_seed)
+
+    @torch.no_grad()
+    def _start(self, seed: int) -> None:
+        self._stepper.start(seed)
+        self._memory = self._recurrence.initial(self._chains)
 
     @torch.no_grad()
     def sample(self, steps: int) -> Path:
@@ -54,20 +60,17 @@ class LiveSampler:
         check_size(total * width, "the path", "Use shorter batches.")
         check_size(total, "a live path", "Use shorter batches.", _MOST_STEPS)
         self.returns = []
-        chain_steps: list[list[Step]] = [[] for _ in range(self._chains)]
-        chain_actions: list[list[Any]] = [[] for _ in range(self._chains)]
-        while min(map(len, chain_steps)) < steps:
+        chains: list[list[tuple[Step, Any, Any]]] = [[] for _ in range(self._chains)]
+        while min(map(len, chains)) < steps:
+            memory = [None] * self._chains if self._memory is None else self._memory.cpu()
             actions = self._act()
-            action_rows = actions.numpy()
-            for chain, step in enumerate(self._step(actions)):
-                if step is not None and len(chain_steps[chain]) < steps:
-                    chain_steps[chain].append(step)
-                    chain_actions[chain].append(action_rows[chain])
-        all_steps = [step for chain in chain_steps for step in chain]
-        all_actions = [action for chain in chain_actions for action in chain]
-        return self._path(all_steps, all_actions)
+            taken = zip(chains, self._step(actions), actions.numpy(), memory, strict=True)
+            for chain, step, action, remembered in taken:
+                if step is not None and len(chain) < steps:
+                    chain.append((step, action, remembered))
+        return self._path(*map(list, zip(*itertools.chain(*chains), strict=True)))
 
-    def _path(self, steps: list[Step], actions: list[Any]) -> Path:
+    def _path(self, steps: list[Step], actions: list[Any], memories: list[Any]) -> Path:
         """From equally many steps of each chain, one chain after another."""
         problem = self._problem
         shape = (self._chains, len(steps) // self._chains)
@@ -80,7 +83,6 @@ class LiveSampler:
         truncated = stack([step.truncated for step in steps])
         masks = stack_masks(problem, [step.mask for step in steps])
         ages = stack([step.age for step in steps])
-        self.scenarios = stack([step.scenario for step in steps])
         young = ages.min().item() < problem.objective.effective_horizon
         # Without a discount, only the time limit can say what share of an episode this was.
         unfinished = problem.discount == 1 and not (terminated | truncated).any()
@@ -94,13 +96,15 @@ class LiveSampler:
             constraint_costs=None if problem.limits is None else costs[..., 1:],
             masks=None if masks is None else masks.unflatten(0, shape),
             discount=problem.discount,
-            num_states=problem.num_states if problem.tabular else None,
+            num_states=problem.num_states if problem.tabular and memories[0] is None else None,
             markov=problem.markov,
             seed=next_seed(self._generator),
             action_space=problem.action_space,
             time_limit=problem.longest_episode if unfinished else None,
             ages=ages,
             times=ages if young else None,
+            memories=None if memories[0] is None else torch.stack(memories).unflatten(0, shape),
+            scenarios=stack([step.scenario for step in steps]),
         )
 
     @torch.no_grad()
@@ -114,7 +118,7 @@ class LiveSampler:
         finished = [0] * self._chains
         cut = self._until_cut(totals, finished, longest)
         while min(finished) < each:
-            self._stepper.start(derive_seed(self._first_seed, cut))
+            self._start(derive_seed(self._first_seed, cut))
             cut += self._until_cut(totals, finished, longest)
         return torch.from_numpy(totals).flatten(0, 1), cut
 
@@ -142,11 +146,16 @@ class LiveSampler:
         """Draw each chain's next action from the policy."""
         stepper = self._stepper
         randomness = Randomness(self._generator)
-        return act(self._problem, self._policy, stepper.observations, stepper.masks, randomness)
+        seen = stepper.observations, stepper.masks
+        actions, self._memory = act(self._problem, self._policy, self._memory, *seen, randomness)
+        return actions
 
     def _step(self, actions: Tensor) -> list[Step | None]:
         """Take the actions, and add their rewards to the episodes' returns."""
         steps = self._stepper.step(self._problem.actions(actions))
+        if self._memory is not None:
+            fresh = torch.tensor([step is None or step.ended for step in steps])
+            self._memory = self._recurrence.restarted(self._memory, fresh)
         for chain, step in enumerate(steps):
             if step is None:
                 continue
@@ -166,6 +175,8 @@ class LiveSampler:
             "running": list(self._returns_so_far),
             "environments": self._stepper.state_dict(),
         }
+        if self._memory is not None:
+            state["memory"] = self._memory.clone()
         remembered = self._problem.masks.remembered
         if remembered:
             masks = np.array(list(remembered.values()))
@@ -182,5 +193,7 @@ class LiveSampler:
         self._generator.set_state(state["generator"])
         if state["environments"]:
             self._returns_so_far = list(state["running"])
+            self._memory = state.get("memory")
         else:  # nothing could be saved, so new episodes have begun
             self._returns_so_far = [0.0] * self._chains
+            self._memory = self._recurrence.initial(self._chains)

@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 from torchsa.actions import ActionSpace, Randomness
 from torchsa.core.errors import InputError
+from torchsa.core.memory import Recurrence
 from torchsa.core.policy import Likeliest, Policy, call_policy
 from torchsa.models.problem import Problem
 from torchsa.numerics.generators import new_generator
@@ -35,7 +36,8 @@ class Controller:
         )
 
     @torch.no_grad()
-    def __call__(self, observations: Any, mask: Any = None) -> Tensor:
+    def __call__(self, observations: Any, mask: Any = None, *, memory: Any = None) -> Any:
+        """A policy with memory takes its `memory`, and gives the next one after the actions."""
         problem = self._problem
         batch = self._read(observations)
         space: ActionSpace = problem.action_space
@@ -43,8 +45,16 @@ class Controller:
             masks = problem.masks_for(batch)
         else:
             masks = space.read_masks(mask, "mask", len(batch))
-        actions = space.choose(call_policy(self.policy, batch), masks, self._randomness)
-        return space.for_simulator(actions, batch)
+        recurrence = Recurrence(self.policy)
+        if recurrence.remembers != (memory is not None):
+            raise InputError(
+                "a policy with initial_memory, and no other, acts by actions, memory = "
+                "act(observations, memory=memory); begin with policy.initial_memory(n)"
+            )
+        rows = None if memory is None else recurrence.as_rows(memory, len(batch))
+        distribution, rows = recurrence(batch, rows)
+        actions = space.for_simulator(space.choose(distribution, masks, self._randomness), batch)
+        return actions if rows is None else (actions, recurrence.from_rows(rows))
 
     def _read(self, observations: Any) -> Tensor:
         problem = self._problem

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from torchsa.actions import Randomness
 from torchsa.core.errors import InputError
+from torchsa.core.memory import Recurrence
 from torchsa.core.parameters import assign
 from torchsa.core.path import Path
-from torchsa.core.policy import Certain, call_policy
+from torchsa.core.policy import Certain
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.numerics.generators import new_generator
 
@@ -20,6 +21,9 @@ _FACTOR = 2.0**20
 _LOG_FACTOR = 14.0
 _MOST_RANDOM = 2e-3
 _MOST_TRIED = 40
+_LEAST_GAP = 0.01
+"""Between log-probabilities. No trained network has gaps of `_FACTOR` times as much."""
+_WIDEST = 100
 
 Change = Callable[[Tensor], Tensor]
 _SHARPER: list[Change] = [lambda x: x * _FACTOR, lambda x: x - _LOG_FACTOR, lambda x: x / _FACTOR]
@@ -41,11 +45,28 @@ def sharpen(policy: nn.Module, path: Path) -> bool:
 
 
 def soften(policy: nn.Module, path: Path) -> None:
-    """Undo `sharpen` or `take_likeliest`, since a policy that tries nothing cannot learn."""
+    """Undo `sharpen` or `take_likeliest`, since a policy that tries nothing cannot learn.
+
+    The weights are the only record that a saved policy has. They are changed only if the policy
+    still has clear preferences afterwards, which one that was merely confident would not.
+    """
     if isinstance(vars(policy).get("forward"), _TakeLikeliest):
         del policy.forward
     elif not isinstance(policy, TabularPolicy) and _behaviour(policy, path)[1] <= _MOST_RANDOM:
-        _search(policy, path, _SOFTER, lambda random: random > _MOST_RANDOM)
+        _search(policy, path, _SOFTER, lambda random: _is_soft(policy, path, random))
+
+
+def _is_soft(policy: nn.Module, path: Path, random: float) -> bool:
+    """Whether it draws, but neither evenly among its actions nor far beyond their size."""
+    distribution = Recurrence(policy).on_path(path)
+    space = path.space
+    candidates = space.candidates(distribution, new_generator(0))
+    if space.continuous:
+        reach = (candidates - candidates[:, :1]).abs().mean()
+        return random > _MOST_RANDOM and bool(reach < _WIDEST * candidates[:, 0].abs().mean())
+    preferences = space.preferences(distribution, candidates)
+    gaps = preferences[:, :1] - preferences
+    return _LEAST_GAP < gaps.median(0).values.max().item() < _LEAST_GAP * _FACTOR
 
 
 def take_likeliest(policy: nn.Module, path: Path) -> None:
@@ -58,9 +79,11 @@ class _TakeLikeliest:
         self._policy = policy
         self._space = space
 
-    def __call__(self, observations: Tensor) -> Any:
-        distribution = type(self._policy).forward(self._policy, observations)
-        return self._space.sharpened(distribution, _FACTOR)
+    def __call__(self, observations: Tensor, **memory: Any) -> Any:
+        result = type(self._policy).forward(self._policy, observations, **memory)
+        if memory:
+            return self._space.sharpened(result[0], _FACTOR), result[1]
+        return self._space.sharpened(result, _FACTOR)
 
 
 @torch.no_grad()
@@ -99,7 +122,7 @@ def _groups(policy: nn.Module) -> Iterator[list[Tensor]]:
 @torch.no_grad()
 def _behaviour(policy: nn.Module, path: Path) -> tuple[Tensor, float]:
     """The likeliest actions on the path, and the share of draws that differ from them."""
-    distribution = call_policy(policy, path.observations.flatten(0, 1))
+    distribution = Recurrence(policy).on_path(path)
     masks = None if path.masks is None else path.masks.flatten(0, 1)
     likeliest = path.space.choose(distribution, masks, None).clone()
     if isinstance(distribution, Certain):

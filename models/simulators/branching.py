@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,134 +11,154 @@ from torch import Tensor
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size
 from torchsa.core.errors import InputError
-from torchsa.core.path import Path, Phantoms, Plan
-from torchsa.models.simulators.acting import Actor
-from torchsa.models.simulators.graph_phantoms import GraphPhantoms
-from torchsa.models.simulators.ledger import NEGLIGIBLE, Ledger
+from torchsa.core.objective import NEGLIGIBLE
+from torchsa.core.path import Front, Path, Phantoms, Plan
+from torchsa.models.rollout.accounts import Report, Task
+from torchsa.models.rollout.acting import Systems
+from torchsa.models.rollout.rollout import Rollout
 from torchsa.numerics.generators import new_generator
-
-if TYPE_CHECKING:
-    from torchsa.models.simulators.simulation import Simulation
+from torchsa.numerics.hashing import RowTable
+from torchsa.numerics.random import derive_seed
 
 _HORIZON = 1000
 """For phantoms that no discount or time limit stops."""
+_RATE_RUNS = 256
+"""So many runs, of at least as many steps, show the policy's cost per unit of time."""
 
 
+@dataclass(frozen=True)
 class SimulationBrancher:
-    """Restarts the simulator from the `states` of one path, which had these `ages`.
+    """Restarts the simulator from the steps of one path. The tensors have a row for each step.
 
     Attributes:
+        left: the steps to the time limit, if there is one.
         attached: gives the path with costs that have their gradient in the simulator's parameters.
     """
 
-    def __init__(
-        self,
-        problem: "Simulation",
-        drawing: Actor,
-        likeliest: Actor,
-        compiled: GraphPhantoms,
-        states: Tensor,
-        ages: Tensor | None,
-        seed: int,
-        attached: Callable[[Path], Path],
-    ) -> None:
-        self.attached = attached
-        self._problem = problem
-        self._drawing = drawing
-        self._likeliest = likeliest
-        self._compiled = compiled
-        self._states = states.flatten(0, 1)
-        self._ages = ages
-        self._seed = seed
+    drawing: Rollout
+    greedy: Rollout
+    states: Tensor
+    memory: Tensor | None
+    left: Tensor | None
+    seed: int
+    attached: Callable[[Path], Path]
 
     def __call__(self, steps: Tensor, actions: Tensor, horizon: int | None) -> Phantoms:
-        plan = Plan(repeats=1, horizon=horizon or self._usual_horizon(), pause=0, watched=0)
-        return self.look_ahead(steps, actions, plan, likeliest=False)[1]
+        stops = [(horizon or self._usual_horizon(), len(steps))]
+        task = self._task(steps, stops)._replace(first_actions=actions)
+        return _phantoms(self._run(self.drawing, task)[0])
 
-    @torch.no_grad()
     def look_ahead(
-        self, steps: Tensor, actions: Tensor, plan: Plan, likeliest: bool
+        self, steps: Tensor, actions: Tensor, plan: Plan, greedy: bool
     ) -> tuple[Phantoms, Phantoms]:
-        """The phantoms at the pause, and at the end. They may take the `likeliest` actions."""
-        roots = self._states[steps]
-        left = self._left(steps)
-        entries = plan.repeats * actions.shape[:2].numel() * roots[0].numel()
-        check_size(entries, "the phantoms", "Use fewer branches.")
-        both = self._compiled(roots, left, actions, plan, self._seed) if likeliest else None
-        if both is None:
-            repeated = (torch.cat([part] * plan.repeats) for part in (roots, left, actions))
-            early, late = self._batched(
-                self._likeliest if likeliest else self._drawing, plan, *repeated
-            )
-            both = early.leading(plan.watched * len(steps)), late
-        check_finite(both[1].costs, "the phantoms' costs")
-        return both
+        """The phantoms at the pause, and at the end. They may take the `greedy` actions."""
+        rollout = self.greedy if greedy else self.drawing
+        stops = [(plan.pause, plan.watched * len(steps)), (plan.horizon, plan.repeats * len(steps))]
+        task = self._task(steps, stops)._replace(first_actions=actions)
+        if (guess := plan.values) and self.left is None:
+            task = task._replace(values=lambda states: guess(_features(states)))
+        rate = self._rate(rollout, plan.horizon)
+        early, late = (
+            _phantoms(report)._replace(front=_front(report, task.left, elapsed), rate=rate)
+            for report, (elapsed, _) in zip(self._run(rollout, task), stops, strict=True)
+        )
+        return early, late
 
-    def _batched(
-        self, actor: Actor, plan: Plan, roots: Tensor, left: Tensor, actions: Tensor
-    ) -> tuple[Phantoms, Phantoms]:
-        problem = self._problem
-        width = actions.shape[1]
-        generator = new_generator(self._seed, 1)
-        ledger = Ledger(problem.objective, left, width, problem.kinds)
-        states = roots.repeat_interleave(width, 0)
-        early = None
-        for elapsed in range(plan.horizon):
-            randomness = Randomness(generator, ledger.groups, ledger.branches)
-            step = problem.advance(actor if elapsed else actions.flatten(0, 1), states, randomness)
-            states = ledger.enter(step)
-            if not len(states):
-                break
-            if elapsed + 1 == plan.pause:
-                early = ledger.phantoms(states)
-        check_finite(states, "the phantoms' states")
-        late = ledger.phantoms(states)
-        return early or late, late
+    def _task(self, steps: Tensor, stops: list[tuple[int, int]]) -> Task:
+        memory, left = (None if part is None else part[steps] for part in (self.memory, self.left))
+        return Task(self.states[steps], stops, derive_seed(self.seed, 1), memory=memory, left=left)
+
+    def _run(self, rollout: Rollout, task: Task) -> list[Report]:
+        entries = task.branches * task.width * task.states[0].numel()
+        check_size(entries, "the phantoms", "Use fewer branches.")
+        try:
+            return rollout(task)
+        finally:
+            rollout.forget()
+
+    def _rate(self, rollout: Rollout, horizon: int) -> Tensor | None:
+        """The long-run cost of a unit of time, which prices the phantoms' unequal durations.
+
+        The path's own would not do, since it explores and the phantoms do not.
+        """
+        dynamics = rollout.actor.dynamics
+        if not (dynamics.timed and dynamics.objective.discount is None and rollout.actor.greedy):
+            return None
+        steps = torch.linspace(0, len(self.states) - 1, _RATE_RUNS).long()
+        length = max(horizon, _RATE_RUNS)
+        second_half = (torch.arange(length) >= length // 2).double()
+        task = self._task(steps, [(length, len(steps))])._replace(taper=second_half)
+        *costs, time, _ = rollout(task)[0].totals.sum((0, 1))
+        return torch.stack(costs) / time if time else None
 
     @torch.enable_grad()
     def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> tuple[Tensor, int]:
         """``[kinds, steps, ...]``: the derivative of the cost ahead in each first action.
 
-        Also how many steps that took.
+        Also how many steps that took. Autograd must follow the sums, so torch takes them here.
         """
-        problem = self._problem
-        randomness = Randomness(new_generator(self._seed, 1))
+        task = self._task(steps, [])
+        dynamics = self.drawing.actor.dynamics
+        generator = new_generator(task.seed)
+        systems = Systems(self.drawing.actor, task.states, task.memory)
         first = actions.detach() + torch.zeros_like(actions, requires_grad=True)
-        states = self._states[steps]
-        left = self._left(steps)
-        rows = torch.arange(len(steps))
+        left = torch.full((len(steps),), horizon) if task.left is None else task.left
         weights = torch.ones(len(steps), dtype=torch.float64)
-        total = torch.zeros(problem.kinds + 1, dtype=torch.float64)
+        total = torch.zeros(dynamics.kinds + 1, dtype=torch.float64)
         taken = 0
         for elapsed in range(horizon):
-            step = problem.advance(self._drawing if elapsed else first, states, randomness)
-            taken += len(states)
+            noise = dynamics.noise(len(weights), generator)
+            step = systems.step(noise, Randomness(generator), None if elapsed else first).on_host()
+            taken += len(weights)
             spent = weights if step.durations is None else step.durations
             total = total + torch.cat([weights @ step.costs, spent.sum()[None]])
-            weights = weights * problem.objective.survival_over(step.durations)
-            going = (left[rows] > elapsed + 1) & (weights > NEGLIGIBLE)
+            weights = weights * dynamics.objective.survival_over(step.durations)
+            going = (left > elapsed + 1) & (weights > NEGLIGIBLE)
             if step.ended is not None:
                 going &= ~step.ended
             if not going.any():
                 break
-            states = step.reached[going]
-            rows = rows[going]
+            systems.keep(going.nonzero()[:, 0])
+            left = left[going]
             weights = weights[going]
-        return _derivatives(total, first, problem.name), taken
-
-    def _left(self, steps: Tensor) -> Tensor:
-        """The steps that the time limit leaves to each branch."""
-        limit = self._problem.time_limit
-        if limit is None or self._ages is None:
-            return torch.full((len(steps),), 2**62)
-        return limit - self._ages.flatten()[steps]
+        return _derivatives(total, first, dynamics.name), taken
 
     def _usual_horizon(self) -> int:
-        objective = self._problem.objective
-        enough = min(objective.steps_until(NEGLIGIBLE), objective.time_limit or math.inf)
+        dynamics = self.drawing.actor.dynamics
+        objective = dynamics.objective
+        enough = min(objective.effective_horizon, objective.time_limit or math.inf)
         if enough > 1e6:
             return _HORIZON
-        return max(int(enough) + 1, _HORIZON if self._problem.timed else 0)
+        return max(int(enough) + 1, _HORIZON if dynamics.timed else 0)
+
+
+def _phantoms(report: Report) -> Phantoms:
+    columns = report.totals.movedim(2, 0)
+    branches, width = report.weights.shape
+    unmet = int(report.weights[:, 1:].count_nonzero())
+    started = branches * (width - 1)
+    counts = started, unmet, report.steps
+    return Phantoms(columns[:-2], *counts, columns[-2], work=report.work, controls=report.controls)
+
+
+def _front(report: Report, left: Tensor | None, elapsed: int) -> Front:
+    """Under a time limit, what a state has yet to pay depends on the steps that are `left` too."""
+    states = _features(report.states)
+    if report.memory is not None:
+        states = torch.cat([states, report.memory.cpu().float()], 1)
+    rows = report.rows
+    if left is not None and len(states):
+        ahead = left.repeat(len(rows) // len(left))[:, None] - elapsed
+        pairs = torch.stack(torch.broadcast_tensors(rows, ahead.where(report.weights > 0, 0)), 2)
+        table = RowTable(pairs[0], rows.numel())
+        rows = torch.from_numpy(table.add(pairs.flatten(0, 1))).view(rows.shape)
+        distinct = table.rows(slice(table.used))
+        states = torch.cat([states[distinct[:, 0]], distinct[:, 1:]], 1)
+    return Front(states, rows, report.weights)
+
+
+def _features(states: Tensor) -> Tensor:
+    return states.cpu().reshape(len(states), states.shape[1:].numel()).float()
 
 
 def _derivatives(totals: Tensor, actions: Tensor, name: str) -> Tensor:

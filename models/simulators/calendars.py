@@ -1,16 +1,12 @@
 """Finding the entries of an observation that no action moves: a period, a weekday, a regime."""
 
-from typing import TYPE_CHECKING
-
 import torch
 
 from torchsa.actions import Randomness
 from torchsa.core.policy import Policy
-from torchsa.models.simulators.acting import actor_for
+from torchsa.models.rollout.acting import Actor, Systems
+from torchsa.models.rollout.dynamics import Dynamics
 from torchsa.numerics.generators import new_generator
-
-if TYPE_CHECKING:
-    from torchsa.models.simulators.simulation import Simulation
 
 _PAIRS = 16
 _PATIENCE = 48
@@ -21,18 +17,20 @@ _MOST_CALENDARS = 4
 
 
 @torch.no_grad()
-def find_calendars(problem: "Simulation", policy: Policy) -> list[tuple[int, int, int]]:
+def find_calendars(problem: Dynamics, policy: Policy) -> list[tuple[int, int, int]]:
     """The position, least value and greatest of each such entry, if it has a few whole values.
 
     Pairs of systems meet the same noise, and draw their actions apart from the random `policy`.
     """
     generator = new_generator(0)
-    actor = actor_for(problem, policy)
-    states = problem.reset(_PAIRS, generator).repeat_interleave(2, 0)
+    starts = problem.reset(_PAIRS, generator).repeat_interleave(2, 0)
+    systems = Systems(Actor(problem, policy), starts)
     seen: list[torch.Tensor] = []
     unmoved = torch.tensor(True)
-    for elapsed in range(min(problem.time_limit or _MOST_VALUES, _MOST_VALUES + 1)):
-        pairs = problem.observe(states).reshape(len(states) // 2, 2, -1).cpu().double()
+    for elapsed in range(min(problem.objective.time_limit or _MOST_VALUES, _MOST_VALUES + 1)):
+        pairs = (
+            problem.observe(systems.states).reshape(len(systems.states) // 2, 2, -1).cpu().double()
+        )
         unmoved = unmoved & (pairs[:, 0] == pairs[:, 1].round()).all(0)
         seen += pairs[:, 0].aminmax(dim=0)
         if elapsed == _PATIENCE:
@@ -41,14 +39,13 @@ def find_calendars(problem: "Simulation", policy: Policy) -> list[tuple[int, int
             return []
         noise = problem.noise(len(pairs), generator).repeat_interleave(2, 0)
         try:
-            step = problem.apply(states, actor(states, Randomness(generator)), noise)
+            step = systems.step(noise, Randomness(generator))
         except IndexError:  # random actions may lead where a trained policy never does
             break
-        states = step.reached
         if step.ended is not None:
             going = ~step.ended.view(-1, 2).any(1)
-            states = states[going.repeat_interleave(2).to(states.device)]
-        if not len(states):
+            systems.keep(going.repeat_interleave(2).nonzero()[:, 0])
+        if not len(systems.states):
             break
     least, greatest = torch.stack(seen).aminmax(dim=0)
     spans = greatest - least

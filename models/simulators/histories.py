@@ -12,11 +12,13 @@ from torch.distributions import Categorical
 
 from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
+from torchsa.core.memory import has_memory
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy, policy_table
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.finite.outcomes import Entries
 from torchsa.models.problem import Problem, Sampler, Score
+from torchsa.models.simulators.simulation import Simulation
 
 _MOST_ENTRIES = 30_000_000
 """The search keeps four numbers for each transition, so this many take about a gigabyte."""
@@ -32,6 +34,34 @@ class _Transitions(NamedTuple):
     action: np.ndarray
     target: np.ndarray
     probability: np.ndarray
+
+
+class _Hidden:
+    """A finite model as a simulator, of whose state only a number is `observed`."""
+
+    def __init__(self, model: FiniteMDP, observed: Tensor, count: int, maximize: bool) -> None:
+        self._model = model
+        self.observe = observed.__getitem__
+        self.num_states = count
+        self.num_actions = model.num_actions
+        self.maximize = maximize
+        self._costs = torch.from_numpy(model.all_costs).movedim(0, 2).clone()
+        self._costs[..., 0] *= -1 if maximize else 1
+        self._sums = model.outcomes.probability.cumsum()
+
+    def reset(self, n: int, generator: torch.Generator) -> Tensor:
+        return torch.multinomial(self._model.initial, n, replacement=True, generator=generator)
+
+    def noise(self, n: int, generator: torch.Generator) -> Tensor:
+        return torch.rand(n, generator=generator, dtype=torch.float64)
+
+    def step(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """By inversion: the running sum of all the probabilities rises by 1 over each pair."""
+        outcomes = self._model.outcomes
+        pairs = (state * self.num_actions + action).numpy()
+        entries = self._sums.searchsorted(pairs + noise.numpy(), side="right")
+        entries = entries.clip(outcomes.offsets[pairs], outcomes.offsets[pairs + 1] - 1)
+        return torch.from_numpy(outcomes.target[entries]).long(), self._costs[state, action]
 
 
 class Histories(Problem):
@@ -102,8 +132,17 @@ class Histories(Problem):
         return int(self._codes.searchsorted(code))
 
     def sampler(self, policy: Policy, *, seed: int | None = None, chains: int = 1) -> Sampler:
+        if has_memory(policy):
+            return self.seen_by(policy).sampler(policy, seed=seed, chains=chains)
         joint = self._joint.sampler(self._joint_policy(policy), seed=seed, chains=chains)
         return _HistorySampler(joint, self._history_of, self.num_states)
+
+    def seen_by(self, policy: Any) -> Problem:
+        """A policy with memory has no table, so its value is simulated."""
+        if not has_memory(policy):
+            return self
+        hidden = _Hidden(self._joint, self._history_of, self.num_states, self.maximize)
+        return Simulation(hidden, discount=self.discount, limits=self.limits)
 
     def cost(self, policy: Policy) -> Tensor:
         """The exact cost, with its exact gradient."""
@@ -111,6 +150,8 @@ class Histories(Problem):
 
     @torch.no_grad()
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
+        if has_memory(policy := self.as_policy(policy)):
+            return self.seen_by(policy).evaluate(policy, seed=seed, runs=runs)
         return self.score(self.cost(policy).double().view(1, -1))
 
     def _joint_policy(self, policy: Policy) -> Policy:

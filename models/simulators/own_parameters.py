@@ -44,7 +44,7 @@ class OwnParameters:
         costs = path.all_costs.movedim(0, -1)
         if noise is not None:
             steps = (part.flatten(0, 1) for part in (states, path.actions, noise))
-            replayed = self._problem.apply(*steps).costs.view(costs.shape)
+            replayed = self._problem.apply(*steps).costs.cpu().view(costs.shape)
             costs = costs + (replayed - replayed.detach())
         costs = costs + first_order(torch.zeros(()), self.in_dynamics, self._refuse)
         constraints = None if path.constraint_costs is None else costs[..., 1:]

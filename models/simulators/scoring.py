@@ -5,20 +5,14 @@ What the error bar cannot show is a bias from stopping too soon. That is what `s
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Policy
+from torchsa.core.objective import Objective
 from torchsa.models.problem import Runs
-from torchsa.models.simulators.systems import Systems
-from torchsa.numerics.threads import small_operations
-
-if TYPE_CHECKING:
-    from torchsa.models.simulators.simulation import Simulation
+from torchsa.models.simulators.replications import Replications
 
 _EFFORT = 30_000_000
 """Steps, times the numbers in a state, of an evaluation that settles at once."""
@@ -27,104 +21,105 @@ _LONGEST_AVERAGE = 2**14
 _LONGEST_DRIFT = 2**15
 """A run that is merely slow stops at the former length. One that still drifts gets the latter."""
 _LONGEST_EPISODE = 2**15
+_FIRST_STRETCH = 16
 _NEGLIGIBLE = 1e-4
-"""An episode is cut once the discount leaves this weight, unless its costs have grown to match."""
+"""A run is cut once the discount leaves this weight, unless its costs have grown to match."""
 _TOLERANCE = 1e-3
 """A bias below this share of the value does not count as unsettled."""
 _MOST_CORRELATION = 0.15
+_FEW_RUNS = 10
+"""An error bar is not true if about so few runs carry the variance, of 40 times as many or more."""
 
 
-@torch.no_grad()
-def simulate(
-    problem: "Simulation", policy: Policy, seed: int, runs: int | None, at_least: int
-) -> Runs:
-    if runs is None:
-        objective = problem.objective
-        steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
-        runs = int(min(max(_EFFORT / steps / (16 + problem.observation_size), 200), 50_000))
-    systems = Systems(problem, policy, seed, integer(runs, "runs", 2, 10**7))
-    with small_operations(problem.is_small(policy)):
-        found = _episodes(systems) if problem.discount is not None else _long_run(systems, at_least)
-    check_finite(found.costs, f"the cost from {problem.name}.step")
-    return found
+def usual_runs(objective: Objective, observation_size: int) -> int:
+    steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
+    return int(min(max(_EFFORT / steps / (16 + observation_size), 200), 50_000))
 
 
-@torch.no_grad()
-def rough_runs(problem: "Simulation", policy: Policy, seed: int, runs: int, steps: int) -> Runs:
+def settled_runs(runs: Replications, at_least: int) -> Runs:
+    """For the long-run average, they take `at_least` so many steps."""
+    is_average = runs.dynamics.objective.discount is None
+    found = _long_run(runs, at_least) if is_average else _episodes(runs)
+    return found._replace(doubt=found.doubt or _heavy_tail(found.costs))
+
+
+def rough_runs(runs: Replications, steps: int) -> Runs:
     """Of a fixed length, for the long-run average. They have a `doubt` if that looks too short."""
-    if problem.discount is not None:
-        return simulate(problem, policy, seed, runs, 0)._replace(doubt=None)
-    systems = Systems(problem, policy, seed, runs)
-    with small_operations(problem.is_small(policy)):
-        _window(systems, steps // 4)
-        earlier = _window(systems, steps // 4)
-        later = _window(systems, steps // 2)
-    check_finite(later, f"the cost from {problem.name}.step")
+    if runs.dynamics.objective.discount is not None:
+        return _episodes(runs)._replace(doubt=None)
+    _window(runs, steps // 4)
+    earlier = _window(runs, steps // 4)
+    later = _window(runs, steps // 2)
     slow = _drifts(earlier, later, torch.zeros(()), errors=3).any() or _remembers(earlier, later)
     return Runs((earlier + 2 * later) / 3, None, "too short" if slow else None, steps)
 
 
-def _long_run(systems: Systems, at_least: int) -> Runs:
+def _long_run(runs: Replications, at_least: int) -> Runs:
     """Double the length until the last half agrees with the quarter before, and has forgotten it.
 
     The last half is the estimate, and all before it the warm-up.
     """
-    steps = _FIRST_CHECK // 2
-    _window(systems, steps // 2)
-    earlier = _window(systems, steps // 2)
-    later = _window(systems, steps)
+    _window(runs, _FIRST_CHECK // 4)
+    earlier = _window(runs, runs.steps)
+    states = [runs.states]
+    later = _window(runs, runs.steps)
     while True:
         last_drift = (later - earlier).mean(0)
-        steps *= 2
+        states = [states[-1], runs.states]
         earlier = later
-        later = _window(systems, steps)
-        length = 2 * steps
-        if not later.isfinite().all():
-            raise InputError(
-                f"the cost from {systems.problem.name}.step is NaN or infinite within {length:,} "
-                "steps; if the system is unstable under this policy, bound its state"
-            )
-        patient = length < _LONGEST_AVERAGE
+        later = _window(runs, runs.steps)
+        patient = runs.steps < _LONGEST_AVERAGE
         drifts = _drifts(earlier, later, last_drift, errors=2.5 if patient else 3.5)
-        if length < at_least or (patient and _remembers(earlier, later)):
+        unsure = _remembers(earlier, later) or _grows(*states, runs.states)
+        if runs.steps < at_least or (patient and unsure):
             continue
         if not drifts.any():
-            return Runs(later, steps=length)
-        if length >= _LONGEST_DRIFT or (not patient and _diverges(earlier, later, last_drift)):
+            return Runs(later, steps=runs.steps)
+        if runs.steps >= _LONGEST_DRIFT or (not patient and _diverges(earlier, later, last_drift)):
             kind = int(drifts.byte().argmax())
             before, after = (abs(window[:, kind].mean().item()) for window in (earlier, later))
             doubt = (
-                f"the system has not settled in {length:,} steps: the size of its mean went from "
-                f"{before:.4g} to {after:.4g} as the run doubled. It is unstable under this "
+                f"the system has not settled in {runs.steps:,} steps: the size of its mean went "
+                f"from {before:.4g} to {after:.4g} as the run doubled. It is unstable under this "
                 "policy, or mixes very slowly"
             )
-            return Runs(later, doubt=doubt, steps=length)
+            return Runs(later, doubt=doubt, steps=runs.steps)
 
 
-def _window(systems: Systems, steps: int) -> Tensor:
+def _window(runs: Replications, steps: int) -> Tensor:
     """``[runs, kinds]``: each run's cost per unit of time over its next steps.
 
     The weights rise and fall smoothly, or a cycle that the window cuts would look like a drift.
     With durations the estimate is a ratio of means, so each run gives its term in the delta method.
     """
-    weights = torch.hann_window(steps + 2, periodic=False, dtype=torch.float64)[1:-1].clamp(max=0.5)
-    costs = torch.zeros(systems.runs, systems.problem.kinds, dtype=torch.float64)
-    times = torch.zeros(systems.runs, dtype=torch.float64)
-    weights /= weights.sum()
-    taken = 0
-    while taken < steps:
-        paid, _, durations = systems.take(steps - taken)
-        own = weights[taken : taken + len(paid)]
-        costs.view(-1).addmv_(paid.flatten(1).T, own)
-        if durations is not None:
-            times.addmv_(durations.T, own)
-        taken += len(paid)
-    if not systems.problem.timed:
-        return costs
+    taper = torch.hann_window(steps + 2, periodic=False, dtype=torch.float64)[1:-1].clamp(max=0.5)
+    totals = runs.run(steps, taper)
+    costs, times = totals[:, :-2], totals[:, -2:-1]
     if not times.any():
         raise InputError("no time passed under this policy; give the steps durations above 0")
     rate = costs.mean(0) / times.mean()
-    return rate + (costs - rate * times[:, None]) / times.mean()
+    return rate + (costs - rate * times) / times.mean()
+
+
+def _grows(*states: Tensor) -> bool:
+    """Some entry moves in proportion to the time, as wear does, and may yet change the cost."""
+    first, second, third = (each.cpu().double().reshape(len(each), -1) for each in states)
+    change = third - second
+    is_clear = change.mean(0).abs() > 4 * change.std(0) / len(change) ** 0.5
+    return bool((is_clear & ((change.mean(0) / (second - first).mean(0) - 2).abs() < 0.5)).any())
+
+
+def _heavy_tail(costs: Tensor) -> str | None:
+    """With deviations d, (Σ d²)² / Σ d⁴ counts the runs that carry the variance."""
+    deviations = (costs - costs.mean(0)) / costs.std(0)
+    carriers = deviations.square().sum(0).square() / deviations.pow(4).sum(0)
+    matters = costs.std(0) / len(costs) ** 0.5 > _TOLERANCE * costs.abs().mean(0)
+    if not (matters & (carriers < min(_FEW_RUNS, len(costs) / 40))).any():
+        return None
+    return (
+        f"a few of the {len(costs):,} runs carry nearly all the variance, so the cost has a heavy "
+        "tail, or depends on a rare event. Ask for more runs, or bound the cost"
+    )
 
 
 def _drifts(earlier: Tensor, later: Tensor, last_drift: Tensor, errors: float) -> Tensor:
@@ -152,42 +147,34 @@ def _remembers(earlier: Tensor, later: Tensor) -> bool:
     return bool((varies & (correlation > limit)).any())
 
 
-def _episodes(systems: Systems) -> Runs:
+def _episodes(runs: Replications) -> Runs:
     """Each run goes on until it ends, or until what the discount leaves of it cannot matter."""
-    problem = systems.problem
-    objective = problem.objective
-    costs = torch.zeros(systems.runs, problem.kinds, dtype=torch.float64)
-    totals = torch.zeros(systems.runs, dtype=torch.float64)
-    weights = torch.ones(systems.runs, 1, dtype=torch.float64)
-    longest = objective.time_limit or _LONGEST_EPISODE
-    for _ in range(longest):
-        paid, ended, durations = systems.take(1).part(0)
-        charged = paid * weights
-        costs.index_add_(0, systems.alive, charged)
-        if objective.time_limit:
-            totals.index_add_(0, systems.alive, paid[:, 0])
-        weights *= objective.survival_over(None if durations is None else durations[:, None])
-        if ended is not None and ended.any():
-            systems.keep(~ended)
-            weights = weights[~ended]
-        if not len(weights):
+    objective = runs.dynamics.objective
+    if objective.time_limit:
+        totals = runs.run(objective.time_limit)
+        return Runs(totals[:, :-2], totals[:, -1])
+    totals = latest = runs.run(_FIRST_STRETCH)
+    while (weight := runs.weights.max().item()) > 0:
+        # An end may bring a sum that dwarfs the steps' costs, and so may the first cost of all.
+        is_unforeseen = runs.dynamics.terminates or not totals[:, :-2].any()
+        rest = _rest(runs, latest, totals)
+        if weight <= _NEGLIGIBLE ** (3 if is_unforeseen else 1) and rest <= _TOLERANCE / 4:
             break
-        spent = not objective.time_limit and weights.max() <= _NEGLIGIBLE
-        if spent and _rest(charged, objective.survival, costs) <= _TOLERANCE / 4:
-            break
-    else:
-        if not objective.time_limit and _rest(charged, objective.survival, costs) > _TOLERANCE:
+        if runs.steps >= _LONGEST_EPISODE:
             doubt = (
-                f"{len(weights):,} of {systems.runs:,} episodes were cut after {longest:,} steps, "
-                "and the rest of them still counts. Give a time_limit, or a lower discount"
+                f"{runs.weights.count_nonzero():,} of {len(totals):,} episodes were cut after "
+                f"{runs.steps:,} steps, and the rest of them still counts. Give a time_limit, or "
+                "a lower discount"
             )
-            return Runs(costs, doubt=doubt)
-    return Runs(costs, totals if objective.time_limit else None)
+            return Runs(totals[:, :-2], doubt=doubt if rest > _TOLERANCE else None)
+        latest = runs.run(max(_FIRST_STRETCH, runs.steps // 4))
+        totals = totals + latest
+    return Runs(totals[:, :-2])
 
 
-def _rest(charged: Tensor, survival: float, costs: Tensor) -> float:
-    """The costs still to come if the latest were to repeat, as a share of those so far."""
-    if survival == 1:
+def _rest(runs: Replications, latest: Tensor, totals: Tensor) -> float:
+    """The costs still to come if the `latest` were to repeat, as a share of the `totals` so far."""
+    if runs.dynamics.objective.survival == 1:
         return math.inf
-    rest = charged.abs().sum(0) * survival / (1 - survival)
-    return (rest / costs.abs().sum(0)).nan_to_num(0).max().item()
+    rest = latest[:, :-2].abs().sum(0) * runs.weights.sum() / latest[:, -2].sum()
+    return (rest / totals[:, :-2].abs().sum(0)).nan_to_num(0).max().item()

@@ -3,53 +3,35 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsa.actions import ActionSpace, Randomness, Real, declared_space
+from torchsa.actions import ActionSpace, Real, declared_space
 from torchsa.core.checks import check_finite, integer, require
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Likeliest, Policy
+from torchsa.core.policy import Policy
 from torchsa.models.functions.groups import layout_of
 from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.prepared import CompiledStep
 from torchsa.models.functions.system import PlainSystem
-from torchsa.models.problem import Problem, Runs, Score
+from torchsa.models.problem import SMALL_STATE, Problem, Runs, Score
+from torchsa.models.rollout.dynamics import Step
 from torchsa.models.simulators import scoring
-from torchsa.models.simulators.acting import Actor
 from torchsa.models.simulators.calendars import find_calendars
 from torchsa.models.simulators.devices import generator_devices, generator_on
-from torchsa.models.simulators.outcomes import MOST_OUTCOMES
-from torchsa.models.simulators.rollouts import SimulationSampler
+from torchsa.models.simulators.replications import Replications
+from torchsa.models.simulators.sampler import SimulationSampler
 from torchsa.numerics.generators import new_generator
-from torchsa.numerics.hashing import RowTable
 from torchsa.numerics.random import resolve_seed
+from torchsa.numerics.threads import small_operations
 
 _METHODS = ("reset", "noise", "step")
 _TRIAL_ROWS = 3
-_SMALL_STATE = 64
-_SMALL_POLICY = 50_000
-
-
-class Step(NamedTuple):
-    """What one step did to a batch of systems."""
-
-    actions: Tensor
-    reached: Tensor
-    costs: Tensor
-    """``[rows, kinds]``, in float64."""
-    ended: Tensor | None
-    """None if the simulator's episodes never terminate."""
-    durations: Tensor | None
-    """None if every step takes one unit of time."""
-
-    def on_host(self) -> "Step":
-        """With all but the actions and the states on the CPU."""
-        accounts = (None if part is None else part.cpu() for part in self[3:])
-        return Step(self.actions, self.reached, self.costs.cpu(), *accounts)
+_PYTHON_WORK = 20
+"""What a step in Python counts for in a budget of work."""
 
 
 class Simulation(Problem):
@@ -154,13 +136,14 @@ class Simulation(Problem):
         states = self.reset(_TRIAL_ROWS, generator)
         noise = self.noise(_TRIAL_ROWS, generator)
         actions = self.action_space.example(_TRIAL_ROWS, self.masks(states))
-        return states, noise, self.apply(states, actions, noise)
+        return states, noise, self.apply(states, actions, noise).on_host()
 
     @torch.no_grad()
     def _try_a_step(self) -> Step:
         """Twice over, to catch a simulator whose randomness is not where it should be."""
         states, noise, first = self.trial_step()
         self._observation = self.observe(states)[:1]
+        self._state_size = states[0].numel()
         self.observation_size = self.num_states or self._observation.numel()
         twin = new_generator(0)
         if not (
@@ -172,7 +155,7 @@ class Simulation(Problem):
                 "seeds and resumed runs will not repeat; pass generator= to each draw",
                 stacklevel=4,
             )
-        again = self.apply(states, first.actions, noise)
+        again = self.apply(states, first.actions, noise).on_host()
         check_finite(first.costs, f"the cost from {self.name}.step")
         if not (first.reached.equal(again.reached) and first.costs.equal(again.costs)):
             raise InputError(
@@ -206,17 +189,26 @@ class Simulation(Problem):
     def simulate(
         self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
     ) -> Runs:
-        return self._audited(lambda: scoring.simulate(self, policy, seed, runs, at_least))
+        count = scoring.usual_runs(self.objective, self.observation_size) if runs is None else runs
+        return self._replicate(
+            policy, seed, count, partial(scoring.settled_runs, at_least=at_least)
+        )
 
     def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
-        return self._audited(lambda: scoring.rough_runs(self, policy, seed, runs, steps))
+        return self._replicate(policy, seed, runs, partial(scoring.rough_runs, steps=steps))
 
-    def _audited(self, score: Callable[[], Runs]) -> Runs:
+    @torch.no_grad()
+    def _replicate(
+        self, policy: Policy, seed: int, runs: int, score: Callable[[Replications], Runs]
+    ) -> Runs:
         """It starts again if compiled code turns out to have differed from Python on the way."""
-        runs = score()
-        while self._plain and not self._plain.audit():
-            runs = score()
-        return runs
+        self.refresh()
+        runs = integer(runs, "runs", 2, 10**7)
+        with small_operations(self.is_small(policy)):
+            while True:
+                found = score(Replications(self, self.as_policy(policy), seed, runs))
+                if not self._plain or self._plain.audit():
+                    return found
 
     @property
     def labels(self) -> Labels:
@@ -236,27 +228,11 @@ class Simulation(Problem):
     def compiled_step(self) -> CompiledStep | None:
         return self._plain.compiled_step if self._plain else None
 
-    @cached_property
-    def few_outcomes(self) -> bool:
-        """Whether the noise seems to take so few values that a state's successors can be listed."""
-        for rows in 4 * MOST_OUTCOMES, 4096:
-            noise = self.noise(rows, new_generator(0))
-            if not noise[0].numel():
-                return False
-            table = RowTable(noise, rows)
-            table.add(noise)
-            if table.used > MOST_OUTCOMES:
-                return False
-        return True
-
-    def is_small(self, policy: Policy) -> bool:
-        """Whether one step of a batch is too little work to share among torch's threads."""
-        module = policy.policy if isinstance(policy, Likeliest) else policy
-        weights = module.parameters() if isinstance(module, nn.Module) else ()
-        return (
-            self.observation_size <= _SMALL_STATE
-            and sum(map(torch.numel, weights)) <= _SMALL_POLICY
-        )
+    @property
+    def step_work(self) -> float:
+        if self._plain and not self._plain.compiled_step:
+            return _PYTHON_WORK
+        return max(1, self._state_size / SMALL_STATE)
 
     def refresh(self) -> None:
         """Compile a plain function again, if a value that it reads from outside has changed."""
@@ -286,16 +262,7 @@ class Simulation(Problem):
             )
         return None
 
-    def advance(self, actor: Actor | Tensor, states: Tensor, randomness: Randomness) -> Step:
-        """Choose the actions, unless a tensor gives them; draw the noise; and `apply` both."""
-        actions = actor if isinstance(actor, Tensor) else actor(states, randomness)
-        noise = randomness.shared(lambda rows: self.noise(rows, randomness.generator), len(states))
-        return self.apply(states, actions, noise)
-
     def apply(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
-        return self.apply_on_device(states, actions, noise).on_host()
-
-    def apply_on_device(self, states: Tensor, actions: Tensor, noise: Tensor) -> Step:
         """The one step that paths, phantoms and scores all take, given its actions and noise."""
         durations = self._durations(states, actions, noise) if self.timed else None
         return Step(actions, *self.step(states, actions, noise), durations)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsa.core.checks import first, require
 from torchsa.core.errors import InputError
+from torchsa.core.policy import numbered_actions
 
 IMPOSSIBLE = -1e30
 """The logit of a masked value. Unlike -inf, it makes no NaN in a difference or a gradient."""
@@ -65,13 +66,7 @@ def check_allowed(allowed: Tensor) -> None:
 
 def from_rule(values: Tensor, count: int, allowed: Tensor | None) -> Tensor:
     """A rule's ``[rows]`` choices, as whole numbers that are in range and allowed."""
-    whole = values.long()
-    wrong = (whole != values) | (whole < 0) | (whole >= count)
-    if wrong.any():
-        raise InputError(
-            f"the rule chose {values[wrong][0].item():g}, but the actions are the whole numbers "
-            f"from 0 to {count - 1}; round it, and clamp it to that range"
-        )
+    whole = numbered_actions(values, count)
     if allowed is not None:
         forbidden = ~allowed.to(whole.device).gather(1, whole[:, None])[:, 0]
         if forbidden.any():

@@ -10,7 +10,7 @@ from torchsa.core.checks import check_indices, check_size, integer, require
 from torchsa.core.errors import InputError
 from torchsa.core.families import reachable
 from torchsa.core.modes import widened
-from torchsa.core.policy import action_logits, action_probabilities, check_output, not_actions
+from torchsa.core.policy import action_logits, action_probabilities, check_output
 from torchsa.numerics.generators import parameters_of
 
 _ALTERNATIVES = 3
@@ -41,9 +41,7 @@ class Numbered(ActionSpace):
         return actions
 
     def from_rule(self, actions: Tensor, masks: Tensor | None) -> Tensor:
-        if actions.numel() != len(actions):
-            raise not_actions(actions, "one whole number a row")
-        return categorical.from_rule(actions.reshape(-1), self.mask_size, masks)
+        return categorical.from_rule(actions, self.mask_size, masks)
 
     def check_masks(self, masks: Tensor) -> None:
         categorical.check_allowed(masks)

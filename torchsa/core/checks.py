@@ -1,5 +1,6 @@
 """Checks on what callers pass in."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Collection, Iterator
@@ -226,3 +227,15 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
+
+
+def check_settings(settings: Any, may_be_zero: tuple[str, ...] = ()) -> None:
+    """Each number of a dataclass must be above 0, and whole where its type says so."""
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        if field.name in may_be_zero:
+            number(value, field.name, 0)
+        elif field.type is float:
+            positive(value, field.name)
+        elif value is not None or field.type is int:
+            integer(value, field.name)

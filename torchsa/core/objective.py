@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3
+"""Of a step's weight under the discount."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Objective:
     @property
     def effective_horizon(self) -> float:
         """The time after which the discount leaves a negligible weight, a thousandth or less."""
-        return self.steps_until(_NEGLIGIBLE)
+        return self.steps_until(NEGLIGIBLE)
 
     def describe(self, noun: str) -> str:
         """In words, such as "reward discounted by 0.99"."""

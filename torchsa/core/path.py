@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -12,8 +12,8 @@ from torchsa.actions import ActionSpace, logged_space
 from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
 
-_AXES = dict.fromkeys(["terminated", "truncated", "durations", "ages", "times"], 2)
-_AXES |= {"constraint_costs": 3, "masks": 3}
+_AXES = dict.fromkeys(["terminated", "truncated", "durations", "ages", "times", "scenarios"], 2)
+_AXES |= {"constraint_costs": 3, "masks": 3, "memories": 3}
 
 
 class Plan(NamedTuple):
@@ -52,32 +52,36 @@ class Phantoms(NamedTuple):
     clock: Tensor | None = None
     """``[branches, phantoms]``: how much of the objective's clock each used."""
     front: Front | None = None
-    effort: float | None = None
-    """The work that they took, in batched steps under a network, if that is not `steps`."""
-    luck: Tensor | None = None
+    work: float = 0.0
+    """What their steps count for in a budget."""
+    controls: Tensor | None = None
     """``[branches, phantoms]``: a part of the costs and the values ahead, whose mean is 0."""
-
-    @property
-    def excess_luck(self) -> Tensor | float:
-        return 0.0 if self.luck is None else self.luck - self.luck[:, :1]
+    rate: Tensor | None = None
+    """Each kind of cost per unit of the clock, if the path's own mean is not that."""
 
     def excess(self, path: "Path") -> Tensor:
         """Each phantom's costs beyond those of the first of its branch.
 
-        A phantom that has used less of the clock will pay for the rest at the path's own rate.
+        A phantom that has used less of the clock will pay for the rest at the policy's own rate.
         """
         costs = self.costs
         if self.clock is not None and (self.clock != self.clock[:, :1]).any() and path.clock.any():
-            costs = costs - path.mean_costs().detach()[:, None, None] * self.clock
+            rate = path.mean_costs().detach() if self.rate is None else self.rate
+            costs = costs - rate[:, None, None] * self.clock
         return costs - costs[..., :1]
 
     def leading(self, branches: int) -> "Phantoms":
-        """Those of the earliest branches."""
-        assert self.clock is not None and self.front is not None
-        front = Front(self.front.states, self.front.rows[:branches], self.front.weights[:branches])
-        return self._replace(
-            costs=self.costs[:, :branches], clock=self.clock[:branches], front=front
-        )
+        """The totals of the earliest branches."""
+        return self._along_branches(lambda totals: totals[..., :branches, :])
+
+    def mean(self, roots: int) -> "Phantoms":
+        """The mean totals at each root, where branches go round so many in turn."""
+        return self._along_branches(lambda totals: totals.unflatten(-2, (-1, roots)).mean(-3))
+
+    def _along_branches(self, change: Callable[[Tensor], Tensor]) -> "Phantoms":
+        totals = (self.clock, self.controls)
+        clock, controls = (None if each is None else change(each) for each in totals)
+        return self._replace(costs=change(self.costs), clock=clock, controls=controls, front=None)
 
 
 class Brancher(Protocol):
@@ -89,6 +93,23 @@ class Brancher(Protocol):
         After its first action a phantom follows the path's policy. The phantoms of one branch
         share their random numbers.
         """
+
+
+@runtime_checkable
+class Restarter(Brancher, Protocol):
+    """A brancher over a batched simulator, which can do more."""
+
+    @property
+    def attached(self) -> Callable[["Path"], "Path"]:
+        """Gives the path with costs that have their gradient in the simulator's parameters."""
+
+    def look_ahead(
+        self, steps: Tensor, actions: Tensor, plan: Plan, greedy: bool
+    ) -> tuple[Phantoms, Phantoms]:
+        """The phantoms at the plan's pause and at its end, with their fronts."""
+
+    def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> tuple[Tensor, int]:
+        """The derivatives of the costs ahead in the first actions, and the steps taken."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +154,10 @@ class Path:
     """How many steps of its episode came before each step. With it, a truncation is final too."""
     times: Tensor | None = None
     """How much time did, by which each step is discounted. Under a time limit, `ages` will do."""
+    memories: Tensor | None = None
+    """``[chains, steps, numbers]``: the policy's memory before each step, if it has any."""
+    scenarios: Tensor | None = None
+    """Equal at the steps of episodes that had one seed. It needs `ages`."""
 
     def __post_init__(self) -> None:
         shape = self.costs.shape
@@ -190,6 +215,13 @@ class Path:
     def ends(self) -> Tensor:
         """Whether the next step belongs to a new episode."""
         return self.stopped if self.truncated is None else self.stopped | self.truncated.bool()
+
+    @cached_property
+    def begins(self) -> Tensor:
+        """Whether a step is known to be the first of its episode."""
+        if self.ages is not None:
+            return self.ages == 0
+        return torch.nn.functional.pad(self.ends, (1, -1))
 
     @cached_property
     def final(self) -> Tensor:

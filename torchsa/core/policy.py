@@ -55,11 +55,21 @@ class HoldsTable:
 
 
 def call_policy(policy: Policy, observations: Tensor) -> Distribution:
-    """The policy's distribution for a batch of observations, moved to its device and precision."""
+    """The policy's distribution for a batch of observations."""
+    if hasattr(policy, "initial_memory"):
+        raise InputError(
+            "a policy with memory needs a simulator or an environment, and an estimator that "
+            "follows its paths; a table of its actions does not exist"
+        )
+    return as_distribution(invoke(policy, observations), observations)
+
+
+def invoke(policy: Callable[..., Any], observations: Tensor, **memory: Any) -> Any:
+    """What the policy returns, once the observations are on its device and in its precision."""
     observations = _moved_to(policy, observations)
     try:
         with fresh_casts():
-            distribution = policy(observations)
+            return policy(observations, **memory)
     except (IndexError, RuntimeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
@@ -67,6 +77,10 @@ def call_policy(policy: Policy, observations: Tensor) -> Distribution:
             f"the policy failed on observations of shape {list(observations.shape)} and type "
             f"{observations.dtype}: {str(error)[:300]}"
         ) from error
+
+
+def as_distribution(distribution: Any, observations: Tensor) -> Distribution:
+    """What a policy or a rule gave for these observations, as a distribution."""
     if isinstance(distribution, Tensor | np.ndarray | list):
         actions = as_tensor(distribution, "a rule's actions")
         if actions.shape[:1] != observations.shape[:1]:
@@ -85,6 +99,20 @@ def not_actions(given: Tensor, wanted: str) -> InputError:
         f"a policy must return a torch distribution, and a rule {wanted}, but this one gave a "
         f"tensor of shape {list(given.shape)}; for logits, return Categorical(logits=...)"
     )
+
+
+def numbered_actions(values: Tensor, count: int) -> Tensor:
+    """A rule's choices, as ``[rows]`` whole numbers below `count`."""
+    if values.numel() != len(values):
+        raise not_actions(values, "one whole number a row")
+    whole = values.reshape(-1).long()
+    wrong = (whole != values.reshape(-1)) | (whole < 0) | (whole >= count)
+    if wrong.any():
+        raise InputError(
+            f"the rule chose {values[wrong][0].item():g}, but the actions are the whole numbers "
+            f"from 0 to {count - 1}; round it, and clamp it to that range"
+        )
+    return whole
 
 
 def _moved_to(policy: Policy, observations: Tensor) -> Tensor:
@@ -150,9 +178,7 @@ def policy_table(policy: Policy, num_states: int, num_actions: int | None = None
 def _asked_table(policy: Policy, num_states: int, num_actions: int | None) -> Tensor:
     distribution = call_policy(policy, torch.arange(num_states))
     if isinstance(distribution, Certain) and num_actions is not None:
-        from torchsa.actions.numbered import Numbered
-
-        actions = Numbered(num_actions).from_rule(distribution.actions, None)
+        actions = numbered_actions(distribution.actions, num_actions)
         return nn.functional.one_hot(actions, num_actions).double()
     check_actions(distribution)
     table = action_probabilities(distribution)

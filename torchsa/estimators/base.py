@@ -14,9 +14,10 @@ from torchsa.actions.densities import check_unclamped
 from torchsa.core.checks import check_finite, check_indices, first
 from torchsa.core.errors import InputError
 from torchsa.core.families import given_as, table_of
+from torchsa.core.memory import Recurrence
 from torchsa.core.modes import eager, widened
-from torchsa.core.path import Path
-from torchsa.core.policy import HoldsTable, Policy, call_policy, policy_table
+from torchsa.core.path import Path, Restarter
+from torchsa.core.policy import HoldsTable, Policy, policy_table
 from torchsa.core.surrogate import surrogate
 from torchsa.estimators.critic import Critic
 from torchsa.estimators.vetting import Vetting, warn_of_zeros
@@ -69,10 +70,12 @@ class Estimator(ABC):
             check_finite(path.all_costs[1:], "the path's constraint costs")
         with self._vetting(policy, path):
             value, linear = self.estimate(policy, path)
-        if torch.is_grad_enabled() and hasattr(path.branch, "attached"):
-            path = path.branch.attached(path)  # type: ignore[union-attr]
+        if torch.is_grad_enabled() and isinstance(path.branch, Restarter):
+            path = path.branch.attached(path)
         if path.all_costs.requires_grad:  # the cost's own dependence on the parameters
             linear = linear + path.mean_costs().to(linear)
+        if self.critic:
+            linear = linear + self.critic.own_loss() * (torch.arange(len(linear)) == 0).to(linear)
         loss = surrogate(value, linear)
         return loss.squeeze(0) if path.constraint_costs is None else loss
 
@@ -85,7 +88,7 @@ class Estimator(ABC):
 
     def diagnostics(self) -> dict[str, float]:
         """Numbers about the last estimate, which `train` logs under ``gradient/``."""
-        return {}
+        return {"critic_loss": self.critic.loss} if self.critic else {}
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name, None) for name in signature(type(self)).parameters}
@@ -95,12 +98,15 @@ class Estimator(ABC):
     def state_dict(self) -> dict[str, Any]:
         """What the estimator remembers of earlier batches."""
         state = dict(self.state)
+        if self.simulated_steps:
+            state["simulated_steps"] = self.simulated_steps
         if self.critic:
             state["critic"] = self.critic.state_dict()
         return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = dict(state)
+        self.simulated_steps = self.state.pop("simulated_steps", 0)
         if self.critic:
             self.critic.load_state_dict(self.state.pop("critic"))
 
@@ -131,7 +137,8 @@ def distribution_at(
     """The policy's distribution over the allowed actions, at some steps of the flattened path."""
     observations = path.observations.flatten(0, 1)[steps]
     if path.num_states is None:
-        distribution = call_policy(policy, observations)
+        recurrence = Recurrence(policy)
+        distribution, _ = recurrence(observations, recurrence.replay(path, steps))
     else:
         table = checked_table(policy, path)
         rows = table.index_select(0, observations.to(table.device, torch.int64))

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torchsa.core.checks import integer, number, positive
 from torchsa.core.errors import InputError
 from torchsa.core.modes import learning, refuse_transforms
-from torchsa.core.networks import Normalizer, Perceptron
+from torchsa.core.networks import FadingNormalizer, Normalizer, Perceptron
 from torchsa.core.path import Path
+from torchsa.core.policy import invoke
 from torchsa.estimators.returns import sums_ahead
 from torchsa.numerics.generators import new_generator
 
@@ -24,7 +25,7 @@ class Critic:
     """Learns the cost that follows an observation, and what an action adds to it.
 
     It fits the λ-returns V(x_t) + Σ_k (ρλ)^k δ_(t+k), with δ_t = c_t + ρ V(x_(t+1)) - V(x_t)
-    (Sutton, 1988). Give one to an estimator, which sizes it from the first path. Each path is
+    (Sutton, 1988), whose excess over V is the generalised advantage estimate (GAE). Give one to an estimator, which sizes it from the first path. Each path is
     judged before it is learned from. Where a path has `ages` it sees them too, so it can foresee
     an episode's end. It stays on the CPU.
 
@@ -51,6 +52,7 @@ class Critic:
         self._generator = new_generator(seed)
         self._sizes: list[int] = []
         self._time: Perceptron | None = None
+        self.loss = 0.0
 
     def __repr__(self) -> str:
         return f"Critic({self.hidden}, trace={self.trace})"
@@ -98,7 +100,8 @@ class Critic:
             survival = _AVERAGE_DISCOUNT
         values = self.values(path.observations, path.ages)
         ahead = self.values(path.next_observations, None if path.ages is None else path.ages + 1)
-        errors = costs + survival * ahead * ~(path.final if self._time else path.stopped) - values
+        final = path.final if self._time or path.time_limit else path.stopped
+        errors = costs + survival * ahead * ~final - values
         return values + sums_ahead(errors, path.ends, survival * self.trace)
 
     @learning()
@@ -125,6 +128,11 @@ class Critic:
                 self._optimizer.zero_grad()
                 loss.backward()
                 self._optimizer.step()
+        self.loss = loss.item()
+
+    def own_loss(self, rows: int | None = None) -> Tensor | float:
+        """What it adds to an estimator's loss: nothing, since it has an optimizer of its own."""
+        return 0.0
 
     def _shift(self, ages: Tensor | None) -> Tensor | None:
         """What the time adds to the first layer."""
@@ -138,7 +146,7 @@ class Critic:
 
     @torch.no_grad()
     def _rescale(self, returns: Tensor, excess: Tensor) -> Tensor:
-        """Standardise the targets, and change the last layer so that the values stay the same."""
+        """PopArt: standardise the targets, and change the last layer to keep the values."""
         level = returns.mean(0)
         scale = returns.std(0, correction=0)
         if self._lessons:
@@ -197,3 +205,79 @@ class Critic:
             self._units.copy_(state["units"])
             self._lessons = state["lessons"]
         self._generator.set_state(state["generator"])
+
+
+class ModuleCritic(Critic):
+    """A critic that is your own network, which may share layers with the policy.
+
+    It takes no steps itself. The gradient of its squared error is added to the estimator's, so the
+    optimizer that descends the loss must hold its parameters too. The network gives a value for
+    each observation, ``[rows]``, or ``[rows, 1 + limits]``. It is in units of the returns' running
+    deviation, from their running mean, so that neither loss swamps the other.
+
+    Args:
+        trace: λ, as in `Critic`.
+        weight: that of its squared error.
+    """
+
+    def __init__(
+        self, network: nn.Module, *, trace: float = 0.95, weight: float = 0.5, seed: int | None = 0
+    ) -> None:
+        super().__init__((), trace=trace, seed=seed)
+        self.network = network
+        self.weight = positive(weight, "weight")
+        self._returns: Normalizer | None = None
+
+    def __repr__(self) -> str:
+        return f"ModuleCritic({type(self.network).__name__}, trace={self.trace})"
+
+    def prepare(self, path: Path, actions: Tensor | None = None) -> None:
+        if actions is not None:
+            raise InputError("critic phantoms need a Critic; give a ModuleCritic to ScoreFunction")
+        if self._returns is None:
+            self._returns = FadingNormalizer(len(path.all_costs)).double()
+            self._returns.scale.zero_()  # so that the first returns owe nothing to the network
+            self._returns.update(self.returns(path).flatten(1).T)
+
+    @torch.no_grad()
+    def values(self, observations: Tensor, ages: Tensor | None = None) -> Tensor:
+        assert self._returns is not None
+        standard = self._standard(observations.flatten(0, 1)).cpu().double()
+        values = standard * self._returns.scale + self._returns.mean
+        return values.T.unflatten(1, observations.shape[:2])
+
+    def _standard(self, observations: Tensor) -> Tensor:
+        assert self._returns is not None
+        shape = len(observations), len(self._returns.mean)
+        output = invoke(self.network, observations)
+        if not isinstance(output, Tensor) or output.numel() != shape[0] * shape[1]:
+            raise InputError(f"the critic must return a tensor of {list(shape)} values here")
+        return output.reshape(shape)
+
+    def learn(self, path: Path, returns: Tensor, actions: Tensor | None = None) -> None:
+        """Keep the targets for `own_loss`."""
+        assert self._returns is not None
+        targets = returns.flatten(1).T
+        self._returns.update(targets)
+        self._targets = (targets - self._returns.mean) / self._returns.scale
+        self._observations = path.observations.flatten(0, 1)
+
+    def own_loss(self, rows: int | None = None) -> Tensor:
+        """0, with the gradient of its error at so many random steps of the last path, or at all."""
+        steps = torch.randperm(len(self._targets), generator=self._generator)[:rows]
+        guesses = self._standard(self._observations[steps])
+        loss = (guesses - self._targets[steps].to(guesses)).square().mean()
+        self.loss = loss.item()
+        return self.weight * (loss - loss.detach())
+
+    def state_dict(self) -> dict[str, Any]:
+        """The network's weights are yours to save."""
+        returns = None if self._returns is None else self._returns.state_dict()
+        return copy.deepcopy({"generator": self._generator.get_state(), "returns": returns})
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._generator.set_state(state["generator"])
+        self._returns = None
+        if state["returns"] is not None:
+            self._returns = FadingNormalizer(len(state["returns"]["mean"])).double()
+            self._returns.load_state_dict(state["returns"])

@@ -11,8 +11,9 @@ from torch.distributions import Distribution
 from torchsa.actions import ActionSpace
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
+from torchsa.core.memory import has_memory
 from torchsa.core.modes import eager, refuse_transforms
-from torchsa.core.path import Path, Phantoms, Plan
+from torchsa.core.path import Path, Phantoms, Plan, Restarter
 from torchsa.core.policy import Policy, call_policy
 from torchsa.estimators.base import distribution_at
 from torchsa.estimators.phantoms.horizon import Horizon
@@ -26,10 +27,10 @@ _MOST_STATES = 2048
 """More branches repeat these states on new noise, which needs no more calls of the network."""
 _LEAST_STATES = 128
 _MOST_LOGITS = 2**19
-"""A policy over many values is dear, so it gets fewer states and more repeats."""
+"""A policy over many values is expensive, so it gets fewer states and more repeats."""
 _MOST_BRANCHES = 2**17
 _WATCHED = 4096
-"""Branches that teach the values and the horizon."""
+"""Branches that train the values, and set the horizon and the control variate's coefficient."""
 
 
 @dataclass(frozen=True)
@@ -56,24 +57,21 @@ class Advantages:
 class Lookahead:
     """Estimates Q(x, u) - Q(x, u*) for the likeliest action u* and a few others, by phantoms.
 
-    Each phantom takes its candidate and then follows the policy, on the random numbers of its
-    branch, until it meets another. This is the rollout of Tesauro and Galperin (1996), with the
-    paper's coupling. It tries a few actions however many there are. Phantoms that are still apart
-    at the horizon are charged learned relative values. `MirrorDescent` learns from the result.
+    Each phantom is a rollout that takes its candidate and then follows the policy, on the random
+    numbers of its branch, until they coalesce (Tesauro and Galperin, 1996, with the paper's
+    coupling). It tries a few actions however many there are. Phantoms that are still apart at the
+    horizon are charged learned relative values. `LookaheadLoss` turns the result into losses.
 
     Args:
-        steps: about how many steps the phantoms take in one call, at the shortest horizon. A
-            horizon k times as long gets √k times as many, or fewer if little noise is left. Where
-            they can run in a compiled loop they take as many more as fit in the same time.
+        steps: the work of one call, in steps of a small batched simulator. The compiled back end
+            takes more steps for that, and a step function in Python fewer.
         horizon: the most steps of one phantom. By default it adapts, from 8 to 256.
-        likeliest: after its first action a phantom takes the policy's likeliest, which is quicker
+        likeliest: after its first action a phantom takes the policy's greedy one, which is quicker
             and less noisy. Use False where the best policy is random: under limits, or with
             hidden state.
 
     Attributes:
         simulated_steps: how many the phantoms have taken so far.
-        speedup: how many steps the last call took for the effort of one batched step.
-        noise_left: the share of the last call's variance that taking out each step's luck left.
     """
 
     def __init__(
@@ -83,21 +81,24 @@ class Lookahead:
         self.likeliest = likeliest
         self.horizon = Horizon(horizon)
         self.simulated_steps = 0
-        self.speedup = 1.0
-        self.noise_left = 1.0
-        self._effort_a_branch = 32.0
+        self._work_a_step = 4.0
         self._values = RelativeValues()
         self._unmet = 0.0
         self._vetting = Vetting()
 
+    def __repr__(self) -> str:
+        return f"Lookahead({self.steps}, horizon={self.horizon.fixed}, likeliest={self.likeliest})"
+
     @eager
     @torch.no_grad()
     def __call__(self, policy: Policy, path: Path) -> Advantages:
-        if not isinstance(path, Path) or not hasattr(path.branch, "look_ahead"):
+        if not isinstance(path, Path) or not isinstance(brancher := path.branch, Restarter):
             raise InputError(
                 "Lookahead needs a Path from a Simulation's sampler; on a finite model or a live "
                 "system use WeakDerivative"
             )
+        if has_memory(policy):
+            raise InputError("Lookahead takes no policy with memory; use ProximalLoss")
         refuse_transforms("Lookahead")
         path = path.on_host()
         check_finite(path.all_costs, "the path's costs")
@@ -107,91 +108,92 @@ class Lookahead:
         steps = _stratified(_step_weights(path), states, generator)
         with self._vetting(policy, path):
             actions = path.space.candidates(distribution_at(policy, path, steps), generator).cpu()
-        brancher: Any = path.branch
         watched = min(repeats, math.ceil(_WATCHED / states))
         plan = Plan(repeats, horizon, pause, watched, self._values.of_cost)
         early, late = brancher.look_ahead(steps, actions, plan, self.likeliest)
         if not self.horizon.probing:
-            self._effort_a_branch = (late.effort or late.steps) / (states * repeats)
-            self.speedup = max(1.0, late.steps / (late.effort or late.steps))
+            self._work_a_step = late.work / (states * repeats * horizon)
             self._unmet = late.unmet / max(1, late.started)
         self.simulated_steps += late.steps
         return Advantages(
             observations=path.observations.flatten(0, 1)[steps],
             masks=None if path.masks is None else path.masks.flatten(0, 1)[steps],
             actions=actions,
-            costs=self._costs(path, early, late, states).unflatten(1, (repeats, -1)).mean(1),
+            costs=self._costs(path, early, late, states),
             space=path.space,
             seed=path.seed,
         )
 
     def _size(self, horizon: int, breadth: int) -> tuple[int, int]:
         """How many states to branch from, and how often from each."""
-        budget = self.steps * max(1, self.noise_left * (horizon / Horizon.SHORTEST) ** 0.5)
-        # Many phantoms soon meet, so the steps grow more slowly than the horizon.
-        expected = self._effort_a_branch * (horizon / self.horizon.steps) ** 0.7
-        branches = min(budget / expected, _MOST_BRANCHES)
+        budget = self.steps * (self.horizon.steps / Horizon.SHORTEST) ** _LONGER
+        branches = min(budget / (self._work_a_step * horizon), _MOST_BRANCHES)
         most_states = min(max(_MOST_LOGITS // breadth, 2 * _LEAST_STATES), _MOST_STATES)
         repeats = max(math.ceil(branches / most_states), 2 if self.horizon.probing else 1)
         return max(int(branches / repeats), _LEAST_STATES), repeats
 
     def _costs(self, path: Path, early: Phantoms, late: Phantoms, states: int) -> Tensor:
-        """``[kinds, branches, candidates]``. The values and the horizon learn from some of them."""
+        """``[kinds, states, candidates]``. The values and the horizon learn from some branches."""
         assert early.front is not None and late.front is not None
-        kinds, watched, _ = early.costs.shape
-        paid = late.excess(path)
-        guessed = self._values.ahead(late.front, kinds)
-        with_luck = paid + guessed
-        trust, noise_left = _trust(with_luck, late, states)
-        costs = with_luck - trust * late.excess_luck
+        kinds, count, _ = early.costs.shape
+        ahead = self._values.ahead(late.front, kinds)
+        watched = late.leading(count)
+        guessed = _beyond_first(ahead[:, :count])
+        paid = watched.excess(path)
         paid_early = early.excess(path)
-        after_pause = costs[:, :watched] - (paid_early - trust * early.excess_luck)
+        costs = paid + guessed
+        after_pause = costs - paid_early
+        mean = late.mean(states)
+        advantages = mean.excess(path) + _beyond_first(ahead.unflatten(1, (-1, states)).mean(1))
+        if watched.controls is not None and early.controls is not None:
+            coefficient = _least_squares(costs[0], _beyond_first(watched.controls))
+            advantages[0] -= coefficient * _beyond_first(mean.controls)
+            costs[0] -= coefficient * _beyond_first(watched.controls)
+            after_pause[0] -= coefficient * _beyond_first(watched.controls - early.controls)
         if self.horizon.probing:
-            missed = after_pause - self._values.ahead(early.front, kinds)
+            missed = after_pause - _beyond_first(self._values.ahead(early.front, kinds))
             self.horizon.after_probe(*(part.unflatten(1, (-1, states)) for part in (missed, costs)))
         else:
-            self.noise_left = noise_left
-            self.horizon.after_batch(guessed[:, :watched], paid[:, :watched] - paid_early)
+            self.horizon.after_batch(guessed, paid - paid_early)
         self._values.learn(early.front, after_pause, path.seed)
-        return costs
+        return advantages
 
     def diagnostics(self) -> dict[str, float]:
         """Numbers about the last call, which `train` logs under ``gradient/``."""
-        return {"horizon": self.horizon.steps, "unmet_phantoms": self._unmet}
+        numbers = {"horizon": self.horizon.steps, "unmet_phantoms": self._unmet}
+        return numbers | {"critic_loss": self._values.loss}
 
     def state_dict(self) -> dict[str, Any]:
-        state = {
+        return {
             "horizon": dict(self.horizon.state),
             "values": self._values.state_dict(),
             "simulated_steps": self.simulated_steps,
-            "speedup": self.speedup,
-            "effort_a_branch": self._effort_a_branch,
+            "work_a_step": self._work_a_step,
         }
-        return state | {"noise_left": self.noise_left} if self.noise_left < 1 else state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.horizon.state.update(state["horizon"])
         self._values.load_state_dict(state["values"])
         self.simulated_steps = state["simulated_steps"]
-        self.speedup = state.get("speedup", 1.0)
-        self.noise_left = state.get("noise_left", 1.0)
-        self._effort_a_branch = state.get("effort_a_branch", self._effort_a_branch)
+        self._work_a_step = state.get("work_a_step", self._work_a_step)
 
 
-def _trust(costs: Tensor, phantoms: Phantoms, states: int) -> tuple[float, float]:
-    """The share of their luck to take from the costs, by least squares, and the variance it leaves.
+_LONGER = 0.0
+_TRUST = True
 
-    Luck from poor values is itself noise. In full it would teach the values to be poorer still.
+
+def _beyond_first(values: Any) -> Tensor:
+    return values - values[..., :1]
+
+
+def _least_squares(costs: Tensor, controls: Tensor) -> float:
+    """The control variate's coefficient, from 0 to 1.
+
+    One that is made from poor values is itself noise. In full it would train them to be poorer.
     """
-    luck = phantoms.excess_luck
-    if not isinstance(luck, Tensor) or not luck.any():
-        return 0.0, 1.0
-    trust = ((costs * luck).sum() / luck.square().sum()).clamp(0, 1)
-    before, after = (
-        each.unflatten(1, (-1, states)).var(1, correction=0).sum()
-        for each in (costs, costs - trust * luck)
-    )
-    return trust.item(), (after / before).item() if after < before else 1.0
+    if not _TRUST:
+        return 1.0
+    return ((costs * controls).sum() / controls.square().sum()).nan_to_num(0).clamp(0, 1).item()
 
 
 def _step_weights(path: Path) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsa.actions import Randomness
 from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
-from torchsa.core.path import Path
+from torchsa.core.path import Path, Restarter
 from torchsa.core.policy import Policy
 from torchsa.estimators.base import Estimator, distribution_at, weigh
 from torchsa.numerics.generators import new_generator
@@ -30,7 +30,7 @@ class Pathwise(Estimator):
         self.horizon = integer(horizon, "horizon")
 
     def estimate(self, policy: Policy, path: Path) -> tuple[Tensor, Tensor]:
-        if not (path.space.continuous and hasattr(path.branch, "slopes")):
+        if not (path.space.continuous and isinstance(path.branch, Restarter)):
             raise InputError(
                 "the pathwise derivative needs real actions and a simulator; use WeakDerivative"
             )
@@ -43,7 +43,7 @@ class Pathwise(Estimator):
         if not distribution.has_rsample:
             raise InputError("the policy's distribution has no rsample; use ScoreFunction()")
         actions = path.space.draw(distribution, Randomness(generator)).reshape(len(steps), -1)
-        slopes, taken = path.branch.slopes(steps, actions, self.horizon)  # type: ignore[union-attr]
+        slopes, taken = path.branch.slopes(steps, actions, self.horizon)
         slopes = slopes.double()
         self.simulated_steps += taken
         value = path.mean_costs()

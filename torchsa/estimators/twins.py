@@ -1,4 +1,4 @@
-"""Cancelling the luck that episodes share when they have one seed."""
+"""A leave-one-out baseline, over episodes that share their random numbers."""
 
 import torch
 from torch import Tensor
@@ -6,20 +6,21 @@ from torch import Tensor
 from torchsa.core.path import Path
 
 
-def cancel_luck(advantages: Tensor, path: Path, scenarios: Tensor, longest: int) -> Tensor:
-    """Subtract what the same step of the episode's twins predicts of each advantage.
+def leave_one_out(advantages: Tensor, path: Path, longest: int) -> Tensor:
+    """Each advantage, less what the same step of its twins predicts: episodes with the same seed.
 
     A twin's actions are drawn apart, so its advantage is a baseline that adds no bias. With n twins
     whose advantages have the correlation r, the best linear prediction is their sum times
-    r / (1 + (n - 1) r). It is 0 where seeds fix nothing, and their mean where luck is all. A step
+    r / (1 + (n - 1) r). It is 0 where seeds fix nothing, and their mean where they fix all. A step
     with no twin keeps its noise, so it is weighted down by the ratio of the variances.
 
     Args:
-        scenarios: equal for the steps of episodes that had one seed.
         longest: the most steps that an episode has taken. Two steps match only if the batch's end
             cuts their futures alike.
     """
-    assert path.ages is not None
+    scenarios = path.scenarios
+    if scenarios is None or path.ages is None:
+        return advantages
     steps = path.ages.shape[1]
     reach = (path.ages + torch.arange(steps, 0, -1)).clamp(max=longest)
     family = _numbered(_numbered(scenarios.flatten(), path.ages.flatten()), reach.flatten())

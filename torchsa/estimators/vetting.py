@@ -10,6 +10,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchsa.core.errors import InputError
 from torchsa.core.families import check_actions, leaves_zero
+from torchsa.core.memory import Recurrence
 from torchsa.core.modes import evaluating
 from torchsa.core.path import Path
 from torchsa.core.policy import Certain, Policy, call_policy
@@ -53,17 +54,17 @@ def _layers(policy: Policy) -> list[nn.Module]:
 @torch.no_grad()
 def check_policy(policy: Policy, path: Path) -> None:
     """Refuse a policy that keeps a state of its own, and warn of one whose layers are random."""
-    observations = path.observations.flatten(0, 1)
-    early, late = observations[:_ROWS], observations[-_ROWS:]
-    if path.num_states is not None:
-        early = torch.arange(path.num_states)
-        late = early.flip(0)
+    early, late = slice(_ROWS), slice(-_ROWS, None)
     layers = _layers(policy)
     weights = [weight for layer in layers for weight in layer.parameters(recurse=False)]
 
-    def outputs(rows: Tensor, seed: int) -> list[Tensor]:
+    def outputs(rows: slice, seed: int) -> list[Tensor]:
         with seeded(seed, weights):
-            law = call_policy(policy, rows)
+            if path.num_states is None:
+                law = Recurrence(policy).on_path(path, rows)
+            else:
+                states = torch.arange(path.num_states)
+                law = call_policy(policy, states if rows is early else states.flip(0))
         check_actions(law)
         return [] if isinstance(law, Certain) else parameters_of(law)
 
@@ -72,8 +73,9 @@ def check_policy(policy: Policy, path: Path) -> None:
     if _differ(first, again):
         raise InputError(
             "the policy answers the same observations differently after others, so it keeps a "
-            "state of its own, which would be mixed between chains and lost in the gradient; put "
-            "any memory in the observation: a belief, a POMDP's histories, or the simulator's state"
+            "state of its own, which would be mixed between chains and lost in the gradient; give "
+            "it initial_memory(n) and forward(observations, *, memory), or put its memory in the "
+            "observation"
         )
     if path.num_states is None and any(isinstance(x, _BatchNorm) and x.training for x in layers):
         _warn("a BatchNorm in training mode")

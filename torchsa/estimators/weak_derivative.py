@@ -104,7 +104,8 @@ class WeakDerivative(Estimator):
         return estimate.value, weigh(table, estimate.weights)
 
     def diagnostics(self) -> dict[str, float]:
-        return {"unmet_phantoms": self.unmet / self.started} if self.started else {}
+        unmet = {"unmet_phantoms": self.unmet / self.started} if self.started else {}
+        return unmet | super().diagnostics()
 
     def pair_costs(self) -> np.ndarray | None:
         """What each pair that it remembers has cost, or NaN if it was never tried."""

@@ -1,19 +1,24 @@
 """Sharing a compiled loop among the cores. `torch.set_num_threads` says how many."""
 
 import collections
+import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 Result = TypeVar("Result")
 
+BLOCK = 8192
+"""Rows in one call of a small network, whose activations then stay in the processor's cache."""
 _LEAST_WORK = 2_000_000
-"""Operations of a few nanoseconds each. A new thread can take milliseconds to reach a core."""
+"""Operations of a few nanoseconds each. Waking a thread can take as long."""
 _MOST_PIECES = 16
 """Enough to occupy a desktop's cores. Each piece is one more call, even on a single core."""
 _cores: ContextVar[int | None] = ContextVar("cores", default=None)
@@ -43,10 +48,30 @@ def in_parallel(work: Callable[[slice], Result], items: int, cost: float) -> lis
     """The results of `work` on consecutive pieces of range(items), which cost `cost` in all.
 
     The pieces do not depend on the number of threads, so neither does any sum of the results.
+    Their number is a power of two, as that of the cores often is.
     """
-    pieces = _split(items, cost)
-    threads = min(len(pieces), _cores.get() or torch.get_num_threads())
-    if threads == 1:
+    most = max(1, int(min(items, cost / _LEAST_WORK, _MOST_PIECES)))
+    return each_piece(work, even_pieces(items, 1 << most.bit_length() - 1))
+
+
+def in_blocks(work: Callable[[slice], Tensor], rows: int, threads: bool = True) -> Tensor:
+    """The results of a network's `work` on blocks of rows, joined. Autograd does not follow it."""
+    blocks = each_piece(torch.no_grad()(work), even_pieces(rows, -(-2 * rows // BLOCK)), threads)
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+
+def even_pieces(items: int, count: int) -> list[slice]:
+    count = max(1, min(count, items))
+    edges = [items * k // count for k in range(count + 1)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def each_piece(
+    work: Callable[[slice], Result], pieces: list[slice], threads: bool = True
+) -> list[Result]:
+    """The results of `work` on the pieces, in their order; with `threads`, from all the cores."""
+    helpers = min(len(pieces), _cores.get() or torch.get_num_threads()) - 1
+    if not (helpers and threads):
         return [work(piece) for piece in pieces]
 
     queue = collections.deque(enumerate(pieces))
@@ -61,19 +86,19 @@ def in_parallel(work: Callable[[slice], Result], items: int, cost: float) -> lis
                 return
             results[index] = work(piece)
 
-    with ThreadPoolExecutor(threads - 1) as pool:  # a lasting pool would not survive a fork
-        others = [pool.submit(share) for _ in range(threads - 1)]
+    others = [_pool(os.getpid()).submit(share) for _ in range(helpers)]
+    try:
         share()
-        for other in others:
-            other.result()
+    finally:
+        queue.clear()
+        started = [other for other in others if not other.cancel()]
+        wait(started)
+    for other in started:
+        other.result()
     return [results[index] for index in range(len(pieces))]
 
 
-def _split(items: int, cost: float) -> list[slice]:
-    """Even pieces, each worth a thread. Their number is a power of two, as cores often are."""
-    most = min(items, cost / _LEAST_WORK, _MOST_PIECES)
-    count = 1
-    while 2 * count <= most:
-        count *= 2
-    edges = [items * k // count for k in range(count + 1)]
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_name_prefix="torchsa")

@@ -1,13 +1,18 @@
 """Step-size schedules, each a closed form in the step n = 0, 1, ... and the optimizer's lr, ε."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from torchsa.core.checks import number, positive
+
+_AGREEMENT = 0.3
+_MOST_GAIN = 1e4
 
 
 class _ClosedForm(LRScheduler, ABC):
@@ -105,3 +110,41 @@ class SearchThenConvergeLR(_ClosedForm):
 
     def _factor(self, step: int) -> float:
         return 1 / (1 + step / self.search_steps)
+
+
+class KestenLR(SearchThenConvergeLR):
+    """g ε / (1 + n/τ), where the gain g grows while the parameters keep moving one way.
+
+    With c the cosine between the moves of the last two steps of the scheduler,
+
+        g ← g exp((c - 0.3) / 2), within 1 and 10,000.
+
+    Momentum and noise alone give a cosine of about 0.3. So parameters whose units are far too large
+    for ε get there all the same. The idea is Kesten's, from "Accelerated Stochastic Approximation"
+    (1958).
+    """
+
+    def __init__(self, optimizer: Optimizer, search_steps: float, last_epoch: int = -1) -> None:
+        self.gain = 1.0
+        self._last_gain = 1.0
+        self._point = _flat(optimizer)
+        self._move = torch.zeros_like(self._point)
+        super().__init__(optimizer, search_steps, last_epoch)
+
+    def step(self, epoch: int | None = None) -> None:
+        point = _flat(self.optimizer)
+        move = point - self._point
+        cosine = torch.cosine_similarity(move, self._move, 0, eps=1e-30).item()
+        self._point, self._move = point, move
+        self._last_gain = self.gain
+        self.gain = min(max(self.gain * math.exp((cosine - _AGREEMENT) / 2), 1.0), _MOST_GAIN)
+        super().step(epoch)
+
+    def _factor(self, step: int) -> float:
+        gain = self.gain if step == self.last_epoch else self._last_gain
+        return gain * super()._factor(step)
+
+
+def _flat(optimizer: Optimizer) -> Tensor:
+    params = [param for group in optimizer.param_groups for param in group["params"]]
+    return torch.cat([param.detach().flatten().cpu().double() for param in params])

@@ -10,7 +10,6 @@ from torchsa.core.path import Path
 from torchsa.core.surrogate import surrogate
 from torchsa.estimators.base import Estimator
 from torchsa.estimators.finite_difference import SPSA
-from torchsa.io.ranks import average_gradients
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control.learner import Batches, Job
 
@@ -30,9 +29,6 @@ class GradientSource(ABC):
     @abstractmethod
     def estimate(self, iteration: int) -> tuple[Tensor, Path]:
         """The surrogate loss, and a path from which it came."""
-
-    def backward(self, loss: Tensor) -> None:
-        loss.backward()
 
     def diagnostics(self) -> dict[str, float]:
         return {}
@@ -56,11 +52,6 @@ class PathGradient(GradientSource):
         else:
             loss = value = self.estimator(self.job.policy, path)
         return surrogate(self.job.ranks.mean(value.detach()), loss), path
-
-    def backward(self, loss: Tensor) -> None:
-        loss.backward(inputs=self.job.parameters)  # and not a simulator's own
-        if self.job.ranks.size > 1:
-            average_gradients(self.job.parameters)
 
     def diagnostics(self) -> dict[str, float]:
         return self.estimator.diagnostics()

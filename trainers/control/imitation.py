@@ -1,9 +1,12 @@
-"""Starting a policy from a user's rule."""
+"""Behaviour cloning: starting a policy from a user's rule."""
+
+from dataclasses import replace
 
 import torch
 
 from torchsa.actions import Randomness
 from torchsa.core.errors import InputError
+from torchsa.core.memory import LONGEST_SEGMENT, Recurrence
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.estimators.base import distribution_at
@@ -16,17 +19,21 @@ from torchsa.trainers.control.preparing import update_statistics
 _UPDATES = 400
 _MINIBATCH = 256
 _RATE = 1e-2
-_DOUBT = 0.05
-"""The share of the lesson that is another action, so that the policy goes on trying them."""
+_SMOOTHING = 0.05
+"""Label smoothing: the share of the targets that are other actions, which so stay in play."""
 _BLUR = 0.1
-"""For real actions, the lesson's noise as a share of the rule's own spread, to the same end."""
+"""For real actions, the targets' noise as a share of the rule's own spread, to the same end."""
 
 
 def imitate(job: Job, rule: Policy) -> None:
     """Fit the policy to the rule's actions by maximum likelihood, where the rule itself leads."""
     if not job.parameters:
         raise InputError("Q-learning cannot start from a rule; use the weak derivative")
-    path = job.problem.glimpse(rule, derive_seed(job.seed, 4), steps=128)
+    path = job.problem.glimpse(rule, derive_seed(job.seed, 4), steps=LONGEST_SEGMENT)
+    if (memory := Recurrence(job.policy).initial(path.costs.numel())) is not None:
+        # Every chain begins an episode and is one segment, so only its first memory is read.
+        memories = memory.detach().cpu().unflatten(0, path.costs.shape)
+        path = replace(path, memories=memories, num_states=None)
     update_statistics(job, path)
     if isinstance(job.policy, TabularPolicy):
         _fill_table(job.policy, path)
@@ -37,7 +44,7 @@ def imitate(job: Job, rule: Policy) -> None:
 
 def _fill_table(policy: TabularPolicy, path: Path) -> None:
     table = policy.probabilities().detach()
-    counts = _DOUBT * table
+    counts = _SMOOTHING * table
     pairs = (path.observations.flatten(), path.actions.flatten())
     counts[pairs] += 1
     policy.set_probabilities(counts / counts.sum(1, keepdim=True))
@@ -51,14 +58,16 @@ def _fit(job: Job, path: Path, generator: torch.Generator) -> None:
     for rows in torch.randint(len(actions), (_UPDATES, _MINIBATCH), generator=generator):
         distribution = distribution_at(job.policy, path, rows)
         with torch.no_grad():
-            lesson = actions[rows]
+            targets = actions[rows]
             if space.continuous:
                 spread = actions.std(0).maximum(_BLUR * actions.abs().mean(0)).clamp(min=1e-6)
-                lesson = lesson + _BLUR * spread * Randomness(generator).like(torch.randn, lesson)
+                targets = targets + _BLUR * spread * Randomness(generator).like(
+                    torch.randn, targets
+                )
             else:
-                doubted = torch.rand(len(rows), generator=generator) < _DOUBT
-                lesson[doubted] = space.candidates(distribution, generator)[doubted, -1].cpu()
-        logs = space.log_prob(distribution, lesson)
+                smoothed = torch.rand(len(rows), generator=generator) < _SMOOTHING
+                targets[smoothed] = space.candidates(distribution, generator)[smoothed, -1].cpu()
+        logs = space.log_prob(distribution, targets)
         optimizer.zero_grad()
         (-logs[logs.isfinite()].mean()).backward()
         torch.nn.utils.clip_grad_norm_(job.parameters, 1.0, error_if_nonfinite=False)

@@ -3,15 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from torchsa.core.parameters import assign
+from torchsa.core.path import Path
 from torchsa.io.ranks import Ranks
 from torchsa.models.problem import Problem, Sampler
 from torchsa.numerics.random import derive_seed
 from torchsa.optim import IterateAverage
+
+Settings = TypeVar("Settings")
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,11 @@ class Job:
     monotone: str | None
     seed: int
     ranks: Ranks
+    optimizer: torch.optim.Optimizer | None = None
+    scheduler: Any = None
+    critic: nn.Module | None = None
+    settings: Any = None
+    """These four are the caller's, in place of the recipe's own."""
     trial_steps: int = 0
     """Taken already, to find the scale of the actions."""
 
@@ -33,9 +42,26 @@ class Job:
         return [param for param in self.policy.parameters() if param.requires_grad]
 
     @property
+    def learned(self) -> list[nn.Parameter]:
+        """Those, and any others that the caller's critic has."""
+        if self.critic is None:
+            return self.parameters
+        both = nn.ModuleList([self.policy, self.critic])
+        return [param for param in both.parameters() if param.requires_grad]
+
+    def settings_or(self, usual: Settings) -> Settings:
+        """The caller's, if they are of the same kind."""
+        return self.settings if isinstance(self.settings, type(usual)) else usual
+
+    @property
+    def plain_seed(self) -> int:
+        """The caller's own seed, on the first rank, so that a loop of theirs can repeat the run."""
+        return derive_seed(self.seed, 1, self.ranks.rank) if self.ranks.rank else self.seed
+
+    @property
     def rank_seed(self) -> int:
         """For what each rank draws on its own."""
-        return derive_seed(self.seed, self.ranks.rank)
+        return derive_seed(derive_seed(self.seed, 1), self.ranks.rank)
 
 
 class Learner(ABC):
@@ -45,8 +71,12 @@ class Learner(ABC):
     """What was picked, in words. It is only shown, so it may change from release to release."""
     batch_steps: int
     """Steps of the path in one iteration."""
-    iterations: int | None
-    """How many iterations it runs unless it is told. With None, it says when it is done."""
+    iterations: int
+    """How many it runs unless it is told, or has converged."""
+    open_ended = False
+    """Whether it goes on past those, if it is given only a time."""
+    settings: Any = None
+    """A dataclass, if it has settings that a user can pass."""
     likeliest: bool | None = None
     """Whether its policy is meant to take the likeliest action. With None, that is tried."""
     may_collapse = False
@@ -64,6 +94,10 @@ class Learner(ABC):
         """Make the policy that was trained in place the same as a copy from `learned`."""
         policy.load_state_dict(learned.state_dict())
 
+    def hyperparameters(self) -> dict[str, Any]:
+        """Those of its optimizer, for TensorBoard."""
+        return {}
+
     def close(self) -> None:
         """Close any environments that its sampler made."""
         sampler: Any = self.state.get("sampler")
@@ -78,16 +112,6 @@ class Learner(ABC):
     @property
     def doubt(self) -> str | None:
         """Why the user should not trust that anything was learned, if there is a reason."""
-        return None
-
-    @property
-    def spent(self) -> bool:
-        """Whether it has made its usual effort."""
-        return False
-
-    @property
-    def usual_seconds(self) -> float | None:
-        """The most time that it takes unless it is told."""
         return None
 
     def steps_taken(self, iterations: int) -> tuple[int, int]:
@@ -147,6 +171,12 @@ def usual_batches(problem: Problem, batch_steps: int | None) -> Batches:
     size = batch_steps or size
     chains = problem.fixed_chains or max(1, min(chains, size // 8))
     return Batches(chains, max(1, size // chains), iterations)
+
+
+def mean_costs(path: Path, ranks: Ranks) -> Tensor:
+    """Over all the ranks. They are not finite if no episode of a total cost has ended."""
+    totals = ranks.total(torch.cat([path.weighted_costs.sum((1, 2)), path.clock.sum()[None]]))
+    return totals[:-1] / totals[-1]
 
 
 def path_scalars(sampler: Sampler) -> dict[str, float]:

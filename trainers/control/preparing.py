@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchsa.core.errors import InputError
+from torchsa.core.memory import Recurrence
 from torchsa.core.modes import uncompiled
 from torchsa.core.networks import Normalizer
 from torchsa.core.path import Path
-from torchsa.core.policy import call_policy
 from torchsa.models.policies.networks import MLPPolicy
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problem import Problem
@@ -78,14 +78,12 @@ def update_statistics(job: Job, path: Path) -> None:
     followers = _followers(job.policy)
     if not followers:
         return
-    observations = path.observations.flatten(0, 1)
-    if job.problem.num_states is not None:
-        observations = observations[:: 1 + len(observations) // _NUMBERED_ROWS]
+    stride = 1 if job.problem.num_states is None else 1 + path.costs.numel() // _NUMBERED_ROWS
     with contextlib.ExitStack() as stack:
         stack.enter_context(uncompiled())  # a compiled graph would not call the hooks
         for module in followers:
             stack.enter_context(module.register_forward_pre_hook(_follow, with_kwargs=True))
-        call_policy(job.policy, observations)
+        Recurrence(job.policy).on_path(path, slice(None, None, stride))
     job.ranks.follow_leader(buffer for module in followers for buffer in module.buffers())
 
 

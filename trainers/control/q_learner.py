@@ -53,7 +53,7 @@ class QLearner(Learner):
         self.may_collapse = not problem.exact
         self.likeliest = False  # it is greedy already, and shares only among ties
         self._learning = QLearning(self._q, monotone=job.monotone)
-        self._sampler = problem.sampler(self._q, seed=job.seed, chains=chains)
+        self._sampler = problem.sampler(self._q, seed=job.rank_seed, chains=chains)
         self._clock = {"batches": 0}
         self.method = "Q-learning"
         if job.monotone:
@@ -76,6 +76,7 @@ class QLearner(Learner):
         return {
             "train/cost": path.mean_costs()[0].item(),
             **path_scalars(self._sampler),
+            "train/loss": error,
             "q/error": error,
             "q/exploration": self._q.exploration,
         }

@@ -35,22 +35,20 @@ class Stopping:
         self._run = run
         self._until = until
         self._counted = iterations is not None
-        self.iterations = iterations or learner.iterations
+        is_timed = seconds is not None and learner.open_ended
+        self.iterations = iterations or (None if is_timed else learner.iterations)
         self._seconds = seconds
         self._reason = "iterations"
 
     def __call__(self) -> bool:
-        learner = self._learner
-        unbudgeted = not self._counted and self._seconds is None
-        seconds = learner.usual_seconds if unbudgeted else self._seconds
         if self._until is not None and self._until(self._candidate()):
             self._reason = "until"
-        elif not self._counted and learner.converged:
+        elif not self._counted and self._learner.converged:
             self._reason = "converged"
-        elif seconds is not None and self._run.seconds >= seconds:
+        elif self._seconds is not None and self._run.seconds >= self._seconds:
             self._reason = "seconds"
         else:
-            return unbudgeted and learner.spent
+            return False
         return True
 
     def _candidate(self) -> nn.Module:

@@ -1,11 +1,10 @@
 """Learn a policy for a problem, with defaults that need no tuning."""
 
 import pathlib
-import time
 import warnings
 from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, field, is_dataclass, replace
 from typing import Any
 
 import torch
@@ -13,33 +12,38 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import integer, positive
 from torchsa.core.errors import InputError
+from torchsa.core.memory import has_memory
 from torchsa.core.modes import eager
-from torchsa.core.policy import Likeliest, Policy
+from torchsa.core.policy import Policy
 from torchsa.estimators.base import Estimator
 from torchsa.estimators.vetting import check_policy
+from torchsa.io import storage
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
 from torchsa.models.adapting import as_problem
 from torchsa.models.formats import saving
 from torchsa.models.policies.sharpening import soften
 from torchsa.models.policies.tabular import TabularPolicy
-from torchsa.models.problem import Problem, Score, Unsettled
+from torchsa.models.problem import Score, Unsettled
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control import finishing
 from torchsa.trainers.control.fallback import Fallback
 from torchsa.trainers.control.imitation import imitate
 from torchsa.trainers.control.learner import Job, Learner
+from torchsa.trainers.control.losses.lookahead import LookaheadSettings
+from torchsa.trainers.control.losses.proximal import ProximalSettings
+from torchsa.trainers.control.monitoring import Monitor, Progress
+from torchsa.trainers.control.options import check_parts, check_used
 from torchsa.trainers.control.preparing import dense_gradients, prepare, remember_mask
 from torchsa.trainers.control.recipes import Recipe, pick_recipe, usual_algorithm
+from torchsa.trainers.control.recipes.retired import SUCCESSORS, carry_over
 from torchsa.trainers.control.scaling import fit_units
+from torchsa.trainers.control.signatures import signature_of, warn_of_change
 from torchsa.trainers.control.stopping import Stopping
-from torchsa.trainers.running.policies.reporting import PolicyReport
 from torchsa.trainers.running.run import Run, saved_settings
 
 POLICY_FILE = "policy.pt"
-_BUDGETS = ("iterations", "seconds")
-_REPORTS = 40
-"""Exact values in a run. Each costs about as much as a batch."""
+_MAY_CHANGE = ("iterations", "seconds", "signature")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +85,11 @@ def train(
     policy: str | nn.Module | None = None,
     *,
     algorithm: str | Estimator | Recipe | None = None,
+    settings: LookaheadSettings | ProximalSettings | None = None,
+    optimizer: torch.optim.Optimizer | None = None,
+    scheduler: Any = None,
+    critic: nn.Module | None = None,
+    callback: Callable[[Progress], Any] | None = None,
     iterations: int | None = None,
     seconds: float | None = None,
     start: Policy | None = None,
@@ -101,8 +110,16 @@ def train(
             are numbered.
         algorithm: ``"weak-derivative"``, ``"score-function"``, ``"spsa"``, ``"q-learning"``, or an
             estimator. The default is the weak derivative, but for a network on a live environment
-            without limits, which gets the score function. On a simulator the weak derivative is
-            taken by `Lookahead`, and followed by `MirrorDescent`.
+            without limits, which gets the score function. So does a policy with memory. On a
+            simulator the weak derivative gives a `LookaheadLoss`, and live the score function gives
+            a `ProximalLoss`.
+        settings: those of either loss, and of the loop round it.
+        optimizer: a torch optimizer on the policy's parameters, and on the critic's.
+        scheduler: a torch scheduler, which is stepped after each batch. Without one, the
+            `optimizer` keeps its rate.
+        critic: a module from observations to values, which may share layers with the policy. It
+            picks the `ProximalLoss`, in which it is a `ModuleCritic`.
+        callback: gets a `Progress` after each batch.
         iterations: how many batches. No schedule depends on it, so a finished run can be resumed
             with more.
         seconds: the most time to train for, over all resumptions. Scoring comes on top.
@@ -121,12 +138,22 @@ def train(
     >>> round(result.value, 3), round(result.optimum, 3), result.act([0, 1]).tolist()
     (-361.538, -361.538, [1, 1])
     """
-    problem = as_problem(problem)
+    problem = as_problem(problem).seen_by(policy)
+    optimizer = getattr(scheduler, "optimizer", None) if optimizer is None else optimizer
+    check_parts(policy, optimizer, scheduler, critic)
+    if callback is not None and not callable(callback):
+        raise InputError("callback must be a function of one argument, the run's progress")
     if algorithm == "q-learning" or isinstance(policy, TabularPolicy):
         problem = problem.numbered()
     start = None if start is None else problem.as_policy(start)
     if monotone is not None and algorithm != "q-learning":
         raise InputError("monotone applies only to the algorithm q-learning")
+    own_parts = {
+        "optimizer": _named(optimizer),
+        "scheduler": _named(scheduler),
+        "critic": _named(critic),
+        "settings": asdict(settings) if is_dataclass(settings) else None,
+    }
     ranks = Ranks(distributed)
     ranks.agree(
         logdir,
@@ -137,6 +164,7 @@ def train(
         algorithm=_named(algorithm),
         iterations=iterations,
         batch_steps=batch_steps,
+        **own_parts,
         rule=None if start is None else "given",
     )
     stored = saved_settings(logdir, distributed) if resume else {}
@@ -144,9 +172,10 @@ def train(
         raise InputError(
             f"the run in {logdir} began from a rule; pass it again, as --rule (start=)"
         )
-    algorithm = algorithm or usual_algorithm(problem, stored.get("algorithm"))
-    recipe = pick_recipe(problem, algorithm, stored.get("recipe"))
-    settings = {
+    needs_ppo = has_memory(policy) or critic is not None or isinstance(settings, ProximalSettings)
+    algorithm = algorithm or usual_algorithm(problem, stored.get("algorithm"), needs_ppo)
+    recipe = pick_recipe(problem, algorithm, stored.get("recipe"), needs_ppo)
+    chosen = {
         "problem": problem.fingerprint(),
         **problem.options(),
         "policy": _named(policy),
@@ -158,33 +187,40 @@ def train(
         "start": None if start is None else "rule",
         "batch_steps": None if batch_steps is None else integer(batch_steps, "batch_steps"),
         "seed": seed,
+        **own_parts,
+        "signature": None if logdir is None else signature_of(problem),
     }
-    module = recipe.policy(problem, policy, derive_seed(seed, 0))
-    job = Job(problem, module, batch_steps, monotone, derive_seed(seed, 1), ranks)
+    module = recipe.policy(problem, policy, seed)
+    job = Job(
+        problem, module, batch_steps, monotone, seed, ranks, optimizer, scheduler, critic, settings
+    )
     job = _make_ready(job, start, seed, module is policy, resume)
     learner = recipe.learner(job)
     fallback = Fallback()
     state = learner.state | {"fallback": fallback.state}
-    optimum = problem.optimum()
-    with (
-        closing(learner),
-        Run(
-            logdir, state, settings, resume=resume, distributed=distributed, may_change=_BUDGETS
-        ) as run,
-        warnings.catch_warnings(),
-    ):
+    migrate = None
+    if SUCCESSORS.get(stored.get("recipe", "")) == recipe.name:
+        migrate = _carry_over(stored["recipe"], recipe.name, state)
+    may_change = [*_MAY_CHANGE, *["recipe"] * bool(migrate)]
+    with ExitStack() as stack:
+        stack.enter_context(closing(learner))
+        check_used(learner, recipe.name, optimizer=optimizer, critic=critic, settings=settings)
+        options: Any = {"distributed": distributed, "may_change": may_change, "migrate": migrate}
+        run = stack.enter_context(Run(logdir, state, chosen, resume=resume, **options))
+        warn_of_change(stored.get("signature"), chosen["signature"], logdir)
+        stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", Unsettled)  # only the policy that is returned matters
         if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
             warnings.filterwarnings("ignore", ".*never met")
         stopping = Stopping(job, learner, run, iterations, seconds, until)
-        pictures = PolicyReport(run, problem, derive_seed(seed, 6), leads=not job.ranks.rank)
+        monitor = Monitor(job, learner, run, stopping.iterations, derive_seed(seed, 6))
         with dense_gradients(module):
-            _learn(job, learner, run, stopping, fallback, optimum, pictures)
+            _learn(learner, run, stopping, fallback, monitor, callback)
         elapsed = run.seconds
         outcome = _finish(job, learner, fallback, stopping.reason, start, seed, module is policy)
         if run.logdir and not job.ranks.rank:
             _save(outcome.module, run.logdir / POLICY_FILE)
-        pictures.finish(outcome.acting)
+        monitor.finish(outcome, chosen | {"signature": None})
     outcome.score.warn()
     if learner.doubt is not None and outcome.module is module:
         warnings.warn(learner.doubt, stacklevel=3)
@@ -194,7 +230,7 @@ def train(
         **vars(outcome.score),
         policy=outcome.module,
         act=problem.controller(outcome.acting, seed=derive_seed(seed, 5)),
-        optimum=optimum,
+        optimum=monitor.optimum,
         multipliers=learner.multipliers,
         feasible=finishing.check_feasible(problem, outcome.score, learner.constraint_scales),
         method=learner.method if outcome.module is module else "the rule that was given as start",
@@ -221,7 +257,8 @@ def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, res
     prepare(module, problem, derive_seed(seed, 7))
     if not is_callers and not resume:
         job = replace(job, trial_steps=fit_units(module, problem, derive_seed(seed, 8)))
-    job.ranks.follow_leader(module.state_dict().values())
+    for part in [module] if job.critic is None else [module, job.critic.eval()]:
+        job.ranks.follow_leader(part.state_dict().values())
     if is_callers and job.parameters:
         glimpse = problem.glimpse(module, derive_seed(seed, 4))
         check_policy(module, glimpse)
@@ -233,28 +270,33 @@ def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, res
 
 
 def _learn(
-    job: Job,
     learner: Learner,
     run: Run,
     stopping: Stopping,
     fallback: Fallback,
-    optimum: float | None,
-    pictures: PolicyReport,
+    monitor: Monitor,
+    callback: Callable[[Progress], Any] | None,
 ) -> None:
-    run.text("method", learner.method)
-    report_every = max(1, (stopping.iterations or 400) // _REPORTS)
-    for step in run.steps(stopping.iterations, stopping):
-        began = time.perf_counter()
-        scalars = learner.step()
-        speed = job.ranks.size * learner.batch_steps / (time.perf_counter() - began)
-        run.log(scalars | {"train/steps_per_second": speed})
-        if learner.may_collapse:
-            fallback.note(scalars["train/cost"], learner.learned)
-        if run.logdir and (step % report_every == 0 or step + 1 == stopping.iterations):
-            _report(run, job.problem, learner, optimum)
-        if pictures.preview_due():
-            learned = learner.learned()
-            pictures.preview(Likeliest(learned) if learner.likeliest else learned)
+    for _ in run.steps(stopping.iterations, stopping):
+        progress = monitor.step()
+        if learner.may_collapse and "train/cost" in progress.scalars:
+            fallback.note(progress.scalars["train/cost"], learner.learned)
+        if callback is not None:
+            callback(progress)
+
+
+def _carry_over(stored: str, recipe: str, state: dict[str, Any]) -> Callable[..., dict[str, Any]]:
+    """The migration of a run whose recipe is retired."""
+
+    def migrate(old: dict[str, Any], batches: int) -> dict[str, Any]:
+        warnings.warn(
+            f"this run followed the recipe {stored}, which is retired. It goes on under {recipe}, "
+            "with its policy, multipliers and logs, and a new optimizer",
+            stacklevel=7,
+        )
+        return carry_over(old, storage.state_of(state), batches)
+
+    return migrate
 
 
 def _finish(
@@ -285,10 +327,3 @@ def _save(module: nn.Module, file: pathlib.Path) -> None:
         saving.save(module, file)
     else:
         file.unlink(missing_ok=True)
-
-
-@torch.no_grad()
-def _report(run: Run, problem: Problem, learner: Learner, optimum: float | None) -> None:
-    if problem.tabular and optimum is not None:
-        value = problem.evaluate(learner.learned()).value
-        run.log({"exact/value": value, "exact/gap_to_optimum": abs(value - optimum)})

@@ -17,6 +17,7 @@ _LARGEST_CELL = 40
 """In pixels, so that a table of a few cells does not fill the screen."""
 _INK = (0.97, 0.81, 0.58)
 """The red, green and blue that a full cell takes out of white, which leaves dark blue."""
+_BINS = 30
 _PNG_SIZE_OFFSET = 16
 """Where a PNG file states its width and height."""
 
@@ -41,6 +42,23 @@ class Board:
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
         entries = [{"tag": tag, "simple_value": float(value)} for tag, value in values.items()]
         self._write(step, summary={"value": entries})
+
+    def histogram(self, step: int, tag: str, values: Tensor) -> None:
+        values = values.detach().cpu().double().flatten()
+        values = values[values.isfinite()]
+        if len(values):
+            self._write(step, summary=self._summary.histogram(tag, values.numpy(), _BINS))
+
+    def hparams(self, step: int, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
+        shown = {
+            name: value if isinstance(value, int | float) else str(value)
+            for name, value in settings.items()
+            if value is not None
+        }
+        # Without the first, an experiment of its own, TensorBoard lists the settings of all runs.
+        for summary in self._summary.hparams(shown, dict(results))[1:]:
+            self._write(step, summary=summary)
+        self.scalars(step, results)
 
     def text(self, step: int, tag: str, text: str) -> None:
         """Indented as a code block, so that Markdown and HTML in it stay text."""

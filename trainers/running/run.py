@@ -43,6 +43,8 @@ class Run:
         resume: carry on from the checkpoint in `logdir`.
         distributed: under torchrun, all the ranks share this run. Rank 0 alone writes, and its
             checkpoint holds every rank's state.
+        migrate: for a checkpoint that an earlier loop wrote. From its state and its step, it gives
+            the state to restore.
 
     Attributes:
         step: how many steps are complete.
@@ -65,6 +67,7 @@ class Run:
         resume: bool = False,
         distributed: bool = False,
         may_change: Collection[str] = ("iterations",),
+        migrate: Callable[[dict[str, Any], int], dict[str, Any]] | None = None,
     ) -> None:
         self._ranks = Ranks(distributed)
         self._ranks.agree(logdir, resume)
@@ -78,6 +81,7 @@ class Run:
         self._settings["ranks"] = self._ranks.size
         self._resume = resume
         self._may_change = may_change
+        self._migrate = migrate
         self._writer: Board | None = None
         self._exit = ExitStack()
         self._interrupts = Interrupts()
@@ -182,6 +186,16 @@ class Run:
         if self._writer:
             self._writer.scalars(self._log_step, values)
 
+    def histogram(self, tag: str, values: Tensor) -> None:
+        """Of the finite entries of a tensor, such as a layer's weights."""
+        if self._writer:
+            self._writer.histogram(self._log_step, tag, values)
+
+    def hparams(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
+        """A row of TensorBoard's table of runs. The results are logged as scalars too."""
+        if self._writer:
+            self._writer.hparams(self._log_step, settings, results)
+
     def picture(self, tag: str, table: Tensor) -> None:
         """A matrix of numbers from 0 (white) to 1 (dark blue)."""
         if self._writer:
@@ -251,7 +265,9 @@ class Run:
             self.step, seconds, state = self._ranks.lead(
                 lambda: self._load_matching(file), part_for
             )
-            storage.restore(self._state, state)
+            storage.restore(
+                self._state, self._migrate(state, self.step) if self._migrate else state
+            )
             self._generators.load_state_dict(state.get(_GENERATORS, {}))
             self._began = time.perf_counter() - seconds
         except InputError:

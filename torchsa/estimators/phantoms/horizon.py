@@ -31,18 +31,18 @@ class Horizon:
     LONGEST = 256
 
     def __init__(self, fixed: int | None) -> None:
-        self._fixed = None if fixed is None else integer(fixed, "horizon")
+        self.fixed = None if fixed is None else integer(fixed, "horizon")
         self.state = {"steps": float(self.SHORTEST), "least": float(self.SHORTEST), "batches": 0}
 
     @property
     def steps(self) -> int:
-        return self._fixed or int(self.state["steps"])
+        return self.fixed or int(self.state["steps"])
 
     @property
     def probing(self) -> bool:
         """Whether the batch that was planned last is a probe."""
         due = self.state["batches"] % _PROBE_EVERY == _PROBE_EVERY // 2
-        return due and self._fixed is None and 2 * self.steps < self.LONGEST
+        return due and self.fixed is None and 2 * self.steps < self.LONGEST
 
     def plan(self) -> tuple[int, int]:
         """For the next batch: the step from which the values are taught, and the last step."""

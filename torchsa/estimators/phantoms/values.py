@@ -11,6 +11,7 @@ from torchsa.core.modes import learning
 from torchsa.core.networks import FadingNormalizer, linear
 from torchsa.core.path import Front
 from torchsa.numerics.generators import new_generator
+from torchsa.numerics.threads import in_blocks
 
 _WIDTH = 48
 _LEAST_PAIRS = 16
@@ -26,30 +27,32 @@ class RelativeValues:
     It stands in for the future of phantoms that a horizon cuts short. It learns by temporal
     differences (Sutton, 1988) between two phantoms of one branch: whatever their common noise
     costs them both cancels, which leaves far less to average away than a single run would.
+
+    Attributes:
+        loss: the squared error on its last minibatch, as a share of the targets' mean square.
     """
 
     def __init__(self) -> None:
         self._network: _Network | None = None
         self._lessons = 0
+        self.loss = 0.0
 
-    @learning()
-    @torch.no_grad()
     def ahead(self, front: Front, kinds: int) -> Tensor:
-        """``[kinds, branches, phantoms]``: what each has yet to pay, beyond the first."""
-        if self._network is None or not len(front.states):
-            return torch.zeros(kinds, *front.rows.shape, dtype=torch.float64)
-        values = self._network(front.states).double() * self._network.scale
-        weighted = values.T.index_select(1, front.rows.flatten()).view(kinds, *front.rows.shape)
-        weighted *= front.weights
-        return weighted - weighted[..., :1]
+        """``[kinds, branches, phantoms]``: what each has yet to pay, up to a constant."""
+        if not len(front.states):
+            return torch.zeros((), dtype=torch.float64).expand(kinds, *front.rows.shape)
+        values = self._of(front.states, kinds).T.contiguous()
+        return values[:, front.rows].mul_(front.weights)
 
-    @learning()
-    @torch.no_grad()
     def of_cost(self, states: Tensor) -> Tensor:
         """h of each state, for the cost and not the constraints."""
-        if self._network is None:
-            return torch.zeros(len(states), dtype=torch.float64)
-        return self._network(states)[:, 0].double() * self._network.scale[0]
+        return self._of(states, 1)[:, 0]
+
+    @learning()
+    def _of(self, states: Tensor, kinds: int) -> Tensor:
+        if (network := self._network) is None:
+            return torch.zeros(len(states), kinds, dtype=torch.float64)
+        return in_blocks(lambda rows: network(states[rows]).double() * network.scale, len(states))
 
     @learning()
     @torch.no_grad()
@@ -76,8 +79,10 @@ class RelativeValues:
             with torch.enable_grad():
                 predicted = (network(pairs[rows]) * weights[rows]).sum(1) * gain
                 self._optimizer.zero_grad()
-                (predicted - targets[rows]).square().mean().backward()
+                loss = (predicted - targets[rows]).square().mean()
+                loss.backward()
             self._optimizer.step()
+        self.loss = loss.item()
 
     def _build(self, inputs: int, kinds: int, generator: torch.Generator) -> "_Network":
         self._network = _Network(inputs, kinds, generator)

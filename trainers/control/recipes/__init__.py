@@ -3,13 +3,16 @@
 from functools import partial
 
 from torchsa.core.checks import choice
+from torchsa.core.errors import InputError
 from torchsa.estimators.base import Estimator
+from torchsa.estimators.lookahead import Lookahead
 from torchsa.models.problem import Problem
 from torchsa.trainers.control import q_learner
 from torchsa.trainers.control.recipes import copied, gradient
 from torchsa.trainers.control.recipes.base import Recipe, decision_policy, usual_policy
 from torchsa.trainers.control.recipes.live import proximal
 from torchsa.trainers.control.recipes.policy_iteration import PolicyIteration
+from torchsa.trainers.control.recipes.retired import SUCCESSORS
 
 
 def _is_simulator(problem: Problem) -> bool:
@@ -32,13 +35,13 @@ RECIPES = {
     "weak-derivative": [
         Recipe("copied-phantoms-1", copied.copied_phantoms, lambda p: p.copies_itself),
         Recipe("pooled-phantoms-2", gradient.pooled_on_many_chains, _is_numbered_simulator),
-        Recipe("lookahead-1", PolicyIteration, _is_simulator, decision_policy),
+        Recipe("lookahead-2", PolicyIteration, _is_simulator, decision_policy),
         Recipe("pooled-phantoms-1", gradient.pooled_phantoms, lambda p: p.markov and p.tabular),
         Recipe("coupled-phantoms-1", gradient.coupled_phantoms, lambda p: p.can_branch),
         Recipe("critic-phantoms-1", gradient.critic_phantoms),
     ],
     "score-function": [
-        Recipe("proximal-1", proximal, _is_only_stepped, partial(usual_policy, hidden=(64, 64))),
+        Recipe("proximal-2", proximal, _is_only_stepped, partial(usual_policy, hidden=(64, 64))),
         # Where steps are cheap, more of them remove noise sooner than a critic does.
         Recipe("actor-critic-1", gradient.actor_critic, lambda p: p.markov and not p.cheap_steps),
         Recipe("score-function-1", gradient.score_function),
@@ -49,23 +52,36 @@ RECIPES = {
 """For each algorithm, its recipes. The default is the earliest that suits the problem."""
 
 
-def usual_algorithm(problem: Problem, stored: str | None) -> str:
+def usual_algorithm(problem: Problem, stored: str | None, needs_ppo: bool) -> str:
     """`stored` is that of a run that is being resumed, which may have been an earlier default."""
     if stored in ("weak-derivative", "score-function"):
         return stored
-    return "score-function" if _is_only_stepped(problem) else "weak-derivative"
+    return "score-function" if needs_ppo or _is_only_stepped(problem) else "weak-derivative"
 
 
 def pick_recipe(
-    problem: Problem, algorithm: str | Estimator | Recipe, stored: str | None
+    problem: Problem, algorithm: str | Estimator | Recipe, stored: str | None, needs_ppo: bool
 ) -> Recipe:
-    """`stored` names the recipe of a run that is being resumed."""
+    """`stored` names the recipe of a run that is being resumed.
+
+    A policy with memory `needs_ppo`, and so do a caller's critic and `ProximalSettings`. Under
+    limits or another algorithm, it gets the recipe that asks least of the policy.
+    """
     if isinstance(algorithm, Recipe):
         return algorithm
     if isinstance(algorithm, Estimator):
         return Recipe("given-estimator-1", partial(gradient.with_estimator, algorithm))
+    if isinstance(algorithm, Lookahead):
+        raise InputError(
+            "to change train's lookahead, pass settings=LookaheadSettings(horizon=...)"
+        )
     recipes = RECIPES[choice(algorithm, "algorithm", RECIPES)]
+    wanted = SUCCESSORS.get(stored or "", stored)
+    if needs_ppo and algorithm == "score-function":
+        wanted = "proximal-2" if problem.limits is None else "score-function-1"
+    elif needs_ppo:
+        wanted = "coupled-phantoms-1"
     for recipe in recipes:
-        if recipe.name == stored:
+        if recipe.name == wanted:
             return recipe
     return next(recipe for recipe in recipes if recipe.suits(problem))

@@ -9,6 +9,7 @@ from torchsa.estimators.critic import Critic
 from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.weak_derivative import WeakDerivative
 from torchsa.numerics.random import derive_seed
+from torchsa.optim import SearchThenConvergeLR
 from torchsa.trainers.control.gradients import PathGradient, PerturbedGradient
 from torchsa.trainers.control.learner import Batches, Job, Learner, usual_batches
 from torchsa.trainers.control.policy_gradient import PolicyGradient
@@ -101,4 +102,4 @@ def spsa(job: Job) -> Learner:
     source = PerturbedGradient(job, batches, _DIRECTIONS, perturbation)
     optimizer = torch.optim.Adam(job.parameters, lr=perturbation / 3, eps=1e-30)
     kind = TableStepper if is_table(job.policy) else Stepper
-    return PolicyGradient(source, kind(job, optimizer, search_steps=200))
+    return PolicyGradient(source, kind(job, optimizer, SearchThenConvergeLR(optimizer, 200)))

@@ -1,17 +1,20 @@
 """A stepper: an optimizer, its schedule, and whatever reshapes the gradient before each step."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchsa.core.parameters import assign
 from torchsa.core.path import Path
 from torchsa.models.policies.tabular import TabularPolicy
-from torchsa.optim import SearchThenConvergeLR
+from torchsa.optim import ConstantStepLR, SearchThenConvergeLR
 from torchsa.trainers.control.learner import Job
+from torchsa.trainers.control.preparing import averaged
 from torchsa.trainers.control.steppers.natural_gradient import NaturalGradient
 from torchsa.trainers.control.steppers.penalties import exploration_shares
 from torchsa.trainers.control.steppers.trust_region import TrustRegion
@@ -20,21 +23,25 @@ PairCosts = Callable[[], np.ndarray | None]
 
 
 class Stepper:
-    """The plain steps of any optimizer, at the rate ε / (1 + n / `search_steps`).
+    """The plain steps of any optimizer, under any scheduler.
 
     It also says what to average over the iterations: here, the parameters.
     """
 
-    def __init__(self, job: Job, optimizer: torch.optim.Optimizer, search_steps: float) -> None:
+    def __init__(self, job: Job, optimizer: torch.optim.Optimizer, scheduler: Any) -> None:
         self.job = job
         self.optimizer = optimizer
-        self.scheduler = SearchThenConvergeLR(optimizer, search_steps)
+        self.scheduler = scheduler
         self.description = type(optimizer).__name__
-        self.state: dict[str, Any] = {
-            "optimizer": optimizer,
-            "scheduler": self.scheduler,
-            "stepper": {},
-        }
+        self.state: dict[str, Any] = {"optimizer": optimizer, "scheduler": scheduler, "stepper": {}}
+
+    def end_batch(self, cost: float | None) -> None:
+        with warnings.catch_warnings():  # a batch may have had nothing to learn from
+            warnings.filterwarnings("ignore", ".*before `optimizer.step")
+            if not isinstance(self.scheduler, ReduceLROnPlateau):
+                self.scheduler.step()
+            elif cost is not None:
+                self.scheduler.step(cost)
 
     def step(self, path: Path) -> dict[str, float]:
         """Follow the gradient that `path` gave, and return any scalars for TensorBoard."""
@@ -47,6 +54,16 @@ class Stepper:
     def set_learned(self, policy: Any, average: list[Tensor]) -> None:
         """Make a copy of the policy the result, given the average of the iterates."""
         assign((param for param in policy.parameters() if param.requires_grad), average)
+
+
+class NetworkStepper(Stepper):
+    """The statistics of a network's inputs are averaged with its weights."""
+
+    def iterate(self) -> list[Tensor]:
+        return averaged(self.job.policy)
+
+    def set_learned(self, policy: nn.Module, average: list[Tensor]) -> None:
+        assign(averaged(policy), average)
 
 
 class TableStepper(Stepper):
@@ -64,7 +81,8 @@ class NaturalStepper(TableStepper):
     """`NaturalGradient` steps, in which a log-probability changes by about `rate`."""
 
     def __init__(self, job: Job, rate: float, pair_costs: PairCosts | None) -> None:
-        super().__init__(job, torch.optim.SGD(job.parameters, lr=rate), search_steps=100)
+        optimizer = torch.optim.SGD(job.parameters, lr=rate)
+        super().__init__(job, optimizer, SearchThenConvergeLR(optimizer, search_steps=100))
         policy: Any = job.policy
         self.state["stepper"] = self._natural = NaturalGradient(policy, self.optimizer)
         self.description = "natural-gradient steps"
@@ -95,7 +113,8 @@ class TrustRegionStepper(Stepper):
     """`TrustRegion` steps, which at first move the policy by a divergence of about 0.08."""
 
     def __init__(self, job: Job) -> None:
-        super().__init__(job, torch.optim.SGD(job.parameters, lr=0.4), search_steps=30)
+        optimizer = torch.optim.SGD(job.parameters, lr=0.4)
+        super().__init__(job, optimizer, SearchThenConvergeLR(optimizer, search_steps=30))
         self.state["stepper"] = self._region = TrustRegion(job.policy, self.optimizer)
         self.description = "trust-region steps"
 
@@ -108,6 +127,14 @@ class TrustRegionStepper(Stepper):
 
 def is_table(policy: nn.Module) -> bool:
     return isinstance(policy, TabularPolicy)
+
+
+def callers_stepper(job: Job) -> Stepper | None:
+    """The caller's optimizer gets the plain gradient, and without a scheduler keeps its rate."""
+    if job.optimizer is None:
+        return None
+    kind = TableStepper if is_table(job.policy) else NetworkStepper
+    return kind(job, job.optimizer, job.scheduler or ConstantStepLR(job.optimizer))
 
 
 def natural_stepper(job: Job, table_rate: float, pair_costs: PairCosts | None = None) -> Stepper:

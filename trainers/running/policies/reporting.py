@@ -2,6 +2,7 @@
 
 import warnings
 
+from torchsa.core.memory import has_memory
 from torchsa.core.policy import Policy
 from torchsa.io.storage import write_atomically
 from torchsa.models.problem import Problem
@@ -39,7 +40,7 @@ class PolicyReport:
         self._draw(policy, final=True)
 
     def _draw(self, policy: Policy, final: bool) -> None:
-        if self._folder is None:
+        if self._folder is None or has_memory(policy):  # its actions are no function of a state
             return
         from torchsa.trainers.running.plots import as_png
         from torchsa.trainers.running.policies import drawing, tables, visits

@@ -1,16 +1,13 @@
 """Steps that can turn out in only a few ways: listing them, and finding them in a function."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_finite
+from torchsa.models.rollout.dynamics import Dynamics, Step
+from torchsa.numerics.generators import new_generator
 from torchsa.numerics.hashing import RowTable
-
-if TYPE_CHECKING:
-    from torchsa.models.simulators.simulation import Simulation, Step
 
 ENDED = -1
 """In place of the node that a step leads to."""
@@ -20,20 +17,36 @@ _PROBES = 32
 _TRIAL_SEEDS = 512
 
 
-def every_outcome(problem: "Simulation", states: Tensor, actions: Tensor, noises: Tensor) -> "Step":
+def has_few_outcomes(dynamics: Dynamics) -> bool:
+    """Whether the noise seems to take so few values that a state's successors can be listed."""
+    samples = (dynamics.noise(rows, new_generator(0)) for rows in (4 * MOST_OUTCOMES, 4096))
+    return all(noise[0].numel() and outcomes_of_rows(noise) for noise in samples)
+
+
+def outcomes_of_rows(noise: Tensor) -> tuple[np.ndarray, Tensor] | None:
+    """The place of each row among the distinct ones, and those in order; None if they are many."""
+    table = RowTable(noise, len(noise))
+    places = table.add(noise)
+    if table.used > MOST_OUTCOMES:
+        return None
+    order = np.lexsort(table.keys[: table.used].T)
+    return order.argsort().astype(np.uint8)[places], table.rows(order)
+
+
+def every_outcome(dynamics: Dynamics, states: Tensor, actions: Tensor, noises: Tensor) -> Step:
     """A step on each row of `noises`, from one state after another."""
     every = torch.arange(len(states) * len(noises))
     which = every // len(noises)
-    step = problem.apply(
+    step = dynamics.apply(
         states.index_select(0, which.to(states.device)),
         actions.index_select(0, which.to(actions.device)),
         noises.index_select(0, (every - which * len(noises)).to(noises.device)),
-    )
-    check_finite(step.costs, f"the cost from {problem.name}.step")
+    ).on_host()
+    check_finite(step.costs, f"the cost from {dynamics.name}.step")
     return step
 
 
-def successors(table: RowTable, step: "Step") -> np.ndarray:
+def successors(table: RowTable, step: Step) -> np.ndarray:
     """The place in the `table` of each state that was reached, or `ENDED`."""
     reached = step.reached
     if reached.is_floating_point():
@@ -45,15 +58,15 @@ def successors(table: RowTable, step: "Step") -> np.ndarray:
 
 
 def outcomes_of_seeds(
-    problem: "Simulation", states: Tensor, actions: Tensor, seeds: Tensor, most: int
+    dynamics: Dynamics, states: Tensor, actions: Tensor, seeds: Tensor, most: int
 ) -> np.ndarray | None:
     """Number a plain function's seeds by what they do in a few of the states; None if over `most`.
 
     Seeds that share a number may act differently elsewhere. That leaves some noise, but no bias:
-    phantoms still call the function, and their luck depends on the number alone.
+    rollouts still call the function, and their control variate depends on the number alone.
     """
     probes = torch.linspace(0, len(states) - 1, _PROBES).long()
-    trial = every_outcome(problem, states[probes], actions[probes], seeds[:_TRIAL_SEEDS])
+    trial = every_outcome(dynamics, states[probes], actions[probes], seeds[:_TRIAL_SEEDS])
     results = _results(trial)
     seen = RowTable(results, len(results)).add(results).reshape(_PROBES, -1)
     seen = np.unique(seen, axis=1)
@@ -61,10 +74,10 @@ def outcomes_of_seeds(
         return None
     numbers = np.zeros(len(seeds), np.int64)
     for probe in probes[_telling(seen), None]:
-        results = _results(every_outcome(problem, states[probe], actions[probe], seeds))
+        results = _results(every_outcome(dynamics, states[probe], actions[probe], seeds))
         rows = torch.column_stack([torch.from_numpy(numbers), results])
         numbers = RowTable(rows, len(rows)).add(rows)
-    return numbers.clip(max=MOST_OUTCOMES - 1)  # those that showed last are rare
+    return numbers.clip(max=MOST_OUTCOMES - 1).astype(np.uint8)  # the last to show are rare
 
 
 def _telling(seen: np.ndarray) -> list[int]:
@@ -79,6 +92,6 @@ def _telling(seen: np.ndarray) -> list[int]:
     return chosen
 
 
-def _results(step: "Step") -> Tensor:
+def _results(step: Step) -> Tensor:
     parts = step.reached, step.costs, step.ended, step.durations
     return torch.column_stack([part for part in parts if part is not None])

@@ -1,9 +1,14 @@
-"""The prices of limits, for a learner that moves its logits at a steady pace."""
+"""The Lagrange multipliers of limits, for a learner that moves its logits at a steady pace."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchsa.core.path import Path
+from torchsa.estimators.lookahead import Advantages
+from torchsa.io.ranks import Ranks
+from torchsa.trainers.control.learner import constraint_scalars, mean_costs
 
 _INTEGRAL = 0.15
 _PROPORTIONAL = 0.4
@@ -14,7 +19,7 @@ _RANGE = 1e4
 
 
 class Prices:
-    """Proportional and integral control of each log price (Stooke, Achiam and Abbeel, 2020).
+    """Proportional and integral control of each log multiplier (Stooke, Achiam and Abbeel, 2020).
 
     With e a constraint's excess over its limit, in units of its own recent size,
 
@@ -25,21 +30,35 @@ class Prices:
 
     Attributes:
         multipliers: λ.
+        spreads: how much each constraint's cost varies, over an episode's length.
+        scalars: about the last batch, for TensorBoard.
     """
 
-    def __init__(self, limits: Tensor) -> None:
-        self._limits = limits
+    def __init__(self, limits: Tensor, ranks: Ranks) -> None:
+        self._limits = limits = limits.double().flatten()
+        self._ranks = ranks
+        self.scalars: dict[str, float] = {}
+        self.spreads = torch.zeros_like(limits)
         self.multipliers = torch.zeros_like(limits)
         self._squares = torch.zeros_like(limits)
         self._steps = torch.zeros((), dtype=torch.int64)
         self.state: dict[str, Any] = {
             "multipliers": self.multipliers,
+            "spreads": self.spreads,
             "excess_squares": self._squares,
             "price_steps": self._steps,
         }
 
-    def step(self, constraints: Tensor, sizes: Tensor) -> Tensor:
-        """From a batch's constraints, and the size of its advantages in the cost and in each."""
+    def step(self, path: Path, advantages: Advantages) -> Tensor:
+        """Each constraint's price for this batch."""
+        constraints = mean_costs(path, self._ranks)[1:]
+        if not constraints.isfinite().all():
+            return self.multipliers
+        steps_an_episode = path.costs.numel() / max(1.0, path.clock.sum().item())
+        spreads = path.all_costs[1:].flatten(1).std(1, correction=0) * steps_an_episode
+        self.spreads.copy_(self._ranks.mean(spreads))
+        self.scalars = constraint_scalars(constraints, self._limits, self.multipliers)
+        sizes = self._ranks.mean(advantages.costs.abs().mean((1, 2)))
         known = (sizes[0] > 0) & (sizes[1:] > 0)
         ratios = sizes[0] / sizes[1:]
         multipliers = self.multipliers.where(self.multipliers > 0, ratios.where(known, 1) / 2)

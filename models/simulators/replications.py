@@ -1,0 +1,65 @@
+"""Independent runs of a simulator under one policy, which go on stretch by stretch."""
+
+import torch
+from torch import Tensor
+
+from torchsa.core.policy import Policy
+from torchsa.models.rollout.accounts import Task
+from torchsa.models.rollout.acting import Actor
+from torchsa.models.rollout.dynamics import Dynamics
+from torchsa.models.rollout.noise import Noise
+from torchsa.models.rollout.rollout import Rollout
+from torchsa.numerics.generators import new_generator, next_seed
+
+_MOST_NOISE = 2**20
+"""Numbers that are drawn at once."""
+
+
+class Replications:
+    """Each run's noise does not depend on the policy, nor on the other runs.
+
+    Attributes:
+        states: those of the runs. One that has ended has some state, which means nothing.
+        weights: what the discount has left of each run; 0 once it has ended.
+        steps: how many each has taken.
+    """
+
+    def __init__(self, dynamics: Dynamics, policy: Policy, seed: int, runs: int) -> None:
+        self.dynamics = dynamics
+        self._rollout = Rollout(Actor(dynamics, policy))
+        self._generator = new_generator(seed)
+        self.states = dynamics.reset(runs, self._generator)
+        self._memory: Tensor | None = None
+        self.weights = torch.ones(runs, dtype=torch.float64)
+        self.steps = 0
+        numbers = runs * dynamics.noise(1, self._generator).numel()
+        self._longest = max(1, _MOST_NOISE // max(1, numbers))
+
+    def run(self, steps: int, taper: Tensor | None = None) -> Tensor:
+        """``[runs, kinds + 2]``: the totals of a `Report`, over the next `steps`."""
+        totals = torch.zeros(len(self.weights), self.dynamics.kinds + 2, dtype=torch.float64)
+        for begin in range(0, steps, self._longest):
+            end = min(begin + self._longest, steps)
+            if self.weights.any():
+                totals += self._stretch(end - begin, None if taper is None else taper[begin:end])
+        return totals
+
+    def _stretch(self, steps: int, taper: Tensor | None) -> Tensor:
+        runs = len(self.weights)
+        task = Task(
+            self.states,
+            [(steps, runs)],
+            next_seed(self._generator),
+            memory=self._memory,
+            weights=self.weights,
+            noise=Noise(self.dynamics.noise(steps * runs, self._generator).clone()),
+            negligible=0.0,
+            taper=taper,
+        )
+        (report,) = self._rollout(task)
+        self.steps += steps
+        self.weights = report.weights[:, 0]
+        if len(report.states):
+            self.states = report.states[report.rows[:, 0]]
+            self._memory = None if report.memory is None else report.memory[report.rows[:, 0]]
+        return report.totals[:, 0]

@@ -1,0 +1,1 @@
+"""Objectives that give several losses a batch, for any optimizer to descend."""
