@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsa.actions import ActionSpace, declared_space
+from torchsa.analysis.paired import Difference
 from torchsa.core.checks import as_floats, as_tensor, check_finite, number
 from torchsa.core.errors import InputError
 from torchsa.core.memory import unmarked
@@ -233,7 +234,7 @@ class Problem(ABC):
         else:
             scores = [self.score(*each[:3]) for each in every]
             paired = (each.costs[:, 0] - every[0].costs[:, 0] for each in every[1:])
-            errors = [each.std().item() / len(each) ** 0.5 for each in paired]
+            errors = [Difference.of(each).error for each in paired]
         return [
             Contrast(scores[0], score, self.in_own_sign(score.value - scores[0].value), error)
             for score, error in zip(scores, [0.0, *errors], strict=True)

@@ -56,7 +56,9 @@ MOVED = {
     "torchsa.trainers.cli.tracking": "torchsa.trainers.series.tracking",
     "torchsa.trainers.comparison": "torchsa.trainers.control.comparison",
     "torchsa.trainers.control.recipes.window": "torchsa.trainers.control.losses.window",
-    "torchsa.trainers.control.steppers.mirror_descent": "torchsa.trainers.control.losses.mirror_descent",
+    "torchsa.trainers.control.steppers.mirror_descent": (
+        "torchsa.trainers.control.losses.mirror_descent"
+    ),
     "torchsa.trainers.control.steppers.prices": "torchsa.trainers.control.losses.prices",
     "torchsa.trainers.control.steppers.proximal": "torchsa.trainers.control.losses.proximal",
     "torchsa.trainers.fallback": "torchsa.trainers.control.fallback",

@@ -49,6 +49,13 @@ def explained(error: Exception, name: str, circumstances: str) -> InputError:
     place = f" at {quoted(*frames[-1])}" if frames else ""
     kind = type(error)
     message = f"{name} raised {kind.__name__}{place}, {circumstances}: {error}"
+    return _also_input_error(kind, message)
+
+
+def _also_input_error(kind: type, message: str) -> InputError:
+    """Its class has no name to be found by, so it is pickled as this call."""
+    call = _also_input_error, (kind, message)
+    members = {"__str__": Exception.__str__, "__reduce__": lambda _: call}
     with contextlib.suppress(Exception):  # some classes cannot be mixed, or need other arguments
-        return type(kind.__name__, (InputError, kind), {"__str__": Exception.__str__})(message)
+        return type(kind.__name__, (InputError, kind), members)(message)
     return InputError(message)

@@ -42,6 +42,11 @@ class BatchedRule:
         self._rowwise = Rowwise(self.rule, "the rule", self._arguments, self._action)
         self._calls = 0
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without any compiled code."""
+        fresh = Rowwise(self.rule, "the rule", self._arguments, self._action)
+        return vars(self) | {"_rowwise": fresh, "_calls": 0}
+
     def __call__(self, observations: Tensor, *parameters: Sequence[float]) -> Tensor:
         rows = to_numpy(observations.double()).reshape(len(observations), -1)
         batches = [rows, *(np.tile(np.array(x, float), (len(rows), 1)) for x in parameters)]

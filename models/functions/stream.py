@@ -1,5 +1,6 @@
 """A step's `rng`. Compiled, it is a counter on the stack, from which SplitMix64 makes bits."""
 
+import threading
 from typing import Any
 
 import numba
@@ -24,12 +25,18 @@ class Stream:
         self.counter = np.uint64(seed * SPREAD % 2**64)
 
 
-class Reseeded:
-    """The `rng` of a step in Python: NumPy's, started anew from each seed in a microsecond."""
+class Reseeded(threading.local):
+    """The `rng` of a step in Python: NumPy's, started anew from each seed in a microsecond.
+
+    Each thread has its own.
+    """
 
     def __init__(self) -> None:
         self._generator = np.random.Generator(np.random.PCG64(0))
         self._state: Any = self._generator.bit_generator.state
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reseeded, ()
 
     def __call__(self, seed: int) -> np.random.Generator:
         mixed = (seed + 1) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128

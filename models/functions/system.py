@@ -1,7 +1,9 @@
 """A step function of one system, in the form of a batched simulator."""
 
+import pickle
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +33,8 @@ class PlainSystem:
     def __init__(self, step: Callable[..., Any], start: Any, members: dict[str, Any]) -> None:
         self.name = getattr(getattr(step, "func", step), "__name__", type(step).__name__)
         self._step = step
-        self._start = start if callable(start) else lambda rng: start
+        self._start = start if callable(start) else partial(_constant, start)
+        self._arguments = step, start, members
         self._starts_alike = not callable(start)
         self._members = members
         self._reseeded = Reseeded()
@@ -40,6 +43,18 @@ class PlainSystem:
         self._prepare()
         self.shows_state = "observe" not in members
         vars(self).update(self._implied_members() | members | self._batched_members())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled code cannot be copied, so a copy is built anew from the user's functions."""
+        import cloudpickle
+
+        try:
+            return _rebuilt, (cloudpickle.dumps(self._arguments), self.labels.late)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"{self.name} cannot be copied ({error}); build the model where it is used, as in "
+                "the worker"
+            ) from error
 
     def refresh(self) -> None:
         if self._parts.stale:
@@ -155,3 +170,14 @@ class PlainSystem:
             message = f"the model has not yet given the label {new[0]!r}; check its spelling"
             warnings.warn(message, stacklevel=3)
         return torch.from_numpy(rows)
+
+
+def _constant(state: Any, rng: Any) -> Any:
+    return state
+
+
+def _rebuilt(arguments: bytes, late_labels: list[str]) -> PlainSystem:
+    system = PlainSystem(*pickle.loads(arguments))
+    for label in late_labels:
+        system.labels.number(label)
+    return system

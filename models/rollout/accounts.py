@@ -45,7 +45,8 @@ class Task(NamedTuple):
     taper: Tensor | None = None
     """A weight for the costs and the time of each step, beside the discount."""
     values: Callable[[Tensor], Tensor] | None = None
-    """A guess of each state's relative value, from which a control variate may be made."""
+    """A guess of each state's relative value, for a control variate and for the future of any
+    rollout that is left running."""
 
     @property
     def branches(self) -> int:

@@ -32,7 +32,7 @@ class Actor:
 
     @property
     def reentrant(self) -> bool:
-        """Whether threads may call the policy at once. Only the library's own is known to allow it."""
+        """Whether threads may call the policy at once. The library's own allows it."""
         if type(self._policy) is not DecisionPolicy or torch.is_autocast_enabled("cpu"):
             return False
         return next(self._policy.parameters()).is_cpu

@@ -34,6 +34,11 @@ _STEP_WORK = 1 / 12
 """What a step counts for in a budget, where a step of the torch back end counts 1."""
 _STEP_OPERATIONS = 32
 """A step, as `in_parallel` counts."""
+_PATIENCE = 8
+_STRAGGLERS = 0.02
+"""After so many rounds, so small a share of the branches is left where it has stalled, if values
+will stand in for the rest. A branch stalls on arriving, with that step charged, so the cut does not
+depend on its future."""
 _PADDING = 16
 """Rows after what one thread writes, so that another's is not in the same cache line."""
 
@@ -61,7 +66,7 @@ class _Scratch(NamedTuple):
     """The rollout whose step it shares, which may be itself."""
     reached: np.ndarray
     unseen: np.ndarray
-    """States that the graph lacks. Until it has them, row k stands as the node ``ENDED - 1 - k``."""
+    """States that the graph lacks. Meanwhile row k stands as the node ``ENDED - 1 - k``."""
     counts: np.ndarray
     """The rows of `unseen` in use, the steps taken, and whether a compiled step has failed."""
 
@@ -73,6 +78,7 @@ class CompiledRun:
         self._graph = graph
         self._draws = draws
         self._kinds = dynamics.kinds
+        self._may_cut = task.values is not None
         self._last_stop = task.stops[-1]
         roots = np.arange(task.branches) % len(task.states)
         self._accounts = open_accounts(task, dynamics.objective, dynamics.kinds, roots)
@@ -90,7 +96,11 @@ class CompiledRun:
     def report(self, elapsed: int, branches: int) -> Report:
         graph = self._graph
         pending = np.arange(branches)
+        rounds = 0
         while len(pending := self._round(pending, elapsed)):
+            rounds += 1
+            if self._may_cut and rounds >= _PATIENCE and len(pending) <= _STRAGGLERS * branches:
+                break
             if not repeat_enough(graph.learned - self._learned_before, self._steps):
                 raise UnsuitedError
             waiting = pending[self._elapsed[pending] < elapsed]
@@ -120,7 +130,7 @@ class CompiledRun:
         steps = len(pending) * self._accounts.nodes.shape[1] * max(ahead, 1)
         with function.held() if function else nullcontext():
             pieces = in_parallel(work, len(pending), _STEP_OPERATIONS * steps)
-            _, taken, failed = sum(scratch.counts[:3] for _, scratch in pieces).tolist()
+            _, taken, failed = np.sum([scratch.counts[:3] for _, scratch in pieces], 0).tolist()
             if function:
                 function.audit(taken, failed > 0)
         self._steps += taken

@@ -66,7 +66,7 @@ class ControlVariate:
             self.enter(nodes[part], successors(self._reached, step), step)
 
     def enter(self, nodes: np.ndarray, places: np.ndarray, step: Step) -> None:
-        """Work out these nodes' terms from `every_outcome`, and the `places` of its `successors`."""
+        """Find these nodes' terms from `every_outcome`, and the `places` of its `successors`."""
         new = slice(self._known, self._reached.used)
         if new.stop > new.start:
             self._values[new] = self._guess(self._reached.rows(new)).numpy()

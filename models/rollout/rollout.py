@@ -50,7 +50,7 @@ class Rollout:
         return reports
 
     def forget(self) -> None:
-        """Drop the actions that are remembered. States that recurred are asked about again first."""
+        """Drop the remembered actions. States that recurred are asked about again first."""
         self._memo = None
         if self._graph is not None and self._graph.table.used:
             self._recurring = self._graph.recurring()

@@ -3,13 +3,14 @@
 from typing import Any
 
 import torch
+from scipy import special
 from torch import Tensor
-from torch.distributions import ComposeTransform, Distribution, Normal, TransformedDistribution
+from torch.distributions import Beta, ComposeTransform, Distribution, Gamma, Normal, TransformedDistribution
 
 from torchsa.actions import densities
 from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.core.bounds import read_bounds
-from torchsa.core.checks import as_floats, check_size, integer
+from torchsa.core.checks import as_floats, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.families import is_a, unwrapped
 from torchsa.core.policy import check_output, not_actions
@@ -43,11 +44,13 @@ class Real(ActionSpace):
         return as_floats(actions, "a rule's actions").reshape(-1, self.size)
 
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
-        family = unwrapped(distribution)
+        """Rows of one group get the same quantiles, where the family has them."""
+        family, transforms = densities.unrolled(distribution)
         if is_a(family, Normal):
-            noise = randomness.like(torch.randn, family.loc)
-            return self._checked(torch.addcmul(family.loc, family.scale, noise), family)
-        return self._checked(super().draw(distribution, randomness), family)
+            drawn = torch.addcmul(family.loc, family.scale, randomness.like(torch.randn, family.loc))
+        elif randomness.groups is None or (drawn := _quantiles(family, randomness)) is None:
+            return self._checked(super().draw(distribution, randomness), family)
+        return self._checked(ComposeTransform(transforms)(drawn), family)
 
     def likeliest(self, distribution: Distribution) -> Tensor:
         return self._checked(_centre(distribution), unwrapped(distribution))
@@ -133,6 +136,25 @@ class Real(ActionSpace):
     def phantom_count(self) -> int:
         """A normal has two parameters, and each gets a pair."""
         return 4 * self.size
+
+
+def _quantiles(family: Any, randomness: Randomness) -> Tensor | None:
+    """Draws by inversion, with no gradient; or None if the family's quantiles are not known."""
+    like = parameters_of(family)[0]
+    if family.event_shape:
+        return None
+    levels = randomness.like(torch.rand, torch.empty(family.batch_shape, dtype=torch.float64))
+    levels += 2**-25  # half of float32's step, so that none is 0
+    if is_a(family, Gamma):
+        standard = special.gammaincinv(to_numpy(family.concentration.double()), levels.numpy())
+        return (torch.from_numpy(standard).to(like) / family.rate).clamp(min=torch.finfo().tiny)
+    if is_a(family, Beta):
+        shapes = (to_numpy(each.double()) for each in (family.concentration1, family.concentration0))
+        shares = torch.from_numpy(special.betaincinv(*shapes, levels.numpy()))
+        return shares.to(like).clamp(torch.finfo().tiny, 1 - torch.finfo().eps)
+    if type(family).__module__.startswith("torch.") and type(family).icdf is not Distribution.icdf:
+        return family.icdf(levels.to(like).clamp(max=1 - torch.finfo().eps))
+    return None
 
 
 def _centre(distribution: Distribution) -> Tensor:

@@ -50,7 +50,7 @@ class Recurrence:
         return initial.where(which.to(initial.device)[:, None], memory.to(initial))
 
     def on_path(self, path: Path, steps: Tensor | slice = slice(None)) -> Distribution:
-        """The distribution at some steps of the flattened path, from the memory as it was stored."""
+        """The distribution at some steps of the flattened path, from the stored memory."""
         memory = None if path.memories is None else path.memories.flatten(0, 1)[steps]
         return self(path.observations.flatten(0, 1)[steps], memory)[0]
 

@@ -83,9 +83,7 @@ class FadingNormalizer(Normalizer):
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        z = (x - self.mean) / (2 * self.scale)
-        sign = torch.ones_like(z).copysign(z.detach())
-        return 2 * sign * (sign * z + (z * z + 1).sqrt()).log()  # torch's asinh is 5 times slower
+        return 2 * asinh((x - self.mean) / (2 * self.scale))
 
     @torch.no_grad()
     def update(self, x: Tensor) -> None:
@@ -98,6 +96,12 @@ class FadingNormalizer(Normalizer):
         self.variance.lerp_(variance.to(self.variance), weight)
         self.mean.lerp_(mean.to(self.mean), weight)
         self._set_scale()
+
+
+def asinh(z: Tensor) -> Tensor:
+    """Torch's own is 5 times slower."""
+    sign = torch.ones_like(z).copysign(z.detach())
+    return sign * (sign * z + (z * z + 1).sqrt()).log()
 
 
 def linear(inputs: int, outputs: int, gain: float, generator: torch.Generator | None) -> nn.Linear:

@@ -25,9 +25,10 @@ class Critic:
     """Learns the cost that follows an observation, and what an action adds to it.
 
     It fits the λ-returns V(x_t) + Σ_k (ρλ)^k δ_(t+k), with δ_t = c_t + ρ V(x_(t+1)) - V(x_t)
-    (Sutton, 1988), whose excess over V is the generalised advantage estimate (GAE). Give one to an estimator, which sizes it from the first path. Each path is
-    judged before it is learned from. Where a path has `ages` it sees them too, so it can foresee
-    an episode's end. It stays on the CPU.
+    (Sutton, 1988), whose excess over V is the generalised advantage estimate (GAE). Give one to an
+    estimator, which sizes it from the first path. Each path is judged before it is learned from.
+    Where a path has `ages` it sees them too, so it can foresee an episode's end. It stays on the
+    CPU.
 
     Args:
         hidden: the widths of its layers.

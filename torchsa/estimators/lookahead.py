@@ -28,7 +28,7 @@ _MOST_STATES = 2048
 _LEAST_STATES = 128
 _MOST_LOGITS = 2**19
 """A policy over many values is expensive, so it gets fewer states and more repeats."""
-_MOST_BRANCHES = 2**17
+_MOST_BRANCHES = 2**18
 _WATCHED = 4096
 """Branches that train the values, and set the horizon and the control variate's coefficient."""
 

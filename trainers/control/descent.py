@@ -58,7 +58,7 @@ class GradientLearner(Learner):
         job = self.job
         optimizer = self.stepper.optimizer
         logged = {"train/step_size": float(optimizer.param_groups[0]["lr"])}
-        values = []
+        values: list[float] = []
         with small_operations(self.small):
             for loss in self.losses():
                 optimizer.zero_grad()

@@ -6,12 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsa.analysis.paired import Difference
 from torchsa.trainers.blackbox.parameters import Parameters
 
-_SIGNIFICANT = 2.0
-"""Standard errors by which a point must be worse, to end a line."""
-_CONVINCING = 0.7
-"""Those by which it must be better, to be moved to."""
 _TOLERANCE = 2e-4
 """A difference below this share of the cost is not worth finding."""
 _FLAT = 1e-5
@@ -34,18 +31,11 @@ class Sample(NamedTuple):
         return self.violation, self.costs.mean()
 
 
-class Difference(NamedTuple):
-    mean: float
-    error: float
-
-
 def difference(new: Sample, old: Sample) -> Difference:
     """Keeping the limits comes before the cost."""
     if new.violation != old.violation or not np.isfinite(new.violation):
         return Difference(-np.inf if new.violation < old.violation else np.inf, 0.0)
-    paired = new.costs - old.costs
-    error = paired.std(ddof=1) / len(paired) ** 0.5 if len(paired) > 1 else 0.0
-    return Difference(paired.mean(), error)
+    return Difference.of(new.costs - old.costs)
 
 
 class DirectSearch:
@@ -178,11 +168,11 @@ class DirectSearch:
         here = self._sample(self.x)
         mean, error = difference(self._sample(point), here)
         tolerance = _TOLERANCE * abs(here.costs.mean())
-        if mean < -_CONVINCING * error - 1e-6 * tolerance:
+        if Difference(-mean - 1e-6 * tolerance, error).is_likely:
             self.x = point
             return False
-        worse = mean > _SIGNIFICANT * error + 1e-6 * tolerance
+        worse = Difference(mean - 1e-6 * tolerance, error).is_clear
         if near:
             self._steep |= worse and mean > tolerance
-            self._sure &= mean - _SIGNIFICANT * error > -tolerance
+            self._sure &= Difference(mean + tolerance, error).is_clear
         return worse

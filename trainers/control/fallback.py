@@ -8,16 +8,13 @@ from typing import Any
 
 from torch import nn
 
+from torchsa.analysis.paired import Difference
 from torchsa.models.problem import Problem
 
 _HALF_WINDOW = 5
 """Batches on each side of a candidate: enough for an error bar, and few enough to be alike."""
 _LEAST_RELATIVE_ERROR = 1e-9
 """Where costs do not vary, rounding alone must not look like a collapse."""
-_SUSPICIOUS_ERRORS = 3
-"""The best of many windows is a lucky one, so a wide margin must be passed to pay for a test."""
-_SIGNIFICANT_ERRORS = 2
-"""The usual 95% level, for the test on fresh runs."""
 
 
 class Fallback:
@@ -56,10 +53,11 @@ class Fallback:
     def better(self, last: nn.Module, problem: Problem, seed: int) -> nn.Module:
         """Batches can flatter a policy, as while a queue fills, so fresh runs decide."""
         state = self.state
-        tolerated = state["best"] + _SUSPICIOUS_ERRORS * state["error"]
-        if state["policy"] is None or statistics.fmean(state["costs"]) <= tolerated:
+        if state["policy"] is None:
+            return last
+        if not Difference(statistics.fmean(state["costs"]) - state["best"], state["error"]).is_clear:
             return last
         kept = copy.deepcopy(last)
         kept.load_state_dict(state["policy"])
         contrast = problem.contrast(kept, last, seed=seed)
-        return kept if contrast.excess > _SIGNIFICANT_ERRORS * contrast.error else last
+        return kept if Difference(contrast.excess, contrast.error).is_likely else last

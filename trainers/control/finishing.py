@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import nn
 
+from torchsa.analysis.paired import Difference
 from torchsa.core.path import Path
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.formats import saving
@@ -73,23 +74,23 @@ def _needs_no_randomness(
     if not make_sharp(sharp, path):
         return False, None
     contrast = problem.contrast(module, Likeliest(sharp), seed=seed)
-    if _worse(contrast, errors=1):
+    if _excess(contrast).is_likely:
         return False, contrast.first
     return True, contrast.second
 
 
 def _rule_wins(problem: Problem, contrast: Contrast, scales: list[float]) -> bool:
-    """Keeping the limits comes before the cost. In doubt, the user's own rule stands."""
+    """Keeping the limits comes before the cost. Any excess counts, so no saving is negative."""
     rule_breaks = broken_limit(problem, contrast.first, scales) is not None
     learned_breaks = broken_limit(problem, contrast.second, scales) is not None
     if rule_breaks != learned_breaks:
         return learned_breaks
-    return _worse(contrast, errors=0.5)
+    return _excess(contrast).mean > 0
 
 
-def _worse(contrast: Contrast, errors: float) -> bool:
-    rounding = 1e-9 * abs(contrast.first.value)
-    return contrast.excess > errors * contrast.error + rounding
+def _excess(contrast: Contrast) -> Difference:
+    """Of the second over the first, beyond rounding."""
+    return Difference(contrast.excess - 1e-9 * abs(contrast.first.value), contrast.error)
 
 
 def broken_limit(problem: Problem, score: Score, scales: list[float]) -> int | None:

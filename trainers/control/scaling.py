@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
+from torchsa.analysis.paired import Difference
 from torchsa.core.bounds import read_bounds
 from torchsa.core.errors import InputError
 from torchsa.models.policies.decisions import DecisionPolicy
@@ -21,7 +22,6 @@ _WIDEST = 1e9
 _LIVE_STEPS = 768
 _SIMULATED_STEPS = 64
 _BLOCKS = 8
-_SIGNIFICANT = 3.0
 _NEAR = 0.25
 """A wider window is preferred if it keeps all but this share of the gain over doing nothing."""
 _HARMFUL = 10.0
@@ -53,6 +53,19 @@ def _find_window(trials: "_Trials") -> tuple[Tensor, Tensor] | None:
         return _harmless(trials)
     reach = _refined(trials, min(gainful, key=lambda each: trials(each).mean()))
     return trials.window(reach) if trials.differs(reach) else None
+
+
+class _Blind(nn.Module):
+    """Normal actions that fill a window, whatever is observed. A function would pass for a rule."""
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        super().__init__()
+        self._middle = ((lower + upper) / 2).float()
+        self._deviation = (upper - lower).float() / 4
+
+    def forward(self, observations: Tensor) -> Independent:
+        mean = self._middle.expand(len(observations), -1)
+        return Independent(Normal(mean, self._deviation, validate_args=False), 1)
 
 
 class _Trials:
@@ -97,16 +110,12 @@ class _Trials:
         return self._costs[key]
 
     def _simulate(self, lower: Tensor, upper: Tensor) -> Tensor:
-        def blind(observations: Tensor) -> Independent:
-            mean = ((lower + upper) / 2).float().expand(len(observations), -1)
-            return Independent(Normal(mean, (upper - lower).float() / 4, validate_args=False), 1)
-
         problem = self._problem
         steps = _SIMULATED_STEPS
         if problem.live:
             steps = math.ceil(_LIVE_STEPS / problem.glimpse_chains / _BLOCKS) * _BLOCKS
         try:
-            costs = problem.glimpse(blind, self._seed, steps).costs.double().flatten()
+            costs = problem.glimpse(_Blind(lower, upper), self._seed, steps).costs.double().flatten()
         except InputError:  # wild actions may overflow the state; other faults show in training
             return torch.full((_BLOCKS,), math.inf)
         self.steps += len(costs)
@@ -132,7 +141,7 @@ class _Ladder:
         best = min(map(trials, rungs), key=torch.mean)
         harm = (trials(self._top) - trials.nothing).mean()
         is_harmful = harm > trials.own_cost  # so any sign of a gain will do
-        if not _beats(best, trials.nothing, 0.5 if is_harmful else _SIGNIFICANT):
+        if not _beats(best, trials.nothing, clearly=not is_harmful):
             return None
         slack = _NEAR * (trials.nothing - best).mean()
         return next(reach for reach in rungs if (trials(reach) - best).mean() <= slack)
@@ -156,8 +165,8 @@ class _Ladder:
         while len(rungs) < _MOST_RUNGS:
             costs = trials(rungs[-1])
             excess = (costs - trials.nothing).mean().abs()
-            errors = 1.0 if excess > trials.own_cost / 4 else _SIGNIFICANT
-            differs = _beats(costs, trials.nothing, errors) or _beats(trials.nothing, costs, errors)
+            small = bool(excess <= trials.own_cost / 4)
+            differs = _beats(costs, trials.nothing, small) or _beats(trials.nothing, costs, small)
             idle = 0 if differs and excess > 1e-3 * trials.own_cost else idle + 1
             passed = least < costs.mean() and least < trials.nothing.mean()
             if idle == 2 or (passed and differs):
@@ -167,11 +176,11 @@ class _Ladder:
         return rungs[1:]
 
 
-def _beats(costs: Tensor, others: Tensor, errors: float = _SIGNIFICANT) -> bool:
+def _beats(costs: Tensor, others: Tensor, clearly: bool = True) -> bool:
     if not others.isfinite().all():
         return bool(costs.isfinite().all())
-    gains = others - costs
-    return bool(gains.mean() > errors * gains.std() / len(gains) ** 0.5)
+    gain = Difference.of(others - costs)
+    return gain.is_clear if clearly else gain.is_likely
 
 
 def _refined(trials: _Trials, reach: Tensor) -> Tensor:

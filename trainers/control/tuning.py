@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchsa.core.checks import check_size, positive
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Likeliest, Policy
+from torchsa.core.policy import Likeliest, Policy, call_policy
+from torchsa.models.functions import purity
 from torchsa.models.adapting import as_problem
 from torchsa.models.problem import Problem, Score, Unsettled
 from torchsa.numerics.random import derive_seed, resolve_seed
@@ -30,6 +31,7 @@ _SCATTERED = 8
 """Points for each parameter that are tried all over the box."""
 _OTHER_STARTS = 3
 _RIVALS = 4
+_NO_DRAWS = "To tune a random policy, make it a module and pass it to train"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,11 +87,12 @@ def tune_rule(
     seed = resolve_seed(seed)
     family = problem.rule_family(rule, parameters.as_plain(parameters.start))
 
-    def policy_at(x: np.ndarray) -> Policy:
+    def policy_at(x: np.ndarray) -> Likeliest:
         if family is not None:
             return Likeliest(lambda observations: family(observations, x))
         return Likeliest(lambda observations: rule(observations, parameters.as_given(x)))
 
+    _check_draws_nothing(problem, policy_at(parameters.start), seed)
     trials = _Trials(problem, policy_at, time.perf_counter() + positive(seconds, "seconds"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Unsettled)  # only the rule that is returned matters
@@ -108,6 +111,19 @@ def tune_rule(
         evaluations=trials.count,
         stopped=stopped,
     )
+
+
+def _check_draws_nothing(problem: Problem, rule: Likeliest, seed: int) -> None:
+    """A state's action is remembered, so a draw would be made only once for each state."""
+
+    def twice(observations: Tensor) -> Any:
+        with purity.no_global_draws(f"the rule draws from {{}}. {_NO_DRAWS}"):
+            first, again = (call_policy(rule, observations).mode for _ in range(2))
+        if not first.equal(again):
+            raise InputError(f"the rule gave two actions for one observation. {_NO_DRAWS}")
+        return first
+
+    problem.glimpse(Likeliest(twice), seed, steps=4)
 
 
 def _search(parameters: Parameters, trials: "_Trials", seed: int) -> tuple[np.ndarray, str]:

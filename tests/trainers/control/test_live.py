@@ -11,7 +11,7 @@ from gymnasium import spaces
 
 from support import Toy, assert_mean, assert_same_state, checkpoint, seeded
 from torchsa import Path
-from torchsa.estimators.twins import cancel_luck
+from torchsa.estimators.twins import leave_one_out
 from torchsa.models import Environment, GaussianPolicy, Simulation, ThresholdPolicy, load
 from torchsa.trainers import train
 from torchsa.trainers.control.scaling import fit_units
@@ -152,12 +152,12 @@ def test_twins_cancel_luck_without_bias(luck):
     """An advantage is the action itself, plus luck. Its covariance with the action must stay 1."""
     covariances, generator = [], seeded()
     ages = torch.arange(50).expand(16, 50)
-    path = Path(ages, ages, ages, ages, ages=ages)
     scenarios = (torch.arange(16) // 4)[:, None].expand(16, 50)
+    path = Path(ages, ages, ages, ages, ages=ages, scenarios=scenarios)
     for _ in range(100):
         actions = torch.randn(16, 50, generator=generator, dtype=torch.float64)
         shared = torch.randn(4, 50, generator=generator).repeat_interleave(4, 0)
-        left = cancel_luck(actions + luck * shared, path, scenarios, 50)
+        left = leave_one_out(actions + luck * shared, path, 50)
         covariances.append((left * actions).mean())
         assert left.var() < 1.6  # 4/3 if luck is all
     assert_mean(covariances, 1, resolution=0.05)

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchsa.analysis.paired import Difference
 from torchsa.core.checks import integer
 
 _PROBE_EVERY = 16
@@ -9,8 +10,6 @@ _TRUSTED = 2
 """The values may supply this many times what the second half of the horizon does."""
 _GROWTH = 1.25
 _SHRINKAGE = 1.05
-_SIGNIFICANT = 4
-"""Standard errors."""
 _NEGLIGIBLE = 0.01
 """Of the squared advantages."""
 
@@ -63,7 +62,7 @@ class Horizon:
         """
         bias = (missed[:, 0] * missed[:, 1]).sum(2)
         signal = (costs[:, 0] * costs[:, 1]).sum(2)
-        significant = bias.mean(1) > _SIGNIFICANT * bias.std(1) / bias.shape[1] ** 0.5
+        significant = Difference(bias.mean(1), bias.std(1) / bias.shape[1] ** 0.5).is_clear
         matters = bias.mean(1) > _NEGLIGIBLE * signal.mean(1)
         if (significant & matters).any():
             self.state["least"] = 2.0 * self.steps

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchsa.core.modes import learning
-from torchsa.core.networks import FadingNormalizer, linear
+from torchsa.core.networks import FadingNormalizer, asinh, linear
 from torchsa.core.path import Front
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.threads import in_blocks
@@ -62,12 +62,14 @@ class RelativeValues:
         branch, phantom = apart.nonzero().T
         if len(branch) < _LEAST_PAIRS:
             return
+        generator = new_generator(seed, 3)
+        drawn = torch.randint(len(branch), (_UPDATES * _MINIBATCH,), generator=generator)
+        branch, phantom = branch[drawn], phantom[drawn]
         columns = torch.stack([phantom, torch.zeros_like(phantom)], 1)
         pairs = front.states[front.rows[branch[:, None], columns]]
         signs = torch.tensor([1.0, -1.0])
         weights = (front.weights[branch[:, None], columns] * signs).float()[..., None]
         targets = ahead[:, branch, phantom].T
-        generator = new_generator(seed, 3)
         network = self._network or self._build(pairs.shape[2], len(ahead), generator)
         unit = targets.square().mean(0).sqrt().clamp(min=1e-300)
         network.adapt(pairs, weights, unit)
@@ -75,11 +77,12 @@ class RelativeValues:
         self._optimizer.param_groups[0]["lr"] = _RATE / (1 + self._lessons / _SEARCH_LESSONS)
         gain = (network.scale / unit).clamp(max=1e6).float()
         targets = (targets / unit).float()
-        for rows in torch.randint(len(pairs), (_UPDATES, _MINIBATCH), generator=generator):
+        parts = network.inputs(pairs), weights * gain, targets
+        for inputs, factors, wanted in zip(*(part.split(_MINIBATCH) for part in parts), strict=True):
             with torch.enable_grad():
-                predicted = (network(pairs[rows]) * weights[rows]).sum(1) * gain
+                predicted = (network.of_inputs(inputs) * factors).sum(1)
                 self._optimizer.zero_grad()
-                loss = (predicted - targets[rows]).square().mean()
+                loss = (predicted - wanted).square().mean()
                 loss.backward()
             self._optimizer.step()
         self.loss = loss.item()
@@ -123,8 +126,13 @@ class _Network(nn.Module):
         self.register_buffer("scale", torch.zeros(kinds, dtype=torch.float64))
 
     def forward(self, states: Tensor) -> Tensor:
-        z = (states - self.normalizer.mean) / self.normalizer.scale
-        hidden = functional.silu(self.first(4 * (z / 4).asinh()))
+        return self.of_inputs(self.inputs(states))
+
+    def inputs(self, states: Tensor) -> Tensor:
+        return 4 * asinh((states - self.normalizer.mean) / (4 * self.normalizer.scale))
+
+    def of_inputs(self, inputs: Tensor) -> Tensor:
+        hidden = functional.silu(self.first(inputs))
         smooth, squared = self.second(hidden).chunk(2, -1)
         return self.last(torch.cat([functional.silu(smooth), squared.square() / 2], -1))
 

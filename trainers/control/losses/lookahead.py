@@ -21,13 +21,13 @@ from torchsa.trainers.control.losses.prices import Prices
 class LookaheadSettings:
     """All that can be set in the default learner for simulators. Batches are numbered n = 0, 1, ..."""
 
-    batches: int = 150
+    batches: int = 160
     chains: int = 256
     path_steps: int = 8
     exploration: float = 0.15
     steps: int = 600_000
     growth_batches: int = 150
-    first_share: float = 0.05
+    first_share: float = 0.03
     horizon: int | None = None
     lr: float = 5e-3
     search_steps: float = 30
@@ -71,7 +71,7 @@ class LookaheadLoss:
         batch = self._clock["batches"]
         self._clock["batches"] += 1
         lookahead = self.lookahead
-        lookahead.steps = int(s.steps * min(1, s.first_share + batch / s.growth_batches))
+        lookahead.steps = int(s.steps * s.first_share ** max(0, 1 - batch / s.growth_batches))
         lookahead.likeliest = path.markov and self.prices is None
         self.advantages = advantages = lookahead(policy, path)
         multipliers = self.prices.step(path, advantages) if self.prices else None

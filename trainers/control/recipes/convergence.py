@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsa.analysis.paired import Difference
 from torchsa.estimators.lookahead import Advantages
 from torchsa.io.ranks import Ranks
 
 _MOST_CHANGED = 2e-3
 """The share of the visited states in which a choice may still waver."""
-_SIGNIFICANT = 3.5
-"""Standard errors. Some dozens of actions are tested, and a false alarm only costs time."""
 _LEAST_TRIALS = 8
 _CHECKS = 2
 _CHECKS_AHEAD = 10
@@ -66,4 +65,4 @@ def _can_improve(advantages: Advantages) -> bool:
     means = which.bincount(costs) / trials
     errors = (which.bincount((costs - means[which]).square()) / trials / (trials - 1)).sqrt()
     rounding = 1e-6 * costs.abs().max()
-    return bool(((trials >= _LEAST_TRIALS) & (means < -_SIGNIFICANT * errors - rounding)).any())
+    return bool(((trials >= _LEAST_TRIALS) & Difference(-means - rounding, errors).is_clear).any())

@@ -4,6 +4,7 @@ import math
 import statistics
 from typing import Any
 
+from torchsa.analysis.paired import Difference
 from torchsa.core.path import Path
 
 _ALIKE = 24
@@ -11,7 +12,6 @@ _ALIKE = 24
 _ROUNDING = 1e-9
 _EARLIEST = 32
 """Episodes that show what the first policy costs."""
-_SIGNIFICANT = 4.0
 
 
 class Episodes:
@@ -67,7 +67,7 @@ class Episodes:
             samples = state["earliest"], state["ended"]
             error = math.sqrt(sum(statistics.variance(each) / len(each) for each in samples))
             gain = statistics.fmean(state["earliest"]) - state["mean"]
-            state["improved"] |= gain > _SIGNIFICANT * error
+            state["improved"] |= Difference(gain, error).is_clear
 
     def cost(self) -> float:
         """The latest mean; or until an episode has ended, that of the open ones so far."""

@@ -1,7 +1,6 @@
 """Following a policy for long enough to see the system in its usual running."""
 
 import copy
-import time
 from typing import NamedTuple
 
 import torch
@@ -20,10 +19,8 @@ _LIVE_STEPS = 1000
 _MOST_NUMBERS = 4_000_000
 """In all the observations together, which bounds the memory that images take."""
 _LEAST_ROWS = 16
-_MOST_SECONDS = 4.0
+_MOST_WORK = 2**20
 """A slow system gets a shorter walk."""
-_FIRST_BLOCK = 4
-_LONGEST_BLOCK = 256
 _DRIFT = 0.1
 """An entry has settled once its mean moves by less than this share of its deviation."""
 
@@ -41,10 +38,10 @@ def walk(problem: Problem, policy: Policy, seed: int) -> Walk:
     chains, most = _size(problem)
     warms_up = problem.can_branch and not problem.episodic
     sampler = _without_restarts(problem).sampler(policy, seed=seed, chains=chains)
-    walker = _Walker(sampler, most if problem.cheap_steps else _FIRST_BLOCK)
+    walker = _Walker(sampler)
     try:
         walker.extend(min(most, _first_steps(problem)))
-        while warms_up and walker.steps < most and walker.has_time() and walker.drifts():
+        while warms_up and walker.steps < most and walker.drifts():
             walker.extend(min(most, 2 * walker.steps))
     finally:
         if hasattr(sampler, "close"):
@@ -60,8 +57,9 @@ def _size(problem: Problem) -> tuple[int, int]:
     """How many chains, and the most steps of each."""
     width = 1 if problem.num_states else problem.observation_size
     rows = max(_LEAST_ROWS, _MOST_NUMBERS // width)
+    rows = min(rows, int(_MOST_WORK / problem.step_work))
     chains = _CHAINS
-    if not problem.can_branch:
+    if not problem.can_branch or problem.copies_itself:
         rows = min(rows, _LIVE_STEPS)
         chains = _LIVE_CHAINS
     chains = problem.fixed_chains or max(1, min(chains, rows // _FIRST_STEPS))
@@ -87,31 +85,19 @@ def _without_restarts(problem: Problem) -> Problem:
 
 
 class _Walker:
-    """Samples in growing blocks, so that it can stop when time is up."""
-
-    def __init__(self, sampler: Sampler, block: int) -> None:
+    def __init__(self, sampler: Sampler) -> None:
         self._sampler = sampler
-        self._block = block
         self._observations: list[Tensor] = []
         self._actions: list[Tensor] = []
         self._masks: list[Tensor | None] = []
-        self._deadline = float("inf")
         self.steps = 0
 
-    def has_time(self) -> bool:
-        return time.perf_counter() < self._deadline
-
     def extend(self, total: int) -> None:
-        while self.steps < total and self.has_time():
-            steps = min(self._block, total - self.steps)
-            path = self._sampler.sample(steps)
-            if not self.steps:  # the first block may have had to compile
-                self._deadline = time.perf_counter() + _MOST_SECONDS
-            self._observations.append(path.observations)
-            self._actions.append(path.actions)
-            self._masks.append(path.masks)
-            self.steps += steps
-            self._block = min(2 * self._block, _LONGEST_BLOCK)
+        path = self._sampler.sample(total - self.steps)
+        self._observations.append(path.observations)
+        self._actions.append(path.actions)
+        self._masks.append(path.masks)
+        self.steps = total
 
     def drifts(self) -> bool:
         """Whether the second half of the walk differs from the quarter before it."""

@@ -1,0 +1,35 @@
+"""Whether one thing costs more than another, from runs that met the same noise."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_CLEAR = 3.0
+"""Standard errors. Learners test many times, and noise passes this about once in 700."""
+
+
+class Difference(NamedTuple):
+    """By how much the first of two costs more, and the standard error of that.
+
+    Arrays or tensors hold several differences at once.
+    """
+
+    mean: Any
+    error: Any
+
+    @classmethod
+    def of(cls, paired: Any) -> "Difference":
+        """From the difference in each of some independent runs. A single run is exact."""
+        paired = np.asarray(paired)
+        error = paired.std(ddof=1) / len(paired) ** 0.5 if len(paired) > 1 else 0.0
+        return cls(float(paired.mean()), float(error))
+
+    @property
+    def is_likely(self) -> Any:
+        """Above 0 by a standard error: enough for a choice that is as bad to miss as to make."""
+        return self.mean > self.error
+
+    @property
+    def is_clear(self) -> Any:
+        """Above 0 beyond any reasonable doubt."""
+        return self.mean > _CLEAR * self.error
