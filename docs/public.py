@@ -21,6 +21,7 @@ from torchsa.trainers.blackbox.searching import Searched
 from torchsa.trainers.cli import _commands
 from torchsa.trainers.control.comparison import Comparison
 from torchsa.trainers.control.contrasts import Compared, Comparisons
+from torchsa.trainers.control.monitoring import Progress
 from torchsa.trainers.control.tuning import Tuned
 from torchsa.trainers.hmm.batch import Fit
 
@@ -46,6 +47,7 @@ RETURNED = [
     Fit,
     Found,
     Histories,
+    Progress,
     Score,
     Searched,
     Tuned,
@@ -55,8 +57,8 @@ RETURNED = [
 INTERNAL_EVERYWHERE = """
     advance fingerprint get_lr in_own_sign init_arguments invert kinds objective options
     as_observations contrast glimpse masks masks_for pairs tabular warn
-    apply as_batch as_policy calendars compiled_step contrasts few_outcomes is_small refresh
-    own_table rough_runs rule_family
+    apply as_batch as_policy calendars compiled_step contrasts is_small refresh
+    learners_sampler own_table rough_runs rule_family seen_by step_work
     count_as_seen glimpse_chains learned_mask numbered pair_costs remember_mask set_units spare
 """
 _OVERRIDDEN = "check expected first_guess free_parameters levels maximise reorder units"
@@ -64,7 +66,7 @@ INTERNAL = {
     "Adoption": "linear_form",
     "Advantages": "distribution",
     "CategoricalEmission": _OVERRIDDEN,
-    "Critic": "advantages learn prepare returns values",
+    "Critic": "advantages learn own_loss prepare returns values",
     "Emission": """
         check_regressors floor floored_parameters has_m_step has_online_form keep_possible
         online_form online_inputs parameter_rows refusal_of_regressors set_parameter_rows table
@@ -80,14 +82,16 @@ INTERNAL = {
     """,
     "MarkovChain": "as_mdp state_costs",
     "NegativeBinomialEmission": _OVERRIDDEN,
-    "Path": "clock duration ends final on_host space stopped weighted weighted_costs weights",
+    "Path": """
+        begins clock duration ends final on_host space stopped weighted weighted_costs weights
+    """,
     "PoissonEmission": _OVERRIDDEN,
     "Population": "matrices",
     "Problem": "action_space label_of optimum score simulate",
     "RecursiveMLE": "forecast",
     "RegressionEmission": _OVERRIDDEN,
     "Run": "is_interrupted stop_if_interrupted",
-    "Simulation": "apply_on_device labels noise observe reset step steps_until trial_step",
+    "Simulation": "labels noise observe reset step steps_until trial_step",
     "Spherical": "fisher",
     "StudentTEmission": _OVERRIDDEN,
 }

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import io
 import json
@@ -7,7 +8,9 @@ from typing import NamedTuple
 import pytest
 from hypothesis import settings
 
+from torchsa.trainers import LookaheadSettings
 from torchsa.trainers.cli import COMPILING, main
+from torchsa.trainers.control.recipes import policy_iteration
 
 gc.set_threshold(100_000)  # or collecting walks all of torch and numba, again and again
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
@@ -62,14 +65,14 @@ def no_pictures(monkeypatch):
 
 @pytest.fixture
 def few_phantoms(monkeypatch):
-    """`PolicyIteration` gets a fifth of its usual steps in each batch."""
-    monkeypatch.setattr("torchsa.trainers.control.recipes.policy_iteration._PHANTOM_STEPS", 40_000)
+    """`PolicyIteration` gets a small part of its usual steps in each batch."""
+    settings = functools.partial(LookaheadSettings, steps=40_000, first_share=0.1)
+    monkeypatch.setattr(policy_iteration, "LookaheadSettings", settings)
 
 
 @pytest.fixture
 def short_lessons(monkeypatch):
-    """`Proximal`'s critic, and the imitation of a rule, get a quarter of their usual steps."""
-    monkeypatch.setattr("torchsa.trainers.control.recipes.live._CRITIC_ROWS", (1024, 2))
+    """The imitation of a rule gets a quarter of its usual steps."""
     monkeypatch.setattr("torchsa.trainers.control.imitation._UPDATES", 100)
 
 

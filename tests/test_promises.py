@@ -5,6 +5,7 @@ import itertools
 import random
 import re
 import shutil
+import warnings
 
 import pytest
 import torch
@@ -17,6 +18,7 @@ from torchsa.io.storage import FORMAT
 from torchsa.moved import MOVED
 from torchsa.trainers import Run
 from torchsa.trainers.control.recipes import RECIPES, Recipe, gradient
+from torchsa.trainers.control.recipes.retired import SUCCESSORS
 
 FORMATS = sorted(FIXTURES.glob("format-*"))
 PICKLED = [file for file in sorted(FIXTURES.glob("*/pickled/*.pt")) if file.stem != "expected"]
@@ -106,6 +108,8 @@ def test_stored_checkpoint_opens_whole_and_carries_on(stored_run, tmp_path):
     run, stored = shutil.copytree(stored_run, tmp_path / "run"), checkpoint(stored_run)
     name = stored_run.name
     resume = (RUNS | NEWER_RUNS)[name]
+    if stored["settings"].get("recipe") in SUCCESSORS:
+        return check_retired(resume, run, stored)
     resume(LENGTH, logdir=run, resume=True)
     resumed = checkpoint(run)["state"]
     resumed.get("scheduler", {}).pop("verbose", None)  # torch 2.6 adds it
@@ -117,6 +121,27 @@ def test_stored_checkpoint_opens_whole_and_carries_on(stored_run, tmp_path):
     assert_same_state(resumed, stored["state"])
     resume(LENGTH + 1, logdir=run, resume=True)
     assert checkpoint(run)["step"] > stored["step"]
+
+
+def check_retired(resume, run, stored):
+    """The policy, its average, the multipliers and the counts carry over, with one warning."""
+    old, recipe = stored["state"], stored["settings"]["recipe"]
+    with pytest.warns(UserWarning, match=f"{recipe}, which is retired"):
+        result = resume(LENGTH, logdir=run, resume=True)
+    new = checkpoint(run)["state"]
+    assert checkpoint(run)["settings"]["recipe"] == SUCCESSORS[recipe]
+    assert_same_state(new["policy"], old["policy"])
+    weights = zip(result.policy.named_parameters(), old["average"]["values"], strict=False)
+    for (name, weight), average in weights:
+        assert name == "log_std" or weight.equal(average.float())  # that one is sharpened
+    if "multipliers" in old:
+        assert result.multipliers == old["average"]["values"][-1].tolist()
+        assert_same_state(new["loss"].get("multipliers", old["multipliers"]), old["multipliers"])
+    assert result.iterations == new["scheduler"]["last_epoch"] == LENGTH
+    assert result.steps == old["clock"]["steps"] + old["clock"].get("trial_steps", 0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*retired")
+        assert resume(LENGTH + 1, logdir=run, resume=True).iterations == LENGTH + 1
 
 
 @pytest.mark.parametrize("name", RUNS)

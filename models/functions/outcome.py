@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsa.core.errors import InputError
 from torchsa.models.functions.groups import Group
 from torchsa.models.functions.inner import jitable
 from torchsa.models.functions.layouts import Layout, Misfit, Number
@@ -45,6 +46,11 @@ class Outcome(Group):
     def pack(self, value: Any, row: list[Any]) -> None:
         if self.terminates and isinstance(value, tuple) and len(value) == 2:
             value = (*value, False)
+        if not self.terminates and isinstance(value, tuple) and len(value) == 3:
+            raise InputError(
+                "it returned terminated here, but nowhere in its trial, so it was taken to have no "
+                "episodes; return terminated at every step, with False where the episode goes on"
+            )
         start = len(row)
         try:
             super().pack(value, row)

@@ -40,6 +40,8 @@ class Task(NamedTuple):
     weights: Tensor | None = None
     """What the discount has left of each root, if not 1."""
     noise: Noise | None = None
+    discount: float | None = None
+    """In place of the objective's own."""
     negligible: float = NEGLIGIBLE
     """A rollout stops once the discount leaves less."""
     taper: Tensor | None = None
@@ -102,7 +104,7 @@ def open_accounts(task: Task, objective: Objective, kinds: int, roots: np.ndarra
         weights,
         np.zeros((*shape, kinds + 2)),
         np.empty(0, np.int64) if task.left is None else task.left.numpy()[roots],
-        objective.survival,
+        task.discount or objective.survival,
         objective.discount is None,
         task.negligible,
         np.empty(0) if task.taper is None else task.taper.contiguous().numpy(),

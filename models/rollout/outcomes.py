@@ -57,6 +57,25 @@ def successors(table: RowTable, step: Step) -> np.ndarray:
     return places
 
 
+def idle_actions(dynamics: Dynamics, states: Tensor, actions: Tensor, seed: int) -> Tensor:
+    """Which of ``actions[state]`` leave that state as it is, for free, on every noise tried."""
+    noises = dynamics.noise(_TRIAL_SEEDS, new_generator(seed, 2))
+    width = actions.shape[1]
+    states, actions = states.repeat_interleave(width, 0), actions.flatten(0, 1)
+    pairs = torch.cat([each.cpu().reshape(len(each), -1).double() for each in (states, actions)], 1)
+    places = RowTable(pairs, len(pairs)).add(pairs)
+    idle = np.unique(places, return_index=True)[1]
+    for tried in noises.split(_PROBES):
+        if len(idle):
+            step = every_outcome(dynamics, states[idle], actions[idle], tried)
+            moved = step.reached.view(len(idle), len(tried), -1) != states[idle].view(
+                len(idle), 1, -1
+            )
+            acts = moved.any(2).flatten().cpu() | step.costs.any(1) | step.ended
+            idle = idle[~acts.view(len(idle), -1).any(1).numpy()]
+    return torch.from_numpy(np.isin(places, places[idle])).view(-1, width)
+
+
 def outcomes_of_seeds(
     dynamics: Dynamics, states: Tensor, actions: Tensor, seeds: Tensor, most: int
 ) -> np.ndarray | None:

@@ -11,10 +11,11 @@ from torch import Tensor
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite, check_size
 from torchsa.core.errors import InputError
-from torchsa.core.objective import NEGLIGIBLE
+from torchsa.core.objective import NEGLIGIBLE, Objective
 from torchsa.core.path import Front, Path, Phantoms, Plan
 from torchsa.models.rollout.accounts import Report, Task
 from torchsa.models.rollout.acting import Systems
+from torchsa.models.rollout.outcomes import idle_actions
 from torchsa.models.rollout.rollout import Rollout
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.hashing import RowTable
@@ -22,6 +23,9 @@ from torchsa.numerics.random import derive_seed
 
 _HORIZON = 1000
 """For phantoms that no discount or time limit stops."""
+_NEARLY_1 = 0.999
+"""Lookahead's discount for an episode's total. With none, any value would be consistent in a cycle
+of free steps, and a policy that idles there for ever would never learn that it gains nothing."""
 _RATE_RUNS = 256
 """So many runs, of at least as many steps, show the policy's cost per unit of time."""
 
@@ -57,12 +61,16 @@ class SimulationBrancher:
         task = self._task(steps, stops)._replace(first_actions=actions)
         if (guess := plan.values) and self.left is None:
             task = task._replace(values=lambda states: guess(_features(states)))
+        idle = None
+        if rollout.actor.dynamics.objective == Objective(discount=1):
+            task = task._replace(discount=_NEARLY_1)
+            idle = idle_actions(rollout.actor.dynamics, task.states, actions, task.seed)
         rate = self._rate(rollout, plan.horizon)
         early, late = (
             _phantoms(report)._replace(front=_front(report, task.left, elapsed), rate=rate)
             for report, (elapsed, _) in zip(self._run(rollout, task), stops, strict=True)
         )
-        return early, late
+        return early, late._replace(idle=idle)
 
     def _task(self, steps: Tensor, stops: list[tuple[int, int]]) -> Task:
         memory, left = (None if part is None else part[steps] for part in (self.memory, self.left))

@@ -12,7 +12,7 @@ from torchsa.core.checks import check_finite, check_size, integer, number
 from torchsa.core.errors import InputError
 from torchsa.core.modes import eager
 from torchsa.core.path import Path
-from torchsa.core.policy import Certain, Policy
+from torchsa.core.policy import Policy
 from torchsa.models.rollout.acting import Actor, Systems
 from torchsa.models.rollout.rollout import Rollout
 from torchsa.models.simulators.branching import SimulationBrancher
@@ -23,7 +23,6 @@ from torchsa.numerics.generators import new_generator, next_seed
 if TYPE_CHECKING:
     from torchsa.models.simulators.simulation import Simulation
 
-_BOLD = 2
 _MOST_STEPS = 1_000_000
 _LIVES = (0.05, 0.7)
 """A forgetful chain restarts once its age is this share of the sampler's, or some share between."""
@@ -31,11 +30,7 @@ _SHORTEST_LIFE = 32
 
 
 class _Explorer(Actor):
-    """Takes the likeliest actions, but at a `share` of the steps one of `Lookahead`'s candidates.
-
-    A sharp policy would otherwise never learn what to do after such an action, which would then
-    look worse than it is for good.
-    """
+    """Takes greedy actions, but draws them at a `share` of the steps."""
 
     def __init__(self, problem: "Simulation", policy: Policy, share: float) -> None:
         super().__init__(problem, policy)
@@ -44,20 +39,8 @@ class _Explorer(Actor):
     def choose(
         self, distribution: Distribution, masks: Tensor | None, randomness: Randomness | None
     ) -> Tensor:
-        assert randomness is not None
-        space = self.dynamics.action_space
-        generator = randomness.generator
-        if torch.rand((), generator=generator) >= self._share:
-            return space.choose(distribution, masks, None)
-        actions = space.choose(distribution, masks, randomness)
-        if space.continuous or isinstance(distribution, Certain) or not _BOLD:
-            return actions
-        if masks is not None:
-            distribution = space.restrict(distribution, masks)
-        candidates = space.candidates(distribution, generator)
-        column = torch.randint(candidates.shape[1], (len(actions),), generator=generator)
-        bold = torch.arange(0, len(actions), _BOLD)
-        return actions.index_put((bold,), candidates[bold, column[bold]].to(actions))
+        draws = randomness and torch.rand((), generator=randomness.generator) < self._share
+        return super().choose(distribution, masks, randomness if draws else None)
 
 
 class SimulationSampler:

@@ -4,8 +4,6 @@ The runs are independent, so their spread gives a true error bar however slowly 
 What the error bar cannot show is a bias from stopping too soon. That is what `settled` reports.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -27,7 +25,7 @@ _NEGLIGIBLE = 1e-4
 _TOLERANCE = 1e-3
 """A bias below this share of the value does not count as unsettled."""
 _MOST_CORRELATION = 0.15
-_FEW_RUNS = 10
+_FEW_RUNS = 30
 """An error bar is not true if about so few runs carry the variance, of 40 times as many or more."""
 
 
@@ -157,8 +155,8 @@ def _episodes(runs: Replications) -> Runs:
     while (weight := runs.weights.max().item()) > 0:
         # An end may bring a sum that dwarfs the steps' costs, and so may the first cost of all.
         is_unforeseen = runs.dynamics.terminates or not totals[:, :-2].any()
-        rest = _rest(runs, latest, totals)
-        if weight <= _NEGLIGIBLE ** (3 if is_unforeseen else 1) and rest <= _TOLERANCE / 4:
+        still_adds = (latest.abs().sum(0) > _TOLERANCE * totals.abs().sum(0))[:-2].any()
+        if weight <= _NEGLIGIBLE ** (3 if is_unforeseen else 1) and not still_adds:
             break
         if runs.steps >= _LONGEST_EPISODE:
             doubt = (
@@ -166,15 +164,7 @@ def _episodes(runs: Replications) -> Runs:
                 f"{runs.steps:,} steps, and the rest of them still counts. Give a time_limit, or "
                 "a lower discount"
             )
-            return Runs(totals[:, :-2], doubt=doubt if rest > _TOLERANCE else None)
+            return Runs(totals[:, :-2], doubt=doubt if still_adds or weight > _TOLERANCE else None)
         latest = runs.run(max(_FIRST_STRETCH, runs.steps // 4))
         totals = totals + latest
     return Runs(totals[:, :-2])
-
-
-def _rest(runs: Replications, latest: Tensor, totals: Tensor) -> float:
-    """The costs still to come if the `latest` were to repeat, as a share of the `totals` so far."""
-    if runs.dynamics.objective.survival == 1:
-        return math.inf
-    rest = latest[:, :-2].abs().sum(0) * runs.weights.sum() / latest[:, -2].sum()
-    return (rest / totals[:, :-2].abs().sum(0)).nan_to_num(0).max().item()

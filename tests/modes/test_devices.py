@@ -175,14 +175,13 @@ def test_a_path_on_the_device(kind):
     ],
 )
 @pytest.mark.filterwarnings("ignore")
-def test_train(problem, policy, options, tmp_path, monkeypatch):
+def test_train(problem, policy, options, tmp_path, few_phantoms):
     problem = as_problem(problem if isinstance(problem, str) else problem())
     if policy is None:
         policy = partial(models.DecisionPolicy, problem.observation_size, problem.num_actions)
         if problem.tabular:
             policy = partial(models.MLPPolicy, *problem.mask.shape, mask=problem.mask)
     module = policy().to(DEVICE)
-    monkeypatch.setattr("torchsa.trainers.control.recipes.policy_iteration._PHANTOM_STEPS", 2000)
     options = {"batch_steps": 1024} | options
     before = [param.detach().clone() for param in module.parameters()]
     train(problem, module, iterations=2, logdir=tmp_path, **options)

@@ -5,7 +5,14 @@ from typing import Any
 import torch
 from scipy import special
 from torch import Tensor
-from torch.distributions import Beta, ComposeTransform, Distribution, Gamma, Normal, TransformedDistribution
+from torch.distributions import (
+    Beta,
+    ComposeTransform,
+    Distribution,
+    Gamma,
+    Normal,
+    TransformedDistribution,
+)
 
 from torchsa.actions import densities
 from torchsa.actions.base import ActionSpace, Randomness
@@ -47,7 +54,9 @@ class Real(ActionSpace):
         """Rows of one group get the same quantiles, where the family has them."""
         family, transforms = densities.unrolled(distribution)
         if is_a(family, Normal):
-            drawn = torch.addcmul(family.loc, family.scale, randomness.like(torch.randn, family.loc))
+            drawn = torch.addcmul(
+                family.loc, family.scale, randomness.like(torch.randn, family.loc)
+            )
         elif randomness.groups is None or (drawn := _quantiles(family, randomness)) is None:
             return self._checked(super().draw(distribution, randomness), family)
         return self._checked(ComposeTransform(transforms)(drawn), family)
@@ -149,7 +158,9 @@ def _quantiles(family: Any, randomness: Randomness) -> Tensor | None:
         standard = special.gammaincinv(to_numpy(family.concentration.double()), levels.numpy())
         return (torch.from_numpy(standard).to(like) / family.rate).clamp(min=torch.finfo().tiny)
     if is_a(family, Beta):
-        shapes = (to_numpy(each.double()) for each in (family.concentration1, family.concentration0))
+        shapes = (
+            to_numpy(each.double()) for each in (family.concentration1, family.concentration0)
+        )
         shares = torch.from_numpy(special.betaincinv(*shapes, levels.numpy()))
         return shares.to(like).clamp(torch.finfo().tiny, 1 - torch.finfo().eps)
     if type(family).__module__.startswith("torch.") and type(family).icdf is not Distribution.icdf:

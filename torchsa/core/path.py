@@ -58,6 +58,8 @@ class Phantoms(NamedTuple):
     """``[branches, phantoms]``: a part of the costs and the values ahead, whose mean is 0."""
     rate: Tensor | None = None
     """Each kind of cost per unit of the clock, if the path's own mean is not that."""
+    idle: Tensor | None = None
+    """``[roots, phantoms]``: first actions that do nothing, where only an episode's end counts."""
 
     def excess(self, path: "Path") -> Tensor:
         """Each phantom's costs beyond those of the first of its branch.

@@ -126,8 +126,7 @@ class Lookahead:
 
     def _size(self, horizon: int, breadth: int) -> tuple[int, int]:
         """How many states to branch from, and how often from each."""
-        budget = self.steps * (self.horizon.steps / Horizon.SHORTEST) ** _LONGER
-        branches = min(budget / (self._work_a_step * horizon), _MOST_BRANCHES)
+        branches = min(self.steps / (self._work_a_step * horizon), _MOST_BRANCHES)
         most_states = min(max(_MOST_LOGITS // breadth, 2 * _LEAST_STATES), _MOST_STATES)
         repeats = max(math.ceil(branches / most_states), 2 if self.horizon.probing else 1)
         return max(int(branches / repeats), _LEAST_STATES), repeats
@@ -150,6 +149,8 @@ class Lookahead:
             advantages[0] -= coefficient * _beyond_first(mean.controls)
             costs[0] -= coefficient * _beyond_first(watched.controls)
             after_pause[0] -= coefficient * _beyond_first(watched.controls - early.controls)
+        if late.idle is not None:  # it ties with the best action, but to keep to it gains nothing
+            advantages[0] += (advantages[0].std().item() or 1.0) * _beyond_first(late.idle.double())
         if self.horizon.probing:
             missed = after_pause - _beyond_first(self._values.ahead(early.front, kinds))
             self.horizon.after_probe(*(part.unflatten(1, (-1, states)) for part in (missed, costs)))
@@ -178,10 +179,6 @@ class Lookahead:
         self._work_a_step = state.get("work_a_step", self._work_a_step)
 
 
-_LONGER = 0.0
-_TRUST = True
-
-
 def _beyond_first(values: Any) -> Tensor:
     return values - values[..., :1]
 
@@ -191,8 +188,6 @@ def _least_squares(costs: Tensor, controls: Tensor) -> float:
 
     One that is made from poor values is itself noise. In full it would train them to be poorer.
     """
-    if not _TRUST:
-        return 1.0
     return ((costs * controls).sum() / controls.square().sum()).nan_to_num(0).clamp(0, 1).item()
 
 

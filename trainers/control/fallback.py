@@ -55,7 +55,9 @@ class Fallback:
         state = self.state
         if state["policy"] is None:
             return last
-        if not Difference(statistics.fmean(state["costs"]) - state["best"], state["error"]).is_clear:
+        if not Difference(
+            statistics.fmean(state["costs"]) - state["best"], state["error"]
+        ).is_clear:
             return last
         kept = copy.deepcopy(last)
         kept.load_state_dict(state["policy"])

@@ -115,7 +115,9 @@ class _Trials:
         if problem.live:
             steps = math.ceil(_LIVE_STEPS / problem.glimpse_chains / _BLOCKS) * _BLOCKS
         try:
-            costs = problem.glimpse(_Blind(lower, upper), self._seed, steps).costs.double().flatten()
+            costs = (
+                problem.glimpse(_Blind(lower, upper), self._seed, steps).costs.double().flatten()
+            )
         except InputError:  # wild actions may overflow the state; other faults show in training
             return torch.full((_BLOCKS,), math.inf)
         self.steps += len(costs)

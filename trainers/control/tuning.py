@@ -14,8 +14,8 @@ from torch import Tensor
 from torchsa.core.checks import check_size, positive
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy, call_policy
-from torchsa.models.functions import purity
 from torchsa.models.adapting import as_problem
+from torchsa.models.functions import purity
 from torchsa.models.problem import Problem, Score, Unsettled
 from torchsa.numerics.random import derive_seed, resolve_seed
 from torchsa.trainers.blackbox.parameters import Parameters

@@ -13,7 +13,6 @@ from support import Linear, Regulator, Toy, assert_mean, dense_model, gradient, 
 from torchsa import Critic, InputError, Lookahead, Pathwise, ScoreFunction, WeakDerivative
 from torchsa.actions import Randomness, declared_space
 from torchsa.models import DecisionPolicy, Simulation, TabularPolicy
-from torchsa.models.simulators.action_cache import ActionCache
 
 MOVES, COSTS = dense_model(1, 3, 4)
 TIMES = 0.5 + 2 * torch.rand(3, 4, generator=seeded(), dtype=torch.float64)
@@ -201,16 +200,21 @@ def test_pathwise_refuses_what_autograd_cannot_follow():
         Pathwise()(Linear(), Simulation(simulator).sampler(Linear(), chains=4).sample(4))
 
 
-@pytest.mark.parametrize(("discount", "horizon"), [(None, 64), (0.9, 2)])
-def test_lookahead_gives_the_exact_advantages(discount, horizon):
-    """With a horizon of 2 nearly all of them come from the learned values."""
+@pytest.mark.parametrize(
+    ("discount", "horizon", "exploration"), [(None, 64, 0), (None, 64, 0.9), (0.9, 2, 0)]
+)
+def test_lookahead_gives_the_exact_advantages(discount, horizon, exploration):
+    """With a horizon of 2 nearly all of them come from the learned values.
+
+    A path that explores has another cost per unit of time than the greedy phantoms do.
+    """
     chain, policy = Chain(discount, None, True), TabularPolicy(3, 4)
     policy.weight.data[:, 1] = 1
     survival = (discount or 1) ** TIMES
     costs = COSTS - (0 if discount else chain.exact(torch.eye(4)[[1, 1, 1]]) * TIMES)
     system = torch.eye(3) - survival[:, 1:2] * MOVES[1] + (0 if discount else 1)
     q = costs + survival * (MOVES @ torch.linalg.solve(system, costs[:, 1])).T
-    sampler = Simulation(chain).sampler(policy, seed=0, chains=500, exploration=0)
+    sampler = Simulation(chain).sampler(policy, seed=0, chains=500, exploration=exploration)
     lookahead, errors = Lookahead(30_000, horizon=horizon), []
     for _ in range(40 if discount else 12):
         found = lookahead(policy, sampler.sample(8))
@@ -246,16 +250,3 @@ def test_a_mask_of_another_shape_is_refused(shape):
     assert policy(torch.zeros(2, 1), [0, 1, 0, 0, 1]).mode.tolist() == [[1, 2]] * 2
     with pytest.raises(InputError, match=r"mask must have shape \[2, 5\]"):
         policy(torch.zeros(2, 1), torch.ones(shape))
-
-
-@given(st.lists(st.integers(1, 40), min_size=1, max_size=12), st.integers(0, 99))
-def test_the_cache_gives_what_the_policy_would(sizes, seed):
-    def decide(states):
-        return (states @ tensor([1, 100])).long()
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchsa.models.simulators.action_cache._CAPACITY", 32)
-        cache, generator = ActionCache(decide), seeded(seed)
-        for size in sizes:
-            states = torch.randint(-3, 4, (size, 2), generator=generator).double()
-            assert cache(states).equal(decide(states))

@@ -11,7 +11,7 @@ import torch
 from support import Toy, uniform_policy
 from torchsa import InputError
 from torchsa.core.policy import Likeliest
-from torchsa.models import Environment, Simulation, problems
+from torchsa.models import Environment, FunctionSimulator, Simulation, problems
 from torchsa.models.problems.standard import STANDARD
 from torchsa.models.simulators import scoring
 
@@ -185,3 +185,29 @@ def test_six_class_keeps_its_routes_and_rates():
     torch.testing.assert_close(
         torch.stack(drifts) - arrivals, torch.tensor(expected), atol=0.008, rtol=0
     )
+
+
+def test_wear_that_has_not_yet_cost_anything_is_waited_for():
+    def step(wear, action, rng):
+        wear += rng.poisson(1)
+        return (0, 1e4) if wear >= 3000 else (wear, 1.0)
+
+    with warnings.catch_warnings(action="ignore"):
+        score = FunctionSimulator(step, 0, num_actions=1).evaluate(lambda wear: 0, runs=200)
+    assert score.value == pytest.approx(4.33, rel=0.05 if score.settled else 0.3)
+
+
+@pytest.mark.parametrize("each", [0, 1])
+def test_a_late_sum_at_the_end_of_an_episode_is_counted(each):
+    toy = Toy(lambda x, u, z: (x + 1, each + 1e6 * (x == 999), x == 999))
+    truth = each * (1 - 0.99**1000) / 0.01 + 1e6 * 0.99**999
+    assert Simulation(toy).evaluate(idle, runs=2).value == pytest.approx(truth)
+
+
+@pytest.mark.parametrize(("shape", "truth"), [(0.9, math.inf), (1.1, 10), (5, 0.25)])
+@pytest.mark.filterwarnings("ignore:the score has no true error bar")
+def test_a_heavy_tail_is_reported(shape, truth):
+    problem = FunctionSimulator(lambda x, u, rng: (x, rng.pareto(shape)), 0, num_actions=1)
+    for seed in range(4):
+        score = problem.evaluate(lambda x: 0, seed=seed)
+        assert score.settled == (shape == 5) and (is_true(score, truth) or not score.settled)

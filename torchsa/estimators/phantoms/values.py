@@ -12,13 +12,14 @@ from torchsa.core.networks import FadingNormalizer, asinh, linear
 from torchsa.core.path import Front
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.threads import in_blocks
+from torchsa.optim.schedulers import SearchThenConvergeLR
 
 _WIDTH = 48
 _LEAST_PAIRS = 16
 _MINIBATCH = 256
 _UPDATES = 12
 _RATE = 5e-3
-_SEARCH_LESSONS = 50
+_SEARCH_STEPS = 50
 
 
 class RelativeValues:
@@ -34,7 +35,6 @@ class RelativeValues:
 
     def __init__(self) -> None:
         self._network: _Network | None = None
-        self._lessons = 0
         self.loss = 0.0
 
     def ahead(self, front: Front, kinds: int) -> Tensor:
@@ -73,35 +73,36 @@ class RelativeValues:
         network = self._network or self._build(pairs.shape[2], len(ahead), generator)
         unit = targets.square().mean(0).sqrt().clamp(min=1e-300)
         network.adapt(pairs, weights, unit)
-        self._lessons += 1
-        self._optimizer.param_groups[0]["lr"] = _RATE / (1 + self._lessons / _SEARCH_LESSONS)
         gain = (network.scale / unit).clamp(max=1e6).float()
         targets = (targets / unit).float()
         parts = network.inputs(pairs), weights * gain, targets
-        for inputs, factors, wanted in zip(*(part.split(_MINIBATCH) for part in parts), strict=True):
+        for inputs, factors, wanted in zip(
+            *(part.split(_MINIBATCH) for part in parts), strict=True
+        ):
             with torch.enable_grad():
                 predicted = (network.of_inputs(inputs) * factors).sum(1)
                 self._optimizer.zero_grad()
                 loss = (predicted - wanted).square().mean()
                 loss.backward()
             self._optimizer.step()
+        self._scheduler.step()
         self.loss = loss.item()
 
     def _build(self, inputs: int, kinds: int, generator: torch.Generator) -> "_Network":
         self._network = _Network(inputs, kinds, generator)
         parameters = self._network.parameters()
         self._optimizer = torch.optim.Adam(parameters, _RATE, betas=(0.9, 0.99), fused=True)
+        self._scheduler = SearchThenConvergeLR(self._optimizer, _SEARCH_STEPS)
         return self._network
 
     def state_dict(self) -> dict[str, Any]:
         if self._network is None:
             return {}
         state = {"network": dict(self._network.state_dict()), "adam": self._optimizer.state_dict()}
-        return copy.deepcopy(state) | {"lessons": self._lessons}
+        return copy.deepcopy(state) | {"lessons": self._scheduler.last_epoch}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._network = None
-        self._lessons = state.get("lessons", 0)
         if state:
             saved = state["network"]
             network = self._build(
@@ -109,6 +110,7 @@ class RelativeValues:
             )
             network.load_state_dict(saved)
             self._optimizer.load_state_dict(copy.deepcopy(state["adam"]))
+            self._scheduler.last_epoch = state["lessons"]
 
 
 class _Network(nn.Module):

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import as_floats
+from torchsa.core.checks import as_floats, check_settings
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.estimators.lookahead import Advantages, Lookahead
+from torchsa.estimators.phantoms.horizon import Horizon
 from torchsa.io import storage
 from torchsa.io.ranks import Ranks
 from torchsa.trainers.control.losses.mirror_descent import mirror_losses
@@ -19,37 +20,66 @@ from torchsa.trainers.control.losses.prices import Prices
 
 @dataclass(frozen=True, kw_only=True)
 class LookaheadSettings:
-    """All that can be set in the default learner for simulators. Batches are numbered n = 0, 1, ..."""
+    """The settings of the default learner for simulators. None depends on the length of the run."""
 
-    batches: int = 160
+    batches: int = 150
+    """The budget, unless `train` is given one. Small problems take about half a minute."""
     chains: int = 256
+    """Systems that supply the states. So many cost little more than one."""
     path_steps: int = 8
+    """Of each chain in a batch, at the least. A slow system gets a quarter of the horizon."""
     exploration: float = 0.15
+    """The share of the chains' steps that are drawn, to reach the states that phantoms will."""
     steps: int = 600_000
-    growth_batches: int = 150
-    first_share: float = 0.03
+    """The work of a full batch, as `Lookahead` counts it."""
+    first_share: float = 0.04
+    """Of that work, in the first batch. A poor policy's faults show in a few steps."""
+    growth_batches: float = 150
+    """The share grows by 1 over so many batches, since the faults that are left are finer."""
     horizon: int | None = None
+    """The most steps of a phantom. By default it follows how slowly the system forgets."""
     lr: float = 5e-3
+    """Adam's first rate. The library's network is scaled for it."""
     search_steps: float = 30
+    """The batches after which the rate and the entropy coefficient have halved."""
     entropy: float = 0.7
-    entropy_steps: float = 30
-    slow_entropy: float = 1.0
-    real_entropy: float = 0.1
-    knee: float = 4.0
-    focus: float = 0.0
+    """The first entropy coefficient for greedy, discrete actions. A high one keeps a choice between
+    basins open, such as two lot sizes, until what follows each is learned. It is divided by the
+    horizon over the shortest, since a noisy system must average more batches."""
+    sampling_entropy: float = 0.07
+    """That for real actions and for random policies, whose spread it would add to the cost."""
+    knee: float = 3.0
+    """The soft limit on gaps between log-probabilities. Within it, an action can still recover."""
     updates: int = 16
+    """The losses of a batch. Fewer leave the step unfitted, and more narrow real actions early."""
     averaging_power: float = 4
-    forgetful: bool = True
-    slow_path: float = 0.25
+    """In the result, iterate n weighs n to this power, so the last fifth counts most."""
 
     def __post_init__(self) -> None:
-        pass
+        check_settings(self, ("exploration", "entropy", "sampling_entropy", "averaging_power"))
 
 
 class LookaheadLoss:
-    """Losses that move a policy towards the actions which `Lookahead` finds to be cheaper."""
+    """Losses that move a policy towards the actions which `Lookahead` finds to be cheaper.
 
-    advantages: Advantages
+    Together they fit one step of mirror descent. With g a candidate's log-probability less the
+    likeliest action's, g₀ its value as the batch begins, and A its advantage, each is the mean of
+
+        (g - g₀ + 2 A / (s cosh(g₀/k)) + β k tanh(g₀/k))²
+
+    over a minibatch. s makes the advantages' size 1, k is the `knee` and β the entropy coefficient.
+
+    Args:
+        limits: the problem's. A is then the Lagrangian's, and the multipliers are learned too.
+        distributed: under torchrun, each rank passes its own path, and they share their scales.
+            Average the gradients before each step.
+
+    Attributes:
+        lookahead: the estimator of the advantages.
+        advantages: those of the last path.
+    """
+
+    advantages: Advantages | None = None
 
     def __init__(
         self,
@@ -66,31 +96,37 @@ class LookaheadLoss:
         self._parts = {"lookahead": self.lookahead, "clock": self._clock}
         self._parts |= self.prices.state if self.prices else {}
 
+    @property
+    def path_steps(self) -> int:
+        """How many steps each chain should take for the next path."""
+        return max(self.settings.path_steps, self.lookahead.horizon.steps // 4)
+
     def __call__(self, policy: Policy, path: Path) -> Iterator[Tensor]:
-        s = self.settings
-        batch = self._clock["batches"]
-        self._clock["batches"] += 1
+        """Step the optimizer after each loss, and the scheduler after the last."""
+        settings = self.settings
         lookahead = self.lookahead
-        lookahead.steps = int(s.steps * s.first_share ** max(0, 1 - batch / s.growth_batches))
-        lookahead.likeliest = path.markov and self.prices is None
-        self.advantages = advantages = lookahead(policy, path)
-        multipliers = self.prices.step(path, advantages) if self.prices else None
-        slowness = self._ranks.mean(torch.tensor(lookahead.horizon.steps / 8)).item()
-        entropy = s.entropy / (1 + batch / s.entropy_steps) / slowness**s.slow_entropy
-        if path.space.continuous or not lookahead.likeliest:
-            entropy = s.real_entropy / (1 + batch / 15)
-        knee = s.knee / slowness ** (s.focus * min(1, max(0, (batch - 40) / 40)))
+        batch = self._clock["batches"]
+        share = min(1, settings.first_share + batch / settings.growth_batches)
+        lookahead.steps = int(settings.steps * share)
+        lookahead.likeliest = getattr(path, "markov", True) and self.prices is None
+        self.advantages = lookahead(policy, path)
+        self._clock["batches"] += 1
+        entropy = settings.sampling_entropy
+        if lookahead.likeliest and not path.space.continuous:
+            horizon = self._ranks.mean(torch.tensor(float(lookahead.horizon.steps))).item()
+            entropy = settings.entropy / max(1, horizon / Horizon.SHORTEST)
         return mirror_losses(
             policy,
-            advantages,
-            multipliers,
-            entropy=entropy,
-            knee=knee,
-            updates=s.updates,
+            self.advantages,
+            self.prices.step(path, self.advantages) if self.prices else None,
+            entropy=entropy / (1 + batch / settings.search_steps),
+            knee=settings.knee,
+            updates=settings.updates,
             ranks=self._ranks,
         )
 
     def diagnostics(self) -> dict[str, float]:
+        """Numbers about the last path, which `train` logs."""
         return self.lookahead.diagnostics()
 
     def state_dict(self) -> dict[str, Any]:

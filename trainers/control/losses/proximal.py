@@ -32,7 +32,7 @@ _EVIDENCE_MEMORY = 0.95
 class ProximalSettings:
     """What can be set in the default learner for live environments and for policies with memory."""
 
-    lr: float = 3e-3
+    lr: float = 1e-3
     """Adam's first rate."""
     search_steps: float = 10
     """The batches after which that rate has halved."""

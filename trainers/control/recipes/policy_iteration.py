@@ -16,6 +16,8 @@ from torchsa.trainers.control.recipes.convergence import Convergence
 from torchsa.trainers.control.steppers.base import NetworkStepper
 
 _CHECK_EVERY = 16
+_LEAST_EFFECT = 0.05
+"""The share of the states in which real actions must make some difference."""
 _WILD_BATCHES = 48
 """By then the policy no longer lets queues run away, and the horizon has been probed thrice."""
 
@@ -39,7 +41,7 @@ class PolicyIteration(GradientLearner):
             job.plain_seed,
             self._chains,
             exploration=settings.exploration if self._greedy else 1.0,
-            forgetful=problem.discount is None and settings.forgetful,
+            forgetful=problem.discount is None,
         )
         self._loss = LookaheadLoss(settings, limits=problem.limits, distributed=job.ranks.size > 1)
         adam = torch.optim.Adam(job.parameters, settings.lr, betas=(0.9, 0.99), fused=True)
@@ -51,6 +53,7 @@ class PolicyIteration(GradientLearner):
         self.small = problem.is_small(job.policy)
         self.likeliest = True if self._greedy else None
         self.iterations = settings.batches
+        self.batch_steps = self._chains * self._path_steps()
         self._convergence = Convergence(job.policy, job.ranks)
         self._clock = {"batches": 0, "steps": job.trial_steps}
         self.state |= {"sampler": self._sampler, "loss": self._loss, "clock": self._clock}
@@ -67,24 +70,21 @@ class PolicyIteration(GradientLearner):
         return self._loss(self.job.policy, self.path)
 
     def _path_steps(self) -> int:
-        """A slow system needs longer paths, as it needs longer phantoms."""
+        """A random policy is priced by its path, and under a time limit every period must show."""
         job = self.job
         if job.batch_steps is not None:
             return max(1, job.batch_steps // self._chains)
-        steps = max(
-            self.settings.path_steps,
-            int(self._loss.lookahead.horizon.steps * self.settings.slow_path),
-        )
-        return max(steps, 0 if self._greedy else 32, min(job.problem.time_limit or 0, 64))
+        periods = min(job.problem.time_limit or 0, 64)
+        return max(self._loss.path_steps, 0 if self._greedy else 32, periods)
 
     def scalars(self) -> dict[str, float]:
         cost = mean_costs(self.path, self.job.ranks)[0]
         scalars = {"train/cost": cost.item()} if cost.isfinite() else {}
         if self._loss.prices:
             scalars |= self._loss.prices.scalars
-        if self._greedy and self._clock["batches"] % _CHECK_EVERY == 0:
-            changed = self._convergence.check(self.learned(), self._loss.advantages)
-            scalars["train/changed"] = changed
+        advantages = self._loss.advantages
+        if advantages and self._greedy and self._clock["batches"] % _CHECK_EVERY == 0:
+            scalars["train/changed"] = self._convergence.check(self.learned(), advantages)
         return scalars | diagnostics_of(self._loss)
 
     def present_multipliers(self) -> Tensor:
@@ -93,6 +93,19 @@ class PolicyIteration(GradientLearner):
     @property
     def converged(self) -> bool:
         return self._convergence.reached and self._clock["batches"] > _WILD_BATCHES
+
+    @property
+    def doubt(self) -> str | None:
+        advantages = self._loss.advantages
+        if advantages is None or not advantages.space.continuous:
+            return None
+        if advantages.costs.any(2).any(0).double().mean() > _LEAST_EFFECT:
+            return None
+        return (
+            "near the policy's actions, a change has no effect on the cost in nearly every state, "
+            "so nothing could be learned there. If step clips the action to a bound that depends "
+            "on the state, make the action a share of that bound, with action_bounds=(0, 1)"
+        )
 
     def steps_taken(self, iterations: int) -> tuple[int, int]:
         return self._clock["steps"], self._loss.lookahead.simulated_steps
