@@ -2,7 +2,6 @@
 
 import statistics
 import time
-from unittest import mock
 
 import numpy as np
 import scorer
@@ -15,7 +14,6 @@ from torchsa.core.policy import Likeliest
 from torchsa.models.adapting import as_problem
 from torchsa.models.problems.standard import STANDARD
 from torchsa.trainers import train
-from torchsa.trainers.control.recipes.policy_iteration import PolicyIteration
 
 SEEDS = range(5)
 
@@ -29,18 +27,15 @@ def warm_up():
 def timed_run(simulator, seed, moments):
     """The default result, its seconds with scoring, and how it acted just after each moment."""
     problem, early, began = as_problem(simulator), [], time.perf_counter()
-    step, waiting = PolicyIteration.step, list(moments)
+    waiting = list(moments)
 
-    def watched(learner):  # `until` would copy and sharpen the policy before every batch
-        scalars = step(learner)
+    def watch(progress):  # `until` would copy and sharpen the policy before every batch
         now = time.perf_counter() - began
         if waiting and now >= waiting[0]:
             waiting[:] = [moment for moment in waiting if moment > now]
-            early.append((now, problem.controller(Likeliest(learner.learned()))))
-        return scalars
+            early.append((now, problem.controller(Likeliest(progress.learned()))))
 
-    with mock.patch.object(PolicyIteration, "step", watched):
-        result = train(simulator, seed=seed)
+    result = train(simulator, seed=seed, callback=watch)
     return result, time.perf_counter() - began, early
 
 

@@ -145,7 +145,7 @@ class ProximalLoss:
         clip = self.settings.clip
         for _ in range(self.settings.epochs):
             moves = []
-            for rows in torch.randperm(len(before), generator=generator).split(size):
+            for rows in _shuffled(path, generator).split(size):
                 law = distribution_at(policy, path, rows)
                 logs = path.space.log_prob(law, path.actions.flatten(0, 1)[rows])
                 log_ratios = (logs - before[rows].to(logs)).clamp(-20, 20)
@@ -189,3 +189,10 @@ class ProximalLoss:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         storage.restore(self._parts, state)
+
+
+def _shuffled(path: Path, generator: torch.Generator) -> Tensor:
+    """The steps in a random order. With memory a chain's stay together, to be replayed once."""
+    steps = torch.arange(path.costs.numel())
+    groups = steps if path.memories is None else steps.view(path.costs.shape)
+    return groups[torch.randperm(len(groups), generator=generator)].flatten()

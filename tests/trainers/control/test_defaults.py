@@ -1,0 +1,43 @@
+"""`train` with no other argument, on the benchmarks' problems, under their independent scorers."""
+
+import sys
+
+import pytest
+
+from support import ROOT
+from torchsa.models.problems.standard import STANDARD
+from torchsa.trainers import train
+
+sys.path.append(str(ROOT / "benchmarks"))
+import scorer
+import solvable
+from exact import Exact
+
+pytestmark = pytest.mark.slow
+TARGETS = {
+    "lost-sales-2": 0.001,
+    "lost-sales-4": 0.001,
+    "lost-sales-geometric": 0.002,
+    "dual-sourcing": 0.0004,
+    "serial": 0.005,
+    "five-periods": 0.002,
+    "criss-cross-medium": 0.002,
+    "criss-cross-heavy": 0.015,
+    "six-class": 0.003,
+}
+SOLVABLE = solvable.TUNED_ON | solvable.HELD_OUT
+
+
+@pytest.mark.parametrize("name", STANDARD)
+@pytest.mark.usefixtures("rough_scores")
+def test_a_standard_problem_is_within_its_target(name):
+    gap, error = scorer.gap(name, train(STANDARD[name].make()).act, share=0.5)
+    assert gap < TARGETS[name] + 2 * error and error < TARGETS[name]
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
+@pytest.mark.usefixtures("rough_scores")
+def test_a_solvable_problem_is_near_its_optimum(name):
+    """The helper is a known weak point."""
+    simulator = SOLVABLE[name]
+    assert Exact(simulator).gap(train(simulator).act) < (0.04 if name == "helper" else 0.01)
