@@ -1,7 +1,7 @@
 """From a simulator's states to actions, and from those to its next states."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsa.actions import Randomness
@@ -10,6 +10,9 @@ from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.models.rollout.dynamics import Dynamics, Step
 from torchsa.numerics.threads import in_blocks
+
+_SMALL_POLICY = 20_000
+"""Weights. With fewer, a call's time goes on other things than arithmetic."""
 
 
 class Actor:
@@ -24,6 +27,12 @@ class Actor:
         self.greedy = greedy or isinstance(policy, Likeliest)
         self.recurrence = Recurrence(policy)
         self._policy = unmarked(policy)
+
+    @property
+    def work(self) -> float:
+        """What asking the policy about one state counts for in a budget."""
+        weights = self._policy.parameters() if isinstance(self._policy, nn.Module) else ()
+        return max(1, sum(map(torch.numel, weights)) / _SMALL_POLICY)
 
     @property
     def is_function(self) -> bool:

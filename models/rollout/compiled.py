@@ -110,7 +110,7 @@ class CompiledRun:
         controls = torch.from_numpy(self._controls[:branches].copy()) if graph.control else None
         if (elapsed, branches) != self._last_stop:
             totals, weights = totals.clone(), weights.clone()
-        work = _STEP_WORK * self._steps + graph.table.used
+        work = _STEP_WORK * self._steps + graph.actor.work * graph.table.used
         states = graph.table.rows(nodes)
         return Report(totals, weights, rows, controls, states, None, self._steps, work)
 

@@ -56,7 +56,7 @@ class StateGraph:
     """
 
     def __init__(self, actor: Actor, like: Tensor) -> None:
-        self._actor = actor
+        self.actor = actor
         self._dynamics = dynamics = actor.dynamics
         self.function = dynamics.compiled_step
         outcome_bytes = 8 if self.function else 20 + 8 * dynamics.kinds
@@ -108,7 +108,7 @@ class StateGraph:
         if len(nodes):
             states = self.table.rows(nodes)
             check_finite(states, "the simulator's states")
-            self._expand(nodes, states, self._actor.decide(states))
+            self._expand(nodes, states, self.actor.decide(states))
             self.learned += len(nodes)
 
     def _reserve(self, nodes: int) -> None:

@@ -71,6 +71,7 @@ def idle_actions(dynamics: Dynamics, states: Tensor, actions: Tensor, seed: int)
             moved = step.reached.view(len(idle), len(tried), -1) != states[idle].view(
                 len(idle), 1, -1
             )
+            assert step.ended is not None, "a total with no time limit needs episodes that end"
             acts = moved.any(2).flatten().cpu() | step.costs.any(1) | step.ended
             idle = idle[~acts.view(len(idle), -1).any(1).numpy()]
     return torch.from_numpy(np.isin(places, places[idle])).view(-1, width)

@@ -71,7 +71,7 @@ class _Piece:
         parts, nodes = standing(self._accounts, max(0, branches - self._first), len(self._owners))
         totals, weights, rows = (part.clone() for part in parts)
         memory = None if systems.memory is None else systems.memory[nodes]
-        work = self._steps * self._dynamics.step_work
+        work = self._steps * max(self._dynamics.step_work, systems.actor.work)
         return Report(totals, weights, rows, None, systems.states[nodes], memory, self._steps, work)
 
     def _step(self) -> None:

@@ -53,6 +53,7 @@ class Real(ActionSpace):
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
         """Rows of one group get the same quantiles, where the family has them."""
         family, transforms = densities.unrolled(distribution)
+        drawn: Tensor | None
         if is_a(family, Normal):
             drawn = torch.addcmul(
                 family.loc, family.scale, randomness.like(torch.randn, family.loc)

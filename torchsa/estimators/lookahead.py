@@ -11,7 +11,6 @@ from torch.distributions import Distribution
 from torchsa.actions import ActionSpace
 from torchsa.core.checks import check_finite, integer
 from torchsa.core.errors import InputError
-from torchsa.core.memory import has_memory
 from torchsa.core.modes import eager, refuse_transforms
 from torchsa.core.path import Path, Phantoms, Plan, Restarter
 from torchsa.core.policy import Policy, call_policy
@@ -45,9 +44,14 @@ class Advantages:
     """``[kinds, states, candidates]``: the cost, then each constraint's."""
     space: ActionSpace
     seed: int
+    origin: tuple[Path, Tensor] | None = None
+    """For a policy with memory: the path and its steps, along which that is worked out again."""
 
     def distribution(self, policy: Policy, rows: Tensor | slice = slice(None)) -> Distribution:
         """The policy's, over the allowed actions, at some of the states."""
+        if self.origin is not None:
+            path, steps = self.origin
+            return distribution_at(policy, path, steps[rows])
         distribution = call_policy(policy, self.observations[rows])
         if self.masks is None:
             return distribution
@@ -64,7 +68,7 @@ class Lookahead:
 
     Args:
         steps: the work of one call, in steps of a small batched simulator. The compiled back end
-            takes more steps for that, and a step function in Python fewer.
+            takes more steps for that, and a large network or a step in Python fewer.
         horizon: the most steps of one phantom. By default it adapts, from 8 to 256.
         likeliest: after its first action a phantom takes the policy's greedy one, which is quicker
             and less noisy. Use False where the best policy is random: under limits, or with
@@ -97,8 +101,6 @@ class Lookahead:
                 "Lookahead needs a Path from a Simulation's sampler; on a finite model or a live "
                 "system use WeakDerivative"
             )
-        if has_memory(policy):
-            raise InputError("Lookahead takes no policy with memory; use ProximalLoss")
         refuse_transforms("Lookahead")
         path = path.on_host()
         check_finite(path.all_costs, "the path's costs")
@@ -122,6 +124,7 @@ class Lookahead:
             costs=self._costs(path, early, late, states),
             space=path.space,
             seed=path.seed,
+            origin=None if path.memories is None else (path, steps),
         )
 
     def _size(self, horizon: int, breadth: int) -> tuple[int, int]:

@@ -110,7 +110,7 @@ def train(
             are numbered.
         algorithm: ``"weak-derivative"``, ``"score-function"``, ``"spsa"``, ``"q-learning"``, or an
             estimator. The default is the weak derivative, but for a network on a live environment
-            without limits, which gets the score function. So does a policy with memory. On a
+            without limits, which gets the score function. On a
             simulator the weak derivative gives a `LookaheadLoss`, and live the score function gives
             a `ProximalLoss`.
         settings: those of either loss, and of the loop round it.
@@ -172,9 +172,11 @@ def train(
         raise InputError(
             f"the run in {logdir} began from a rule; pass it again, as --rule (start=)"
         )
-    needs_ppo = has_memory(policy) or critic is not None or isinstance(settings, ProximalSettings)
+    special = has_memory(policy) or critic is not None or settings is not None
+    needs_ppo = critic is not None or isinstance(settings, ProximalSettings)
+    needs_ppo |= has_memory(policy) and not problem.can_look_ahead
     algorithm = algorithm or usual_algorithm(problem, stored.get("algorithm"), needs_ppo)
-    recipe = pick_recipe(problem, algorithm, stored.get("recipe"), needs_ppo)
+    recipe = pick_recipe(problem, algorithm, stored.get("recipe"), special)
     chosen = {
         "problem": problem.fingerprint(),
         **problem.options(),

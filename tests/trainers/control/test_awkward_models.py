@@ -37,7 +37,7 @@ def chance_of_the_top(top, stakes):
 
 @pytest.mark.parametrize("top", [10, 24])
 def test_an_action_that_idles_for_free_is_not_taken_for_ever(top):
-    stakes = train(gamble(top), iterations=60).act(list(range(1, top))).tolist()
+    stakes = train(gamble(top)).act(list(range(1, top))).tolist()
     best = chance_of_the_top(top, [[0, 1, 2]] * (top - 1))
     assert chance_of_the_top(top, [[stake] for stake in stakes]) > 0.99 * best
 

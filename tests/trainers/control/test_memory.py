@@ -8,7 +8,7 @@ from torch import distributions as d
 from torch import nn
 
 from support import assert_mean, assert_same_state, checkpoint, gradient
-from torchsa import InputError, Lookahead, ScoreFunction, WeakDerivative
+from torchsa import InputError, ScoreFunction, WeakDerivative
 from torchsa.models import Environment, Simulation, problems
 from torchsa.trainers import train
 
@@ -115,7 +115,7 @@ def test_a_live_memory_starts_again_with_each_episode(source):
 
 
 @pytest.mark.parametrize("problem", [lambda: Cue(4), lambda: without_velocities])
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_a_run_with_memory_resumes(problem, tmp_path):
     for folder, iterations, resume in ("a", 2, False), ("a", 3, True), ("b", 3, False):
         run = {"iterations": iterations, "logdir": tmp_path / folder, "resume": resume}
@@ -125,9 +125,10 @@ def test_a_run_with_memory_resumes(problem, tmp_path):
 
 def test_what_cannot_carry_a_memory_says_so():
     policy = Recurrent(2, 2)
-    path = Simulation(Cue(3)).sampler(policy, chains=4).sample(3)
     for call in (
-        lambda: Lookahead()(policy, path),
+        lambda: train(
+            Environment("CartPole-v1", branch=True), Recurrent(4, 2), algorithm="weak-derivative"
+        ),
         lambda: train(problems.two_state(), Recurrent(2, 3)),
         lambda: Simulation(Cue(3)).controller(policy)([[0, 0]]),
     ):
@@ -136,9 +137,10 @@ def test_what_cannot_carry_a_memory_says_so():
 
 
 @pytest.mark.slow
-def test_a_cue_is_recalled():
+@pytest.mark.parametrize("algorithm", [None, "score-function"])
+def test_a_cue_is_recalled(algorithm):
     cue = Cue(10)
-    result = train(cue, Recurrent(2, 2), iterations=20)
+    result = train(cue, Recurrent(2, 2), algorithm=algorithm, iterations=25)
     assert result.value == 0
     memory = result.policy.initial_memory(2)
     for time in range(10):
@@ -158,7 +160,7 @@ def test_the_pole_is_balanced_without_its_velocities():
 @pytest.mark.slow
 def test_the_tiger_from_raw_observations():
     """Rewards are taken as their means over the belief, for less noise. The optimum is 19.371."""
-    policy = train(tiger().on_last_observation(), Recurrent(3, 3)).policy
+    policy = train(tiger().on_history(1), Recurrent(7, 3), iterations=40).policy
     heard = torch.tensor([[0.85, 0.15], [0.15, 0.85]])
     rewards = torch.tensor([[-1.0, -100, 10], [-1, 10, -100]])
     generator, runs = torch.Generator().manual_seed(0), 4000
@@ -174,5 +176,5 @@ def test_the_tiger_from_raw_observations():
                 :, 0
             ]
             beliefs = nn.functional.normalize(beliefs * heard[side], 1).where(listens, 0.5)
-            seen = 1 + side
+            seen = 1 + 2 * actions + side
     assert total > 0.98 * 19.371

@@ -1,4 +1,4 @@
-"""The losses by which `train` learns on a live environment, or with memory, and their settings."""
+"""The losses by which `train` learns on a live environment, and their settings."""
 
 import math
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ _EVIDENCE_MEMORY = 0.95
 
 @dataclass(frozen=True, kw_only=True)
 class ProximalSettings:
-    """What can be set in the default learner for live environments and for policies with memory."""
+    """What can be set in the default learner for live environments."""
 
     lr: float = 1e-3
     """Adam's first rate."""
@@ -145,7 +145,7 @@ class ProximalLoss:
         clip = self.settings.clip
         for _ in range(self.settings.epochs):
             moves = []
-            for rows in _shuffled(path, generator).split(size):
+            for rows in torch.randperm(len(before), generator=generator).split(size):
                 law = distribution_at(policy, path, rows)
                 logs = path.space.log_prob(law, path.actions.flatten(0, 1)[rows])
                 log_ratios = (logs - before[rows].to(logs)).clamp(-20, 20)
@@ -189,10 +189,3 @@ class ProximalLoss:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         storage.restore(self._parts, state)
-
-
-def _shuffled(path: Path, generator: torch.Generator) -> Tensor:
-    """The steps in a random order. With memory a chain's stay together, to be replayed once."""
-    steps = torch.arange(path.costs.numel())
-    groups = steps if path.memories is None else steps.view(path.costs.shape)
-    return groups[torch.randperm(len(groups), generator=generator)].flatten()

@@ -60,12 +60,12 @@ def usual_algorithm(problem: Problem, stored: str | None, needs_ppo: bool) -> st
 
 
 def pick_recipe(
-    problem: Problem, algorithm: str | Estimator | Recipe, stored: str | None, needs_ppo: bool
+    problem: Problem, algorithm: str | Estimator | Recipe, stored: str | None, special: bool
 ) -> Recipe:
     """`stored` names the recipe of a run that is being resumed.
 
-    A policy with memory `needs_ppo`, and so do a caller's critic and `ProximalSettings`. Under
-    limits or another algorithm, it gets the recipe that asks least of the policy.
+    A run is `special` if its policy has memory, or if it has the caller's critic or settings. It
+    then gets the recipe for networks, whatever the observations are.
     """
     if isinstance(algorithm, Recipe):
         return algorithm
@@ -77,10 +77,10 @@ def pick_recipe(
         )
     recipes = RECIPES[choice(algorithm, "algorithm", RECIPES)]
     wanted = SUCCESSORS.get(stored or "", stored)
-    if needs_ppo and algorithm == "score-function":
+    if special and algorithm == "score-function":
         wanted = "proximal-2" if problem.limits is None else "score-function-1"
-    elif needs_ppo:
-        wanted = "coupled-phantoms-1"
+    elif special and problem.can_look_ahead:
+        wanted = "lookahead-2"
     for recipe in recipes:
         if recipe.name == wanted:
             return recipe

@@ -1,17 +1,16 @@
-"""The recipe for live environments, whose steps may be expensive, and for policies with memory."""
+"""The recipe for live environments, whose steps may be expensive."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchsa.core.memory import LONGEST_SEGMENT, has_memory
+from torchsa.core.memory import has_memory
 from torchsa.estimators.critic import Critic, ModuleCritic
 from torchsa.numerics.random import derive_seed
 from torchsa.optim import SearchThenConvergeLR
 from torchsa.trainers.control.descent import GradientLearner, diagnostics_of
 from torchsa.trainers.control.learner import (
-    Batches,
     Job,
     Learner,
     mean_costs,
@@ -32,8 +31,6 @@ _GROWTH = 32
 _FEW_PARAMETERS = 64
 _RECURRENT = ProximalSettings(lr=3e-3, epochs=4, minibatches=4)
 """Each loss runs a recurrent policy along the path again, so its steps are fewer and longer."""
-_SIMULATED = Batches(chains=512, steps=32, iterations=80)
-"""A simulator's steps are cheap, and more of them leave less noise."""
 _AVERAGING_POWER = 15
 _LEAST_EVIDENCE = 3.0
 """Standard errors by which the policy's preferences must have shown in the costs."""
@@ -55,13 +52,6 @@ def proximal(job: Job) -> Learner:
     return gradient.actor_critic(job) if job.problem.markov else gradient.score_function(job)
 
 
-def _batches(job: Job) -> Batches:
-    if job.problem.can_look_ahead and job.batch_steps is None:
-        episode = min(job.problem.time_limit or 0, LONGEST_SEGMENT)
-        return _SIMULATED._replace(steps=max(_SIMULATED.steps, episode))
-    return usual_batches(job.problem, job.batch_steps)
-
-
 class Proximal(GradientLearner):
     """Sample paths, and descend the `ProximalLoss` of each with Adam.
 
@@ -75,7 +65,7 @@ class Proximal(GradientLearner):
         self.settings = settings = job.settings_or(
             _RECURRENT if has_memory(job.policy) else ProximalSettings()
         )
-        self._chains, self._steps, self.iterations = _batches(job)
+        self._chains, self._steps, self.iterations = usual_batches(problem, job.batch_steps)
         self.batch_steps = self._chains * self._steps
         self._sampler = problem.learners_sampler(
             job.policy, job.rank_seed, self._chains, twins=_TWINS

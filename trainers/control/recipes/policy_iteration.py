@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsa.core.memory import LONGEST_SEGMENT, has_memory
 from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.optim import KestenLR, SearchThenConvergeLR
 from torchsa.trainers.control.descent import GradientLearner, diagnostics_of
@@ -74,7 +75,9 @@ class PolicyIteration(GradientLearner):
         job = self.job
         if job.batch_steps is not None:
             return max(1, job.batch_steps // self._chains)
-        periods = min(job.problem.time_limit or 0, 64)
+        periods = min(
+            job.problem.time_limit or 0, LONGEST_SEGMENT if has_memory(job.policy) else 64
+        )
         return max(self._loss.path_steps, 0 if self._greedy else 32, periods)
 
     def scalars(self) -> dict[str, float]:
