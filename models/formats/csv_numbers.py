@@ -94,6 +94,13 @@ def is_number(cell: str) -> bool:
     return bool(_possible_marks(cell))
 
 
+def as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, so it gets an apostrophe."""
+    if cell.lstrip()[:1] in ("=", "+", "-", "@") and cell.strip() != "-" and not is_number(cell):
+        return f"'{cell}"
+    return cell
+
+
 def _possible_marks(cell: str) -> list[str]:
     found = amount(cell)
     return [mark for mark in OTHER_MARK if value_of(found, mark) is not None]

@@ -15,12 +15,11 @@ import pyarrow.compute as pc
 from torchsa.core.errors import InputError
 from torchsa.io.storage import naming
 from torchsa.models.formats.csv_header import key
-from torchsa.models.formats.csv_numbers import is_number
+from torchsa.models.formats.csv_numbers import as_text
 from torchsa.models.formats.csv_probabilities import probability_cells
 from torchsa.models.formats.csv_rows import Chunk
 from torchsa.models.formats.csv_series import Series
 
-_FORMULA_SIGNS = ("=", "+", "-", "@")
 _MAYBE_FORMULA = r"^[\s\pZ]*[-=+@]"
 _SIGNED_NUMBER = r"^[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?$"
 
@@ -176,10 +175,3 @@ def _joined(columns: list[Any], separator: str) -> memoryview:
 
 def _checksum(chunk: Chunk, earlier: int) -> int:
     return zlib.crc32(_joined(chunk.columns, "\t"), earlier)
-
-
-def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula, so it gets an apostrophe."""
-    if cell.lstrip()[:1] in _FORMULA_SIGNS and cell.strip() != "-" and not is_number(cell):
-        return f"'{cell}"
-    return cell

@@ -13,6 +13,7 @@ from torchsa.core.errors import InputError
 from torchsa.core.modes import eager, learning
 from torchsa.models.formats import saving
 from torchsa.models.hmm.emissions import Emission
+from torchsa.models.hmm.emissions.base import smoothed
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.online import ZERO_LOGIT, OnlineForm, logit_bounds
@@ -357,10 +358,7 @@ def _rough_fit(data: Sequences, states: int, family: Family, seed: int) -> HMM:
 
 def _keep_possible(hmm: HMM, share: float) -> None:
     """Mix in a uniform `share`: a zero, for what the first data happen to lack, would stay one."""
-    uniform = share / hmm.num_states
-    initial = hmm.initial * (1 - share) + uniform
-    transition = hmm.transition * (1 - share) + uniform
-    hmm.set_probabilities(initial, transition)
+    hmm.set_probabilities(smoothed(hmm.initial, share), smoothed(hmm.transition, share))
     hmm.emission.keep_possible(share)
 
 

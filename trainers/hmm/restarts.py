@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa.models.hmm.emissions import Emission
+from torchsa.models.hmm.emissions.base import smoothed
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences
@@ -172,4 +173,4 @@ def _with_stationary_start(hmm: HMM) -> HMM:
 
 
 def _opened(probabilities: Tensor, share: float = _UNIFORM_SHARE) -> Tensor:
-    return probabilities.detach() * (1 - share) + share / probabilities.shape[-1]
+    return smoothed(probabilities.detach(), share)

@@ -249,3 +249,8 @@ def per_column(parameters: dict[str, Any], columns: Sequence[str]) -> dict[str, 
             heading = name if len(columns) == 1 else f"{name} {column}"
             table[heading] = entries
     return table
+
+
+def smoothed(probabilities: Tensor, share: float) -> Tensor:
+    """Each row, mixed with a `share` of the uniform distribution."""
+    return probabilities * (1 - share) + share / probabilities.shape[-1]

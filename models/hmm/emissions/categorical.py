@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsa.core.checks import as_distributions, check_size, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
-from torchsa.models.hmm.emissions.base import Emission, normalised
+from torchsa.models.hmm.emissions.base import Emission, normalised, smoothed
 from torchsa.models.hmm.emissions.observations import check_symbols
 from torchsa.models.hmm.online import OnlineForm, exp_logit, logit_bounds
 from torchsa.models.policies.parametrizations import Exponential
@@ -126,8 +126,7 @@ class CategoricalEmission(Emission):
         return OnlineForm(_score, logits, lowest, highest)
 
     def keep_possible(self, share: float) -> None:
-        mixed = self.probabilities * (1 - share) + share / self._num_symbols
-        assign([self.logits], [mixed.log()])
+        assign([self.logits], [smoothed(self.probabilities, share).log()])
 
 
 @vectorised

@@ -10,7 +10,7 @@ import pytest
 
 from torchsa import InputError
 from torchsa.models import FunctionSimulator, load
-from torchsa.trainers import train
+from torchsa.trainers import LookaheadSettings, train
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs in Python", "ignore:.*its state holds")
 
@@ -100,8 +100,9 @@ def test_a_label_that_appears_late_is_learned_resumed_and_saved(tmp_path):
     def model():
         return FunctionSimulator(seasons, (0, "season 0"), num_actions=2)
 
-    train(model(), iterations=6, logdir=tmp_path)
-    result = train(model(), iterations=12, logdir=tmp_path, resume=True)
+    settings = LookaheadSettings(chains=16, path_steps=80, horizon=2)
+    train(model(), settings=settings, iterations=6, logdir=tmp_path)
+    result = train(model(), settings=settings, iterations=12, logdir=tmp_path, resume=True)
     states = [(70, "season 3"), (50, "season 2")]
     assert result.value < 0.01 and result.act(states).tolist() == [1, 0]
     with pytest.warns(UserWarning, match="not yet given the label 'season 3'"):

@@ -30,9 +30,9 @@ class LookaheadSettings:
     """Of each chain in a batch, at the least. A slow system gets a quarter of the horizon."""
     exploration: float = 0.15
     """The share of the chains' steps that are drawn, to reach the states that phantoms will."""
-    steps: int = 600_000
+    steps: int = 400_000
     """The work of a full batch, as `Lookahead` counts it."""
-    first_share: float = 0.04
+    first_share: float = 0.06
     """Of that work, in the first batch. A poor policy's faults show in a few steps."""
     growth_batches: float = 150
     """The share grows by 1 over so many batches, since the faults that are left are finer."""
@@ -46,9 +46,10 @@ class LookaheadSettings:
     """The first entropy coefficient for greedy, discrete actions. A high one keeps a choice between
     basins open, such as two lot sizes, until what follows each is learned. It is divided by the
     horizon over the shortest, since a noisy system must average more batches."""
-    sampling_entropy: float = 0.07
-    """That for real actions and for random policies, whose spread it would add to the cost."""
-    knee: float = 3.0
+    sampling_entropy: float = 0.15
+    """That for real actions and for random policies. Their spread adds to the cost, but if it
+    narrows too early the mean stops short."""
+    knee: float = 2.5
     """The soft limit on gaps between log-probabilities. Within it, an action can still recover."""
     updates: int = 16
     """The losses of a batch. Fewer leave the step unfitted, and more narrow real actions early."""

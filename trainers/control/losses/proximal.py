@@ -32,9 +32,9 @@ _EVIDENCE_MEMORY = 0.95
 class ProximalSettings:
     """What can be set in the default learner for live environments."""
 
-    lr: float = 1e-3
+    lr: float = 3e-3
     """Adam's first rate."""
-    search_steps: float = 10
+    search_steps: float = 3
     """The batches after which that rate has halved."""
     epochs: int = 8
     """The most passes over one path. A live step may be expensive, so each is used many times."""

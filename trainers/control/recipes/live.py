@@ -29,7 +29,7 @@ _FIRST_ROUND = 256
 _GROWTH = 32
 """A round has at least this small a share of all the steps so far, until it is a whole batch."""
 _FEW_PARAMETERS = 64
-_RECURRENT = ProximalSettings(lr=3e-3, epochs=4, minibatches=4)
+_RECURRENT = ProximalSettings(search_steps=10, epochs=4, minibatches=4)
 """Each loss runs a recurrent policy along the path again, so its steps are fewer and longer."""
 _AVERAGING_POWER = 15
 _LEAST_EVIDENCE = 3.0
