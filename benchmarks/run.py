@@ -51,7 +51,8 @@ def preamble():
         "exclude imports and compiling. The estimators' variances are in\n"
         "[Which estimator?](estimators.md) and [Expectations](distributions.md)."
         " On a shared machine times differ by up to twice\n"
-        "between runs, and ratios less.\n\n"
+        "between runs, and ratios less. The figures of `tune_rule`, and of `train` on simulators "
+        "and live\nenvironments, are of release 0.2.\n\n"
         f"{hardware()} The other versions are in `{pins}`.\n"
     )
 

@@ -32,6 +32,7 @@ SOLVABLE = solvable.TUNED_ON | solvable.HELD_OUT
 @pytest.mark.usefixtures("rough_scores")
 def test_a_standard_problem_is_within_its_target(name):
     gap, error = scorer.gap(name, train(STANDARD[name].make()).act, share=0.5)
+    print(f"{name}: {gap:.3%} ± {error:.3%}")
     assert gap < TARGETS[name] + 2 * error and error < TARGETS[name]
 
 
@@ -40,4 +41,6 @@ def test_a_standard_problem_is_within_its_target(name):
 def test_a_solvable_problem_is_near_its_optimum(name):
     """The helper is a known weak point."""
     simulator = SOLVABLE[name]
-    assert Exact(simulator).gap(train(simulator).act) < (0.04 if name == "helper" else 0.01)
+    gap = Exact(simulator).gap(train(simulator).act)
+    print(f"{name}: {gap:.3%}")
+    assert gap < (0.04 if name == "helper" else 0.01)
