@@ -34,8 +34,9 @@ class ProximalSettings:
 
     lr: float = 3e-3
     """Adam's first rate."""
-    search_steps: float = 3
-    """The batches after which that rate has halved."""
+    search_steps: float = 10
+    """The batches after which that rate has halved. For real actions `train` takes 3, since the
+    narrower their spread is, the further one step moves the policy."""
     epochs: int = 8
     """The most passes over one path. A live step may be expensive, so each is used many times."""
     minibatches: int = 8

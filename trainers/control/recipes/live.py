@@ -1,6 +1,7 @@
 """The recipe for live environments, whose steps may be expensive."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -29,8 +30,6 @@ _FIRST_ROUND = 256
 _GROWTH = 32
 """A round has at least this small a share of all the steps so far, until it is a whole batch."""
 _FEW_PARAMETERS = 64
-_RECURRENT = ProximalSettings(search_steps=10, epochs=4, minibatches=4)
-"""Each loss runs a recurrent policy along the path again, so its steps are fewer and longer."""
 _AVERAGING_POWER = 15
 _LEAST_EVIDENCE = 3.0
 """Standard errors by which the policy's preferences must have shown in the costs."""
@@ -52,6 +51,14 @@ def proximal(job: Job) -> Learner:
     return gradient.actor_critic(job) if job.problem.markov else gradient.score_function(job)
 
 
+def _usual_settings(job: Job) -> ProximalSettings:
+    """Each loss runs a policy with memory along the path again, so that one gets fewer."""
+    settings = ProximalSettings()
+    if has_memory(job.policy):
+        settings = replace(settings, epochs=4, minibatches=4)
+    return replace(settings, search_steps=3) if job.problem.action_space.continuous else settings
+
+
 class Proximal(GradientLearner):
     """Sample paths, and descend the `ProximalLoss` of each with Adam.
 
@@ -62,9 +69,7 @@ class Proximal(GradientLearner):
 
     def __init__(self, job: Job) -> None:
         problem = job.problem
-        self.settings = settings = job.settings_or(
-            _RECURRENT if has_memory(job.policy) else ProximalSettings()
-        )
+        self.settings = settings = job.settings_or(_usual_settings(job))
         self._chains, self._steps, self.iterations = usual_batches(problem, job.batch_steps)
         self.batch_steps = self._chains * self._steps
         self._sampler = problem.learners_sampler(
