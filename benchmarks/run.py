@@ -21,6 +21,7 @@ from harness import in_new_process
 MODULES = [
     "race",
     "control",
+    "parts",
     "functions",
     "finite",
     "sizes",

@@ -9,6 +9,10 @@ from .formats.cassandra import read_cassandra as read_cassandra
 from .formats.npz import read_npz as read_npz
 from .formats.saving import load as load
 from .formats.saving import save as save
+from .functions.declared import Choice as Choice
+from .functions.declared import Integer as Integer
+from .functions.declared import MultiBinary as MultiBinary
+from .functions.declared import Real as Real
 from .functions.simulator import FunctionSimulator as FunctionSimulator
 from .gym.environment import Environment as Environment
 from .gym.tables import from_gymnasium as from_gymnasium
@@ -21,6 +25,7 @@ from .hmm.emissions import RegressionEmission as RegressionEmission
 from .hmm.emissions import StudentTEmission as StudentTEmission
 from .hmm.model import HMM as HMM
 from .hmm.stream import StreamLoss as StreamLoss
+from .parts.policy import SharedPolicy as SharedPolicy
 from .policies.decisions import DecisionPolicy as DecisionPolicy
 from .policies.networks import GaussianPolicy as GaussianPolicy
 from .policies.networks import MLPPolicy as MLPPolicy

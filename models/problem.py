@@ -21,6 +21,7 @@ from torchsa.core.memory import unmarked
 from torchsa.core.objective import Objective
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
+from torchsa.models.parts.layout import Parts
 from torchsa.numerics.random import resolve_seed
 
 EPISODIC_DISCOUNT = 0.99
@@ -112,6 +113,8 @@ class Problem(ABC):
         fixed_chains: set when its sampler can run only so many chains.
         observation_names: one for each number in an observation, if the problem knows them.
         action_names: likewise, one for each decision.
+        action_values: for each decision, what its numbers stand for, if it lists its values.
+        parts: set when its decisions are made from scores, as a `SharedPolicy` gives them.
     """
 
     observation_size: int
@@ -133,6 +136,8 @@ class Problem(ABC):
     fixed_chains: int | None = None
     observation_names: list[str] | None = None
     action_names: list[str] | None = None
+    action_values: list[tuple[Any, ...] | None] | None = None
+    parts: Parts | None = None
 
     def __init__(
         self,
@@ -303,6 +308,10 @@ class Problem(ABC):
     def as_batch(self, given: Any) -> Tensor:
         """A user's list of observations, as a tensor."""
         return as_tensor(given, "observations")
+
+    def as_actions(self, actions: Tensor) -> Any:
+        """A batch of actions, in the form that `act` gives."""
+        return actions
 
     def as_observations(self, given: Tensor) -> Tensor:
         """A user's batch, in the type and shape in which the policy was shown observations."""

@@ -8,6 +8,8 @@ from .control.logs import learn_from_log as learn_from_log
 from .control.losses.lookahead import LookaheadLoss as LookaheadLoss
 from .control.losses.lookahead import LookaheadSettings as LookaheadSettings
 from .control.losses.mirror_descent import MirrorDescent as MirrorDescent
+from .control.losses.perturbation import PerturbationLoss as PerturbationLoss
+from .control.losses.perturbation import PerturbationSettings as PerturbationSettings
 from .control.losses.proximal import ProximalLoss as ProximalLoss
 from .control.losses.proximal import ProximalSettings as ProximalSettings
 from .control.q_learning import QLearning as QLearning

@@ -12,13 +12,22 @@ from torchsa.io import storage
 from torchsa.models.hmm.names import EMISSIONS
 
 _CLASSES = {"TabularPolicy", "MLPPolicy", "GaussianPolicy", "ThresholdPolicy", "QFactors"}
-_CLASSES |= {"DecisionPolicy", "HMM", "RegressionEmission"}
+_CLASSES |= {"DecisionPolicy", "SharedPolicy", "HMM", "RegressionEmission"}
 _CLASSES |= {class_name for class_name, _ in EMISSIONS.values()}
 
 
 def can_save(module: nn.Module) -> bool:
+    """Whether it is one of the library's, and so is every module that it was built from."""
+    return _is_ours(module) and all(map(can_save, _modules_among(module)))
+
+
+def _is_ours(module: nn.Module) -> bool:
     name = type(module).__name__
     return name in _CLASSES and type(module) is getattr(models, name)
+
+
+def _modules_among(module: Any) -> list[nn.Module]:
+    return [each for each in module.init_arguments().values() if isinstance(each, nn.Module)]
 
 
 def save(module: nn.Module, file: storage.File) -> None:
@@ -49,7 +58,7 @@ def rebuild(description: dict[str, Any]) -> Any:
 
 
 def _describe(module: Any) -> dict[str, Any]:
-    if not can_save(module):
+    if not _is_ours(module):
         raise InputError(
             f"{type(module).__name__} is not one of the library's modules; "
             "save its state_dict() with torch.save"

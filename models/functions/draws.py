@@ -17,6 +17,7 @@ from torchsa.models.functions.stream import unit
 _LONGEST_SEARCH = 40.0
 """The greatest Poisson mean for which adding up probabilities is quicker than rejection."""
 _UNROLLED = 12
+_NEGLIGIBLE = 2.0**-60
 _MOST_SUCCESSES = 200.0
 """The same for a binomial's mean."""
 _GREATEST_MEAN = 1e15
@@ -87,25 +88,36 @@ def lognormal(rng: Any, mean: float = 0.0, sigma: float = 1.0) -> float:
 
 @jitable
 def _log_gamma_draw(rng: Any, shape: float) -> float:
-    """By Marsaglia and Tsang (2000). With a small shape, only the logarithm does not underflow."""
+    """With a small shape, only the logarithm does not underflow."""
     boost = 0.0
     order = float(shape)
     if order < 1:
         boost = -standard_exponential(rng) / order
         order += 1
-    d = order - 1 / 3
+    return math.log(_large_gamma(rng, order)) + boost
+
+
+@jitable
+def _large_gamma(rng: Any, shape: float) -> float:
+    """By Marsaglia and Tsang (2000), whose squeeze spares nearly every logarithm."""
+    d = shape - 1 / 3
     while True:
         z = standard_normal(rng)
         root = 1 + z / math.sqrt(9 * d)
         if root > 0:
             v = root * root * root
-            if -standard_exponential(rng) < z * z / 2 + d * (1 - v + math.log(v)):
-                return math.log(d * v) + boost
+            level = 1 - unit(rng)
+            if level < 1 - 0.0331 * (z * z) * (z * z):
+                return d * v
+            if math.log(level) < z * z / 2 + d * (1 - v + math.log(v)):
+                return d * v
 
 
 @jitable
 def standard_gamma(rng: Any, shape: float) -> float:
     require(shape >= 0)
+    if shape >= 1:
+        return _large_gamma(rng, float(shape))
     return math.exp(_log_gamma_draw(rng, shape)) if shape > 0 else 0.0
 
 
@@ -287,7 +299,17 @@ def _binomial_quantile(level: float, trials: int, p: float) -> int:
 def negative_binomial(rng: Any, n: float, p: float) -> int:
     """The failures before success number n."""
     require(n > 0 and 0 < p <= 1)
-    return poisson(rng, gamma(rng, n, (1 - p) / p))
+    if max(n, 1) * (1 - p) > _LONGEST_SEARCH * p:
+        return poisson(rng, gamma(rng, n, (1 - p) / p))
+    level = unit(rng)
+    chance = math.exp(n * math.log(p))
+    total = chance
+    count = 0
+    while level >= total and chance > _NEGLIGIBLE * total:
+        chance *= (1 - p) * (n + count) / (count + 1)
+        count += 1
+        total += chance
+    return count
 
 
 @jitable

@@ -13,8 +13,6 @@ from torchsa.models.functions import purity, trial
 from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.choices import Choices
 from torchsa.models.functions.compiling import Obstacle
-from torchsa.models.functions.explaining import call
-from torchsa.models.functions.groups import layout_of
 from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import Layout, Number, rows_of
 from torchsa.models.functions.rowwise import Rowwise
@@ -22,7 +20,7 @@ from torchsa.models.functions.source import Place, Source
 
 FUNCTIONS = ("duration", "action_mask", "observe")
 """The members that are functions of one system."""
-_MOST_COMPILED = 1000
+_MOST_COMPILED = 20_000
 """Numbers in a state. It is copied to the stack at each step."""
 _ACTING = ("step", "duration")
 _FREE_REPEATS = 1000.0
@@ -35,12 +33,21 @@ class ReturnedToPython(Exception):
 
 
 class CompiledStep:
-    """What a compiled loop needs in order to take steps, from the step and any duration."""
+    """What a compiled loop needs in order to call some of a system's functions.
+
+    Attributes:
+        addresses: of the step, and of the duration or else 0.
+    """
 
     def __init__(self, functions: list[Rowwise]) -> None:
         self._functions = functions
         self._codes = [function.code for function in functions if function.code]
-        self.addresses = [*(code.function.address for code in self._codes), 0][:2]
+        self._addresses = {each.name: each.code.function.address for each in functions if each.code}
+        self.addresses = list(map(self.address, _ACTING))
+
+    def address(self, name: str) -> int:
+        """0 if the system has no such function."""
+        return self._addresses.get(name, 0)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -65,7 +72,7 @@ class Prepared:
         state: the layout of a state, as `observation` is that of what a policy sees.
         costs: how many a step returns.
         rowwise: each function, by its member's name.
-        observations: some that the trial met, as rows.
+        observations: some that the trial met, as rows; and `masks` are theirs, if there are any.
     """
 
     def __init__(
@@ -82,6 +89,7 @@ class Prepared:
             purity.check_generators(before if name == "step" else Capture(function), name)
         with purity.no_global_draws():
             self.choices, tried = _try_out(before, start, members, labels)
+            self._functions |= self.choices.masks
             self.state = self.observation = tried.outcome.parts[0]
             self.costs = tried.outcome.parts[1].size
             self.rowwise = self._wrap(tried, labels)
@@ -93,6 +101,8 @@ class Prepared:
                 _check_pure(rowwise, batches, np.arange(len(states), dtype=np.uint64))
         observe = self.rowwise.get("observe")
         self.observations = observe(states) if observe else states
+        masks = [self.rowwise[name](states) for name in self.choices.masks]
+        self.masks = np.hstack(masks) if masks else None
         changes = before.changes()
         self._repeats = 0 if changes else _FREE_REPEATS
         slow = self._compile(changes, tried, labels)
@@ -109,6 +119,12 @@ class Prepared:
     @property
     def compiled_step(self) -> CompiledStep | None:
         functions = [self.rowwise[name] for name in _ACTING if name in self.rowwise]
+        return CompiledStep(functions) if all(each.code for each in functions) else None
+
+    @property
+    def compiled_system(self) -> CompiledStep | None:
+        """All the functions, for a loop that also runs the policy."""
+        functions = list(self.rowwise.values())
         return CompiledStep(functions) if all(each.code for each in functions) else None
 
     def __call__(self, name: str, *batches: np.ndarray, seeds: np.ndarray | None) -> np.ndarray:
@@ -132,9 +148,8 @@ class Prepared:
     def _wrap(self, tried: trial.Trial, labels: Labels) -> dict[str, Rowwise]:
         functions = self._functions
         results: dict[str, Layout] = {"step": tried.outcome, "duration": _Duration(float)}
-        if "action_mask" in functions:
-            mask = call(functions["action_mask"], "action_mask", {"state": tried.states[0]})
-            results["action_mask"] = layout_of(mask, "the mask").at_least(int)
+        for name in self.choices.masks:
+            results[name] = self.choices.mask_layout(name, tried.states[0])
         if "observe" in functions:
             self.observation = trial.observed_layout(functions["observe"], tried.states, labels)
             results["observe"] = self.observation

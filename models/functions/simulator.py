@@ -11,6 +11,7 @@ from torchsa.models.functions.system import PlainSystem
 from torchsa.models.simulators.simulation import Simulation
 
 _MEMBERS = [
+    *("actions", "parts", "static_features"),
     *("num_actions", "action_size", "action_bounds", "discount", "time_limit", "limits"),
     *("maximize", "markov", "num_states", "observation_names", "action_names", *FUNCTIONS),
 ]
@@ -24,16 +25,24 @@ class FunctionSimulator(Simulation):
             terminated)``. A state is a number, a tuple, a list, a named tuple, a dict or a NumPy
             array, and may be changed in place. `rng` has the methods of NumPy's `Generator`.
         start: the first state, or a function of `rng` that gives one.
-        members: those of a `Simulation`, such as `num_actions` or `discount`. Here
-            ``action_mask(state)`` and ``observe(state)`` take one state, and
-            ``duration(state, action, rng)`` gets the same random numbers as `step`.
+        members: those of a `Simulation`, such as `discount`. Here ``action_mask(state)`` and
+            ``observe(state)`` take one state, and ``duration(state, action, rng)`` gets the same
+            random numbers as `step`. There are three more.
 
-    A rule for it takes one state, and `act` takes a list of them.
+    - ``actions``: a `Real`, an `Integer`, a `Choice` or a `MultiBinary`, a tuple or dict of them,
+      or a Gymnasium space. `step` gets the same structure, and never a value outside it.
+    - ``parts``: how many like parts the system has. An array in the state or the decisions whose
+      first axis is that long has an entry for each, and a `Choice` of that count picks one.
+    - ``static_features``: a dict of arrays, each with a constant fact for every part.
 
+    A rule for it takes one state, and `act` takes a list of them. With ``actions``, `act` gives a
+    list of them as `step` takes them.
+
+    >>> from torchsa.models import Integer
     >>> def step(stock, order, rng):
     ...     left = stock + order - rng.poisson(2)
     ...     return max(left, 0), max(0.2 * left, -3 * left)
-    >>> shop = FunctionSimulator(step, start=0, num_actions=6)
+    >>> shop = FunctionSimulator(step, start=0, actions=Integer(0, 5))
     >>> round(shop.evaluate(lambda stock: 4 - stock).value, 2)
     0.64
     """
@@ -49,6 +58,6 @@ class FunctionSimulator(Simulation):
                 raise InputError(f"a simulator has no member {name!r}; {fix}")
             if name in FUNCTIONS and not callable(value):
                 raise InputError(f"{name} must be a function of one state, not {value!r}")
-            if name in ("time_limit", "num_states"):
+            if name in ("time_limit", "num_states", "parts"):
                 integer(value, name)
         super().__init__(PlainSystem(step, start, members))

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchsa.core.checks import as_tensor, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
+from torchsa.models.functions.declared import listed_values
 from torchsa.models.functions.explaining import explained
 from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import Layout, Misfit, rows_of
@@ -20,6 +21,7 @@ from torchsa.models.functions.naming import entry_names
 from torchsa.models.functions.prepared import CompiledStep, Prepared
 from torchsa.models.functions.rules import BatchedRule
 from torchsa.models.functions.stream import Reseeded
+from torchsa.models.parts.finding import parts_of
 from torchsa.numerics.generators import next_seed
 
 
@@ -29,6 +31,8 @@ class PlainSystem:
     Attributes:
         shows_state: whether an observation is the state itself.
     """
+
+    _prepared: Prepared
 
     def __init__(self, step: Callable[..., Any], start: Any, members: dict[str, Any]) -> None:
         self.name = getattr(getattr(step, "func", step), "__name__", type(step).__name__)
@@ -43,6 +47,7 @@ class PlainSystem:
         self._prepare()
         self.shows_state = "observe" not in members
         vars(self).update(self._implied_members() | members | self._batched_members())
+        self.declares_actions = "actions" in members
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled code cannot be copied, so a copy is built anew from the user's functions."""
@@ -57,38 +62,57 @@ class PlainSystem:
             ) from error
 
     def refresh(self) -> None:
-        if self._parts.stale:
+        if self._prepared.stale:
+            before = self._prepared
             self._prepare()
+            sizes = [(each.state.size, each.observation.size) for each in (before, self._prepared)]
+            if sizes[0] != sizes[1]:
+                self._prepared = before
+                raise InputError(f"the state of {self.name} has changed its size; build it again")
         self.audit()
 
     def audit(self) -> bool:
         """False if, since the last audit, compiled code was found to differ from Python."""
-        return self._parts.audit()
+        return self._prepared.audit()
 
     @property
     def compiled_step(self) -> CompiledStep | None:
-        return self._parts.compiled_step
+        return self._prepared.compiled_step
+
+    @property
+    def compiled_system(self) -> CompiledStep | None:
+        return self._prepared.compiled_system
+
+    def as_actions(self, actions: Tensor) -> Any:
+        """A list of them as `step` takes them, if it has declared its `actions`."""
+        if not self.declares_actions:
+            return actions
+        return self._prepared.choices.layout.unpack(to_numpy(actions).reshape(len(actions), -1))
 
     def label_of(self, entry: int, number: float) -> str | None:
-        return self._parts.observation.text(entry, number)
+        return self._prepared.observation.text(entry, number)
 
     def _prepare(self) -> None:
-        self._parts = Prepared(self._step, self._start, self._members, self.labels, self._told)
+        self._prepared = Prepared(self._step, self._start, self._members, self.labels, self._told)
 
     def _implied_members(self) -> dict[str, Any]:
-        parts = self._parts
+        prepared = self._prepared
         namer = self._step if self.shows_state else None
         return {
             "markov": self.shows_state,
-            "observation_names": entry_names(namer, 0, parts.observation, "observation"),
-            "action_names": entry_names(self._step, 1, parts.choices.layout, "action"),
+            "observation_names": entry_names(namer, 0, prepared.observation, "observation"),
+            "action_names": entry_names(self._step, 1, prepared.choices.layout, "action"),
         }
 
     def _batched_members(self) -> dict[str, Any]:
         given = self._members
+        prepared = self._prepared
         return {
             "duration": self._durations if "duration" in given else None,
-            "action_mask": self._masks if "action_mask" in given else None,
+            "action_mask": self._masks if prepared.choices.masks else None,
+            "action_values": listed_values(prepared.choices.layout),
+            "action_space": prepared.choices.space,
+            "parts": parts_of(prepared, given.get("parts"), given.get("static_features")),
             "observe": self._observed if "observe" in given or "num_states" in given else None,
         }
 
@@ -97,10 +121,10 @@ class PlainSystem:
         count = 1 if self._starts_alike else n
         try:
             states = [self._start(self._reseeded(first + k)) for k in range(count)]
-            rows = rows_of(self._parts.state, states)
+            rows = rows_of(self._prepared.state, states)
         except Exception as error:
             raise explained(error, "start", "in a later run") from error
-        whole = [kind is not float for kind in self._parts.state.kinds]
+        whole = [kind is not float for kind in self._prepared.state.kinds]
         if not np.isfinite(rows).all() or (rows[:, whole] % 1).any():
             raise InputError("start gave a real number in place of a whole one, or NaN; use floats")
         return torch.from_numpy(rows).expand(n, -1).clone()
@@ -112,15 +136,15 @@ class PlainSystem:
 
     def step(self, states: Tensor, actions: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
         out = self._on_rows("step", states, actions, seeds=seeds)
-        size = self._parts.state.size
-        reached, costs, ended = out.tensor_split([size, size + self._parts.costs], 1)
+        size = self._prepared.state.size
+        reached, costs, ended = out.tensor_split([size, size + self._prepared.costs], 1)
         return (reached, costs, ended) if ended.shape[1] else (reached, costs)
 
     def _durations(self, states: Tensor, actions: Tensor, seeds: Tensor) -> Tensor:
         return self._on_rows("duration", states, actions, seeds=seeds)
 
     def _masks(self, states: Tensor) -> Tensor:
-        return self._on_rows("action_mask", states)
+        return torch.cat([self._on_rows(name, states) for name in self._prepared.choices.masks], 1)
 
     def _observed(self, states: Tensor) -> Tensor:
         observations = states if self.shows_state else self._on_rows("observe", states)
@@ -133,24 +157,26 @@ class PlainSystem:
             shown = observations[wrong.byte().argmax()].tolist()
             raise InputError(
                 f"with num_states, an observation must be one whole number from 0 to {count - 1}, "
-                f"not {self._parts.observation.value(shown)!r}"
+                f"not {self._prepared.observation.value(shown)!r}"
             )
         return numbers
 
     def _on_rows(self, name: str, *batches: Tensor, seeds: Tensor | None = None) -> Tensor:
         rows = [to_numpy(batch.double()).reshape(len(batch), -1) for batch in batches]
         words = None if seeds is None else to_numpy(seeds).view(np.uint64)
-        return torch.from_numpy(self._parts(name, *rows, seeds=words))
+        return torch.from_numpy(self._prepared(name, *rows, seeds=words))
 
     def as_policy(self, policy: Policy) -> Policy:
         """A module takes a batch already. Any other function is a rule of one observation."""
         if isinstance(policy, nn.Module | Likeliest | BatchedRule):
             return policy
         rule = self.as_rule(policy)
-        return Likeliest(rule) if rule.is_pure(self._parts.observations) else rule
+        return Likeliest(rule) if rule.is_pure(self._prepared.observations) else rule
 
     def as_rule(self, rule: Callable[..., Any], parameters: Layout | None = None) -> BatchedRule:
-        return BatchedRule(rule, self._parts.observation, self._parts.choices.from_rule, parameters)
+        return BatchedRule(
+            rule, self._prepared.observation, self._prepared.choices.from_rule, parameters
+        )
 
     def as_batch(self, given: Any) -> Tensor:
         """From a list of observations in the user's own form, or from rows."""
@@ -158,9 +184,9 @@ class PlainSystem:
             return as_tensor(given, "observations")
         known = len(self.labels.late)
         try:
-            rows = rows_of(self._parts.observation, given)
+            rows = rows_of(self._prepared.observation, given)
         except Misfit as error:
-            if all(np.shape(row) == (self._parts.observation.size,) for row in given):
+            if all(np.shape(row) == (self._prepared.observation.size,) for row in given):
                 return as_tensor(given, "observations")
             raise InputError(
                 f"act takes a list of states, but got {error}; give each the form of start, and "

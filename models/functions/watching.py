@@ -22,6 +22,7 @@ from numba.core.compiler_machinery import register_pass
 from numba.extending import intrinsic
 
 from torchsa.models.functions.dicts import MixedDicts
+from torchsa.models.functions.inner import jitable
 from torchsa.numerics.compiling import inlined, lean
 
 WATCH = "its watch"
@@ -37,7 +38,8 @@ quotas, of the recursive calls under way, and from there on of each side's quota
 _MOST_SIDES = 4096
 _FIRST_QUOTA = 32
 _RING = 2048
-"""The latest so many witnesses of each kind are kept."""
+_RING_NUMBERS = 2**21
+"""The latest so many witnesses of each kind are kept, or as many as hold so many numbers."""
 _MOST_TURNS = 2**24
 """Of one ``while`` loop in one call. In Python that would take seconds."""
 _MOST_DEPTH = 2000
@@ -68,7 +70,7 @@ class Watch:
         self.differs = False
         self.counts = np.zeros(_QUOTAS + _MOST_SIDES, np.int64)
         self._bounds = np.empty((2, sum(sizes)))
-        self._rings = np.empty((2, _RING, sum(sizes) + 1))
+        self._rings = np.empty((2, _ring_length(sum(sizes)), sum(sizes) + 1))
         self._sides = 0
         self.restart()
 
@@ -133,6 +135,11 @@ class Watch:
         return watched
 
 
+@jitable
+def _ring_length(width: int) -> int:
+    return min(_RING, _RING_NUMBERS // width + 1)
+
+
 @inlined
 def _is_extreme(rows: tuple[int, ...], sizes: tuple[int, ...], bounds: int) -> bool:
     limits = doubles(bounds)
@@ -159,7 +166,8 @@ def _keep(
 ) -> None:
     limits = doubles(bounds)
     width = sizes[0] + sizes[1] + sizes[2]
-    start = (kind * _RING + _claim(_words(counts + 8 * kind)) % _RING) * (width + 1)
+    length = _ring_length(width)
+    start = (kind * length + _claim(_words(counts + 8 * kind)) % length) * (width + 1)
     at = 0
     for part in range(3):
         for k in range(sizes[part]):

@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchsa.actions import ActionSpace, Decisions, Numbered, Real
+from torchsa.actions import ActionSpace, Choice, Decisions, Integer, Real
 from torchsa.core.errors import InputError
 
 _LARGEST_WHOLE = 2**53
@@ -27,7 +27,7 @@ class Actions:
         self._space = space
         self._start = getattr(space, "start", 0)
         if isinstance(space, spaces.Discrete):
-            self.ours = Numbered(int(space.n))
+            self.ours = Choice(int(space.n))
         elif isinstance(space, spaces.MultiDiscrete):
             self.ours = Decisions(space.nvec.ravel().tolist())
         elif isinstance(space, spaces.MultiBinary):
@@ -38,7 +38,7 @@ class Actions:
             if self._whole:
                 self._bounds = self._bounds.clip(-_LARGEST_WHOLE, _LARGEST_WHOLE)
             lower, upper = torch.from_numpy(self._bounds).reshape(2, -1).tolist()
-            self.ours = Real(space.low.size, (lower, upper), whole=self._whole)
+            self.ours = (Integer if self._whole else Real)(lower, upper)
         else:
             raise InputError(
                 f"actions must be Discrete, MultiDiscrete, MultiBinary or a Box, not {space}; "

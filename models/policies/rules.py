@@ -54,6 +54,7 @@ class Controller:
         rows = None if memory is None else recurrence.as_rows(memory, len(batch))
         distribution, rows = recurrence(batch, rows)
         actions = space.for_simulator(space.choose(distribution, masks, self._randomness), batch)
+        actions = problem.as_actions(actions)
         return actions if rows is None else (actions, recurrence.from_rows(rows))
 
     def _read(self, observations: Any) -> Tensor:

@@ -49,6 +49,9 @@ class Task(NamedTuple):
     values: Callable[[Tensor], Tensor] | None = None
     """A guess of each state's relative value, for a control variate and for the future of any
     rollout that is left running."""
+    moves: Tensor | None = None
+    """``[branches / 2, weights]``: added to the policy's weights in one branch, and subtracted in
+    the next."""
 
     @property
     def branches(self) -> int:

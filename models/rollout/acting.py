@@ -26,12 +26,12 @@ class Actor:
         self.dynamics = dynamics
         self.greedy = greedy or isinstance(policy, Likeliest)
         self.recurrence = Recurrence(policy)
-        self._policy = unmarked(policy)
+        self.policy = unmarked(policy)
 
     @property
     def work(self) -> float:
         """What asking the policy about one state counts for in a budget."""
-        weights = self._policy.parameters() if isinstance(self._policy, nn.Module) else ()
+        weights = self.policy.parameters() if isinstance(self.policy, nn.Module) else ()
         return max(1, sum(map(torch.numel, weights)) / _SMALL_POLICY)
 
     @property
@@ -42,9 +42,9 @@ class Actor:
     @property
     def reentrant(self) -> bool:
         """Whether threads may call the policy at once. The library's own allows it."""
-        if type(self._policy) is not DecisionPolicy or torch.is_autocast_enabled("cpu"):
+        if type(self.policy) is not DecisionPolicy or torch.is_autocast_enabled("cpu"):
             return False
-        return next(self._policy.parameters()).is_cpu
+        return next(self.policy.parameters()).is_cpu
 
     def __call__(
         self, states: Tensor, memory: Tensor | None, randomness: Randomness

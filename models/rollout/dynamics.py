@@ -51,6 +51,10 @@ class Dynamics(Protocol):
         """The step of one system, if a compiled loop can call it."""
 
     @property
+    def compiled_system(self) -> CompiledStep | None:
+        """That, with what observes and masks, if all of them are compiled."""
+
+    @property
     def step_work(self) -> float:
         """What a step counts for in a budget of work, where a small batched step counts 1."""
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa.actions import Product
 from torchsa.core.checks import check_finite
 from torchsa.models.functions.prepared import ReturnedToPython
 from torchsa.models.rollout.accounts import Report, Task
@@ -16,6 +17,8 @@ from torchsa.models.rollout.graph import StateGraph, UnsuitedError
 from torchsa.models.rollout.memo import Memo, capacity_for
 from torchsa.models.rollout.noise import Noise
 from torchsa.models.rollout.outcomes import has_few_outcomes, outcomes_of_rows
+from torchsa.models.rollout.perturbed import Perturbed
+from torchsa.models.rollout.shared import run_shared, suits_shared
 from torchsa.models.rollout.stepwise import run_stepwise
 from torchsa.numerics.generators import new_generator, next_seed
 
@@ -29,8 +32,8 @@ class Rollout:
     """Runs an actor from given states, memories and first actions, and sums the costs.
 
     The torch back end serves everything. The compiled one takes over where the action is a function
-    of the state, states repeat, and the step is compiled or has only a few outcomes. On the same
-    `Noise` both give the same totals.
+    of the state, states repeat, and the step is compiled or has only a few outcomes. A
+    `SharedPolicy` has a compiled one of its own. On the same `Noise` all give the same totals.
     """
 
     def __init__(self, actor: Actor) -> None:
@@ -44,7 +47,7 @@ class Rollout:
     @torch.no_grad()
     def __call__(self, task: Task) -> list[Report]:
         """A report for each of the task's stops. Call `forget` before the policy changes."""
-        reports = self._compiled(task) if self._suits_graph(task) else None
+        reports = self._compiled(task) if self._suits_graph(task) else self._shared(task)
         reports = reports or self._stepwise(task)
         check_finite(reports[-1].totals, f"the cost from {self.actor.dynamics.name}.step")
         return reports
@@ -61,7 +64,8 @@ class Rollout:
         if self._rest:
             self._rest -= 1
             return False
-        if not self.actor.is_function or dynamics.action_space.continuous:
+        space = dynamics.action_space
+        if not self.actor.is_function or space.continuous or isinstance(space, Product):
             return False
         if self._few_outcomes is None and not dynamics.compiled_step:
             self._few_outcomes = has_few_outcomes(dynamics)
@@ -84,6 +88,13 @@ class Rollout:
         except (UnsuitedError, ReturnedToPython):
             self._graph = self._recurring = None
             self._rest = _REST
+            return None
+
+    def _shared(self, task: Task) -> list[Report] | None:
+        system = self.actor.dynamics.compiled_system if suits_shared(self.actor, task) else None
+        try:
+            return [run_shared(self.actor, task, system)] if system else None
+        except (UnsuitedError, ReturnedToPython):
             return None
 
     def _prepare(self, graph: StateGraph, task: Task) -> Draws:
@@ -111,6 +122,8 @@ class Rollout:
 
     def _stepwise(self, task: Task) -> list[Report]:
         actor = self.actor
+        if task.moves is not None:
+            return run_stepwise(Perturbed(actor, task.moves), task, threads=False)
         if actor.reentrant and actor.dynamics.compiled_step:
             return run_stepwise(actor, task, threads=True)
         if actor.is_function and task.states.is_cpu:

@@ -30,7 +30,9 @@ _MET = 1e-4
 
 def run_stepwise(actor: Actor, task: Task, threads: bool) -> list[Report]:
     """In pieces that fit the processor's cache, which go to all the cores if `threads` is set."""
-    count = -(-task.branches * task.width // BLOCK) if task.states.is_cpu else 1
+    count = (
+        -(-task.branches * task.width // BLOCK) if task.states.is_cpu and task.moves is None else 1
+    )
 
     @torch.no_grad()
     def run(branches: slice) -> list[Report]:

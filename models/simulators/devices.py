@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsa.core.checks import checks_at_end
+from torchsa.core.modes import unvalidated
 from torchsa.numerics.generators import next_seed
 
 _METHODS = ("reset", "noise")
@@ -50,10 +50,5 @@ def without_waiting(device: torch.device) -> Iterator[None]:
 
     Those of a distribution's arguments are made when an estimator calls the policy.
     """
-    validates = Distribution._validate_args  # noqa: SLF001
-    Distribution.set_default_validate_args(validates and device.type == "cpu")
-    try:
-        with checks_at_end():
-            yield
-    finally:
-        Distribution.set_default_validate_args(validates)
+    with unvalidated(device.type != "cpu"), checks_at_end():
+        yield

@@ -18,17 +18,27 @@ _MOST_NOISE = 2**20
 class Replications:
     """Each run's noise does not depend on the policy, nor on the other runs.
 
+    Args:
+        roots: if given, the runs are pairs, each of which begins at a root and shares its noise.
+
     Attributes:
         states: those of the runs. One that has ended has some state, which means nothing.
         weights: what the discount has left of each run; 0 once it has ended.
-        steps: how many each has taken.
+        steps: how many each has taken, and `taken` how many they all have.
+        moves: those of a `Task`, for the stretches to come.
     """
 
-    def __init__(self, dynamics: Dynamics, policy: Policy, seed: int, runs: int) -> None:
+    def __init__(
+        self, dynamics: Dynamics, policy: Policy, seed: int, runs: int, roots: Tensor | None = None
+    ) -> None:
         self.dynamics = dynamics
         self._rollout = Rollout(Actor(dynamics, policy))
         self._generator = new_generator(seed)
-        self.states = dynamics.reset(runs, self._generator)
+        self._copies = 1 if roots is None else 2
+        firsts = dynamics.reset(runs, self._generator) if roots is None else roots
+        self.states = firsts.repeat_interleave(self._copies, 0)
+        self.moves: Tensor | None = None
+        self.taken = 0
         self._memory: Tensor | None = None
         self.weights = torch.ones(runs, dtype=torch.float64)
         self.steps = 0
@@ -46,18 +56,21 @@ class Replications:
 
     def _stretch(self, steps: int, taper: Tensor | None) -> Tensor:
         runs = len(self.weights)
+        noise = self.dynamics.noise(steps * runs // self._copies, self._generator)
         task = Task(
             self.states,
             [(steps, runs)],
             next_seed(self._generator),
             memory=self._memory,
             weights=self.weights,
-            noise=Noise(self.dynamics.noise(steps * runs, self._generator).clone()),
+            noise=Noise(noise.repeat_interleave(self._copies, 0)),
             negligible=0.0,
             taper=taper,
+            moves=self.moves,
         )
         (report,) = self._rollout(task)
         self.steps += steps
+        self.taken += report.steps
         self.weights = report.weights[:, 0]
         if len(report.states):
             self.states = report.states[report.rows[:, 0]]

@@ -45,9 +45,9 @@ def rough_runs(runs: Replications, steps: int) -> Runs:
     """Of a fixed length, for the long-run average. They have a `doubt` if that looks too short."""
     if runs.dynamics.objective.discount is not None:
         return _episodes(runs)._replace(doubt=None)
-    _window(runs, steps // 4)
-    earlier = _window(runs, steps // 4)
-    later = _window(runs, steps // 2)
+    smooth_window(runs, steps // 4)
+    earlier = smooth_window(runs, steps // 4)
+    later = smooth_window(runs, steps // 2)
     slow = _drifts(earlier, later, torch.zeros(()), errors=3).any() or _remembers(earlier, later)
     return Runs((earlier + 2 * later) / 3, None, "too short" if slow else None, steps)
 
@@ -57,15 +57,15 @@ def _long_run(runs: Replications, at_least: int) -> Runs:
 
     The last half is the estimate, and all before it the warm-up.
     """
-    _window(runs, _FIRST_CHECK // 4)
-    earlier = _window(runs, runs.steps)
+    smooth_window(runs, _FIRST_CHECK // 4)
+    earlier = smooth_window(runs, runs.steps)
     states = [runs.states]
-    later = _window(runs, runs.steps)
+    later = smooth_window(runs, runs.steps)
     while True:
         last_drift = (later - earlier).mean(0)
         states = [states[-1], runs.states]
         earlier = later
-        later = _window(runs, runs.steps)
+        later = smooth_window(runs, runs.steps)
         patient = runs.steps < _LONGEST_AVERAGE
         drifts = _drifts(earlier, later, last_drift, errors=2.5 if patient else 3.5)
         unsure = _remembers(earlier, later) or _grows(*states, runs.states)
@@ -84,7 +84,7 @@ def _long_run(runs: Replications, at_least: int) -> Runs:
             return Runs(later, doubt=doubt, steps=runs.steps)
 
 
-def _window(runs: Replications, steps: int) -> Tensor:
+def smooth_window(runs: Replications, steps: int) -> Tensor:
     """``[runs, kinds]``: each run's cost per unit of time over its next steps.
 
     The weights rise and fall smoothly, or a cycle that the window cuts would look like a drift.

@@ -12,11 +12,13 @@ from torch import Tensor
 from torchsa.actions import ActionSpace, Real, declared_space
 from torchsa.core.checks import check_finite, integer, require
 from torchsa.core.errors import InputError
-from torchsa.core.policy import Policy
+from torchsa.core.memory import unmarked
+from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.functions.groups import layout_of
 from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.prepared import CompiledStep
 from torchsa.models.functions.system import PlainSystem
+from torchsa.models.parts.policy import SharedPolicy
 from torchsa.models.problem import SMALL_STATE, Problem, Runs, Score
 from torchsa.models.rollout.dynamics import Step
 from torchsa.models.simulators import scoring
@@ -80,10 +82,11 @@ class Simulation(Problem):
             limits = self._member("limits")
         maximize = bool(self._member("maximize"))
         super().__init__(None, False, maximize, limits)  # the trial step needs the sign and limits
-        self.terminates = self._try_a_step().ended is not None
+        first = self._try_a_step()
+        self.terminates = first.ended is not None
         super().__init__(discount, self.terminates or self.time_limit is not None, maximize, limits)
         self.observation_names = self._names("observation_names", self._observation.numel())
-        self.action_names = self._names("action_names", self.action_space.example(1).numel())
+        self.action_names = self._names("action_names", first.actions[0].numel())
 
     def _member(self, name: str, default: Any = None) -> Any:
         return getattr(self.simulator, name, default)
@@ -104,18 +107,22 @@ class Simulation(Problem):
         for name in "action_size", "num_states", "time_limit":
             if self._member(name) is not None:
                 setattr(self, name, integer(self._member(name), name))
-        if isinstance(self._member("action_space"), ActionSpace):
-            self.action_space = self._member("action_space")
-            return
-        counts = self._member("num_actions")
-        if (counts is None) == (self.action_size is None):
-            raise InputError(
-                f"{self.name} must have either num_actions, or action_size for continuous ones"
-            )
-        self.action_space = declared_space(counts, self.action_size, self._member("action_bounds"))
-        if isinstance(self.action_space, Real):
-            self.action_bounds = self.action_space.bounds
-        self.num_actions = self.action_space.num_actions
+        if self._plain:
+            self.parts = self._member("parts")
+            self.action_values = self._member("action_values")
+        space = self._member("action_space")
+        if not isinstance(space, ActionSpace):
+            counts = self._member("num_actions")
+            if (counts is None) == (self.action_size is None):
+                raise InputError(
+                    f"{self.name} must have either num_actions, or action_size for continuous ones"
+                )
+            space = declared_space(counts, self.action_size, self._member("action_bounds"))
+        self.action_space = space
+        if isinstance(space, Real):
+            self.action_size = space.size
+            self.action_bounds = space.bounds
+        self.num_actions = space.num_actions
 
     def _names(self, member: str, count: int) -> list[str] | None:
         given = self._member(member)
@@ -229,6 +236,10 @@ class Simulation(Problem):
         return self._plain.compiled_step if self._plain else None
 
     @property
+    def compiled_system(self) -> CompiledStep | None:
+        return self._plain.compiled_system if self._plain else None
+
+    @property
     def step_work(self) -> float:
         if self._plain and not self._plain.compiled_step:
             return _PYTHON_WORK
@@ -241,7 +252,12 @@ class Simulation(Problem):
 
     def as_policy(self, given: Any) -> Policy:
         policy = super().as_policy(given)
+        if isinstance(module := unmarked(policy), SharedPolicy):
+            return Likeliest(module.on(self))
         return self._plain.as_policy(policy) if self._plain else policy
+
+    def as_actions(self, actions: Tensor) -> Any:
+        return self._plain.as_actions(actions) if self._plain else actions
 
     def as_batch(self, given: Any) -> Tensor:
         return self._plain.as_batch(given) if self._plain else super().as_batch(given)

@@ -1,9 +1,9 @@
-"""A vector of real numbers, perhaps within bounds."""
+"""Real numbers, perhaps within bounds."""
 
+import math
 from typing import Any
 
 import torch
-from scipy import special
 from torch import Tensor
 from torch.distributions import (
     Beta,
@@ -13,9 +13,11 @@ from torch.distributions import (
     Normal,
     TransformedDistribution,
 )
+from torch.nn import functional
 
 from torchsa.actions import densities
 from torchsa.actions.base import ActionSpace, Randomness
+from torchsa.actions.declaring import Sides, check_room, read_shape, read_side
 from torchsa.core.bounds import read_bounds
 from torchsa.core.checks import as_floats, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
@@ -24,22 +26,98 @@ from torchsa.core.policy import check_output, not_actions
 from torchsa.estimators.triplets import has_rule, triplets
 from torchsa.numerics.generators import parameters_of
 
+SLACK = 1e-12
+"""The share of a budget that is left unspent, so that no order of summing passes it."""
+_ROUNDING = 1e-6
 _PAIRS = 2
 
 
 class Real(ActionSpace):
-    """Actions are ``[rows, size]``. A policy may pass the `bounds`, and is then clipped to them.
+    """A decision that is a real number from `low` to `high`, or with a `shape` an array of them.
 
-    If they are `whole`, a policy still gives real numbers, which are rounded.
+    Args:
+        low: a number, an array, or a function of the state that gives either. None is no bound.
+        high: likewise.
+        max_sum: a budget that the entries share: a number, or a function of the state. Where a
+            policy asks for more, what each entry asks above `low` is cut in proportion.
+
+    >>> Real(0, 25, shape=50, max_sum=lambda state: state.depot).size
+    50
     """
 
     continuous = True
+    whole = False
+    """Whether a policy's real numbers are rounded."""
+    width = 1
+    """The scores that a policy gives each entry."""
+    dtype: type = float
+    """Of the array that a plain function gets."""
 
-    def __init__(self, size: int, bounds: Any = None, whole: bool = False) -> None:
-        self.whole = whole
-        self.size = integer(size, "action_size")
-        like = torch.zeros(self.size, dtype=torch.float64)  # float32 would move a bound of 0.1
-        self.bounds = None if bounds is None else read_bounds(bounds, like)
+    def __init__(self, low: Any, high: Any, shape: Any = None, max_sum: Any = None) -> None:
+        self.shape = read_shape(shape, low, high)
+        self.size = math.prod(self.shape)
+        self.sides = Sides(
+            read_side(low, "low", self.shape, -math.inf),
+            read_side(high, "high", self.shape, math.inf),
+            read_side(max_sum, "max_sum", (), math.inf),
+        )
+        self.has_budget = max_sum is not None
+        low, high, max_sum = self.sides
+        name = type(self).__name__
+        if self.has_budget and not callable(low) and not low.isfinite().all():
+            raise InputError(f"{name} with a max_sum needs a finite low, such as 0")
+        self.bounds: tuple[Tensor, Tensor] | None = None
+        if not callable(low) and not callable(high):
+            budget = torch.tensor([math.inf]) if callable(max_sum) else max_sum
+            self.check_sides(low, high, budget, name)
+            self.bounds = self.tightened(low, high, budget)[:2]
+
+    @classmethod
+    def declared(cls, size: int, bounds: Any = None) -> "Real":
+        """From a problem's ``action_size`` and ``action_bounds``."""
+        space = cls(None, None, integer(size, "action_size"))
+        like = torch.zeros(size, dtype=torch.float64)  # float32 would move a bound of 0.1
+        space.bounds = None if bounds is None else read_bounds(bounds, like)
+        return space
+
+    def tightened(
+        self, low: Tensor, high: Tensor, max_sum: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The sides as values that the decision can take."""
+        return low, high, max_sum
+
+    def check_sides(self, low: Tensor, high: Tensor, max_sum: Tensor, name: str) -> None:
+        check_room(*self.tightened(low, high, max_sum), name)
+
+    def decode(self, scores: Tensor, low: Tensor, high: Tensor, max_sum: Tensor) -> Tensor:
+        """The allowed action for a policy's ``[rows, scores]``, given each row's sides."""
+        wanted = scores.clamp(low, high)
+        if not self.has_budget:
+            return wanted
+        slack = SLACK * (max_sum.abs() + low.abs().sum(1, keepdim=True))
+        room = (max_sum - low.sum(1, keepdim=True) - slack).clamp(min=0)
+        asked = wanted - low
+        total = asked.sum(1, keepdim=True)
+        return (low + asked * (room / total)).where(total > room, wanted)
+
+    def checked(self, actions: Tensor, low: Tensor, high: Tensor, max_sum: Tensor) -> Tensor:
+        """A rule's actions. Real ones are clipped to their bounds, but must keep the budget."""
+        actions = actions.clamp(low, high)
+        total = actions.sum(1, keepdim=True)
+        if (over := total - max_sum > _ROUNDING * actions.abs().sum(1, keepdim=True)).any():
+            raise InputError(
+                f"the rule's entries sum to {total[over][0]:g}, where max_sum is "
+                f"{max_sum[over][0]:g}; make the rule keep to it"
+            )
+        return Real.decode(self, actions, low, high, max_sum).where(total > max_sum, actions)
+
+    def misfit(self, scores: Tensor, actions: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """A loss that fits the scores to a rule's actions. A score may pass a bound that it met."""
+        excess = scores - actions
+        excess = excess.clamp(min=0).where(actions <= low, excess)
+        excess = excess.clamp(max=0).where(actions >= high, excess)
+        size = (actions - actions.mean()).abs().mean().maximum(actions.abs().mean() / 10)
+        return functional.smooth_l1_loss(excess / size.where(size > 0, 1), 0 * actions)
 
     def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
         return torch.zeros(rows, self.size)
@@ -150,6 +228,8 @@ class Real(ActionSpace):
 
 def _quantiles(family: Any, randomness: Randomness) -> Tensor | None:
     """Draws by inversion, with no gradient; or None if the family's quantiles are not known."""
+    from scipy import special
+
     like = parameters_of(family)[0]
     if family.event_shape:
         return None

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchsa.core.errors import InputError
 
@@ -127,3 +128,14 @@ def refuse_transforms(name: str) -> None:
             f"{name} changes weights in place, so it cannot run under torch.func; call "
             "backward() or torch.autograd.grad on the loss"
         )
+
+
+@contextmanager
+def unvalidated(skip: bool = True) -> Iterator[None]:
+    """Inside, torch's distributions do not check their arguments."""
+    validates = Distribution._validate_args  # noqa: SLF001
+    Distribution.set_default_validate_args(validates and not skip)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(validates)

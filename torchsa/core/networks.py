@@ -11,7 +11,7 @@ from torch.nn import functional
 from torchsa.core.checks import check_size, integer
 from torchsa.core.errors import InputError
 
-_CLIP = 10.0
+CLIP = 10.0
 """In standard deviations. A feature that has hardly varied so far must not swamp the others."""
 _LEAST_VARIATION = 1e-6
 """A deviation below this share of the mean is float32's rounding, so the feature is constant."""
@@ -54,19 +54,23 @@ class Normalizer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         standard = (x - self.mean) / self.scale
-        return standard.clamp(-_CLIP, _CLIP).where(self.count > 0, x)
+        return standard.clamp(-CLIP, CLIP).where(self.count > 0, x)
 
     @torch.no_grad()
     def update(self, x: Tensor) -> None:
         rows = x.reshape(-1, len(self.mean)).to(self.mean.device, torch.float64)
         batch_variance, batch_mean = torch.var_mean(rows, 0, correction=0)
         self.count += len(rows)
-        weight = len(rows) / self.count.item()
+        weight = self.share(len(rows))
         shift = batch_mean - self.mean
         spread = batch_variance + (1 - weight) * shift.square()
         self.variance.lerp_(spread.to(self.variance), weight)
         self.mean += weight * shift
         self._set_scale()
+
+    def share(self, rows: int) -> float:
+        """The weight of the latest `rows`, which have been counted."""
+        return rows / self.count.item()
 
     def _set_scale(self) -> None:
         deviation = self.variance.sqrt()

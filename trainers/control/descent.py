@@ -28,11 +28,11 @@ class GradientLearner(Learner):
     weight of about n to the `power`. The caller's optimizer, if any, replaces the `stepper`.
 
     Attributes:
-        path: the latest that `losses` has sampled.
+        path: the latest that `losses` has sampled, if it samples any.
         small: whether the networks are too little work to share among torch's threads.
     """
 
-    path: Path
+    path: Any = None
     small = False
 
     def __init__(self, job: Job, stepper: Stepper, power: float, method: str) -> None:
@@ -59,19 +59,22 @@ class GradientLearner(Learner):
         optimizer = self.stepper.optimizer
         logged = {"train/step_size": float(optimizer.param_groups[0]["lr"])}
         values: list[float] = []
+        learned = job.learned
         with small_operations(self.small):
             for loss in self.losses():
                 optimizer.zero_grad()
-                loss.backward(inputs=job.learned)  # and not a simulator's own parameters
+                loss.backward(inputs=learned)  # and not a simulator's own parameters
                 if job.ranks.size > 1:
-                    average_gradients(job.learned)
+                    average_gradients(learned)
                 if not values:
                     logged |= self._gradient_scalars()
                 values.append(loss.item())
                 logged |= self.stepper.step(self.path)
             if values:
                 logged["train/loss"] = sum(values) / len(values)
-            scalars = self.scalars() | logged | _entropy(job.policy, self.path)
+            scalars = self.scalars() | logged
+            if self.path is not None:
+                scalars |= _entropy(job.policy, self.path)
             self.stepper.end_batch(scalars.get("train/cost"))
             self._average.update()
         return scalars

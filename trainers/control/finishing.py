@@ -51,7 +51,9 @@ def finish(
     """
     acting: Policy = module
     score = None
-    if likeliest is not False:
+    if problem.parts is not None:  # scores are decoded without a draw
+        acting = Likeliest(module)
+    elif likeliest is not False:
         path = problem.glimpse(module, seed)
         if likeliest is None:
             likeliest, score = _needs_no_randomness(problem, module, path, seed)

@@ -44,6 +44,7 @@ def check_used(learner: Learner, recipe: str, **given: Any) -> None:
         if value is not None and used is not value:
             raise InputError(
                 f"the recipe {recipe} takes no such {name}; leave it out, or choose another "
-                "algorithm. LookaheadSettings suit a simulator, and ProximalSettings and a critic "
-                "the algorithm score-function without limits"
+                "algorithm. LookaheadSettings suit a simulator, PerturbationSettings one with "
+                "parts, and ProximalSettings and a critic the algorithm score-function without "
+                "limits"
             )

@@ -1,7 +1,7 @@
 """What any module needs round its training, whichever layers it has."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torchsa.core.memory import Recurrence
 from torchsa.core.modes import uncompiled
 from torchsa.core.networks import Normalizer
 from torchsa.core.path import Path
+from torchsa.io.ranks import Ranks
 from torchsa.models.policies.networks import MLPPolicy
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problem import Problem
@@ -69,22 +70,28 @@ def averaged(policy: nn.Module) -> list[Tensor]:
     return tensors
 
 
-@torch.no_grad()
 def update_statistics(job: Job, path: Path) -> None:
     """Show each `Normalizer` and batch norm its own input on the path.
 
     Call it between batches, so that one policy both acts and is differentiated.
     """
-    followers = _followers(job.policy)
+    stride = 1 if job.problem.num_states is None else 1 + path.costs.numel() // _NUMBERED_ROWS
+    rows = slice(None, None, stride)
+    follow_inputs(job.policy, job.ranks, lambda: Recurrence(job.policy).on_path(path, rows))
+
+
+@torch.no_grad()
+def follow_inputs(policy: nn.Module, ranks: Ranks, call: Callable[[], Any]) -> None:
+    """Update each `Normalizer` and batch norm by what it gets in one `call` of the policy."""
+    followers = _followers(policy)
     if not followers:
         return
-    stride = 1 if job.problem.num_states is None else 1 + path.costs.numel() // _NUMBERED_ROWS
     with contextlib.ExitStack() as stack:
         stack.enter_context(uncompiled())  # a compiled graph would not call the hooks
         for module in followers:
             stack.enter_context(module.register_forward_pre_hook(_follow, with_kwargs=True))
-        Recurrence(job.policy).on_path(path, slice(None, None, stride))
-    job.ranks.follow_leader(buffer for module in followers for buffer in module.buffers())
+        call()
+    ranks.follow_leader(buffer for module in followers for buffer in module.buffers())
 
 
 def _followers(policy: nn.Module) -> list[nn.Module]:

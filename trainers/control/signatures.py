@@ -4,18 +4,25 @@ import math
 import warnings
 from typing import Any
 
+from torch import nn
+
+from torchsa.models.parts.policy import SharedPolicy
 from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.models.problem import Problem
 
 
 def signature_of(problem: Problem) -> list[float] | None:
     """The mean sizes of the costs, actions and observations, under one fixed random policy."""
-    if not problem.can_look_ahead or not (problem.num_actions or problem.action_size):
+    policy: nn.Module
+    if problem.parts is not None:
+        policy = SharedPolicy(problem, seed=0)
+    elif problem.can_look_ahead and (problem.num_actions or problem.action_size):
+        sizes: Any = {"action_size": problem.action_size, "bounds": problem.action_bounds}
+        policy = DecisionPolicy(
+            problem.observation_size, problem.num_actions, hidden=(), **sizes, seed=0
+        )
+    else:
         return None
-    sizes: Any = {"action_size": problem.action_size, "bounds": problem.action_bounds}
-    policy = DecisionPolicy(
-        problem.observation_size, problem.num_actions, hidden=(), **sizes, seed=0
-    )
     for param in policy.parameters():
         param.data.zero_()
     try:

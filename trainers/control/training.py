@@ -31,6 +31,7 @@ from torchsa.trainers.control.fallback import Fallback
 from torchsa.trainers.control.imitation import imitate
 from torchsa.trainers.control.learner import Job, Learner
 from torchsa.trainers.control.losses.lookahead import LookaheadSettings
+from torchsa.trainers.control.losses.perturbation import PerturbationSettings
 from torchsa.trainers.control.losses.proximal import ProximalSettings
 from torchsa.trainers.control.monitoring import Monitor, Progress
 from torchsa.trainers.control.options import check_parts, check_used
@@ -85,7 +86,7 @@ def train(
     policy: str | nn.Module | None = None,
     *,
     algorithm: str | Estimator | Recipe | None = None,
-    settings: LookaheadSettings | ProximalSettings | None = None,
+    settings: LookaheadSettings | PerturbationSettings | ProximalSettings | None = None,
     optimizer: torch.optim.Optimizer | None = None,
     scheduler: Any = None,
     critic: nn.Module | None = None,
@@ -112,8 +113,9 @@ def train(
             estimator. The default is the weak derivative, but for a network on a live environment
             without limits, which gets the score function. On a
             simulator the weak derivative gives a `LookaheadLoss`, and live the score function gives
-            a `ProximalLoss`.
-        settings: those of either loss, and of the loop round it.
+            a `ProximalLoss`. A system that a `SharedPolicy` suits gets SPSA, in a
+            `PerturbationLoss`.
+        settings: those of one of these losses, and of the loop round it.
         optimizer: a torch optimizer on the policy's parameters, and on the critic's.
         scheduler: a torch scheduler, which is stepped after each batch. Without one, the
             `optimizer` keeps its rate.
@@ -261,7 +263,7 @@ def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, res
         job = replace(job, trial_steps=fit_units(module, problem, derive_seed(seed, 8)))
     for part in [module] if job.critic is None else [module, job.critic.eval()]:
         job.ranks.follow_leader(part.state_dict().values())
-    if is_callers and job.parameters:
+    if is_callers and job.parameters and problem.parts is None:
         glimpse = problem.glimpse(module, derive_seed(seed, 4))
         check_policy(module, glimpse)
         soften(module, glimpse)

@@ -312,7 +312,7 @@ def test_the_memo_gives_what_the_policy_would(sizes, seed):
 )
 def test_real_actions_of_one_group_share_their_draws(law):
     groups = torch.arange(4000).repeat_interleave(2)
-    drawn = Real(1).draw(law(torch.zeros(8000, 1)), Randomness(seeded(), groups, 4000))
+    drawn = Real(None, None, 1).draw(law(torch.zeros(8000, 1)), Randomness(seeded(), groups, 4000))
     assert drawn[::2].equal(drawn[1::2])
     with torch.random.fork_rng():
         torch.manual_seed(0)

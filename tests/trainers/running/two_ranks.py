@@ -11,6 +11,7 @@ import sys
 
 import networkx
 import torch
+from systems import newsstands
 
 import battery
 import torchsa
@@ -141,5 +142,7 @@ if __name__ == "__main__":
     ]:
         result = train(problem, iterations=3, batch_steps=200, **options)
         results[name] = [dict(result.policy.state_dict()), result.multipliers]
+    result = train(newsstands([2, 3, 4], True, limits=[1.0]), iterations=5)
+    results["parts"] = [dict(result.policy.state_dict()), result.multipliers]
     results["refusals"] = refusals(rank)
     torch.save(results, f"{rank}.pt")

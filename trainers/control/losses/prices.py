@@ -1,4 +1,4 @@
-"""The Lagrange multipliers of limits, for a learner that moves its logits at a steady pace."""
+"""The Lagrange multipliers of limits, for a learner that moves its policy at a steady pace."""
 
 from typing import Any
 
@@ -56,9 +56,13 @@ class Prices:
             return self.multipliers
         steps_an_episode = path.costs.numel() / max(1.0, path.clock.sum().item())
         spreads = path.all_costs[1:].flatten(1).std(1, correction=0) * steps_an_episode
+        return self.follow(constraints, spreads, advantages.costs.abs().mean((1, 2)))
+
+    def follow(self, constraints: Tensor, spreads: Tensor, sizes: Tensor) -> Tensor:
+        """The prices, given the size of the policy's effect on the cost and on each constraint."""
         self.spreads.copy_(self._ranks.mean(spreads))
         self.scalars = constraint_scalars(constraints, self._limits, self.multipliers)
-        sizes = self._ranks.mean(advantages.costs.abs().mean((1, 2)))
+        sizes = self._ranks.mean(sizes)
         known = (sizes[0] > 0) & (sizes[1:] > 0)
         ratios = sizes[0] / sizes[1:]
         multipliers = self.multipliers.where(self.multipliers > 0, ratios.where(known, 1) / 2)

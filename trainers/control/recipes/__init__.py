@@ -11,6 +11,7 @@ from torchsa.trainers.control import q_learner
 from torchsa.trainers.control.recipes import copied, gradient
 from torchsa.trainers.control.recipes.base import Recipe, decision_policy, usual_policy
 from torchsa.trainers.control.recipes.live import proximal
+from torchsa.trainers.control.recipes.perturbed import PerturbedWeights, shared_policy
 from torchsa.trainers.control.recipes.policy_iteration import PolicyIteration
 from torchsa.trainers.control.recipes.retired import SUCCESSORS
 
@@ -18,6 +19,11 @@ from torchsa.trainers.control.recipes.retired import SUCCESSORS
 def _is_simulator(problem: Problem) -> bool:
     """On beliefs, a policy that takes its likeliest action settles before it learns to look."""
     return problem.can_look_ahead and not problem.on_beliefs
+
+
+def _has_scores(problem: Problem) -> bool:
+    """Its decisions are decoded from scores, and have no probabilities."""
+    return problem.parts is not None
 
 
 def _is_numbered_simulator(problem: Problem) -> bool:
@@ -46,7 +52,10 @@ RECIPES = {
         Recipe("actor-critic-1", gradient.actor_critic, lambda p: p.markov and not p.cheap_steps),
         Recipe("score-function-1", gradient.score_function),
     ],
-    "spsa": [Recipe("spsa-1", gradient.spsa)],
+    "spsa": [
+        Recipe("perturbation-1", PerturbedWeights, _has_scores, shared_policy),
+        Recipe("spsa-1", gradient.spsa),
+    ],
     "q-learning": [Recipe("q-learning-1", q_learner.QLearner, policy=q_learner.q_factors)],
 }
 """For each algorithm, its recipes. The default is the earliest that suits the problem."""
@@ -56,6 +65,8 @@ def usual_algorithm(problem: Problem, stored: str | None, needs_ppo: bool) -> st
     """`stored` is that of a run that is being resumed, which may have been an earlier default."""
     if stored in ("weak-derivative", "score-function"):
         return stored
+    if _has_scores(problem):
+        return "spsa"
     return "score-function" if needs_ppo or _is_only_stepped(problem) else "weak-derivative"
 
 
@@ -69,6 +80,11 @@ def pick_recipe(
     """
     if isinstance(algorithm, Recipe):
         return algorithm
+    if _has_scores(problem) and algorithm != "spsa":
+        raise InputError(
+            "decisions with parts, a shape, a budget, bounds that follow the state, or of several "
+            "kinds are learned by the algorithm spsa; leave algorithm out"
+        )
     if isinstance(algorithm, Estimator):
         return Recipe("given-estimator-1", partial(gradient.with_estimator, algorithm))
     if isinstance(algorithm, Lookahead):

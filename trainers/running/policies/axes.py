@@ -59,7 +59,8 @@ def best_axes(visits: Visits, decision: Decision) -> list[Axis]:
     A rule for stocks often follows a total, such as the stock and all that is on order. So the
     sums of the first few entries are candidates too.
     """
-    varying = visits.varying or [0]
+    entries = decision.entries or range(len(visits.names))
+    varying = [entry for entry in visits.varying if entry in entries] or [entries[0]]
     if visits.on_beliefs and len(visits.names) == 2:  # each determines the other
         return [(0,)]
     if len(varying) <= 2:

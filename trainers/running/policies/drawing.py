@@ -14,6 +14,7 @@ from torchsa.models.functions.purity import global_draws
 from torchsa.trainers.running.plots import save_png
 from torchsa.trainers.running.policies import tables
 from torchsa.trainers.running.policies.axes import Axis, best_axes, read_axes
+from torchsa.trainers.running.policies.by_part import visits_of
 from torchsa.trainers.running.policies.grids import Grid
 from torchsa.trainers.running.policies.panels import draw_panel
 from torchsa.trainers.running.policies.visits import Visits
@@ -33,7 +34,8 @@ def draw_policy(
     """Draw the action against one or two of the state's entries, and mark the visited states.
 
     It follows the policy to find them: for at most 1,000 steps on a live environment. Each of the
-    first six decisions gets a panel, and a few states get a table.
+    first six decisions gets a panel, and a few states get a table. In a system of many parts, a
+    part's decision is drawn against that part's own entries.
 
     Args:
         problem: whatever `train` takes. Its `observation_names` and `action_names` are the labels.
@@ -50,7 +52,7 @@ def draw_policy(
     problem = as_problem(problem)
     policy = problem.as_policy(policy)
     with leaving_no_trace():
-        visits = Visits(problem, policy, seed)
+        visits = visits_of(problem, policy, seed)
         figure = policy_figure(visits, None if axes is None else read_axes(axes, visits.names))
     if file is not None:
         save_png(figure, file)

@@ -70,6 +70,8 @@ def _draw_curves(plot: Axes, grid: Grid) -> list[Artist]:
     handles += _draw_other_actions(plot, grid)
     plot.set_ylabel(shortened(grid.decision.name), parse_math=False)
     plot.yaxis.set_major_locator(_ticks(grid.decision.values is not None))
+    if labels := grid.decision.labels:
+        plot.set_yticks(range(len(labels)), [shortened(x, 16) for x in labels], parse_math=False)
     plot.grid(alpha=0.25)
     return [*handles, _draw_visits(plot, grid)]
 
@@ -118,7 +120,7 @@ def _draw_map(plot: Axes, grid: Grid) -> list[Artist]:
     handles: list[Artist] = []
     if grid.decision.few:
         for action in np.unique(actions[np.isfinite(actions)]).astype(int):
-            label = f" {shortened(name, 24)} = {action}"
+            label = f" {shortened(name, 24)} = {shortened(grid.decision.text(action), 24)}"
             handles.append(Patch(color=COLOURS[action], label=label))
     else:
         bar = plot.figure.colorbar(mesh, ax=plot, ticks=_ticks(grid.decision.values is not None))

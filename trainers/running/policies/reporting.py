@@ -43,14 +43,14 @@ class PolicyReport:
         if self._folder is None or has_memory(policy):  # its actions are no function of a state
             return
         from torchsa.trainers.running.plots import as_png
-        from torchsa.trainers.running.policies import drawing, tables, visits
+        from torchsa.trainers.running.policies import by_part, drawing, tables
 
         if final:  # files from before the run was resumed must not pass for the result
             for name in PICTURE_FILE, DECISIONS_FILE:
                 (self._folder / name).unlink(missing_ok=True)
         try:
             with drawing.leaving_no_trace():
-                seen = visits.Visits(self._problem, policy, self._seed)
+                seen = by_part.visits_of(self._problem, policy, self._seed)
                 picture = as_png(drawing.policy_figure(seen))
                 decisions = tables.decisions_csv(seen)
         except Exception as error:  # what was learned is worth more than its picture

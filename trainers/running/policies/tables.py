@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 
 from torchsa.models.formats.csv_numbers import as_text
 from torchsa.trainers.running.policies.panels import COLOURS, shortened
-from torchsa.trainers.running.policies.visits import Visits
+from torchsa.trainers.running.policies.visits import Decision, Visits
 
 _MOST_NUMBERED = 16
 _MOST_VISITED = 4
@@ -37,9 +37,9 @@ def table_figure(visits: Visits) -> Figure:
     rows = []
     colours = []
     for row in np.lexsort(states.T[::-1]):
-        decided = [f"{action:.4g}" for action in actions[row]]
+        decided = list(map(Decision.text, visits.decisions, actions[row]))
         if chances is not None and row < len(chances):
-            decided = [_mixture(chances[row])]
+            decided = [_mixture(chances[row], visits.decisions[0])]
         share = f"{shares[row]:.1%}" if shares[row] else "not visited"
         entries = (visits.label_of(k, x) or f"{x:.6g}" for k, x in enumerate(states[row]))
         rows.append([*map(shortened, entries), *decided, share])
@@ -74,12 +74,12 @@ def _with_unvisited(visits: Visits) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return np.vstack([visits.states, missing]), np.vstack([visits.actions, actions]), shares
 
 
-def _mixture(chances: np.ndarray) -> str:
+def _mixture(chances: np.ndarray, decision: Decision) -> str:
     order = np.argsort(-chances, kind="stable")
     likely = [action for action in order if chances[action] >= 0.005] or [order[0]]
     if chances[order[0]] >= 0.995:
-        return str(order[0])
-    text = ", ".join(f"{action} ({chances[action]:.0%})" for action in likely[:4])
+        return decision.text(order[0])
+    text = ", ".join(f"{decision.text(action)} ({chances[action]:.0%})" for action in likely[:4])
     return f"{text}, …" if len(likely) > 4 else text
 
 
@@ -99,6 +99,9 @@ def decisions_csv(visits: Visits) -> str:
         cells = _numbers(row.tolist(), visits.single)
         for entry in range(len(visits.names)):
             cells[entry] = as_text(visits.label_of(entry, row[entry]) or "") or cells[entry]
+        for place, decision in enumerate(visits.decisions, len(visits.names)):
+            if decision.labels:
+                cells[place] = as_text(decision.text(row[place]))
         writer.writerow([*cells, f"{share:.6g}"])
     return text.getvalue()
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa.actions import ActionSpace, Product
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Certain, Likeliest, Policy, action_probabilities, call_policy
 from torchsa.models.problem import Problem
@@ -27,6 +28,13 @@ class Decision(NamedTuple):
     name: str
     values: int | None
     """How many it has, if they are numbered."""
+    labels: Sequence[str] | None = None
+    """What those numbers stand for, if they stand for names."""
+    entries: Sequence[int] | None = None
+    """Those of a state that it may be drawn against, if not all."""
+
+    def text(self, action: float) -> str:
+        return self.labels[int(action)] if self.labels else f"{action:.4g}"
 
     @property
     def few(self) -> bool:
@@ -63,23 +71,29 @@ class Visits:
         self.random = bool(draws and agreement < _SURE)
 
         states = observations.reshape(self.steps, -1).double().numpy()
+        self.names = _names(
+            problem.observation_names, self._usual_names(states), "observation_names"
+        )
+        self.label_of = problem.label_of
+        self.decisions = self._decisions(actions.shape[1])
+        self.single = observations.dtype == torch.float32
+        """Whether the states have only the digits of float32."""
+        self._tally(states, actions, masks)
+
+    def _tally(self, states: np.ndarray, actions: np.ndarray, masks: Tensor | None) -> None:
         first, counts = _distinct(np.hstack([states, actions]))
         self.states = states[first]
         self.actions = actions[first]
-        self.shares = counts / self.steps
+        self.shares = counts / len(states)
         self._masks = None if masks is None else masks[first]
-        self.names = _names(problem.observation_names, self._usual_names(), "observation_names")
-        self.label_of = problem.label_of
-        self.decisions = self._decisions()
         self.free = self._free()
         self.varying = np.flatnonzero(np.ptp(self.states, axis=0) > 0).tolist()
-        self.single = observations.dtype == torch.float32
-        """Whether the states have only the digits of float32."""
 
     def chances(self) -> np.ndarray | None:
         """``[rows, actions]``, if the policy draws one numbered action at random."""
         count = self._problem.num_actions
-        if not (self.random and isinstance(count, int)) or count * len(self.states) > _MOST_CHANCES:
+        is_numbered = isinstance(count, int) and self.decisions[0].values is not None
+        if not (self.random and is_numbered) or count * len(self.states) > _MOST_CHANCES:
             return None
         distribution = call_policy(self._policy, self._observations(self.states))
         if self._masks is not None:
@@ -122,10 +136,14 @@ class Visits:
     def _as_rows(self, actions: Tensor, observations: Tensor) -> np.ndarray:
         """As the system gets them, which is within their bounds."""
         actions = self._problem.action_space.for_simulator(actions.contiguous(), observations)
-        return actions.reshape(len(actions), -1).double().numpy()
+        rows = actions.reshape(len(actions), -1).double().numpy().copy()
+        for column, listed in enumerate(self._problem.action_values or []):
+            if listed and not isinstance(listed[0], str):
+                rows[:, column] = np.take(listed, rows[:, column].astype(int))
+        return rows
 
-    def _usual_names(self) -> list[str]:
-        entries = range(self.states.shape[1])
+    def _usual_names(self, states: np.ndarray) -> list[str]:
+        entries = range(states.shape[1])
         noun = "state" if self._problem.markov and self._problem.can_branch else "observation"
         if self.on_beliefs:
             return [f"belief in state {entry}" for entry in entries]
@@ -133,19 +151,39 @@ class Visits:
             return [noun]
         return [f"{noun}[{entry}]" for entry in entries]
 
-    def _decisions(self) -> list[Decision]:
-        columns = range(self.actions.shape[1])
-        usual = ["action"] if len(columns) == 1 else [f"action[{column}]" for column in columns]
-        names = _names(self._problem.action_names, usual, "action_names")
-        counts = self._problem.action_space.num_actions
-        values = counts if isinstance(counts, tuple) else [counts] * len(columns)
-        return list(map(Decision, columns, names, values))
+    def _decisions(self, count: int) -> list[Decision]:
+        problem = self._problem
+        usual = ["action"] if count == 1 else [f"action[{column}]" for column in range(count)]
+        names = _names(problem.action_names, usual, "action_names")
+        decisions = []
+        for column, values in enumerate(_counts(problem.action_space, count)):
+            listed = problem.action_values[column] if problem.action_values else None
+            if listed and not isinstance(listed[0], str):  # they are drawn as quantities
+                values = listed = None
+            decisions.append(Decision(column, names[column], values, listed))
+        return decisions
 
     def _free(self) -> np.ndarray:
-        counts = [decision.values for decision in self.decisions if decision.values]
+        counts = self._problem.action_space.num_actions
         if self._masks is None or not counts:
             return np.ones(self.actions.shape, bool)
         return np.stack([part.sum(1).numpy() > 1 for part in self._masks.split(counts, 1)], 1)
+
+
+def _counts(space: ActionSpace, columns: int) -> Sequence[int | None]:
+    """How many values each column of an action has, if they are numbered."""
+    if not isinstance(space, Product):
+        return (
+            space.num_actions
+            if isinstance(space.num_actions, tuple)
+            else [space.num_actions] * columns
+        )
+    decisions = (place.decision for place in space.places.values())
+    return [
+        None if each.continuous else max(each.width, 2)
+        for each in decisions
+        for _ in range(each.size)
+    ]
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Systems of many like parts: their layout, and the policy whose weights the parts share."""

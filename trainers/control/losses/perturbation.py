@@ -1,0 +1,286 @@
+"""Simultaneous perturbation of a policy's weights, in pairs of rollouts on common noise."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsa.actions import Product
+from torchsa.core.checks import check_settings, check_size
+from torchsa.core.errors import InputError
+from torchsa.core.memory import has_memory
+from torchsa.core.modes import eager
+from torchsa.core.objective import NEGLIGIBLE
+from torchsa.core.policy import Likeliest, call_policy
+from torchsa.core.surrogate import first_order
+from torchsa.io import storage
+from torchsa.io.ranks import Ranks
+from torchsa.models.parts.network import SharedNetwork
+from torchsa.models.parts.policy import SharedPolicy
+from torchsa.models.parts.units import blind_log_units
+from torchsa.models.simulators.replications import Replications
+from torchsa.models.simulators.scoring import smooth_window
+from torchsa.numerics.generators import new_generator, next_seed
+from torchsa.numerics.threads import small_operations
+from torchsa.trainers.control.losses.prices import Prices
+from torchsa.trainers.control.preparing import follow_inputs
+
+_LONGEST_EPISODE = 4096
+"""Steps of a rollout, where no time limit says otherwise."""
+_PAIRS_A_START = 4
+"""A start is drawn in Python, which can take as long as a whole compiled episode."""
+_FOLLOW_EVERY = 4
+_FOLLOWED_ROWS = 64
+_SYSTEM_WORK = 16
+"""What a step costs beyond its parts, in parts."""
+_TORCH_WORK = 20
+"""A step in the torch back end, in compiled steps."""
+_AVERAGING = 0.05
+
+
+@dataclass(frozen=True)
+class PerturbationSettings:
+    """Those of a `PerturbationLoss`, and of the loop that `train` runs round it.
+
+    With n the batch, the schedules are powers of s = 1 + n / `search_steps`.
+    """
+
+    batches: int = 4000
+    """The budget, unless `train` is given one. Fifty parts take about three minutes."""
+    work: int = 2_400_000
+    """Of a batch: its steps, times about the number of parts and of the network's towers."""
+    least_pairs: int = 16
+    """With fewer, the noise of one batch moves the weights too far."""
+    most_pairs: int = 256
+    """More would only slow a small system down."""
+    horizon: int = 48
+    """The steps of a rollout for the long-run average, times s to the power 1/4. It should be a
+    few times the delay between a decision and its cost."""
+    size: float = 0.1
+    """The deviation of a weight's perturbation, over the root of s. A large one steps over
+    plateaus, and a small one blurs the cost less."""
+    restarts: float = 0.25
+    """The share of the chains that start afresh in a batch, over s. So the stocks and queues that
+    an early policy let grow are forgotten."""
+    lr: float = 0.02
+    """AdamW's rate, over s."""
+    weight_decay: float = 1.0
+    """That of `SharedPolicy.parameter_groups`."""
+    search_steps: float = 200
+    """The batches after which the rate has halved."""
+    averaging_power: float = 4
+    """In the result, iterate n weighs n to this power, so the last fifth counts most."""
+
+    def __post_init__(self) -> None:
+        check_settings(self, ("restarts", "weight_decay", "averaging_power"))
+
+
+class PerturbationLoss:
+    """A surrogate of a simulator's cost J, whose gradient comes from perturbing the weights θ.
+
+    Each pair of rollouts draws a normal direction Δ. Both begin in one state and meet the same
+    noise, under the weights θ + σΔ and θ - σΔ. The gradient is the mean of
+
+        (J(θ + σΔ) - J(θ - σΔ)) Δ / 2σ,
+
+    which is unbiased for the cost smoothed over such weights (Spall, 1992; Salimans and others,
+    2017). A pair perturbs one of a `SharedPolicy`'s towers. For the long-run average, J is the cost
+    over a smooth window, and the next pair goes on from where this one ended.
+
+    A call also updates the policy's `Normalizer`s, and gives a new `SharedPolicy` its units.
+
+    Args:
+        problem: a simulator that a `SharedPolicy` suits. Under its limits the gradient is the
+            Lagrangian's, and the multipliers are learned too.
+        distributed: under torchrun, each rank passes its own seed, and they share their scales.
+            Average the gradients before each step.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        settings: PerturbationSettings | None = None,
+        *,
+        seed: int | None = None,
+        distributed: bool = False,
+    ) -> None:
+        if not isinstance(getattr(problem, "action_space", None), Product):
+            raise InputError(
+                "PerturbationLoss needs a FunctionSimulator that declares its actions and parts; "
+                "for this problem, use a LookaheadLoss"
+            )
+        self.settings = settings or PerturbationSettings()
+        self._problem = problem
+        self._ranks = Ranks(distributed)
+        self._generator = new_generator(seed)
+        self.prices = None
+        if problem.limits is not None:
+            self.prices = Prices(problem.limits, self._ranks)
+        self._clock: dict[str, Any] = {"batches": 0, "steps": 0, "length": self.settings.horizon}
+        self._clock["states"] = problem.reset(1, self._generator)
+        self._diagnostics: dict[str, float] = {}
+        self._parts = {"clock": self._clock, "generator": self._generator}
+        self._parts |= self.prices.state if self.prices else {}
+
+    @property
+    def simulated_steps(self) -> int:
+        return self._clock["steps"]
+
+    @eager
+    def __call__(self, policy: nn.Module) -> Tensor:
+        """Simulate one batch. Step the optimizer and the scheduler after each call."""
+        if has_memory(policy):
+            raise InputError(
+                "a policy with memory needs single decisions with fixed bounds; for these, keep "
+                "what it must remember in the state"
+            )
+        params = [param for param in policy.parameters() if param.requires_grad]
+        with torch.no_grad(), small_operations():
+            value, gradient = self._estimate(policy, params)
+
+        def gradients(upstream: Tensor) -> list[Tensor]:
+            pieces = (upstream.cpu() * gradient).split([param.numel() for param in params])
+            return [piece.view_as(p).to(p) for piece, p in zip(pieces, params, strict=True)]
+
+        return first_order(value.to(params[0].device), params, gradients)
+
+    def _estimate(self, policy: nn.Module, params: list[nn.Parameter]) -> tuple[Tensor, Tensor]:
+        settings = self.settings
+        clock = self._clock
+        self._problem.refresh()
+        self._prepare(policy)
+        weights = torch.cat([param.flatten().float().cpu() for param in params])
+        slowing = 1 + clock["batches"] / settings.search_steps
+        is_average = self._problem.discount is None
+        length = round(settings.horizon * slowing**0.25) if is_average else clock["length"]
+        size = settings.size / slowing**0.5
+        directions, counts = self._directions(policy, len(weights), length)
+        moves = size * directions
+        if self.prices:
+            moves = torch.cat([moves, self._to_average(weights).expand(1 + len(moves) // 4, -1)])
+        roots = self._chains(len(moves), slowing) if is_average else self._starts(len(moves))
+        seed = next_seed(self._generator)
+        runs = Replications(self._problem, Likeliest(policy), seed, 2 * len(moves), roots)
+        runs.moves = moves
+        costs = self._window(runs, length) if is_average else self._episodes(runs)
+        clock["batches"] += 1
+        clock["steps"] += runs.taken
+        self._diagnostics = {"perturbation": size, "pairs": len(directions), "horizon": runs.steps}
+
+        perturbed, averaged = costs.tensor_split([2 * len(directions)])
+        slopes = (perturbed[::2] - perturbed[1::2]) / (2 * size)
+        priced = slopes[:, 0]
+        if self.prices:
+            constraints = self._ranks.mean(averaged[::2, 1:].mean(0))
+            spreads = costs[:, 1:].std(0) * (length**0.5 if is_average else 1)
+            prices = self.prices.follow(constraints, spreads, slopes.abs().mean(0))
+            priced = priced + slopes[:, 1:] @ prices
+        return self._ranks.mean(perturbed[:, 0].mean()), priced @ directions.double() / counts
+
+    def _to_average(self, weights: Tensor) -> Tensor:
+        """The move to a recent average of the weights, at which the limits are measured.
+
+        The result will be such an average. Perturbed weights, and single iterates, do worse.
+        """
+        average = self._clock.get("average", weights).lerp(weights, _AVERAGING)
+        self._clock["average"] = average
+        return average - weights
+
+    def _prepare(self, policy: nn.Module) -> None:
+        """Fit the policy's scales to the states that the last batch met."""
+        problem = self._problem
+        if isinstance(policy, SharedPolicy):
+            policy.move_to(problem)
+            if not policy.is_calibrated:
+                self._calibrate(policy)
+        if self._clock["batches"] % _FOLLOW_EVERY == _FOLLOW_EVERY - 1:
+            self._follow(policy, problem.observe(self._clock["states"][:_FOLLOWED_ROWS]))
+
+    def _calibrate(self, policy: SharedPolicy) -> None:
+        problem = self._problem
+        log_units, steps = blind_log_units(problem, next_seed(self._generator))
+        self._clock["steps"] += steps
+        policy.log_units.copy_(log_units)
+        self._ranks.follow_leader([policy.log_units])
+        self._follow(policy, usual_observations(problem, policy, next_seed(self._generator)))
+
+    def _follow(self, policy: nn.Module, observations: Tensor) -> None:
+        follow_inputs(policy, self._ranks, lambda: call_policy(policy, observations))
+
+    def _directions(self, policy: nn.Module, weights: int, length: float) -> tuple[Tensor, int]:
+        """``[pairs, weights]``, and for each weight the number of pairs that move it."""
+        settings = self.settings
+        blocks = torch.zeros(weights, dtype=torch.int64)
+        parts = self._problem.parts
+        work = (_SYSTEM_WORK + parts.number) * (1 + len(parts.kinds))
+        is_ours = isinstance(getattr(policy, "network", None), SharedNetwork)
+        if isinstance(policy, SharedPolicy):
+            blocks = policy.blocks()
+        if not (is_ours and self._problem.compiled_system):
+            work *= _TORCH_WORK
+        wanted = min(
+            max(settings.work / (2 * length * work), settings.least_pairs), settings.most_pairs
+        )
+        towers = int(blocks.max()) + 1
+        each = math.ceil(wanted / towers)
+        check_size(2 * each * towers * weights, "the perturbations", "Use a smaller policy.")
+        drawn = torch.randn(each, 1, weights, generator=self._generator)
+        return (drawn * (torch.arange(towers)[:, None] == blocks)).flatten(0, 1), each
+
+    def _chains(self, pairs: int, slowing: float) -> Tensor:
+        ends = self._clock["states"]
+        roots = ends[torch.arange(pairs) % len(ends)]
+        afresh = torch.rand(pairs, generator=self._generator) < self.settings.restarts / slowing
+        if count := int(afresh.sum()):
+            roots[afresh] = self._problem.reset(count, self._generator)
+        return roots
+
+    def _starts(self, pairs: int) -> Tensor:
+        starts = self._problem.reset(math.ceil(pairs / _PAIRS_A_START), self._generator)
+        return starts.repeat_interleave(_PAIRS_A_START, 0)[:pairs]
+
+    def _window(self, runs: Replications, steps: int) -> Tensor:
+        costs = smooth_window(runs, steps)
+        self._clock["states"] = runs.states[::2].clone()
+        return costs
+
+    def _episodes(self, runs: Replications) -> Tensor:
+        """Each run's total. The states at one random step are kept, to scale the inputs by."""
+        clock = self._clock
+        most = self._problem.time_limit or _LONGEST_EPISODE
+        typical = math.ceil(clock["length"])
+        totals = runs.run(int(torch.randint(min(typical, most), (), generator=self._generator)))
+        if runs.weights.any():
+            clock["states"] = runs.states[runs.weights > 0]
+        while runs.steps < most and runs.weights.max() > NEGLIGIBLE:
+            left = min(most, self._problem.objective.effective_horizon) - runs.steps
+            totals += runs.run(int(min(left if left > 0 else most - runs.steps, 2 * typical)))
+        clock["length"] = runs.taken / len(totals)
+        return totals[:, :-2]
+
+    def diagnostics(self) -> dict[str, float]:
+        """Numbers about the last batch, which `train` logs."""
+        return self._diagnostics
+
+    def state_dict(self) -> dict[str, Any]:
+        return storage.state_of(self._parts) | {"labels": self._problem.labels.late}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["clock"]["states"].shape[1:] != self._clock["states"].shape[1:]:
+            raise InputError(
+                "the saved run's system has other states than this one; to go on with another "
+                "number of parts, start a new run from its policy"
+            )
+        storage.restore(self._parts, state)
+        for label in state["labels"]:
+            self._problem.labels.number(label)
+
+
+def usual_observations(problem: Any, policy: Any, seed: int) -> Tensor:
+    """From the first steps of some runs, or from whole episodes if they are short."""
+    steps = min(problem.time_limit or 32, 256)
+    observations = problem.glimpse(policy, seed, steps).observations.flatten(0, 1)
+    rows = torch.randperm(len(observations), generator=new_generator(seed))
+    return observations[rows[: 8 * _FOLLOWED_ROWS]]

@@ -1,0 +1,82 @@
+"""Learning decisions that are made from scores, by perturbing the policy's weights."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from torchsa.core.checks import choice
+from torchsa.core.errors import InputError
+from torchsa.models.parts.policy import SharedPolicy
+from torchsa.models.problem import Problem
+from torchsa.optim import SearchThenConvergeLR
+from torchsa.trainers.control.descent import GradientLearner, diagnostics_of
+from torchsa.trainers.control.learner import Job
+from torchsa.trainers.control.losses.perturbation import PerturbationLoss, PerturbationSettings
+from torchsa.trainers.control.recipes.base import usual_policy
+from torchsa.trainers.control.steppers.base import NetworkStepper
+
+_BETAS = (0.9, 0.95)
+"""The gradient shrinks a thousandfold as the policy steadies, and its scale must keep up."""
+_EPSILON = 1e-15
+"""Adam's. The gradient is in the cost's own unit, which may be tiny."""
+
+
+def shared_policy(problem: Problem, policy: str | nn.Module | None, seed: int) -> nn.Module:
+    """The caller's module, or else a `SharedPolicy`."""
+    if isinstance(policy, SharedPolicy):
+        policy.move_to(problem)
+    if isinstance(policy, nn.Module):
+        return usual_policy(problem, policy, seed)
+    choice(policy or "mlp", "policy", ["mlp"])
+    return SharedPolicy(problem, seed=seed)
+
+
+class PerturbedWeights(GradientLearner):
+    """Descend the `PerturbationLoss` with AdamW."""
+
+    open_ended = True
+    likeliest = True
+    small = True
+
+    def __init__(self, job: Job) -> None:
+        self.settings = settings = job.settings_or(PerturbationSettings())
+        if job.batch_steps is not None:
+            raise InputError(
+                "this learner counts a batch in work; pass settings=PerturbationSettings(work=...) "
+                "in place of batch_steps"
+            )
+        self._loss = PerturbationLoss(
+            job.problem, settings, seed=job.plain_seed, distributed=job.ranks.size > 1
+        )
+        groups = [{"params": job.parameters, "weight_decay": 0.0}]
+        if isinstance(job.policy, SharedPolicy):
+            groups = job.policy.parameter_groups(settings.weight_decay)
+        adam = torch.optim.AdamW(groups, settings.lr, _BETAS, _EPSILON, fused=True)
+        stepper = NetworkStepper(job, adam, SearchThenConvergeLR(adam, settings.search_steps))
+        method = "perturbed weights" + ", priced limits" * (job.problem.limits is not None)
+        super().__init__(job, stepper, settings.averaging_power, method)
+        self.iterations = settings.batches
+        self.batch_steps = 0
+        self.state |= {"loss": self._loss}
+
+    def losses(self) -> Iterator[Tensor]:
+        before = self._loss.simulated_steps
+        loss = self._loss(self.job.policy)
+        self.batch_steps = self._loss.simulated_steps - before
+        self._cost = loss.item()
+        yield loss
+
+    def scalars(self) -> dict[str, float]:
+        prices = self._loss.prices.scalars if self._loss.prices else {}
+        return {"train/cost": self._cost} | prices | diagnostics_of(self._loss)
+
+    def present_multipliers(self) -> Tensor:
+        return self._loss.prices.multipliers if self._loss.prices else super().present_multipliers()
+
+    def steps_taken(self, iterations: int) -> tuple[int, int]:
+        return self._loss.simulated_steps, 0
+
+    @property
+    def constraint_scales(self) -> list[float]:
+        return self._loss.prices.spreads.tolist() if self._loss.prices else []
