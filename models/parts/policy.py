@@ -108,7 +108,7 @@ class SharedPolicy(nn.Module):
         )
         return torch.cat(list(blocks))
 
-    def parameter_groups(self, weight_decay: float = 1.0) -> list[dict[str, Any]]:
+    def parameter_groups(self, weight_decay: float = 0.5) -> list[dict[str, Any]]:
         """For `torch.optim.AdamW`: only the last layers of discrete decisions decay.
 
         Their scale changes no decision, so that adds no bias. Without it they may grow until no

@@ -66,7 +66,7 @@ class PerturbationSettings:
     an early policy let grow are forgotten."""
     lr: float = 0.02
     """AdamW's rate, over s."""
-    weight_decay: float = 1.0
+    weight_decay: float = 0.5
     """That of `SharedPolicy.parameter_groups`."""
     search_steps: float = 200
     """The batches after which the rate has halved."""
