@@ -36,5 +36,6 @@ from .policies.parametrizations import Spherical as Spherical
 from .policies.q_factors import QFactors as QFactors
 from .policies.tabular import TabularPolicy as TabularPolicy
 from .problem import Problem as Problem
+from .recorded.data import Recorded as Recorded
 from .simulators.pomdp import POMDP as POMDP
 from .simulators.simulation import Simulation as Simulation

@@ -76,6 +76,14 @@ class Runs(NamedTuple):
     """Why the estimate may be biased."""
     steps: int = 0
     """For the long-run average, how long they were."""
+    clusters: int = 0
+    """For recorded data: the rows are not independent, but the blocks of time of so many series."""
+
+    def error(self, values: Tensor) -> float:
+        """The standard error of the mean of a number for each row."""
+        if self.clusters:
+            return Difference.of_cells(values.reshape(self.clusters, -1)).error
+        return Difference.of(values).error
 
 
 class Contrast(NamedTuple):
@@ -114,6 +122,7 @@ class Problem(ABC):
         observation_names: one for each number in an observation, if the problem knows them.
         action_names: likewise, one for each decision.
         action_values: for each decision, what its numbers stand for, if it lists its values.
+        data: the `Recorded` series that it steps through, if any.
         parts: set when its decisions are made from scores, as a `SharedPolicy` gives them.
     """
 
@@ -138,6 +147,7 @@ class Problem(ABC):
     action_names: list[str] | None = None
     action_values: list[tuple[Any, ...] | None] | None = None
     parts: Parts | None = None
+    data: Any = None
 
     def __init__(
         self,
@@ -198,10 +208,12 @@ class Problem(ABC):
 
     def score(self, runs: Tensor, totals: Tensor | None = None, doubt: str | None = None) -> Score:
         """From the costs ``[runs, kinds]``, where a single run is exact, and episodes' `totals`."""
-        means = runs.mean(0).tolist()
-        errors = [0.0] * self.kinds
-        if len(runs) > 1:
-            errors = (runs.std(0) / len(runs) ** 0.5).tolist()
+        return self.score_of(Runs(runs, totals, doubt))
+
+    def score_of(self, runs: Runs) -> Score:
+        costs, totals, doubt = runs[:3]
+        means = costs.mean(0).tolist()
+        errors = list(map(runs.error, costs.detach().cpu().T))
         total = None if totals is None else self.in_own_sign(totals.mean().item())
         value = self.in_own_sign(means[0])
         score = Score(value, errors[0], means[1:], errors[1:], total, doubt is None, doubt)
@@ -237,9 +249,9 @@ class Problem(ABC):
             scores = [self.evaluate(policy, seed=seed, runs=runs) for policy in policies]
             errors = [math.hypot(scores[0].standard_error, s.standard_error) for s in scores[1:]]
         else:
-            scores = [self.score(*each[:3]) for each in every]
+            scores = list(map(self.score_of, every))
             paired = (each.costs[:, 0] - every[0].costs[:, 0] for each in every[1:])
-            errors = [Difference.of(each).error for each in paired]
+            errors = list(map(every[0].error, paired))
         return [
             Contrast(scores[0], score, self.in_own_sign(score.value - scores[0].value), error)
             for score, error in zip(scores, [0.0, *errors], strict=True)

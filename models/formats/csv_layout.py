@@ -59,26 +59,30 @@ def is_empty(row: list[str]) -> bool:
 def find_layout(
     lines: list[str],
     comment: str,
-    wanted: Sequence[str],
+    wanted: Sequence[str] | None,
     others: Sequence[str],
     decimal: str | None,
 ) -> Layout:
     """From the first lines of a file, and the last ``#`` line above them.
 
-    Columns are named in any case, or numbered from 1.
+    Columns are named in any case, or numbered from 1. With None, all the rest are `wanted`.
     """
     readings = _readings(lines)
     if not any(readings.values()):
         raise InputError("it is empty")
-    names = [key(name) for name in (*wanted, *others) if not name.isdecimal()]
+    names = [key(name) for name in (*(wanted or ()), *others) if not name.isdecimal()]
     table = _named_table(readings, names, lines) or _guessed_table(
         readings, comment, lines, decimal
     )
     header = table.header
     rows = readings[table.separator][table.skipped :]
     taken = [_find_column(header, name) for name in others]
-    columns = [_find_column(header, name) for name in wanted] or [_only_column(header, rows, taken)]
-    if "1" in wanted and not header[0].strip() and "1" in header:
+    columns = [_find_column(header, name) for name in wanted or ()]
+    if wanted is None:
+        columns = [k for k, name in enumerate(header) if name.strip() and k not in taken]
+    elif not wanted:
+        columns = [_only_column(header, rows, taken)]
+    if wanted and "1" in wanted and not header[0].strip() and "1" in header:
         warnings.warn(
             "--column 1 counts from 1, and so reads the unnamed index. For the column that is "
             f"named 1, pass --column {header.index('1') + 1}",

@@ -53,7 +53,7 @@ class Series:
     """A file, or standard input for ``-``. Errors name the file, the row and the column.
 
     Args:
-        wanted: the columns, by name or by number from 1.
+        wanted: the columns, by name or by number from 1. With None, all that have a name.
         decimal: the decimal mark, or None to take it from the first cells that show one.
         others: more columns that will be read, which are found in the same way.
         gaps: more texts or numbers that mark a gap.
@@ -66,7 +66,7 @@ class Series:
     def __init__(
         self,
         file: str,
-        wanted: Sequence[str],
+        wanted: Sequence[str] | None,
         decimal: str | None,
         others: Sequence[str] = (),
         gaps: Sequence[str] = (),

@@ -53,10 +53,10 @@ class Choices:
         if "actions" in members:
             if "action_bounds" in members:
                 raise InputError("actions hold their own bounds; leave action_bounds out")
-            space, layout = read_actions(members["actions"], mask, "parts" in members)
+            space, layout = read_actions(
+                members["actions"], mask, "parts" in members or "data" in members
+            )
             return iter([cls(layout, space, mask, layout.at_least(float))])
-        if "parts" in members:
-            raise InputError("with parts, declare the decisions as actions, such as Choice(20)")
         if size is not None:
             check_size(integer(size, "action_size"), "an action", "Use fewer.", _MOST_ENTRIES)
         space = declared_space(counts, size, members.get("action_bounds"))

@@ -20,7 +20,7 @@ _MOST_LISTED = 1000
 """A policy gives each value of a lone `Integer` a logit, if there are no more than these."""
 
 
-def read_actions(actions: Any, mask: Any, by_parts: bool) -> tuple[ActionSpace, Layout]:
+def read_actions(actions: Any, mask: Any, by_scores: bool) -> tuple[ActionSpace, Layout]:
     """Single numbers with fixed bounds, all real or all discrete, have spaces with probabilities.
 
     Whatever else is a `Product`.
@@ -33,7 +33,7 @@ def read_actions(actions: Any, mask: Any, by_parts: bool) -> tuple[ActionSpace, 
         )
     named = _named(actions, "action")
     every = list(named.values())
-    if not by_parts and not any(decision.shape for decision in every):
+    if not by_scores and not any(decision.shape for decision in every):
         if all(type(each) is Real and each.bounds and not each.has_budget for each in every):
             low, high = map(torch.cat, zip(*(vars(each)["bounds"] for each in every), strict=True))
             return Real(low, high), _layout(actions, every)
@@ -42,6 +42,24 @@ def read_actions(actions: Any, mask: Any, by_parts: bool) -> tuple[ActionSpace, 
             space = Decisions([each.width for each in choices]) if every[1:] else choices[0]
             return space, _layout(actions, list(choices))
     return Product(named, mask), _layout(actions, every)
+
+
+def as_declared(members: dict[str, Any]) -> dict[str, Any]:
+    """The members, with ``num_actions`` or ``action_size`` read into ``actions``."""
+    released = {"num_actions", "action_size", "action_bounds"}
+    counts, size = members.get("num_actions"), members.get("action_size")
+    if "actions" in members or (counts is None) == (size is None):
+        return members
+    actions: Any
+    if counts is None:
+        bounds = Real.declared(members["action_size"], members.get("action_bounds")).bounds
+        low, high = (None, None) if bounds is None else (side.squeeze() for side in bounds)
+        actions = Real(low, high, size if size != 1 else ())
+    else:
+        actions = tuple(map(Choice, counts)) if np.ndim(counts) else Choice(counts)
+    return {name: each for name, each in members.items() if name not in released} | {
+        "actions": actions
+    }
 
 
 def _from_gymnasium(space: Any) -> Any:

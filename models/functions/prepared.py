@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchsa.models.functions import purity, trial
 from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.choices import Choices
 from torchsa.models.functions.compiling import Obstacle
+from torchsa.models.functions.groups import Group
 from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import Layout, Number, rows_of
 from torchsa.models.functions.rowwise import Rowwise
@@ -37,9 +39,11 @@ class CompiledStep:
 
     Attributes:
         addresses: of the step, and of the duration or else 0.
+        feed: the recorded data that the step takes, if any.
     """
 
-    def __init__(self, functions: list[Rowwise]) -> None:
+    def __init__(self, functions: list[Rowwise], feed: Any = None) -> None:
+        self.feed = feed
         self._functions = functions
         self._codes = [function.code for function in functions if function.code]
         self._addresses = {each.name: each.code.function.address for each in functions if each.code}
@@ -67,6 +71,7 @@ class Prepared:
 
     Args:
         told: the warnings that have been given. A new one is added.
+        feed: recorded data, if the step gets a row of them beside its action.
 
     Attributes:
         state: the layout of a state, as `observation` is that of what a policy sees.
@@ -82,20 +87,25 @@ class Prepared:
         members: dict[str, Any],
         labels: Labels,
         told: set[str],
+        feed: Any = None,
     ) -> None:
+        self.feed = feed
         self._functions = {"step": step} | {n: members[n] for n in FUNCTIONS if n in members}
         before = Capture(step)
         for name, function in (self._functions | {"start": start}).items():
             purity.check_generators(before if name == "step" else Capture(function), name)
         with purity.no_global_draws():
-            self.choices, tried = _try_out(before, start, members, labels)
+            self.choices, tried = _try_out(before, start, members, labels, feed)
+            self._given = self.choices.layout
+            if feed is not None:
+                self._given = Group(tuple, (0, 1), (self._given, feed.row))
             self._functions |= self.choices.masks
             self.state = self.observation = tried.outcome.parts[0]
             self.costs = tried.outcome.parts[1].size
             self.rowwise = self._wrap(tried, labels)
             labels.close()
             states = rows_of(self.state, tried.states)
-            self._examples = states, rows_of(self.choices.layout, tried.actions)
+            self._examples = states, rows_of(self._given, tried.actions)
             for rowwise in self.rowwise.values():
                 batches = self._examples_for(rowwise)
                 _check_pure(rowwise, batches, np.arange(len(states), dtype=np.uint64))
@@ -125,7 +135,7 @@ class Prepared:
     def compiled_system(self) -> CompiledStep | None:
         """All the functions, for a loop that also runs the policy."""
         functions = list(self.rowwise.values())
-        return CompiledStep(functions) if all(each.code for each in functions) else None
+        return CompiledStep(functions, self.feed) if all(each.code for each in functions) else None
 
     def __call__(self, name: str, *batches: np.ndarray, seeds: np.ndarray | None) -> np.ndarray:
         """In Python a row is repeated, to catch what is kept outside the state in rare states."""
@@ -156,7 +166,7 @@ class Prepared:
         wrapped = {}
         for name, function in functions.items():
             acts = name in _ACTING
-            arguments = {"state": self.state} | ({"action": self.choices.layout} if acts else {})
+            arguments = {"state": self.state} | ({"action": self._given} if acts else {})
             wrapped[name] = Rowwise(function, name, arguments, results[name], random=acts)
         return wrapped
 
@@ -210,19 +220,24 @@ def _check_pure(
 
 
 def _try_out(
-    step: Capture, start: Callable[[Any], Any], members: dict[str, Any], labels: Labels
+    step: Capture, start: Callable[[Any], Any], members: dict[str, Any], labels: Labels, feed: Any
 ) -> tuple[Choices, trial.Trial]:
     """An action is passed in the plainest form that the function accepts."""
     errors = []
     for choices in Choices.forms(members):
         try:
             limit = members.get("time_limit")
-            return choices, trial.try_out(step, start, choices.draw, limit, labels)
+            draw = choices.draw if feed is None else partial(_with_row, choices, feed)
+            return choices, trial.try_out(step, start, draw, limit, labels)
         except InputError as error:
             errors.append(error)
             if not isinstance(error, TypeError | AttributeError | IndexError):
                 break
     raise errors[0]
+
+
+def _with_row(choices: Choices, feed: Any, state: Any, generator: np.random.Generator) -> Any:
+    return choices.draw(state, generator), feed.some_row(generator)
 
 
 class _Duration(Number):

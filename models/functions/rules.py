@@ -21,8 +21,11 @@ _WORTH_COMPILING = 100_000
 class BatchedRule:
     """`rule` takes an observation and, if there are `parameters`, a value of that layout.
 
-    It is compiled once it has been called often, which it is not where states repeat.
+    It is compiled once it has been called often, which it is not where states repeat. It gets NaN
+    in any `hidden` columns.
     """
+
+    _hidden: np.ndarray | None = None
 
     def __init__(
         self,
@@ -30,7 +33,9 @@ class BatchedRule:
         observation: Layout,
         action: Layout,
         parameters: Layout | None = None,
+        hidden: np.ndarray | None = None,
     ) -> None:
+        self._hidden = hidden
         self.rule = rule
         self._arguments = {"state": observation}
         if parameters is not None:
@@ -49,6 +54,9 @@ class BatchedRule:
 
     def __call__(self, observations: Tensor, *parameters: Sequence[float]) -> Tensor:
         rows = to_numpy(observations.double()).reshape(len(observations), -1)
+        if self._hidden is not None:
+            rows = rows.copy()
+            rows[:, self._hidden] = np.nan
         batches = [rows, *(np.tile(np.array(x, float), (len(rows), 1)) for x in parameters)]
         if self._rowwise.stale:
             self._begin()

@@ -6,12 +6,14 @@ from typing import Any
 
 from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
+from torchsa.models.functions.declared import as_declared
 from torchsa.models.functions.prepared import FUNCTIONS
 from torchsa.models.functions.system import PlainSystem
+from torchsa.models.recorded.system import RecordedSystem
 from torchsa.models.simulators.simulation import Simulation
 
 _MEMBERS = [
-    *("actions", "parts", "static_features"),
+    *("actions", "parts", "static_features", "data"),
     *("num_actions", "action_size", "action_bounds", "discount", "time_limit", "limits"),
     *("maximize", "markov", "num_states", "observation_names", "action_names", *FUNCTIONS),
 ]
@@ -27,13 +29,15 @@ class FunctionSimulator(Simulation):
         start: the first state, or a function of `rng` that gives one.
         members: those of a `Simulation`, such as `discount`. Here ``action_mask(state)`` and
             ``observe(state)`` take one state, and ``duration(state, action, rng)`` gets the same
-            random numbers as `step`. There are three more.
+            random numbers as `step`. There are four more.
 
     - ``actions``: a `Real`, an `Integer`, a `Choice` or a `MultiBinary`, a tuple or dict of them,
       or a Gymnasium space. `step` gets the same structure, and never a value outside it.
     - ``parts``: how many like parts the system has. An array in the state or the decisions whose
       first axis is that long has an entry for each, and a `Choice` of that count picks one.
     - ``static_features``: a dict of arrays, each with a constant fact for every part.
+    - ``data``: `Recorded` series. `step` gets the present row after `rng`. A rule gets a dict of
+      the recent rows after the state, and `start` may take one after `rng`.
 
     A rule for it takes one state, and `act` takes a list of them. With ``actions``, `act` gives a
     list of them as `step` takes them.
@@ -60,4 +64,7 @@ class FunctionSimulator(Simulation):
                 raise InputError(f"{name} must be a function of one state, not {value!r}")
             if name in ("time_limit", "num_states", "parts"):
                 integer(value, name)
-        super().__init__(PlainSystem(step, start, members))
+        if "parts" in members or "data" in members:
+            members = as_declared(members)
+        system = RecordedSystem if "data" in members else PlainSystem
+        super().__init__(system(step, start, members))

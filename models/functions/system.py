@@ -33,6 +33,7 @@ class PlainSystem:
     """
 
     _prepared: Prepared
+    observation_names: list[str]
 
     def __init__(self, step: Callable[..., Any], start: Any, members: dict[str, Any]) -> None:
         self.name = getattr(getattr(step, "func", step), "__name__", type(step).__name__)
@@ -54,7 +55,7 @@ class PlainSystem:
         import cloudpickle
 
         try:
-            return _rebuilt, (cloudpickle.dumps(self._arguments), self.labels.late)
+            return _rebuilt, (cloudpickle.dumps(self._arguments), self.labels.late, type(self))
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"{self.name} cannot be copied ({error}); build the model where it is used, as in "
@@ -117,10 +118,15 @@ class PlainSystem:
         }
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
+        return self.starts(n, generator)
+
+    def starts(self, n: int, generator: torch.Generator, *more: list[Any]) -> Tensor:
+        """`start` gets its `rng`, and its entry of each list."""
         first = next_seed(generator)
         count = 1 if self._starts_alike else n
         try:
-            states = [self._start(self._reseeded(first + k)) for k in range(count)]
+            rngs = map(self._reseeded, range(first, first + count))
+            states = list(map(self._start, rngs, *more))
             rows = rows_of(self._prepared.state, states)
         except Exception as error:
             raise explained(error, "start", "in a later run") from error
@@ -171,7 +177,11 @@ class PlainSystem:
         if isinstance(policy, nn.Module | Likeliest | BatchedRule):
             return policy
         rule = self.as_rule(policy)
-        return Likeliest(rule) if rule.is_pure(self._prepared.observations) else rule
+        return Likeliest(rule) if rule.is_pure(self.examples()) else rule
+
+    def examples(self) -> np.ndarray:
+        """Observations on which to try a rule."""
+        return self._prepared.observations
 
     def as_rule(self, rule: Callable[..., Any], parameters: Layout | None = None) -> BatchedRule:
         return BatchedRule(
@@ -202,8 +212,8 @@ def _constant(state: Any, rng: Any) -> Any:
     return state
 
 
-def _rebuilt(arguments: bytes, late_labels: list[str]) -> PlainSystem:
-    system = PlainSystem(*pickle.loads(arguments))
+def _rebuilt(arguments: bytes, late_labels: list[str], kind: Any = PlainSystem) -> PlainSystem:
+    system = kind(*pickle.loads(arguments))
     for label in late_labels:
         system.labels.number(label)
     return system

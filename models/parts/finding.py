@@ -14,6 +14,7 @@ from torchsa.models.functions.groups import Group
 from torchsa.models.functions.layouts import Array, Layout
 from torchsa.models.functions.prepared import Prepared
 from torchsa.models.parts.layout import Parts
+from torchsa.models.recorded.inputs import recorded_inputs
 
 _MOST_PARTS = 10_000
 
@@ -32,25 +33,36 @@ def parts_of(prepared: Prepared, count: int | None, static_features: Any) -> Par
         none = torch.zeros(count, 0, dtype=torch.int64)
         own = torch.cat([none, *_owned(prepared.observation, columns, count)], 1)
     features, names = _features(static_features or {}, len(own))
+    common = columns[~torch.isin(columns, own)]
+    state_entries = own.shape[1]
+    recorded = recorded_inputs(prepared.feed, len(columns), len(own))
+    own = torch.cat([own, recorded.columns], 1)
     if not own.numel() and not names:
         raise InputError(
             f"no array in the state has a first axis of length {count}, as parts says; keep each "
             "part's entries in NumPy arrays of that length"
         )
-    common = columns[~torch.isin(columns, own)]
     masks = None if prepared.masks is None else torch.from_numpy(prepared.masks)
     places, channels, amounts = _places(space, count)
     return Parts(
         count is not None,
+        len(columns) + (prepared.feed.windows.size if prepared.feed else 0),
         own,
+        state_entries,
         common,
         features,
-        names,
+        names + recorded.names,
         places,
         *channels,
         *space.reach(masks),
         amounts,
         torch.from_numpy(prepared.observations)[:, common].abs().mean(0),
+        torch.cat([torch.full([state_entries], np.inf), recorded.tested_for]),
+        recorded.windows,
+        recorded.floors,
+        recorded.met_levels,
+        recorded.sources,
+        torch.cat([torch.full([state_entries], -1), recorded.divisors]),
     )
 
 

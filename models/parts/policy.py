@@ -28,7 +28,8 @@ class SharedPolicy(nn.Module):
         origin + unit (side + the network's output),
 
     where the origin is the allowed amount nearest to 0, the side is 1, -1 or 0 as the other amounts
-    lie above it, below it or on both sides, and the unit is learned.
+    lie above it, below it or on both sides, and the unit is learned. On recorded data, amounts and
+    the entries that follow them may be counted in a series' recent mean, if that does better.
 
     Any simulator with the same entries and decisions can run it, whatever its number of parts.
 
@@ -40,6 +41,13 @@ class SharedPolicy(nn.Module):
             ``[rows, inputs]``, it gives ``[rows, parts, channels]`` and ``[rows, channels]``.
             The sizes are in ``problem.parts``, as `inputs`, `part_channels` and `system_channels`.
     """
+
+    divisors: Tensor
+    """For each entry of a part and then of the system, the level that divides it, or -1."""
+    met_levels: Tensor
+    """Those of the data that it was built for."""
+    multipliers: Tensor
+    """For each channel, the level that multiplies its unit, or -1."""
 
     def __init__(
         self,
@@ -56,6 +64,9 @@ class SharedPolicy(nn.Module):
             network = SharedNetwork(parts, hidden, new_generator(seed))
         self.network = network
         own, common = parts.inputs
+        self.register_buffer("divisors", torch.cat([parts.divisors, torch.full([common], -1)]))
+        self.register_buffer("met_levels", parts.met_levels.clone())
+        self.register_buffer("multipliers", torch.full([len(self.log_units)], -1))
         self.own_normalizer = _Settling(own)
         self.common_normalizer = _Settling(common) if common else None
 
@@ -67,19 +78,24 @@ class SharedPolicy(nn.Module):
 
     def forward(self, observations: Tensor) -> Independent:
         parts = self.parts
-        size = parts.own.numel() + len(parts.common)
-        if observations.shape[1:] != (size,):
+        if observations.shape[1:] != (parts.size,):
             raise InputError(
-                f"the policy takes {size} numbers a row, not shape {list(observations.shape)}; for "
-                "another number of parts, use problem.controller(policy)"
+                f"the policy takes {parts.size} numbers a row, not shape "
+                f"{list(observations.shape)}; for another number of parts, use "
+                "problem.controller(policy)"
             )
-        own, common = parts.split(observations.to(self.log_units))
+        observations = observations.to(self.log_units)
+        levels = parts.levels(observations)
+        own, common = parts.split(observations, levels, self.divisors, self.met_levels)
         if self.common_normalizer is not None:
             common = self.common_normalizer(common)
         outputs = self.network(self.own_normalizer(own), common)
         self._check(outputs, len(own))
+        units = self.log_units.exp() * levels[..., self.multipliers]
+        split = parts.part_channels
+        units = parts.join(units[..., :split], units[..., split:].mean(1))
         origin, side = (each.to(own) for each in origins(parts))
-        scores = origin + self.log_units.exp()[parts.channels] * (side + parts.join(*outputs))
+        scores = origin + units * (side + parts.join(*outputs))
         return Independent(Normal(scores, 1.0, validate_args=False), 1, validate_args=False)
 
     def _check(self, outputs: Any, rows: int) -> None:
@@ -215,6 +231,6 @@ def _form(parts: Parts) -> str:
     )
     return (
         f"{'parts' if parts.declared else 'no parts, but a state'} of {parts.own.shape[1]} entries "
-        f"and the features {parts.feature_names}, {len(parts.common)} other entries, and "
+        f"and the features {parts.names}, {len(parts.common)} other entries, and "
         f"{', '.join(counts)}"
     )

@@ -3,74 +3,119 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsa.actions import Product
 from torchsa.analysis.paired import Difference
 from torchsa.core.policy import Likeliest
-from torchsa.models.parts.policy import WIDEST, SharedPolicy, origins
+from torchsa.models.parts.policy import WIDEST, SharedPolicy
 from torchsa.models.simulators.replications import Replications
 from torchsa.numerics.generators import new_generator
 
-_PAIRS = 16
+_PAIRS = 32
 _STEPS = 64
 _SCATTER = 0.25
 """Of a blind policy's outputs, from run to run. So each discrete value is tried in some runs."""
 _RUNGS = 20
 _SWEEPS = 2
+_GROWTH = 8
 _NEAR = 0.05
 """A larger unit is preferred if it keeps all but this share of the gain over doing nothing."""
 
 
 @torch.no_grad()
-def blind_log_units(problem: Any, seed: int) -> tuple[Tensor, int]:
-    """The best units for policies that ignore the state, and the steps that it took to find them.
+def fit_amounts(policy: SharedPolicy, problem: Any, seed: int) -> int:
+    """Give it the units of the best policy that ignores the state. Returns the steps taken.
 
-    One channel after another tries units that halve, all on the same noise.
+    On recorded data, amounts are counted in the level of a column, unless that is clearly worse.
     """
-    blind = SharedPolicy(problem, seed=seed)
-    generator = new_generator(seed)
-    roots = problem.reset(_PAIRS, generator)
-    blind.own_normalizer.count += 1  # its outputs are 0, so any scale of the inputs will do
-    moves = _scattering(blind, generator)
-    steps = 0
+    blind = _Blind(problem, seed)
+    fits = [blind.fit(level) for level in range(-1, len(blind.policy.parts.floors))]
+    best = min(fits[1:], key=lambda fit: fit.costs.mean(), default=fits[0])
+    if not best.gains or _saving(best.costs, fits[0].costs).is_clear:
+        best = fits[0]
+    blind.count_in(best.level)
+    blind.policy.log_units.copy_(best.log_units)
+    policy.log_units.copy_(best.log_units)
+    policy.multipliers.copy_(blind.policy.multipliers)
+    if best.level >= 0:
+        policy.divisors[blind.followers()] = best.level
+    return blind.steps
 
-    def costs(channel: int, log_unit: float) -> Tensor:
-        nonlocal steps
-        blind.log_units[channel] = log_unit
-        runs = Replications(problem, Likeliest(blind), seed, 2 * _PAIRS, roots)
-        runs.moves = moves
+
+class _Fit(NamedTuple):
+    level: int
+    log_units: Tensor
+    costs: Tensor
+    gains: bool
+    """Whether some amount clearly beats doing nothing."""
+
+
+class _Blind:
+    """A policy whose outputs are constant in each run, and which always meets the same noise."""
+
+    def __init__(self, problem: Any, seed: int) -> None:
+        self._problem = problem
+        self._seed = seed
+        self.policy = SharedPolicy(problem, seed=seed)
+        self.policy.own_normalizer.count += 1  # its outputs are 0, so any scale will do
+        generator = new_generator(seed)
+        self._roots = problem.reset(_PAIRS, generator)
+        self._moves = _scattering(self.policy, generator)
+        self._widest = self.policy.log_units.clone()
+        kinds = self.policy.parts.kinds
+        self._amounts = [channel for kind in kinds if kind.are_amounts for channel in kind.channels]
+        self.steps = 0
+
+    def run(self) -> tuple[Tensor, Tensor]:
+        """Each run's cost, and its last state."""
+        problem = self._problem
+        runs = Replications(problem, Likeliest(self.policy), self._seed, 2 * _PAIRS, self._roots)
+        runs.moves = self._moves
         totals = runs.run(min(_STEPS, problem.time_limit or _STEPS))
-        steps += runs.taken
-        return totals[:, 0]
+        self.steps += runs.taken
+        return totals[:, 0], runs.states
 
-    parts = blind.parts
-    widest = blind.log_units.tolist()
-    amounts = [channel for kind in parts.kinds if kind.are_amounts for channel in kind.channels]
-    for channel in amounts * min(_SWEEPS, len(amounts)):
-        tried = functools.cache(functools.partial(costs, channel))
-        is_open = not (parts.high - parts.low)[parts.channels == channel].lt(WIDEST).all()
-        blind.log_units[channel] = _best_rung(tried, widest[channel], is_open)
-    return blind.log_units.detach(), steps
+    def count_in(self, level: int) -> None:
+        self.policy.multipliers[self._amounts] = level
 
+    def fit(self, level: int) -> _Fit:
+        """One channel after another tries units that halve."""
+        log_units = self.policy.log_units
+        parts = self.policy.parts
+        self.count_in(level)
+        log_units.copy_(self._widest)
+        if level >= 0:
+            log_units[self._amounts] = 0
 
-def log_units_of(policy: SharedPolicy, space: Product, actions: Tensor) -> Tensor:
-    """Those of a rule's actions: each channel's mean distance from its origin, if not 0."""
-    parts = policy.parts
-    origin = origins(parts)[0]
-    log_units = policy.log_units.detach().clone()
-    for place in space.places.values():
-        if place.decision.continuous:
-            distances = (actions[:, place.actions] - origin[place.scores]).abs()
-            channels = parts.channels[place.scores]
-            for channel in channels.unique():
-                own = distances[:, channels == channel]
-                if own.any():
-                    log_units[channel] = own[own > 0].mean().log()
-    return log_units
+        def costs(channel: int, log_unit: float) -> Tensor:
+            log_units[channel] = log_unit
+            return self.run()[0]
+
+        gains = False
+        for channel in self._amounts * min(_SWEEPS, len(self._amounts)):
+            tried = functools.cache(functools.partial(costs, channel))
+            has_top = (
+                level < 0 and (parts.high - parts.low)[parts.channels == channel].max() < WIDEST
+            )
+            top = self._widest[channel].item() if has_top else None
+            log_units[channel], gain = _best_rung(tried, top)
+            gains |= gain
+        return _Fit(level, log_units.clone(), self.run()[0], gains)
+
+    def followers(self) -> Tensor:
+        """The inputs from the state that grow with the amounts, as a stock does and an age not."""
+        parts = self.policy.parts
+        sizes = []
+        for _ in range(2):
+            seen = self._problem.observe(self.run()[1]).abs()
+            own = seen[:, parts.own[:, : parts.state_entries]].mean((0, 1))
+            recorded = own.new_zeros(parts.own.shape[1] - parts.state_entries)
+            sizes.append(torch.cat([own, recorded, seen[:, parts.common].mean(0)]))
+            self.policy.log_units[self._amounts] += math.log(_GROWTH)
+        return (sizes[1] > 2 * sizes[0]) & (sizes[1] > 1)
 
 
 def _scattering(blind: SharedPolicy, generator: torch.Generator) -> Tensor:
@@ -84,23 +129,28 @@ def _scattering(blind: SharedPolicy, generator: torch.Generator) -> Tensor:
     return torch.cat(moves, 1)
 
 
-def _best_rung(costs: Callable[[float], Tensor], top: float, is_open: bool) -> float:
-    """Where doing nothing is best, the largest unit that no more than doubles the cost."""
+def _best_rung(costs: Callable[[float], Tensor], top: float | None) -> tuple[float, bool]:
+    """The log unit, and whether it clearly beats doing nothing.
+
+    If none does, it is the largest that no more than doubles the cost, or else the `top` or 1.
+    """
     rung = math.log(2)
-    if is_open:
-        top += rung * _RUNGS / 2
+    usual = top or 0.0
+    if top is None:
+        top = rung * _RUNGS / 2
         while top < math.log(WIDEST) and _saving(costs(top), costs(top + rung)).is_clear:
             top += rung
     rungs = [top - k * rung for k in range(_RUNGS)]
     nothing = costs(-math.inf)
     best = min(map(costs, rungs), key=torch.mean)
-    gain = _saving(nothing, best)
-    most = best.mean() + _NEAR * gain.mean
-    if not gain.is_clear:
-        most = nothing.mean() + nothing.mean().abs()
-    return next((each for each in rungs if costs(each).mean() <= most), top)
+    gains = bool(_saving(nothing, best).is_clear)
+    most = nothing.mean() + nothing.mean().abs()
+    if gains:
+        most = best.mean() + _NEAR * (nothing - best).mean()
+    return next((each for each in rungs if costs(each).mean() <= most), usual), gains
 
 
 def _saving(before: Tensor, after: Tensor) -> Difference:
-    """Beyond rounding."""
-    return Difference.of(before - after - 1e-6 * before.abs())
+    """Beyond rounding. It is a share of each run's cost, since runs may differ a thousandfold."""
+    shares = (before - after) / (before.abs() + after.abs())
+    return Difference.of(shares.nan_to_num(0) - 1e-6)

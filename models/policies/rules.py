@@ -78,3 +78,12 @@ class Controller:
         ):
             raise InputError(f"an observation must be a state from 0 to {problem.num_states - 1}")
         return states
+
+
+class RecordedController(Controller):
+    """From a list of states, and their recent rows, to a list of actions."""
+
+    def __call__(self, states: Any, rows: Any = None, *, memory: Any = None) -> Any:
+        """`rows` has an array ``[states, history + 1]`` for each column, up to the present."""
+        problem: Any = self._problem
+        return super().__call__(problem.recorded.observations_of(states, rows), memory=memory)

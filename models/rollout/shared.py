@@ -11,6 +11,7 @@ from torchsa.actions.decoding import decode, table_of
 from torchsa.core.networks import CLIP
 from torchsa.models.parts.network import ROWS_AT_ONCE, SharedNetwork, forward
 from torchsa.models.parts.policy import SharedPolicy, origins
+from torchsa.models.recorded.feed import CURSOR
 from torchsa.models.rollout.accounts import Accounts, Report, Task, charge, open_accounts
 from torchsa.models.rollout.acting import Actor
 from torchsa.models.rollout.graph import UnsuitedError
@@ -30,6 +31,8 @@ class _Calls(NamedTuple):
     observe: np.uint64
     masks: np.ndarray
     """For each function that gives a part of the mask: its address, and where that part begins."""
+    table: np.ndarray
+    """Recorded data, with a row for each column of each part. It is empty if there are none."""
 
 
 class _Network(NamedTuple):
@@ -42,8 +45,15 @@ class _Network(NamedTuple):
     own: np.ndarray
     common: np.ndarray
     mean: np.ndarray
-    """Of the parts' inputs and then the system's, as `scale` is."""
-    scale: np.ndarray
+    """Of the parts' inputs and then the system's, as `gain` is."""
+    gain: np.ndarray
+    tested_for: np.ndarray
+    windows: np.ndarray
+    floors: np.ndarray
+    met_levels: np.ndarray
+    divisors: np.ndarray
+    multipliers: np.ndarray
+    """For each score, the place of its level among the flat `levels`."""
     places: np.ndarray
     channels: np.ndarray
     origin: np.ndarray
@@ -56,6 +66,10 @@ class _Room(NamedTuple):
 
     weights: np.ndarray
     units: np.ndarray
+    levels: np.ndarray
+    """Flat ``[levels + 1, parts + 1]``. The last level is 1, and the last part is their mean."""
+    inverses: np.ndarray
+    """Of the levels."""
     own: np.ndarray
     context: np.ndarray
     layers: tuple[np.ndarray, ...]
@@ -102,12 +116,15 @@ def run_shared(actor: Actor, task: Task, system: Any) -> Report:
     starts = itertools.accumulate(lengths, initial=0)
     masks = np.array([*zip(map(system.address, space.functions), starts, strict=False)], np.uint64)
     step, duration, observe = map(np.uint64, map(system.address, ("step", "duration", "observe")))
-    calls = _Calls(step, duration, observe, masks.reshape(-1, 2))
+    feed = system.feed
+    table = np.empty((0, 0)) if feed is None else feed.table.reshape(-1, feed.table.shape[2])
+    size = states.shape[1] - (0 if feed is None else CURSOR)
+    calls = _Calls(step, duration, observe, masks.reshape(-1, 2), table)
     network = _network(actor.policy, space)
     sign = -1.0 if dynamics.maximize else 1.0
 
     def work(piece: slice) -> int:
-        room = _room(actor.policy, space, network, states.shape[1], dynamics.kinds)
+        room = _room(actor.policy, space, network, size, len(table), dynamics.kinds)
         rollouts = states, moves, seeds[:steps], accounts
         return _run(calls, network, room, *rollouts, sign, piece.start, piece.stop)
 
@@ -137,22 +154,32 @@ def _network(policy: SharedPolicy, space: Product) -> _Network:
         first = kind.channels.start + (not kind.of_parts) * (parts.number - 1) * parts.part_channels
         towers.append([first, kind.of_parts * parts.part_channels, *edges[index * each :][:each]])
     origin, side = origins(parts)
+    levels = len(parts.floors) + 1
+    channels = parts.channels.numpy()
+    is_own = channels < parts.part_channels
+    owners = np.where(is_own, parts.places.numpy() // max(1, parts.part_channels), parts.number)
     return _Network(
         _flat(params),
         np.array(towers),
         parts.own.numpy(),
         parts.common.numpy(),
         _flat(each.mean for each in normalizers),
-        _flat(each.scale for each in normalizers),
+        1 / _flat(each.scale for each in normalizers),
+        parts.tested_for.numpy(),
+        parts.windows.numpy(),
+        parts.floors.numpy(),
+        policy.met_levels.numpy(),
+        policy.divisors.numpy() % levels,
+        policy.multipliers.numpy()[channels] % levels * (parts.number + 1) + owners,
         parts.places.numpy(),
-        parts.channels.numpy(),
+        channels,
         origin.float().numpy(),
         side.float().numpy(),
         table_of(space),
     )
 
 
-def _room(policy: Any, space: Product, network: _Network, size: int, kinds: int) -> _Room:
+def _room(policy: Any, space: Product, network: _Network, size: int, row: int, kinds: int) -> _Room:
     parts = policy.parts
     inputs, common = parts.inputs
     hidden = policy.network.hidden
@@ -162,16 +189,19 @@ def _room(policy: Any, space: Product, network: _Network, size: int, kinds: int)
         return np.zeros(count, np.float32)
 
     own = np.zeros((inputs, rows), np.float32)
-    static = slice(parts.own.shape[1], inputs)
-    features = (parts.features.float().numpy() - network.mean[static]) / network.scale[static]
+    static = slice(inputs - parts.features.shape[1], inputs)
+    features = (parts.features.float().numpy() - network.mean[static]) * network.gain[static]
     own[static, : parts.number] = features.clip(-CLIP, CLIP).T
     context = np.ones(common + policy.network.means + 1, np.float32)
     if policy.network.means:
         context[common:-1] = own.sum(1) / parts.number
+    levels = (len(parts.floors) + 1) * (parts.number + 1)
     result = np.zeros(size + kinds + 1)
     return _Room(
         singles(len(network.weights)),
         singles(space.score_size),
+        1 + singles(levels),
+        1 + singles(levels),
         own.ravel(),
         context,
         tuple(map(singles, [rows * hidden] * 3 + [hidden, hidden, rows])),
@@ -179,8 +209,8 @@ def _room(policy: Any, space: Product, network: _Network, size: int, kinds: int)
         np.zeros(space.score_size),
         np.zeros(space.score_size),
         np.concatenate([np.zeros(space.mask_size), space.constants.numpy()]),
-        np.zeros(parts.own.numel() + common),
-        np.zeros(space.size),
+        np.zeros(parts.size),
+        np.zeros(space.size + row),
         result,
         result[None, size:],
     )
@@ -212,12 +242,14 @@ def _run(
             seed = seeds[elapsed, branch]
             if not _decide(calls, network, room, state):
                 return -1
+            if len(calls.table):
+                _pass_row(calls.table, state, room.action)
             if calls.duration and call_address(calls.duration, at, action, seed, result):
                 return -1
             duration = room.result[0] if calls.duration else 1.0
             if call_address(calls.step, at, action, seed, result):
                 return -1
-            for k in range(len(state)):
+            for k in range(len(room.result) - room.costs.shape[1]):
                 state[k] = room.result[k]
             room.costs[0, 0] *= sign
             charge(accounts, (branch, 0), elapsed, room.costs, 0, duration, room.result[-1] != 0)
@@ -253,7 +285,10 @@ def _decide(calls: _Calls, network: _Network, room: _Room, state: np.ndarray) ->
         out = room.sides.ctypes.data + calls.masks[k, 1] * np.uint64(8)
         if call_address(calls.masks[k, 0], at, at, 0, out):
             return False
-    _normalize(network, room, room.seen if calls.observe else state)
+    if len(calls.table):
+        _read_windows(calls.table, state, room.seen)
+        _find_levels(network, room)
+    _normalize(network, room, room.seen if calls.observe or len(calls.table) else state)
     count = len(network.own)
     for tower in range(len(network.towers)):
         first, stride = network.towers[tower, 0], network.towers[tower, 1]
@@ -262,31 +297,83 @@ def _decide(calls: _Calls, network: _Network, room: _Room, state: np.ndarray) ->
     is_finite = True
     for k in range(len(room.scores)):
         output = room.outputs[np.uint64(network.places[k])]
-        room.scores[k] = network.origin[k] + room.units[k] * (network.side[k] + output)
+        unit = room.units[k] * room.levels[np.uint64(network.multipliers[k])]
+        room.scores[k] = network.origin[k] + unit * (network.side[k] + output)
         is_finite &= abs(room.scores[k]) < np.inf
     return is_finite and decode(network.decisions, room.scores, room.sides, room.action, room.spare)
 
 
 @inlined
+def _read_windows(table: np.ndarray, state: np.ndarray, seen: np.ndarray) -> None:
+    """They include the present row, of which the network reads only what is known."""
+    size = len(state) - CURSOR
+    length = (len(seen) - size) // len(table)
+    first = int(state[size]) + 1 - length
+    for k in range(size):
+        seen[k] = state[k]
+    for column in range(len(table)):
+        for lag in range(length):
+            seen[np.uint64(size + column * length + lag)] = table[column, np.uint64(first + lag)]
+
+
+@inlined
+def _pass_row(table: np.ndarray, state: np.ndarray, action: np.ndarray) -> None:
+    """Put the present row behind the action, and move the cursor on."""
+    position = state[-CURSOR]
+    for column in range(len(table)):
+        action[len(action) - len(table) + column] = table[column, int(position)]
+    state[-CURSOR] = position + 1 if position + 1 < state[-1] else state[-2]
+
+
+@inlined
+def _find_levels(network: _Network, room: _Room) -> None:
+    levels, count, history = network.windows.shape
+    for level in range(levels):
+        first = level * (count + 1)
+        room.levels[first + count] = 0
+        for part in range(count):
+            start = network.windows[level, part, 0]
+            summed = 0.0
+            for value in room.seen[start : start + history]:
+                summed += abs(value)
+            room.levels[first + part] = summed / history + network.floors[level]
+            room.levels[first + count] += room.levels[first + part] / count
+        for k in range(first, first + count + 1):
+            room.inverses[k] = 1 / room.levels[k]
+
+
+@inlined
 def _normalize(network: _Network, room: _Room, seen: np.ndarray) -> None:
+    """`Parts.split` and the normalizers, but for the static features, which never change."""
     count, entries = network.own.shape
     common = len(network.common)
     inputs = len(network.mean) - common
     rows = len(room.own) // inputs
-    for k in range(entries):
-        mean, gain = network.mean[k], np.float32(1) / network.scale[k]
+    for k in range(entries + len(network.floors)):
+        mean, gain = network.mean[k], network.gain[k]
         summed = np.float32(0)
         for part in range(count):
-            standard = _standard(seen[np.uint64(network.own[part, k])], mean, gain)
+            if k >= entries:
+                least, most = network.met_levels[k - entries]
+                value = np.log(
+                    min(max(room.levels[(k - entries) * (count + 1) + part], least), most)
+                )
+            else:
+                value = np.float32(seen[np.uint64(network.own[part, k])])
+                if network.tested_for[k] < np.inf:
+                    value = np.float32(value == network.tested_for[k])
+                value *= room.inverses[np.uint64(network.divisors[k] * (count + 1) + part)]
+            standard = _standard(value, mean, gain)
             room.own[np.uint64(k * rows + part)] = standard
             summed += standard
         if len(room.context) > common + 1:
             room.context[common + k] = summed / count
     for k in range(common):
-        gain = np.float32(1) / network.scale[inputs + k]
-        room.context[k] = _standard(seen[network.common[k]], network.mean[inputs + k], gain)
+        inverse = room.inverses[network.divisors[entries + k] * (count + 1) + count]
+        value = np.float32(seen[network.common[k]]) * inverse
+        room.context[k] = _standard(value, network.mean[inputs + k], network.gain[inputs + k])
 
 
 @inlined
-def _standard(value: float, mean: np.float32, gain: np.float32) -> np.float32:
-    return min(max((np.float32(value) - mean) * gain, np.float32(-CLIP)), np.float32(CLIP))
+def _standard(value: np.float32, mean: np.float32, gain: np.float32) -> np.float32:
+    return min(max((value - mean) * gain, np.float32(-CLIP)), np.float32(CLIP))

@@ -19,12 +19,13 @@ class Replications:
     """Each run's noise does not depend on the policy, nor on the other runs.
 
     Args:
-        roots: if given, the runs are pairs, each of which begins at a root and shares its noise.
+        roots: where they begin, if not afresh. Runs that share a root share their noise.
 
     Attributes:
         states: those of the runs. One that has ended has some state, which means nothing.
         weights: what the discount has left of each run; 0 once it has ended.
         steps: how many each has taken, and `taken` how many they all have.
+        left: the steps that each may take in all, if they are limited.
         moves: those of a `Task`, for the stretches to come.
     """
 
@@ -34,10 +35,11 @@ class Replications:
         self.dynamics = dynamics
         self._rollout = Rollout(Actor(dynamics, policy))
         self._generator = new_generator(seed)
-        self._copies = 1 if roots is None else 2
+        self._copies = 1 if roots is None else runs // len(roots)
         firsts = dynamics.reset(runs, self._generator) if roots is None else roots
         self.states = firsts.repeat_interleave(self._copies, 0)
         self.moves: Tensor | None = None
+        self.left: Tensor | None = None
         self.taken = 0
         self._memory: Tensor | None = None
         self.weights = torch.ones(runs, dtype=torch.float64)
@@ -62,6 +64,7 @@ class Replications:
             [(steps, runs)],
             next_seed(self._generator),
             memory=self._memory,
+            left=None if self.left is None else self.left - self.steps,
             weights=self.weights,
             noise=Noise(noise.repeat_interleave(self._copies, 0)),
             negligible=0.0,

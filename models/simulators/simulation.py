@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,7 +19,10 @@ from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.prepared import CompiledStep
 from torchsa.models.functions.system import PlainSystem
 from torchsa.models.parts.policy import SharedPolicy
+from torchsa.models.policies.rules import RecordedController
 from torchsa.models.problem import SMALL_STATE, Problem, Runs, Score
+from torchsa.models.recorded.scoring import Backtest, cells_of
+from torchsa.models.recorded.system import RecordedSystem
 from torchsa.models.rollout.dynamics import Step
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.calendars import find_calendars
@@ -29,6 +32,8 @@ from torchsa.models.simulators.sampler import SimulationSampler
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import resolve_seed
 from torchsa.numerics.threads import small_operations
+
+Found = TypeVar("Found")
 
 _METHODS = ("reset", "noise", "step")
 _TRIAL_ROWS = 3
@@ -78,6 +83,10 @@ class Simulation(Problem):
         self.timed = callable(self._member("duration"))
         if discount is None:
             discount = self._member("discount")
+        if discount is not None and self.data is not None:
+            raise InputError(
+                "a system on recorded data is judged by its mean cost; give no discount"
+            )
         if limits is None:
             limits = self._member("limits")
         maximize = bool(self._member("maximize"))
@@ -108,6 +117,7 @@ class Simulation(Problem):
             if self._member(name) is not None:
                 setattr(self, name, integer(self._member(name), name))
         if self._plain:
+            self.data = self._member("data")
             self.parts = self._member("parts")
             self.action_values = self._member("action_values")
         space = self._member("action_space")
@@ -190,12 +200,40 @@ class Simulation(Problem):
         return SimulationSampler(self, self.as_policy(policy), seed, chains, exploration, forgetful)
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
-        """Of a policy or a rule, from fresh starts. It finds its own warm-up and length."""
-        return self.score(*self.simulate(policy, resolve_seed(seed), runs)[:3])
+        """Of a policy or a rule, from fresh starts. It finds its own warm-up and length.
+
+        On recorded data it is of the test periods.
+        """
+        return self.score_of(self.simulate(policy, resolve_seed(seed), runs))
+
+    def evaluate_series(self, policy: Policy, *, seed: int | None = 0) -> dict[Any, Score]:
+        """On recorded data: the score of each series that has test periods, by its id."""
+        backtest = self._backtest("test")
+        totals = self._audited(policy, partial(backtest.totals, seed=resolve_seed(seed)))
+        ids = (self.recorded.feed.ids[track] for track in backtest.tracks)
+        cells = (cells_of(each[None, each[:, -1] > 0]) for each in totals)
+        short = "the series has only one block of test periods"
+        doubted = (each if len(each.costs) > 1 else each._replace(doubt=short) for each in cells)
+        return dict(zip(ids, map(self.score_of, doubted), strict=True))
+
+    def backtest(self, policy: Policy, seed: int, split: str, runs: int | None = None) -> Runs:
+        """Through the periods of one split of the recorded data."""
+        return self._audited(policy, partial(self._backtest(split).runs, seed=seed, runs=runs))
+
+    def _backtest(self, split: str) -> Backtest:
+        return Backtest(self, self.recorded, split)
+
+    @property
+    def recorded(self) -> RecordedSystem:
+        if not isinstance(self._plain, RecordedSystem):
+            raise InputError(f"{self.name} has no recorded series; give it data=Recorded(...)")
+        return self._plain
 
     def simulate(
         self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
     ) -> Runs:
+        if self.data is not None:
+            return self.backtest(policy, seed, "test", runs and integer(runs, "runs"))
         count = scoring.usual_runs(self.objective, self.observation_size) if runs is None else runs
         return self._replicate(
             policy, seed, count, partial(scoring.settled_runs, at_least=at_least)
@@ -204,16 +242,19 @@ class Simulation(Problem):
     def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
         return self._replicate(policy, seed, runs, partial(scoring.rough_runs, steps=steps))
 
-    @torch.no_grad()
     def _replicate(
         self, policy: Policy, seed: int, runs: int, score: Callable[[Replications], Runs]
     ) -> Runs:
+        runs = integer(runs, "runs", 2, 10**7)
+        return self._audited(policy, lambda ready: score(Replications(self, ready, seed, runs)))
+
+    @torch.no_grad()
+    def _audited(self, policy: Policy, run: Callable[[Policy], Found]) -> Found:
         """It starts again if compiled code turns out to have differed from Python on the way."""
         self.refresh()
-        runs = integer(runs, "runs", 2, 10**7)
         with small_operations(self.is_small(policy)):
             while True:
-                found = score(Replications(self, self.as_policy(policy), seed, runs))
+                found = run(self.as_policy(policy))
                 if not self._plain or self._plain.audit():
                     return found
 
@@ -255,6 +296,12 @@ class Simulation(Problem):
         if isinstance(module := unmarked(policy), SharedPolicy):
             return Likeliest(module.on(self))
         return self._plain.as_policy(policy) if self._plain else policy
+
+    def controller(self, policy: Policy, *, seed: int | None = None) -> Callable[..., Tensor]:
+        """A policy, such as a saved one, in the form of `act`."""
+        if self.data is None:
+            return super().controller(policy, seed=seed)
+        return RecordedController(self, self.as_policy(policy), seed)
 
     def as_actions(self, actions: Tensor) -> Any:
         return self._plain.as_actions(actions) if self._plain else actions
@@ -372,5 +419,11 @@ class Simulation(Problem):
             f"{count}, not {found}"
         )
 
+    def fingerprint(self) -> str:
+        if self.data is None:
+            return super().fingerprint()
+        return f"{self!r}, history {self.data.history}, checksum {self.data.checksum}"
+
     def __repr__(self) -> str:
-        return f"Simulation({self.name}, {self.criterion})"
+        data = "" if self.data is None else f", {self.data!r}"
+        return f"Simulation({self.name}, {self.criterion}{data})"

@@ -1,6 +1,7 @@
 """Any decisions side by side, which a policy makes by scoring them."""
 
 import itertools
+import pickle
 from collections.abc import Callable, Iterator, Mapping
 from math import inf
 from typing import Any, NamedTuple
@@ -76,6 +77,15 @@ class Product(ActionSpace):
         *_, last = self.places.values()
         self.size = last.actions.stop
         self.score_size = last.scores.stop
+
+    def __getstate__(self) -> bytes:
+        """A bound is often a lambda."""
+        import cloudpickle
+
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
     def with_sides(
         self, masks: Tensor | None, like: Tensor

@@ -24,6 +24,19 @@ class Difference(NamedTuple):
         error = paired.std(ddof=1) / len(paired) ** 0.5 if len(paired) > 1 else 0.0
         return cls(float(paired.mean()), float(error))
 
+    @classmethod
+    def of_cells(cls, cells: Any) -> "Difference":
+        """From a table whose cells depend on each other along its rows, and along its columns.
+
+        The variance is V(rows) + V(columns) - V(cells), each as if those were independent (Cameron,
+        Gelbach and Miller, 2011), and at least the first two.
+        """
+        cells = np.asarray(cells)
+        rows, columns, each = (
+            cls.of(means).error ** 2 for means in (cells.mean(1), cells.mean(0), cells.ravel())
+        )
+        return cls(float(cells.mean()), max(rows + columns - each, rows, columns) ** 0.5)
+
     @property
     def is_likely(self) -> Any:
         """Above 0 by a standard error: enough for a choice that is as bad to miss as to make."""

@@ -137,6 +137,7 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
         "trained": f"{result.simulated_steps:,} steps in {result.seconds:.1f} s",
         "stopped": _STOPPED[result.stopped],
         "value": _value_text(result),
+        "in training": result.training_value,
         "optimum": result.optimum,
     }
     lines |= _against_rule(result)

@@ -1,8 +1,9 @@
 """From the last iterate to what `train` returns: a policy to deploy, and its true score."""
 
 import copy
+import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -117,3 +118,20 @@ def check_feasible(problem: Problem, score: Score, scales: list[float]) -> bool:
         stacklevel=3,
     )
     return False
+
+
+def training_value(problem: Any, outcome: Outcome, seed: int) -> float | None:
+    """On the training periods of any recorded data, with a warning if it is far better."""
+    if problem.data is None:
+        return None
+    seen = problem.score_of(problem.backtest(outcome.acting, seed, "training"))
+    unseen = outcome.score
+    error = math.hypot(seen.standard_error, unseen.standard_error)
+    if Difference(problem.in_own_sign(unseen.value - seen.value), error).is_clear:
+        warnings.warn(
+            f"the policy does much better on the training periods, at {seen.value:.4g}, than on "
+            f"the test periods, at {unseen.value:.4g}. It has learned their noise, or the data "
+            "have changed. Trust the second figure",
+            stacklevel=3,
+        )
+    return seen.value

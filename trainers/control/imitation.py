@@ -13,11 +13,11 @@ from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.estimators.base import distribution_at
 from torchsa.models.parts.policy import SharedPolicy
-from torchsa.models.parts.units import log_units_of
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control.learner import Job
+from torchsa.trainers.control.losses.perturbation import calibrate
 from torchsa.trainers.control.preparing import update_statistics
 
 _UPDATES = 400
@@ -38,6 +38,8 @@ def imitate(job: Job, rule: Policy) -> None:
         # Every chain begins an episode and is one segment, so only its first memory is read.
         memories = memory.detach().cpu().unflatten(0, path.costs.shape)
         path = replace(path, memories=memories, num_states=None)
+    if isinstance(job.policy, SharedPolicy) and not job.policy.is_calibrated:
+        calibrate(job.policy, job.problem, derive_seed(job.seed, 9), job.ranks, guide=rule)
     update_statistics(job, path)
     if isinstance(job.policy, TabularPolicy):
         _fill_table(job.policy, path)
@@ -59,8 +61,6 @@ def _fill_table(policy: TabularPolicy, path: Path) -> None:
 def _fit_scores(job: Job, path: Path, space: Product, generator: torch.Generator) -> None:
     actions = path.actions.flatten(0, 1)
     masks = None if path.masks is None else path.masks.flatten(0, 1)
-    if isinstance(job.policy, SharedPolicy):
-        job.policy.log_units.data.copy_(log_units_of(job.policy, space, actions))
 
     def loss(rows: Tensor) -> Tensor:
         distribution = distribution_at(job.policy, path, rows)

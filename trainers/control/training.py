@@ -76,6 +76,8 @@ class Trained(Score):
     saving: float | None = None
     """By how much the result is better than that rule."""
     saving_error: float | None = None
+    training_value: float | None = None
+    """On recorded data, the value on the periods that it was trained on. `value` is the test's."""
 
 
 @eager
@@ -247,6 +249,7 @@ def train(
         start_value=against.first.value if against else None,
         saving=0.0 - against.excess if against else None,
         saving_error=against.error if against else None,
+        training_value=finishing.training_value(problem, outcome, derive_seed(seed, 2)),
     )
 
 

@@ -8,9 +8,11 @@ from systems import Yard, newsstands, prizes, yard
 from support import seeded
 from torchsa import InputError, models
 from torchsa.core.policy import Likeliest
+from torchsa.io.ranks import Ranks
 from torchsa.models import SharedPolicy
 from torchsa.models.rollout import rollout
 from torchsa.models.simulators.replications import Replications
+from torchsa.trainers.control.preparing import follow_inputs
 
 MEANS = np.array([2.0, 3, 4, 5, 7])
 
@@ -22,10 +24,7 @@ def scrambled(model, hidden=16):
     for param in policy.network.parameters():
         param.data += 0.1 * torch.randn(param.shape, generator=generator)
     observations = model.glimpse(policy, 0, 8).observations.flatten(0, 1).float()
-    own, common = policy.parts.split(observations)
-    policy.own_normalizer.update(own)
-    if policy.common_normalizer:
-        policy.common_normalizer.update(common)
+    follow_inputs(policy, Ranks(False), lambda: policy(observations))
     return policy
 
 

@@ -19,7 +19,8 @@ from torchsa.io import storage
 from torchsa.io.ranks import Ranks
 from torchsa.models.parts.network import SharedNetwork
 from torchsa.models.parts.policy import SharedPolicy
-from torchsa.models.parts.units import blind_log_units
+from torchsa.models.parts.units import fit_amounts
+from torchsa.models.recorded.feed import uniform_levels
 from torchsa.models.simulators.replications import Replications
 from torchsa.models.simulators.scoring import smooth_window
 from torchsa.numerics.generators import new_generator, next_seed
@@ -87,7 +88,9 @@ class PerturbationLoss:
 
     which is unbiased for the cost smoothed over such weights (Spall, 1992; Salimans and others,
     2017). A pair perturbs one of a `SharedPolicy`'s towers. For the long-run average, J is the cost
-    over a smooth window, and the next pair goes on from where this one ended.
+    over a smooth window, and the next pair goes on from where this one ended. On recorded data,
+    each pair begins afresh in the training periods. Where amounts are counted in a series' level,
+    its cost counts in the gradient by the root of its size, so that small series are learned too.
 
     A call also updates the policy's `Normalizer`s, and gives a new `SharedPolicy` its units.
 
@@ -125,6 +128,10 @@ class PerturbationLoss:
         self._parts |= self.prices.state if self.prices else {}
 
     @property
+    def batches(self) -> int:
+        return self._clock["batches"]
+
+    @property
     def simulated_steps(self) -> int:
         return self._clock["steps"]
 
@@ -155,22 +162,26 @@ class PerturbationLoss:
         slowing = 1 + clock["batches"] / settings.search_steps
         is_average = self._problem.discount is None
         length = round(settings.horizon * slowing**0.25) if is_average else clock["length"]
+        if self._problem.data is not None:
+            length = min(length, max(2, self._problem.recorded.feed.usual_length // 2))
         size = settings.size / slowing**0.5
         directions, counts = self._directions(policy, len(weights), length)
         moves = size * directions
         if self.prices:
             moves = torch.cat([moves, self._to_average(weights).expand(1 + len(moves) // 4, -1)])
-        roots = self._chains(len(moves), slowing) if is_average else self._starts(len(moves))
+        roots, importance = self._roots(policy, len(moves), length, slowing)
         seed = next_seed(self._generator)
         runs = Replications(self._problem, Likeliest(policy), seed, 2 * len(moves), roots)
         runs.moves = moves
         costs = self._window(runs, length) if is_average else self._episodes(runs)
+        costs *= importance.repeat_interleave(2)[:, None]
         clock["batches"] += 1
         clock["steps"] += runs.taken
         self._diagnostics = {"perturbation": size, "pairs": len(directions), "horizon": runs.steps}
 
         perturbed, averaged = costs.tensor_split([2 * len(directions)])
         slopes = (perturbed[::2] - perturbed[1::2]) / (2 * size)
+        slopes *= importance[: len(slopes), None]  # once more, so that small series count too
         priced = slopes[:, 0]
         if self.prices:
             constraints = self._ranks.mean(averaged[::2, 1:].mean(0))
@@ -194,20 +205,11 @@ class PerturbationLoss:
         if isinstance(policy, SharedPolicy):
             policy.move_to(problem)
             if not policy.is_calibrated:
-                self._calibrate(policy)
+                seed = next_seed(self._generator)
+                self._clock["steps"] += calibrate(policy, problem, seed, self._ranks)
         if self._clock["batches"] % _FOLLOW_EVERY == _FOLLOW_EVERY - 1:
-            self._follow(policy, problem.observe(self._clock["states"][:_FOLLOWED_ROWS]))
-
-    def _calibrate(self, policy: SharedPolicy) -> None:
-        problem = self._problem
-        log_units, steps = blind_log_units(problem, next_seed(self._generator))
-        self._clock["steps"] += steps
-        policy.log_units.copy_(log_units)
-        self._ranks.follow_leader([policy.log_units])
-        self._follow(policy, usual_observations(problem, policy, next_seed(self._generator)))
-
-    def _follow(self, policy: nn.Module, observations: Tensor) -> None:
-        follow_inputs(policy, self._ranks, lambda: call_policy(policy, observations))
+            observations = problem.observe(self._clock["states"][:_FOLLOWED_ROWS])
+            follow_inputs(policy, self._ranks, lambda: call_policy(policy, observations))
 
     def _directions(self, policy: nn.Module, weights: int, length: float) -> tuple[Tensor, int]:
         """``[pairs, weights]``, and for each weight the number of pairs that move it."""
@@ -228,6 +230,22 @@ class PerturbationLoss:
         check_size(2 * each * towers * weights, "the perturbations", "Use a smaller policy.")
         drawn = torch.randn(each, 1, weights, generator=self._generator)
         return (drawn * (torch.arange(towers)[:, None] == blocks)).flatten(0, 1), each
+
+    def _roots(
+        self, policy: nn.Module, pairs: int, steps: int, slowing: float
+    ) -> tuple[Tensor, Tensor]:
+        """Where each pair begins, and the weight of its cost."""
+        problem = self._problem
+        if problem.data is None:
+            roots = (
+                self._chains(pairs, slowing) if problem.discount is None else self._starts(pairs)
+            )
+            return roots, torch.ones(pairs)
+        level = int(policy.multipliers.max()) if isinstance(policy, SharedPolicy) else -1
+        column = None if level < 0 else problem.parts.sources[level]
+        levels = uniform_levels(pairs, self._generator)
+        cursors, weights = problem.recorded.feed.draw(levels, steps, column)
+        return problem.recorded.begin_at(cursors, self._generator), torch.from_numpy(weights)
 
     def _chains(self, pairs: int, slowing: float) -> Tensor:
         ends = self._clock["states"]
@@ -278,9 +296,17 @@ class PerturbationLoss:
             self._problem.labels.number(label)
 
 
-def usual_observations(problem: Any, policy: Any, seed: int) -> Tensor:
-    """From the first steps of some runs, or from whole episodes if they are short."""
-    steps = min(problem.time_limit or 32, 256)
-    observations = problem.glimpse(policy, seed, steps).observations.flatten(0, 1)
-    rows = torch.randperm(len(observations), generator=new_generator(seed))
-    return observations[rows[: 8 * _FOLLOWED_ROWS]]
+@torch.no_grad()
+def calibrate(
+    policy: SharedPolicy, problem: Any, seed: int, ranks: Ranks, guide: Any = None
+) -> int:
+    """Give it its units, and the scales of the states that it, or a `guide`, leads to at first.
+
+    Returns the steps that it took.
+    """
+    steps = fit_amounts(policy, problem, seed)
+    ranks.follow_leader([policy.log_units, policy.divisors, policy.multipliers])
+    path = problem.glimpse(guide or policy, seed, min(problem.time_limit or 32, 256))
+    rows = torch.randperm(path.costs.numel(), generator=new_generator(seed))[: 8 * _FOLLOWED_ROWS]
+    follow_inputs(policy, ranks, lambda: call_policy(policy, path.observations.flatten(0, 1)[rows]))
+    return steps

@@ -14,8 +14,10 @@ from torchsa.trainers.control.descent import GradientLearner, diagnostics_of
 from torchsa.trainers.control.learner import Job
 from torchsa.trainers.control.losses.perturbation import PerturbationLoss, PerturbationSettings
 from torchsa.trainers.control.recipes.base import usual_policy
+from torchsa.trainers.control.recipes.validation import Validation
 from torchsa.trainers.control.steppers.base import NetworkStepper
 
+_VALIDATE_EVERY = 100
 _BETAS = (0.9, 0.95)
 """The gradient shrinks a thousandfold as the policy steadies, and its scale must keep up."""
 _EPSILON = 1e-15
@@ -33,7 +35,7 @@ def shared_policy(problem: Problem, policy: str | nn.Module | None, seed: int) -
 
 
 class PerturbedWeights(GradientLearner):
-    """Descend the `PerturbationLoss` with AdamW."""
+    """Descend the `PerturbationLoss` with AdamW. On recorded data, stop early."""
 
     open_ended = True
     likeliest = True
@@ -59,6 +61,10 @@ class PerturbedWeights(GradientLearner):
         self.iterations = settings.batches
         self.batch_steps = 0
         self.state |= {"loss": self._loss}
+        self._validation = None
+        if job.problem.data is not None:
+            self._validation = Validation(job.problem, job.seed)
+            self.state["validation"] = self._validation.state
 
     def losses(self) -> Iterator[Tensor]:
         before = self._loss.simulated_steps
@@ -69,7 +75,19 @@ class PerturbedWeights(GradientLearner):
 
     def scalars(self) -> dict[str, float]:
         prices = self._loss.prices.scalars if self._loss.prices else {}
-        return {"train/cost": self._cost} | prices | diagnostics_of(self._loss)
+        scalars = {"train/cost": self._cost} | prices | diagnostics_of(self._loss)
+        if self._validation and self._loss.batches % _VALIDATE_EVERY == 0:
+            multipliers = self.present_multipliers()
+            scalars["validation/cost"] = self._validation.check(super().learned(), multipliers)
+        return scalars
+
+    def learned(self) -> nn.Module:
+        latest = super().learned()
+        return self._validation.best(latest) if self._validation else latest
+
+    @property
+    def converged(self) -> bool:
+        return self._validation is not None and self._validation.is_stale
 
     def present_multipliers(self) -> Tensor:
         return self._loss.prices.multipliers if self._loss.prices else super().present_multipliers()

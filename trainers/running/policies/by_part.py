@@ -17,36 +17,50 @@ _MOST_ROWS = 100_000
 
 def visits_of(problem: Problem, policy: Policy, seed: int) -> Visits:
     has_parts = problem.parts is not None and problem.parts.declared
-    return (PartVisits if has_parts else Visits)(problem, policy, seed)
+    return (PartVisits if has_parts or problem.data is not None else Visits)(problem, policy, seed)
 
 
 class PartVisits(Visits):
     """A row is one part at one step: its entries and features, their totals, and the system's.
 
     A part's decision is drawn against the first two, and one of the system against the last two.
+    Recorded data count among a part's features, by their recent mean and their last value.
     """
 
     def _tally(self, states: np.ndarray, actions: np.ndarray, masks: Tensor | None) -> None:
         parts = self._problem.parts
         assert parts is not None
         steps = np.random.default_rng(0).permutation(len(states))[: 1 + _MOST_ROWS // parts.number]
-        own, common = (each.numpy() for each in parts.split(torch.from_numpy(states[steps])))
-        entries = parts.own.shape[1]
-        whole = np.hstack([own[..., :entries].sum(1), common])
-        rows = np.hstack([np.vstack(list(own)), whole.repeat(parts.number, 0)])
-
-        names = [_without_part(self.names[column]) for column in parts.own[0]]
-        totals = [f"total {name}" for name in names]
-        self.names = [*names, *parts.feature_names, *totals, *(self.names[k] for k in parts.common)]
-        columns = dict(enumerate(parts.own[0].tolist()))
+        seen = states[steps]
+        entries = parts.own[:, : parts.state_entries].numpy()
+        own = [
+            seen[:, entries],
+            np.broadcast_to(parts.features, (len(seen), *parts.features.shape)),
+        ]
+        names = [self.names[column] for column in entries[0]]
+        names = list(map(_without_part, names)) if parts.declared else names
+        totals = [f"total {name}" for name in names] if parts.declared else []
+        names += parts.names[: parts.features.shape[1]]
+        if self._problem.data is not None:
+            feed = self._problem.recorded.feed  # type: ignore[attr-defined]
+            recorded, summary = feed.summary(seen[:, parts.size - feed.windows.size :])
+            names += recorded
+            own.append(summary)
+        whole = np.hstack([own[0].sum(1)[:, : len(totals)], seen[:, parts.common.numpy()]])
+        rows = np.hstack([np.vstack(list(np.dstack(own))), whole.repeat(parts.number, 0)])
+        self.names = [*names, *totals, *(self.names[column] for column in parts.common)]
+        columns = dict(enumerate(entries[0].tolist()))
         columns |= dict(enumerate(parts.common.tolist(), len(self.names) - len(parts.common)))
 
         def label_of(entry: int, number: float) -> str | None:
             return self._problem.label_of(columns[entry], number) if entry in columns else None
 
         self.label_of = label_of
-        levels = range(own.shape[2]), range(own.shape[2], rows.shape[1])
-        super()._tally(rows, self._by_part(actions[steps], parts.number, *levels), None)
+        taken = actions[steps]
+        if parts.declared:
+            levels = range(len(names)), range(len(names), rows.shape[1])
+            taken = self._by_part(taken, parts.number, *levels)
+        super()._tally(rows, taken, None)
 
     def _by_part(self, actions: np.ndarray, count: int, own: range, whole: range) -> np.ndarray:
         """``[steps * parts, decisions]``. It replaces the `decisions` by those of these columns."""

@@ -1,0 +1,228 @@
+"""From a CSV file, a data frame or arrays, to rows that each have a series, a time and values."""
+
+import keyword
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsa.core.checks import check_size
+from torchsa.core.errors import InputError
+from torchsa.models.hmm.inputs import check_index, numbered
+
+MOST_CELLS = 100_000_000
+_FEWER = "Use fewer rows, or list the columns that matter."
+_FLAGS = {
+    r"\. For a gap, pass --gap .*": "",
+    r"--time": "time_column",
+    r"(pass|with) --column": r"\1 columns=",
+    r"pass --decimal .*": "save it with one decimal mark, and no marks between thousands",
+}
+"""The reader's advice to the commands, as advice to a caller."""
+
+
+class Rows(NamedTuple):
+    """In any order."""
+
+    columns: dict[str, np.ndarray]
+    """With NaN where a number is missing."""
+    series: np.ndarray
+    """Each row's place among the `ids`."""
+    ids: list[Any]
+    times: np.ndarray | None
+    """Numbers, or seconds since 1970."""
+    place: Callable[[int], str]
+    """Where a row stands in the source, in words."""
+
+
+def read_rows(
+    source: Any, ids: str | None, time: str | None, wanted: Sequence[str] | None, wide: str | None
+) -> Rows:
+    if isinstance(source, str | os.PathLike):
+        try:
+            rows = _from_file(os.fspath(source), ids, time, wanted, keeps_names=bool(wide))
+        except OSError as error:
+            raise InputError(
+                f"{source} cannot be read ({error.strerror}); check its path"
+            ) from None
+        except InputError as error:
+            message = str(error)
+            for flag, argument in _FLAGS.items():
+                message = re.sub(flag, argument, message)
+            raise InputError(message) from None
+    elif isinstance(source, Mapping) or hasattr(source, "columns"):
+        rows = _from_columns(source, ids, time, wanted)
+    else:
+        raise InputError(
+            "source must be a CSV file, a data frame, or a dict of arrays, as in "
+            f'{{"units": array}}, not {type(source).__name__}'
+        )
+    if not rows.columns or not len(rows.series):
+        raise InputError("the data have no named column of numbers, or no row")
+    return _stacked(rows, wide) if wide else rows
+
+
+def field_name(name: Any, lower: bool) -> str:
+    """A column's name as a row's attribute."""
+    text = re.sub(r"\W+", "_", str(name).lower() if lower else str(name)).strip("_")
+    return text if text.isidentifier() and not keyword.iskeyword(text) else f"column_{text}"
+
+
+def _from_file(
+    file: str, ids: str | None, time: str | None, wanted: Sequence[str] | None, keeps_names: bool
+) -> Rows:
+    from torchsa.models.formats.csv_header import is_numeric
+    from torchsa.models.formats.csv_order import Order
+    from torchsa.models.formats.csv_series import Series
+    from torchsa.models.formats.csv_times import readings_of
+
+    pieces = []
+    numbers: dict[str, int] = {}
+    cells = 0
+    with Series(file, wanted, None, [name for name in (ids, time) if name]) as series:
+        order = Order(series, time, ids)
+        columns = series.layout.columns
+        for chunk in series.chunks():
+            for column in [] if pieces else columns:
+                top = chunk.columns[column][:20].to_pylist()
+                is_text = any(top) and not is_numeric([[cell] for cell in top])
+                if (is_text and not all(map(series.is_gap, top))) or readings_of(top[0]):
+                    raise _not_numbers(series.layout.header[column], f"{file}: ")
+            cells += chunk.size * len(columns)
+            check_size(cells, "the data", _FEWER, MOST_CELLS)
+            which = np.zeros(chunk.size, np.int64)
+            if ids:
+                names, which = series.labels(chunk, series.position_of(ids))
+                if "" in names:
+                    order.ids(chunk)  # which says where
+                which = numbered(names, numbers)[which]
+            times = order.read(chunk, can_sort=True) if time else chunk.lines
+            pieces.append(
+                [which, times, chunk.lines, *(series.measured(chunk, k) for k in columns)]
+            )
+    which, times, lines, *values = map(np.concatenate, zip(*pieces, strict=True))
+    whole = (each if (np.nan_to_num(each) % 1).any() else each.view(Whole) for each in values)
+    names = [name if keeps_names else field_name(name, lower=True) for name in series.columns]
+    found = _named(names, list(whole))
+    return Rows(found, which, list(numbers) or [0], times if time else None, _row_of(file, lines))
+
+
+class Whole(np.ndarray):
+    """Marks floats that were given as whole numbers, and are passed on as such."""
+
+
+def _row_of(source: str, labels: Any) -> Callable[[int], str]:
+    return lambda row: f"{source}: row {labels[row]}"
+
+
+def _not_numbers(name: Any, where: str = "") -> InputError:
+    return InputError(
+        f"{where}column {name!r} does not hold numbers; name it as id_column or time_column, or "
+        "leave it out by listing the others as columns=[...]"
+    )
+
+
+def _named(names: list[str], columns: list[np.ndarray]) -> dict[str, np.ndarray]:
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"two columns are both called {twice!r}; rename one")
+    return dict(zip(names, columns, strict=True))
+
+
+def _from_columns(
+    source: Any, ids: str | None, time: str | None, wanted: Sequence[str] | None
+) -> Rows:
+    levels = getattr(getattr(source, "index", None), "names", ())
+    if any(name and name in levels for name in (ids, time)):
+        source = source.reset_index([name for name in (ids, time) if name and name in levels])
+    elif time is None:
+        check_index(source)
+    have = list(source if isinstance(source, Mapping) else source.columns)
+    for name in ids, time, *(wanted or ()):
+        if name is not None and name not in have:
+            raise InputError(f"the data have no column {name!r}; they have {have!r:.300}")
+    names = [name for name in wanted or have if name not in (ids, time)]
+    check_size(sum(np.size(source[name]) for name in names), "the data", _FEWER, MOST_CELLS)
+    values = [_numbers(source[name], name) for name in names]
+    shapes = {each.shape for each in values} or {(0,)}
+    shape = shapes.pop()
+    if shapes or len(shape) not in (1, 2) or (len(shape) == 2 and (ids or time)):
+        raise InputError(
+            "the columns must all be [series, periods], or all be [rows]; pad a shorter series "
+            "with NaN at its ends. Only [rows] go with an id_column or a time_column"
+        )
+    columns = _named(list(map(str, names)), [each.ravel() for each in values])
+    if len(shape) == 2:
+        series, periods = np.divmod(np.arange(shape[0] * shape[1]), max(1, shape[1]))
+
+        def place(row: int) -> str:
+            return f"series {row // shape[1]}, period {row % shape[1]}"
+
+        return Rows(columns, series, list(range(shape[0])), periods, place)
+    where = _row_of("the data", range(shape[0]))
+    series, labels = np.zeros(shape[0], np.int64), [0]
+    if ids is not None:
+        numbers: dict[Any, int] = {}
+        series = numbered(np.asarray(source[ids]).tolist(), numbers)
+        labels = list(numbers)
+        for number, label in enumerate(labels):
+            if str(label) in ("None", "nan", "<NA>", ""):
+                raise InputError(f"{where(int((series == number).argmax()))} has no id; fill it in")
+    times = None if time is None else as_times(source[time])
+    if times is not None and np.isnan(times).any():
+        raise InputError(f"{where(int(np.isnan(times).argmax()))} has no time that can be read")
+    return Rows(columns, series, labels, times, where)
+
+
+def _numbers(given: Any, name: Any) -> np.ndarray:
+    kind = getattr(getattr(given, "dtype", None), "kind", None)
+    try:
+        if kind is None:
+            given = np.asarray(given)
+            kind = given.dtype.kind
+        if kind in "mMSU":
+            raise TypeError
+        values = given.to_numpy(float, na_value=np.nan) if hasattr(given, "iloc") else given
+        return np.array(values, float).view(Whole if kind in "iub" else np.ndarray)
+    except (TypeError, ValueError):
+        raise _not_numbers(name) from None
+
+
+def as_times(given: Any) -> np.ndarray:
+    """Numbers as they are, and dates as seconds since 1970. What cannot be read is NaN."""
+    import pyarrow as pa
+
+    from torchsa.models.formats.csv_times import readings_of
+
+    cells = np.asarray(given)
+    if cells.dtype.kind in "iuf":
+        return cells.astype(float)
+    if cells.dtype.kind == "M":
+        return (cells - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    distinct: dict[Any, int] = {}
+    which = numbered(cells.tolist(), distinct)
+    texts = [str(getattr(cell, "start_time", cell)).strip() for cell in distinct]
+    found = [reading(pa.array(texts)) for reading in readings_of(texts[0])]
+    complete = [each for each in found if not np.isnan(each).any()]
+    if any((each != complete[0]).any() for each in complete):
+        raise InputError(f"{texts[0]!r} may have the day or the month first; write 2024-01-31")
+    return (complete or found or [np.full(len(texts), np.nan)])[0][which]
+
+
+def _stacked(rows: Rows, name: str) -> Rows:
+    """Each column of a wide table becomes a series."""
+    if len(rows.ids) > 1:
+        raise InputError("wide data have a column for each series; leave id_column out")
+    count = len(rows.series)
+    is_whole = all(isinstance(each, Whole) for each in rows.columns.values())
+    values = np.concatenate(list(rows.columns.values())).view(Whole if is_whole else np.ndarray)
+    ids = list(rows.columns)
+    times = np.arange(count) if rows.times is None else rows.times
+
+    def place(row: int) -> str:
+        return f"{rows.place(row % count)}, column {ids[row // count]!r}"
+
+    series = np.arange(len(ids)).repeat(count)
+    return Rows({name: values}, series, ids, np.tile(times, len(ids)), place)
