@@ -22,6 +22,7 @@ MODULES = [
     "race",
     "control",
     "parts",
+    "recorded",
     "functions",
     "finite",
     "sizes",

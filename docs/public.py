@@ -60,12 +60,19 @@ INTERNAL_EVERYWHERE = """
     apply as_batch as_policy calendars compiled_step contrasts is_small refresh
     learners_sampler own_table rough_runs rule_family seen_by step_work
     count_as_seen glimpse_chains learned_mask numbered pair_costs remember_mask set_units spare
+    as_actions backtest compiled_system recorded score_of
+"""
+_OF_A_SPACE = """
+    breadth candidates check_masks check_sides checked choose declared decode draw example features
+    for_simulator from_rule likeliest log_prob misfit phantom_count phantoms preferences read_masks
+    restrict sharpened sides straying tightened
 """
 _OVERRIDDEN = "check expected first_guess free_parameters levels maximise reorder units"
 INTERNAL = {
     "Adoption": "linear_form",
     "Advantages": "distribution",
     "CategoricalEmission": _OVERRIDDEN,
+    "Choice": _OF_A_SPACE,
     "Critic": "advantages learn own_loss prepare returns values",
     "Emission": """
         check_regressors floor floored_parameters has_m_step has_online_form keep_possible
@@ -82,15 +89,20 @@ INTERNAL = {
     """,
     "MarkovChain": "as_mdp state_costs",
     "NegativeBinomialEmission": _OVERRIDDEN,
+    "Normalizer": "share",
     "Path": """
         begins clock duration ends final on_host space stopped weighted weighted_costs weights
     """,
+    "PerturbationLoss": "batches",
     "PoissonEmission": _OVERRIDDEN,
     "Population": "matrices",
     "Problem": "action_space label_of optimum score simulate",
+    "Real": _OF_A_SPACE,
+    "Recorded": "column_called spans",
     "RecursiveMLE": "forecast",
     "RegressionEmission": _OVERRIDDEN,
     "Run": "is_interrupted stop_if_interrupted",
+    "SharedPolicy": "blocks is_calibrated move_to on",
     "Simulation": "labels noise observe reset step steps_until trial_step",
     "Spherical": "fisher",
     "StudentTEmission": _OVERRIDDEN,

@@ -38,7 +38,7 @@ class PlainSystem:
     def __init__(self, step: Callable[..., Any], start: Any, members: dict[str, Any]) -> None:
         self.name = getattr(getattr(step, "func", step), "__name__", type(step).__name__)
         self._step = step
-        self._start = start if callable(start) else partial(_constant, start)
+        self._start: Callable[..., Any] = start if callable(start) else partial(_constant, start)
         self._arguments = step, start, members
         self._starts_alike = not callable(start)
         self._members = members

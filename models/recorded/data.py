@@ -115,7 +115,7 @@ class Recorded:
         self.edges = np.concatenate([[0], 1 + np.flatnonzero(~goes_on), [len(series)]])
         self.first_periods = periods[self.edges[:-1]]
         self.ids = [rows.ids[k] for k in series[self.edges[:-1]]]
-        self.checksum = zlib.crc32(self.values, zlib.crc32(self.edges))
+        self.checksum = zlib.crc32(self.values.data, zlib.crc32(self.edges.data))
         return distinct
 
     def _cut(self, times: np.ndarray, test: Any, validation: float) -> list[int]:

@@ -31,7 +31,8 @@ def recorded_inputs(feed: Feed | None, first: int, parts: int) -> Inputs:
     as they are. A known calendar, such as the hour, is shown as one flag for each of its values.
     """
     entries: list[tuple[Tensor, float, int]] = []
-    windows, floors, met, sources, names = [], [], [], [], []
+    floors: list[float] = []
+    windows, met, sources, names = [], [], [], []
     history = feed.data.history if feed else 0
     for index, name in enumerate(feed.data.columns if feed else ()):
         assert feed is not None

@@ -78,7 +78,7 @@ def _from_file(
     from torchsa.models.formats.csv_series import Series
     from torchsa.models.formats.csv_times import readings_of
 
-    pieces = []
+    pieces: list[list[Any]] = []
     numbers: dict[str, int] = {}
     cells = 0
     with Series(file, wanted, None, [name for name in (ids, time) if name]) as series:

@@ -122,9 +122,9 @@ class RecordedSystem(PlainSystem):
             raise InputError(f"act takes the states and their rows: {wanted}")
         given = {data.column_called(name): np.array(values, float) for name, values in rows.items()}
         for name in data.columns:
-            if list(np.shape(given.get(name))) != shape:
+            if (found := list(np.shape(given.get(name, 0)))) != shape:
                 raise InputError(
-                    f"rows[{name!r}] has shape {list(np.shape(given.get(name)))}; give {wanted}. "
+                    f"rows[{name!r}] has shape {found}; give {wanted}. "
                     "The last entry is the present, which may be NaN unless it is known"
                 )
         windows = np.hstack([given[name].reshape(len(batch), -1) for name in data.columns])

@@ -28,6 +28,8 @@ from torchsa.numerics.generators import parameters_of
 
 SLACK = 1e-12
 """The share of a budget that is left unspent, so that no order of summing passes it."""
+LEAST_SLACK = 1e-300
+"""Below it, numbers lose their digits."""
 _ROUNDING = 1e-6
 _PAIRS = 2
 
@@ -94,7 +96,7 @@ class Real(ActionSpace):
         wanted = scores.clamp(low, high)
         if not self.has_budget:
             return wanted
-        slack = SLACK * (max_sum.abs() + low.abs().sum(1, keepdim=True))
+        slack = SLACK * (max_sum.abs() + low.abs().sum(1, keepdim=True)) + LEAST_SLACK
         room = (max_sum - low.sum(1, keepdim=True) - slack).clamp(min=0)
         asked = wanted - low
         total = asked.sum(1, keepdim=True)

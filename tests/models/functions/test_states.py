@@ -177,7 +177,7 @@ def test_long_states_are_compiled(start):
         (lambda s, a, rng: (None, 1.0), {}, "None where a number belongs"),
         (lambda s, a, rng: (Colour.A, 1.0), {"start": Level.A}, "a member of the enum Level"),
         (lambda s, a, rng: 1 / 0, {"start": np.zeros(100_001)}, "the limit is 100,000"),
-        (lambda s, a, rng: 1 / 0, {"num_actions": 10**9}, "num_actions would need"),
+        (lambda s, a, rng: 1 / 0, {"num_actions": 10**9}, "a Choice would need"),
     ],
 )
 def test_refusals(step, members, message):

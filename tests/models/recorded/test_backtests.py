@@ -65,7 +65,7 @@ def by_hand(columns, act, first=80, warm_up=32):
 
 @pytest.fixture(scope="module")
 def learned():
-    return train(shop(sales()), settings=SMALL, iterations=400)
+    return train(shop(sales()), settings=SMALL, iterations=1000)
 
 
 def test_a_score_is_of_the_test_periods_and_does_not_shrink_with_more_runs():
@@ -136,7 +136,8 @@ def test_one_policy_serves_series_of_any_size_and_new_ones(learned):
     for sizes in np.geomspace(3, 9, 50), np.geomspace(3000, 9000, 50), np.geomspace(1e5, 1e6, 50):
         new = sales(1, sizes)
         least = 0.45 * (sizes[:, None] * (1 + new["offer"][:, 80:])).mean()  # if sizes were known
-        assert least < by_hand(new, learned.act).mean() < 1.3 * least
+        informed = by_hand(new, shop(new).controller(rule)).mean()  # it knows how the data are made
+        assert least < by_hand(new, learned.act).mean() < 1.15 * informed
     scores = compare_policies(
         shop(sales(2)), {"low": lambda s, r: rule(s, r, 1.0), "ours": learned}
     )
@@ -148,6 +149,7 @@ def trade(state, position, rng, day):
 
 
 @pytest.mark.filterwarnings("ignore:the policy does much better")
+@pytest.mark.slow
 def test_pure_noise_shows_no_profit():
     results = []
     for seed in range(4):
@@ -159,6 +161,7 @@ def test_pure_noise_shows_no_profit():
     assert sum(result.training_value for result in results) > 4 * error
 
 
+@pytest.mark.slow
 def test_a_change_in_the_data_is_reported_and_stops_training_early():
     change = np.r_[np.ones(272), -np.ones(128)] + np.random.default_rng(0).normal(size=400)
     data = Recorded({"change": change}, history=0)
@@ -226,6 +229,7 @@ def test_parts_step_through_their_series_at_once_from_an_opening_stock():
     assert model.parts.names[-1] == "weekday from 0 to 6"
 
 
+@pytest.mark.slow
 def test_a_run_resumes_but_not_on_other_data(tmp_path, no_pictures):
     options = {"settings": SMALL, "iterations": 210}
     whole = train(shop(sales()), **options, logdir=tmp_path / "whole")
@@ -238,6 +242,7 @@ def test_a_run_resumes_but_not_on_other_data(tmp_path, no_pictures):
     assert shop(sales()).evaluate(saved).value == whole.value
 
 
+@pytest.mark.slow
 def test_a_limit_is_kept_on_recorded_data():
     def counting(stock, order, rng, week):
         net = stock + order - week.units
@@ -250,6 +255,7 @@ def test_a_limit_is_kept_on_recorded_data():
     assert result.value == pytest.approx(80**2 / 200, rel=0.1)  # the level is 130
 
 
+@pytest.mark.slow
 def test_the_command_starts_from_a_rule_and_draws(cli, tmp_path, monkeypatch, short_lessons):
     pd.DataFrame(sales()["units"].T).add_prefix("p").to_csv("sales.csv", index=False)
     (tmp_path / "grocer.py").write_text(

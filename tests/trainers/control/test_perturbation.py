@@ -61,6 +61,7 @@ def test_the_gradient_is_that_of_the_cost(members, weight):
     assert_mean(torch.stack(samples), exact, bias=0.003, resolution=0.07)
 
 
+@pytest.mark.slow
 def test_it_learns_each_stand_its_own_level_from_a_far_bound():
     model = newsstands(MEANS)
     result = train(model, settings=SMALL, iterations=1000)
@@ -185,6 +186,7 @@ def test_a_network_with_attention_takes_the_place_of_ours():
     assert result.policy is policy and result.value > 0.99 * 21 / 9
 
 
+@pytest.mark.slow
 def test_the_command_trains_and_draws_a_part_against_its_own_state(cli, tmp_path, monkeypatch):
     source = "from systems import yard\nmodel = yard([2, 3, 4, 5, 7])\n"
     (tmp_path / "depot.py").write_text(source)

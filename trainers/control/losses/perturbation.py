@@ -25,6 +25,7 @@ from torchsa.models.simulators.replications import Replications
 from torchsa.models.simulators.scoring import smooth_window
 from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.numerics.threads import small_operations
+from torchsa.trainers.control.losses.chains import Chains
 from torchsa.trainers.control.losses.prices import Prices
 from torchsa.trainers.control.preparing import follow_inputs
 
@@ -58,7 +59,8 @@ class PerturbationSettings:
     """More would only slow a small system down."""
     horizon: int = 48
     """The steps of a rollout for the long-run average, times s to the power 1/4. It should be a
-    few times the delay between a decision and its cost."""
+    few times the delay between a decision and its cost. It is stretched by up to the root of s
+    while the system forgets slowly."""
     size: float = 0.1
     """The deviation of a weight's perturbation, over the root of s. A large one steps over
     plateaus, and a small one blurs the cost less."""
@@ -124,7 +126,12 @@ class PerturbationLoss:
         self._clock: dict[str, Any] = {"batches": 0, "steps": 0, "length": self.settings.horizon}
         self._clock["states"] = problem.reset(1, self._generator)
         self._diagnostics: dict[str, float] = {}
-        self._parts = {"clock": self._clock, "generator": self._generator}
+        self._chains = Chains(problem, self._generator)
+        self._parts = {
+            "clock": self._clock,
+            "chains": self._chains.state,
+            "generator": self._generator,
+        }
         self._parts |= self.prices.state if self.prices else {}
 
     @property
@@ -161,9 +168,7 @@ class PerturbationLoss:
         weights = torch.cat([param.flatten().float().cpu() for param in params])
         slowing = 1 + clock["batches"] / settings.search_steps
         is_average = self._problem.discount is None
-        length = round(settings.horizon * slowing**0.25) if is_average else clock["length"]
-        if self._problem.data is not None:
-            length = min(length, max(2, self._problem.recorded.feed.usual_length // 2))
+        length = self._horizon(slowing) if is_average else clock["length"]
         size = settings.size / slowing**0.5
         directions, counts = self._directions(policy, len(weights), length)
         moves = size * directions
@@ -173,7 +178,7 @@ class PerturbationLoss:
         seed = next_seed(self._generator)
         runs = Replications(self._problem, Likeliest(policy), seed, 2 * len(moves), roots)
         runs.moves = moves
-        costs = self._window(runs, length) if is_average else self._episodes(runs)
+        costs = self._window(runs, length, slowing) if is_average else self._episodes(runs)
         costs *= importance.repeat_interleave(2)[:, None]
         clock["batches"] += 1
         clock["steps"] += runs.taken
@@ -189,6 +194,13 @@ class PerturbationLoss:
             prices = self.prices.follow(constraints, spreads, slopes.abs().mean(0))
             priced = priced + slopes[:, 1:] @ prices
         return self._ranks.mean(perturbed[:, 0].mean()), priced @ directions.double() / counts
+
+    def _horizon(self, slowing: float) -> int:
+        """On recorded data it must fit into a series with room to spare."""
+        steps = round(self.settings.horizon * slowing**0.25 * self._chains.state["stretch"])
+        if self._problem.data is None:
+            return steps
+        return min(steps, max(2, self._problem.recorded.feed.usual_length // 2))
 
     def _to_average(self, weights: Tensor) -> Tensor:
         """The move to a recent average of the weights, at which the limits are measured.
@@ -236,32 +248,25 @@ class PerturbationLoss:
     ) -> tuple[Tensor, Tensor]:
         """Where each pair begins, and the weight of its cost."""
         problem = self._problem
+        if problem.discount is not None:
+            return self._starts(pairs), torch.ones(pairs)
         if problem.data is None:
-            roots = (
-                self._chains(pairs, slowing) if problem.discount is None else self._starts(pairs)
-            )
-            return roots, torch.ones(pairs)
+            return self._chains.roots(pairs, self.settings.restarts / slowing), torch.ones(pairs)
         level = int(policy.multipliers.max()) if isinstance(policy, SharedPolicy) else -1
         column = None if level < 0 else problem.parts.sources[level]
         levels = uniform_levels(pairs, self._generator)
         cursors, weights = problem.recorded.feed.draw(levels, steps, column)
         return problem.recorded.begin_at(cursors, self._generator), torch.from_numpy(weights)
 
-    def _chains(self, pairs: int, slowing: float) -> Tensor:
-        ends = self._clock["states"]
-        roots = ends[torch.arange(pairs) % len(ends)]
-        afresh = torch.rand(pairs, generator=self._generator) < self.settings.restarts / slowing
-        if count := int(afresh.sum()):
-            roots[afresh] = self._problem.reset(count, self._generator)
-        return roots
-
     def _starts(self, pairs: int) -> Tensor:
         starts = self._problem.reset(math.ceil(pairs / _PAIRS_A_START), self._generator)
         return starts.repeat_interleave(_PAIRS_A_START, 0)[:pairs]
 
-    def _window(self, runs: Replications, steps: int) -> Tensor:
+    def _window(self, runs: Replications, steps: int, slowing: float) -> Tensor:
         costs = smooth_window(runs, steps)
-        self._clock["states"] = runs.states[::2].clone()
+        self._clock["states"] = ends = runs.states[::2].clone()
+        if self._problem.data is None:
+            self._chains.carry_on(ends, costs[::2, 0].clone(), slowing**0.5)
         return costs
 
     def _episodes(self, runs: Replications) -> Tensor:
