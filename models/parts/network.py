@@ -31,10 +31,12 @@ class SharedNetwork(nn.Module):
             Tower(*sizes, len(kind.channels), generator) for kind in parts.kinds
         )
 
-    def forward(self, own: Tensor, common: Tensor) -> tuple[Tensor, Tensor]:
-        context = torch.cat([common, own[..., : self.means].mean(1), own.new_ones(len(own), 1)], 1)
-        outputs = torch.cat([tower(own, context) for tower in self.towers], 2)
-        return outputs[..., : self._split], outputs[..., self._split :].mean(1)
+    def forward(self, own: Tensor, common: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """The parts' `shares`, ``[rows, parts, 1]``, are their weights in every mean."""
+        means = (shares * own[..., : self.means]).sum(1)
+        context = torch.cat([common, means, own.new_ones(len(own), 1)], 1)
+        outputs = torch.cat([tower(own, context, shares) for tower in self.towers], 2)
+        return outputs[..., : self._split], (shares * outputs[..., self._split :]).sum(1)
 
 
 class Tower(nn.Module):
@@ -73,9 +75,9 @@ class Tower(nn.Module):
     def last_layer(self) -> list[nn.Parameter]:
         return [self.head, self.skip, self.context_skip]
 
-    def forward(self, own: Tensor, context: Tensor) -> Tensor:
+    def forward(self, own: Tensor, context: Tensor, shares: Tensor) -> Tensor:
         first = (own @ self.first + (context @ self.first_context)[:, None]).relu()
-        pooled = first.mean(1) @ self.second_pooled + self.second_bias
+        pooled = (shares * first).sum(1) @ self.second_pooled + self.second_bias
         second = (first @ self.second + pooled[:, None]).relu() * (1 + own @ self.gate)
         return second @ self.head.T + own @ self.skip.T + (context @ self.context_skip.T)[:, None]
 
@@ -86,12 +88,12 @@ def forward(
     edges: np.ndarray,
     own: np.ndarray,
     context: np.ndarray,
-    count: int,
+    shares: np.ndarray,
     room: tuple[np.ndarray, ...],
     out: np.ndarray,
     stride: int,
 ) -> None:
-    """`Tower.forward` for `count` parts. Its parameters lie between the `edges` of the `weights`.
+    """`Tower.forward` for one system. Its parameters lie between the `edges` of the `weights`.
 
     All arrays are flat. `own` is ``[inputs, rows]``, with a row for each part and spare ones up to
     a multiple of `ROWS_AT_ONCE`. The `room` holds three layers of as many rows, two of one row,
@@ -101,7 +103,7 @@ def forward(
     first, second, gates, bias, mean, sums = room
     hidden = len(bias)
     inputs = (edges[1] - edges[0]) // hidden
-    share = spread(1 / count)
+    count = len(shares)
     for at in range(0, hidden, LANES):
         store(bias, at, _times(context, weights, edges[1] + at, hidden))
     _layer(own, (1, len(sums)), weights[edges[0] :], bias, first)
@@ -110,8 +112,8 @@ def forward(
         for part in range(count):
             unit = relu(load(first, part * hidden + at))
             store(first, part * hidden + at, unit)
-            summed += unit
-        store(mean, at, summed * share)
+            summed += unit * spread(shares[part])
+        store(mean, at, summed)
     for at in range(0, hidden, LANES):
         store(bias, at, load(weights, edges[4] + at) + _times(mean, weights, edges[3] + at, hidden))
     _layer(first, (hidden, 1), weights[edges[2] :], bias, second)
@@ -134,9 +136,9 @@ def forward(
         summed = np.float32(0)
         for part in range(count):
             out[np.uint64(part * stride + channel)] = sums[part]
-            summed += sums[part]
+            summed += shares[part] * sums[part]
         if not stride:
-            out[channel] = summed / count
+            out[channel] = summed
 
 
 @inlined

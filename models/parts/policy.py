@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
 from torchsa.core.errors import InputError
-from torchsa.core.networks import Normalizer
+from torchsa.core.networks import CLIP, Normalizer
 from torchsa.models.parts.layout import Kind, Parts
 from torchsa.models.parts.network import SharedNetwork
 from torchsa.numerics.generators import new_generator
@@ -30,6 +30,7 @@ class SharedPolicy(nn.Module):
     where the origin is the allowed amount nearest to 0, the side is 1, -1 or 0 as the other amounts
     lie above it, below it or on both sides, and the unit is learned. On recorded data, amounts and
     the entries that follow them may be counted in a series' recent mean, if that does better.
+    The parts then weigh in the means by that size.
 
     Any simulator with the same entries and decisions can run it, whatever its number of parts.
 
@@ -89,7 +90,11 @@ class SharedPolicy(nn.Module):
         own, common = parts.split(observations, levels, self.divisors, self.met_levels)
         if self.common_normalizer is not None:
             common = self.common_normalizer(common)
-        outputs = self.network(self.own_normalizer(own), common)
+        inputs = [self.own_normalizer(own), common]
+        if isinstance(self.network, SharedNetwork):
+            sizes = levels[..., self.multipliers.amax(0, keepdim=True)]
+            inputs.append(sizes / sizes.sum(1, keepdim=True))
+        outputs = self.network(*inputs)
         self._check(outputs, len(own))
         units = self.log_units.exp() * levels[..., self.multipliers]
         split = parts.part_channels
@@ -186,6 +191,11 @@ class _Settling(Normalizer):
     def __init__(self, size: int) -> None:
         super().__init__(size)
         self.register_buffer("updates", torch.zeros((), dtype=torch.int64))
+
+    def update(self, x: Tensor) -> None:
+        """An outlier counts as the network sees it, or one run that ran away would blind it."""
+        reach = CLIP * self.scale.where(self.variance > 0, torch.inf)
+        super().update(x.clamp(self.mean - reach, self.mean + reach))
 
     def share(self, rows: int) -> float:
         self.updates += 1

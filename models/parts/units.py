@@ -19,10 +19,12 @@ _STEPS = 64
 _SCATTER = 0.25
 """Of a blind policy's outputs, from run to run. So each discrete value is tried in some runs."""
 _RUNGS = 20
+_OPEN_TOP = math.log(2) * _RUNGS / 2
 _SWEEPS = 2
 _GROWTH = 8
-_NEAR = 0.05
-"""A larger unit is preferred if it keeps all but this share of the gain over doing nothing."""
+_NEAR = 0.01
+"""The least unit is taken that keeps all but this share of the gain over doing nothing. Beyond it
+a bound or a budget may cut every amount, and hide their slopes."""
 
 
 @torch.no_grad()
@@ -82,13 +84,16 @@ class _Blind:
         self.policy.multipliers[self._amounts] = level
 
     def fit(self, level: int) -> _Fit:
-        """One channel after another tries units that halve."""
+        """One channel after another tries halving its unit. All begin large, so none starves the rest."""
         log_units = self.policy.log_units
         parts = self.policy.parts
         self.count_in(level)
-        log_units.copy_(self._widest)
-        if level >= 0:
-            log_units[self._amounts] = 0
+        tops = {}
+        for channel in self._amounts:
+            ranges = (parts.high - parts.low)[parts.channels == channel]
+            has_top = level < 0 and ranges.max() < WIDEST
+            tops[channel] = self._widest[channel].item() if has_top else None
+            log_units[channel] = self._widest[channel] if has_top else _OPEN_TOP
 
         def costs(channel: int, log_unit: float) -> Tensor:
             log_units[channel] = log_unit
@@ -97,11 +102,7 @@ class _Blind:
         gains = False
         for channel in self._amounts * min(_SWEEPS, len(self._amounts)):
             tried = functools.cache(functools.partial(costs, channel))
-            has_top = (
-                level < 0 and (parts.high - parts.low)[parts.channels == channel].max() < WIDEST
-            )
-            top = self._widest[channel].item() if has_top else None
-            log_units[channel], gain = _best_rung(tried, top)
+            log_units[channel], gain = _best_rung(tried, tops[channel])
             gains |= gain
         return _Fit(level, log_units.clone(), self.run()[0], gains)
 
@@ -137,7 +138,7 @@ def _best_rung(costs: Callable[[float], Tensor], top: float | None) -> tuple[flo
     rung = math.log(2)
     usual = top or 0.0
     if top is None:
-        top = rung * _RUNGS / 2
+        top = _OPEN_TOP
         while top < math.log(WIDEST) and _saving(costs(top), costs(top + rung)).is_clear:
             top += rung
     rungs = [top - k * rung for k in range(_RUNGS)]
@@ -147,6 +148,7 @@ def _best_rung(costs: Callable[[float], Tensor], top: float | None) -> tuple[flo
     most = nothing.mean() + nothing.mean().abs()
     if gains:
         most = best.mean() + _NEAR * (nothing - best).mean()
+        rungs.reverse()
     return next((each for each in rungs if costs(each).mean() <= most), usual), gains
 
 

@@ -54,6 +54,8 @@ class _Network(NamedTuple):
     divisors: np.ndarray
     multipliers: np.ndarray
     """For each score, the place of its level among the flat `levels`."""
+    weighing: int
+    """The level by which the parts share out the means, or -1."""
     places: np.ndarray
     channels: np.ndarray
     origin: np.ndarray
@@ -70,6 +72,7 @@ class _Room(NamedTuple):
     """Flat ``[levels + 1, parts + 1]``. The last level is 1, and the last part is their mean."""
     inverses: np.ndarray
     """Of the levels."""
+    shares: np.ndarray
     own: np.ndarray
     context: np.ndarray
     layers: tuple[np.ndarray, ...]
@@ -171,6 +174,7 @@ def _network(policy: SharedPolicy, space: Product) -> _Network:
         policy.met_levels.numpy(),
         policy.divisors.numpy() % levels,
         policy.multipliers.numpy()[channels] % levels * (parts.number + 1) + owners,
+        int(policy.multipliers.max()),
         parts.places.numpy(),
         channels,
         origin.float().numpy(),
@@ -193,8 +197,6 @@ def _room(policy: Any, space: Product, network: _Network, size: int, row: int, k
     features = (parts.features.float().numpy() - network.mean[static]) * network.gain[static]
     own[static, : parts.number] = features.clip(-CLIP, CLIP).T
     context = np.ones(common + policy.network.means + 1, np.float32)
-    if policy.network.means:
-        context[common:-1] = own.sum(1) / parts.number
     levels = (len(parts.floors) + 1) * (parts.number + 1)
     result = np.zeros(size + kinds + 1)
     return _Room(
@@ -202,6 +204,7 @@ def _room(policy: Any, space: Product, network: _Network, size: int, row: int, k
         singles(space.score_size),
         1 + singles(levels),
         1 + singles(levels),
+        singles(parts.number) + 1 / parts.number,
         own.ravel(),
         context,
         tuple(map(singles, [rows * hidden] * 3 + [hidden, hidden, rows])),
@@ -289,11 +292,10 @@ def _decide(calls: _Calls, network: _Network, room: _Room, state: np.ndarray) ->
         _read_windows(calls.table, state, room.seen)
         _find_levels(network, room)
     _normalize(network, room, room.seen if calls.observe or len(calls.table) else state)
-    count = len(network.own)
     for tower in range(len(network.towers)):
         first, stride = network.towers[tower, 0], network.towers[tower, 1]
         inputs = room.weights, network.towers[tower, 2:], room.own, room.context
-        forward(*inputs, count, room.layers, room.outputs[first:], stride)
+        forward(*inputs, room.shares, room.layers, room.outputs[first:], stride)
     is_finite = True
     for k in range(len(room.scores)):
         output = room.outputs[np.uint64(network.places[k])]
@@ -340,6 +342,8 @@ def _find_levels(network: _Network, room: _Room) -> None:
             room.levels[first + count] += room.levels[first + part] / count
         for k in range(first, first + count + 1):
             room.inverses[k] = 1 / room.levels[k]
+        for part in range(count if level == network.weighing else 0):
+            room.shares[part] = room.levels[first + part] * room.inverses[first + count] / count
 
 
 @inlined
@@ -365,9 +369,13 @@ def _normalize(network: _Network, room: _Room, seen: np.ndarray) -> None:
                 value *= room.inverses[np.uint64(network.divisors[k] * (count + 1) + part)]
             standard = _standard(value, mean, gain)
             room.own[np.uint64(k * rows + part)] = standard
-            summed += standard
+            summed += room.shares[part] * standard
         if len(room.context) > common + 1:
-            room.context[common + k] = summed / count
+            room.context[common + k] = summed
+    for k in range(entries + len(network.floors), len(room.context) - common - 1):
+        room.context[common + k] = 0
+        for part in range(count):
+            room.context[common + k] += room.shares[part] * room.own[np.uint64(k * rows + part)]
     for k in range(common):
         inverse = room.inverses[network.divisors[entries + k] * (count + 1) + count]
         value = np.float32(seen[network.common[k]]) * inverse

@@ -23,17 +23,18 @@ class Chains:
         self._before = torch.zeros(0)
 
     def roots(self, pairs: int, restarts: float) -> Tensor:
-        """Where the last pairs ended, but for a share of `restarts`."""
+        """Where the last pairs ended, but for a share of `restarts`: those that cost most."""
         state = self.state
         if state["ends"] is None:
             self._before = torch.full([pairs], math.nan)
             return self._problem.reset(pairs, self._generator)
         rows = torch.arange(pairs) % len(state["ends"])
         roots = state["ends"][rows]
-        afresh = torch.rand(pairs, generator=self._generator) < restarts
-        if count := int(afresh.sum()):
+        self._before = state["costs"][rows]
+        if count := min(pairs, int(pairs * restarts + torch.rand((), generator=self._generator))):
+            afresh = self._before.topk(count).indices
             roots[afresh] = self._problem.reset(count, self._generator)
-        self._before = state["costs"][rows].masked_fill(afresh, math.nan)
+            self._before[afresh] = math.nan
         return roots
 
     def carry_on(self, ends: Tensor, costs: Tensor, most_stretch: float) -> None:

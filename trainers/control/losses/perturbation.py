@@ -64,9 +64,9 @@ class PerturbationSettings:
     size: float = 0.1
     """The deviation of a weight's perturbation, over the root of s. A large one steps over
     plateaus, and a small one blurs the cost less."""
-    restarts: float = 0.25
-    """The share of the chains that start afresh in a batch, over s. So the stocks and queues that
-    an early policy let grow are forgotten."""
+    restarts: float = 0.5
+    """The share of the chains that start afresh in a batch, over s. They are the dearest, so the
+    stocks and queues that an early or a perturbed policy let run away are forgotten."""
     lr: float = 0.02
     """AdamW's rate, over s."""
     weight_decay: float = 0.5
