@@ -11,7 +11,7 @@ from many_parts import SYSTEMS, cross_dock, stores
 from torchsa.models import SharedPolicy
 from torchsa.trainers import PerturbationLoss, PerturbationSettings, train, tune_rule
 
-SECONDS = 60
+SECONDS = 50
 CHAINS = 64
 LIFE = 256
 
@@ -37,7 +37,8 @@ def costs(system, act):
 def rule_costs(system):
     x = None
     if system.x0:
-        x = tune_rule(system.model(), system.rule, system.x0, bounds=system.bounds, seconds=10).x
+        tuned = tune_rule(system.model(), system.rule, system.x0, bounds=system.bounds, seconds=10)
+        x = tuned.x.tolist()
     return costs(system, lambda states: [system.rule(state, x) for state in states])
 
 
@@ -109,20 +110,25 @@ def _entry(job):
     name, method = job
     system = SYSTEMS[name]()
     if method == "rule":
-        return rule_costs(system)
-    model = system.model()
-    return costs(system, ppo_act(model) if method == "ppo" else train(model, seconds=SECONDS).act)
+        found = rule_costs(system)
+    elif method == "ppo":
+        found = costs(system, ppo_act(system.model()))
+    else:
+        settings = PerturbationSettings(work=PerturbationSettings.work // 4)
+        found = costs(system, train(system.model(), settings=settings, seconds=SECONDS).act)
+    print(name, method, found.mean(), flush=True)
+    return found
 
 
 def many_parts():
     """Systems of many parts.
 
     How much more each method costs than a rule that knows the system's structure, whose parameters
-    `tune_rule` has set. Each has one seed, and 60 seconds on one core, which is about a sixth of
-    the default budget. PPO is stable-baselines3's, on the flat state with normalised inputs and
-    rewards, and is not tuned. The scorer is a plain loop. The systems are in
-    `benchmarks/many_parts.py`. The defaults were chosen on others of the first seven kinds, and
-    on none like the last three.
+    `tune_rule` has set. Each has one seed, and 50 seconds on one core. That is about a seventh of
+    the default budget, so a batch has a quarter of the default `work`. PPO is stable-baselines3's,
+    on the flat state with normalised inputs and rewards, and is not tuned. The scorer is a plain
+    loop. The systems are in `benchmarks/many_parts.py`. The defaults were chosen on others of the
+    first seven kinds, and on none like the last three.
     """
     jobs = [(name, method) for name in SYSTEMS for method in ("rule", "torchsa", "ppo")]
     found = two_at_a_time(_entry, jobs)

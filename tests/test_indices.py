@@ -19,7 +19,13 @@ from torchsa import LMS, Critic, InputError, Lookahead, Path, ScoreFunction, Wea
 from torchsa.core.policy import Likeliest
 from torchsa.models import problems
 from torchsa.numerics.random import invert
-from torchsa.trainers import QLearning, RecursiveMLE, learn_from_log
+from torchsa.trainers import (
+    PerturbationLoss,
+    PerturbationSettings,
+    QLearning,
+    RecursiveMLE,
+    learn_from_log,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 many = settings(max_examples=60)
@@ -203,3 +209,27 @@ def test_a_simulators_graph(data, actions, horizon, plain):
         Lookahead(2000, horizon=horizon)(policy, path)
     with refusals:
         problem.rough_runs(Likeliest(policy), 0, 4, 40)
+
+
+def _stocking(stock, orders, rng, week):
+    net = stock + orders - week.units
+    return np.maximum(net, 0), np.abs(net).sum()
+
+
+@settings(max_examples=15)
+@given(st.data(), st.sampled_from([5, 16, 32]), st.integers(1, 99), st.integers(30, 40))
+def test_a_shared_policy_on_recorded_parts(data, hidden, horizon, periods):
+    def build(history):
+        recorded = models.Recorded({"units": 1.0 + np.arange(5 * periods).reshape(5, -1)}, history)
+        actions = models.Integer(0, 999, shape=5, max_sum=400)
+        return models.FunctionSimulator(
+            _stocking, np.zeros(5), actions=actions, parts=5, data=recorded
+        )
+
+    policy = models.SharedPolicy(build(data.draw(st.sampled_from([2, 2, 2, 0]))), hidden)
+    with refusals:
+        loss = PerturbationLoss(build(2), PerturbationSettings(most_pairs=4, horizon=horizon))
+        loss(policy)
+        policy.divisors[data.draw(st.integers(0, 2))] = data.draw(indices)
+        policy.multipliers[0] = data.draw(indices)
+        build(2).evaluate(policy)

@@ -15,6 +15,9 @@ from torchsa.numerics.generators import new_generator
 
 _FOLLOWING = 0.15
 _FOLLOWED_UPDATES = 60
+_DAMPING = 4
+"""Of a series' level as an input. In full, it lets the network tell the series apart, and learn
+each one's noise."""
 WIDEST = 1e9
 """A wider range says no more than none."""
 
@@ -68,7 +71,8 @@ class SharedPolicy(nn.Module):
         self.register_buffer("divisors", torch.cat([parts.divisors, torch.full([common], -1)]))
         self.register_buffer("met_levels", parts.met_levels.clone())
         self.register_buffer("multipliers", torch.full([len(self.log_units)], -1))
-        self.own_normalizer = _Settling(own)
+        entries = parts.own.shape[1]
+        self.own_normalizer = _Settling(own, slice(entries, entries + len(parts.floors)))
         self.common_normalizer = _Settling(common) if common else None
 
     def init_arguments(self) -> dict[str, Any]:
@@ -184,12 +188,16 @@ class SharedPolicy(nn.Module):
 
 
 class _Settling(Normalizer):
-    """Follows its input at first, forgetting that of an unstable policy. Then its pace is 1/n²."""
+    """Follows its input at first, forgetting that of an unstable policy. Then its pace is 1/n².
+
+    The `damped` inputs are made smaller than the others.
+    """
 
     updates: Tensor
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, damped: slice = slice(0)) -> None:
         super().__init__(size)
+        self._damped = damped
         self.register_buffer("updates", torch.zeros((), dtype=torch.int64))
 
     def update(self, x: Tensor) -> None:
@@ -201,6 +209,10 @@ class _Settling(Normalizer):
         self.updates += 1
         updates = self.updates.item()
         return 1.0 if updates == 1 else _FOLLOWING * min(1, _FOLLOWED_UPDATES / updates) ** 2
+
+    def _set_scale(self) -> None:
+        super()._set_scale()
+        self.scale[self._damped] *= _DAMPING
 
     def rescale(self, factors: Tensor) -> None:
         self.mean *= factors
@@ -240,7 +252,7 @@ def _form(parts: Parts) -> str:
         for kind in parts.kinds
     )
     return (
-        f"{'parts' if parts.declared else 'no parts, but a state'} of {parts.own.shape[1]} entries "
-        f"and the features {parts.names}, {len(parts.common)} other entries, and "
-        f"{', '.join(counts)}"
+        f"{'parts' if parts.declared else 'a system without parts'} of {parts.state_entries} "
+        f"entries and {parts.inputs[0]} inputs, with {parts.names} and {len(parts.floors)} levels; "
+        f"{len(parts.common)} other entries; and {', '.join(counts)}"
     )

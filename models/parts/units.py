@@ -22,6 +22,7 @@ _RUNGS = 20
 _OPEN_TOP = math.log(2) * _RUNGS / 2
 _SWEEPS = 2
 _GROWTH = 8
+_ROUNDING = 1e-6
 _NEAR = 0.01
 """The least unit is taken that keeps all but this share of the gain over doing nothing. Beyond it
 a bound or a budget may cut every amount, and hide their slopes."""
@@ -52,7 +53,7 @@ class _Fit(NamedTuple):
     log_units: Tensor
     costs: Tensor
     gains: bool
-    """Whether some amount clearly beats doing nothing."""
+    """Whether some amount beats doing nothing."""
 
 
 class _Blind:
@@ -84,7 +85,7 @@ class _Blind:
         self.policy.multipliers[self._amounts] = level
 
     def fit(self, level: int) -> _Fit:
-        """One channel after another tries halving its unit. All begin large, so none starves the rest."""
+        """Each channel in turn halves its unit. All begin large, so that none starves another."""
         log_units = self.policy.log_units
         parts = self.policy.parts
         self.count_in(level)
@@ -131,7 +132,7 @@ def _scattering(blind: SharedPolicy, generator: torch.Generator) -> Tensor:
 
 
 def _best_rung(costs: Callable[[float], Tensor], top: float | None) -> tuple[float, bool]:
-    """The log unit, and whether it clearly beats doing nothing.
+    """The log unit, and whether it beats doing nothing.
 
     If none does, it is the largest that no more than doubles the cost, or else the `top` or 1.
     """
@@ -144,15 +145,22 @@ def _best_rung(costs: Callable[[float], Tensor], top: float | None) -> tuple[flo
     rungs = [top - k * rung for k in range(_RUNGS)]
     nothing = costs(-math.inf)
     best = min(map(costs, rungs), key=torch.mean)
-    gains = bool(_saving(nothing, best).is_clear)
-    most = nothing.mean() + nothing.mean().abs()
-    if gains:
-        most = best.mean() + _NEAR * (nothing - best).mean()
-        rungs.reverse()
-    return next((each for each in rungs if costs(each).mean() <= most), usual), gains
+    gains = bool(_saving(nothing, best).is_clear or _gain(nothing, best).is_likely)
+    if not gains:
+        most = nothing.mean() + nothing.mean().abs()
+        return next((each for each in rungs if costs(each).mean() <= most), usual), False
+    most = best.mean() + _NEAR * (nothing - best).mean()
+    least = next(each for each in reversed(rungs) if costs(each).mean() <= most)
+    between = (least + quarters * rung / 4 for quarters in range(-3, 4))
+    return min(between, key=lambda each: costs(each).mean().item()), True
+
+
+def _gain(before: Tensor, after: Tensor) -> Difference:
+    """In the mean, where large series count most: a fixed charge may ruin only the small ones."""
+    return Difference.of(before - after - _ROUNDING * before.abs())
 
 
 def _saving(before: Tensor, after: Tensor) -> Difference:
     """Beyond rounding. It is a share of each run's cost, since runs may differ a thousandfold."""
     shares = (before - after) / (before.abs() + after.abs())
-    return Difference.of(shares.nan_to_num(0) - 1e-6)
+    return Difference.of(shares.nan_to_num(0) - _ROUNDING)

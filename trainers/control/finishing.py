@@ -48,7 +48,8 @@ def finish(
 ) -> Outcome:
     """Sharpen the module if it should take its `likeliest` actions; with None, fresh runs decide.
 
-    A `rule` that does better on the same noise takes its place.
+    A `rule` that does better on the same noise takes its place. On recorded data that is judged
+    on the validation periods.
     """
     acting: Policy = module
     score = None
@@ -63,10 +64,19 @@ def finish(
     if rule is None:
         return Outcome(module, acting, score or problem.evaluate(acting, seed=seed))
     contrast = problem.contrast(rule, acting, seed=seed)
-    if not _rule_wins(problem, contrast, scales):
+    judged = contrast if problem.data is None else _on_validation(problem, rule, acting, seed)
+    if not _rule_wins(problem, judged, scales):
         return Outcome(module, acting, contrast.second, contrast)
     kept = rule if isinstance(rule, nn.Module) else RulePolicy(rule)
     return Outcome(kept, rule, contrast.first, Contrast(contrast.first, contrast.first, 0.0, 0.0))
+
+
+def _on_validation(problem: Any, rule: Policy, learned: Policy, seed: int) -> Contrast:
+    """To choose by the test periods would flatter their score."""
+    first, second = (problem.backtest(each, seed, "validation") for each in (rule, learned))
+    excess = second.costs[:, 0] - first.costs[:, 0]
+    scores = problem.score_of(first), problem.score_of(second)
+    return Contrast(*scores, excess.mean().item(), first.error(excess))
 
 
 def _needs_no_randomness(

@@ -17,8 +17,7 @@ from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control.learner import Job
-from torchsa.trainers.control.losses.perturbation import calibrate
-from torchsa.trainers.control.preparing import update_statistics
+from torchsa.trainers.control.preparing import calibrate, update_statistics
 
 _UPDATES = 400
 _MINIBATCH = 256

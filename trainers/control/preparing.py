@@ -13,13 +13,17 @@ from torchsa.core.memory import Recurrence
 from torchsa.core.modes import uncompiled
 from torchsa.core.networks import Normalizer
 from torchsa.core.path import Path
+from torchsa.core.policy import call_policy
 from torchsa.io.ranks import Ranks
+from torchsa.models.parts.policy import SharedPolicy
+from torchsa.models.parts.units import fit_amounts
 from torchsa.models.policies.networks import MLPPolicy
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.models.problem import Problem
-from torchsa.numerics.generators import seeded
+from torchsa.numerics.generators import new_generator, seeded
 from torchsa.trainers.control.learner import Job
 
+_FIRST_ROWS = 512
 _NUMBERED_ROWS = 2048
 """A finite model's batch can have millions of steps, of which a few show their statistics."""
 
@@ -92,6 +96,22 @@ def follow_inputs(policy: nn.Module, ranks: Ranks, call: Callable[[], Any]) -> N
             stack.enter_context(module.register_forward_pre_hook(_follow, with_kwargs=True))
         call()
     ranks.follow_leader(buffer for module in followers for buffer in module.buffers())
+
+
+@torch.no_grad()
+def calibrate(
+    policy: SharedPolicy, problem: Any, seed: int, ranks: Ranks, guide: Any = None
+) -> int:
+    """Give it its units, and the scales of the states that it, or a `guide`, leads to at first.
+
+    Returns the steps that it took.
+    """
+    steps = fit_amounts(policy, problem, seed)
+    ranks.follow_leader([policy.log_units, policy.divisors, policy.multipliers])
+    path = problem.glimpse(guide or policy, seed, min(problem.time_limit or 32, 256))
+    rows = torch.randperm(path.costs.numel(), generator=new_generator(seed))[:_FIRST_ROWS]
+    follow_inputs(policy, ranks, lambda: call_policy(policy, path.observations.flatten(0, 1)[rows]))
+    return steps
 
 
 def _followers(policy: nn.Module) -> list[nn.Module]:

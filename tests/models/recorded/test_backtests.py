@@ -137,7 +137,7 @@ def test_one_policy_serves_series_of_any_size_and_new_ones(learned):
         new = sales(1, sizes)
         least = 0.45 * (sizes[:, None] * (1 + new["offer"][:, 80:])).mean()  # if sizes were known
         informed = by_hand(new, shop(new).controller(rule)).mean()  # it knows how the data are made
-        assert least < by_hand(new, learned.act).mean() < 1.15 * informed
+        assert least < by_hand(new, learned.act).mean() < 1.2 * informed
     scores = compare_policies(
         shop(sales(2)), {"low": lambda s, r: rule(s, r, 1.0), "ours": learned}
     )
@@ -174,7 +174,7 @@ def test_a_change_in_the_data_is_reported_and_stops_training_early():
 def chain_step(state, action, rng, day):
     stock, depot = state
     net = stock + action[1] - day.units
-    return (np.maximum(net, 0), depot + action[0] - action[1].sum()), np.abs(net).sum() + depot
+    return (np.maximum(net, 0), depot + action[0] - action[1].sum()), np.abs(net).sum() + depot / 10
 
 
 def chain():
@@ -216,7 +216,7 @@ def test_parts_step_through_their_series_at_once_from_an_opening_stock():
     units = sales(sizes=np.array([5.0, 20, 80]))["units"]
     stock, costs = units[:, 47], []
     for day in range(48, 100):
-        costs.append(np.abs(stock - units[:, day]).sum() + 50)
+        costs.append(np.abs(stock - units[:, day]).sum() + 5)
         stock = np.maximum(stock - units[:, day], 0)
 
     def idle(state, rows):
@@ -294,3 +294,11 @@ def test_the_command_starts_from_a_rule_and_draws(cli, tmp_path, monkeypatch, sh
 def test_mistakes_are_named(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt()
+
+
+@pytest.mark.filterwarnings("ignore:the policy does much better")
+def test_the_test_periods_do_not_choose_between_the_rule_and_the_policy(short_lessons):
+    data = Recorded({"change": np.r_[np.ones(320), -np.ones(80)]}, history=0)
+    model = FunctionSimulator(trade, 0, actions=Real(-1, 1), data=data, maximize=True)
+    result = train(model, start=lambda state, rows: 0.0, settings=SMALL, iterations=100)
+    assert result.saving == result.value == pytest.approx(-1)

@@ -19,7 +19,6 @@ from torchsa.io import storage
 from torchsa.io.ranks import Ranks
 from torchsa.models.parts.network import SharedNetwork
 from torchsa.models.parts.policy import SharedPolicy
-from torchsa.models.parts.units import fit_amounts
 from torchsa.models.recorded.feed import uniform_levels
 from torchsa.models.simulators.replications import Replications
 from torchsa.models.simulators.scoring import smooth_window
@@ -27,7 +26,7 @@ from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.numerics.threads import small_operations
 from torchsa.trainers.control.losses.chains import Chains
 from torchsa.trainers.control.losses.prices import Prices
-from torchsa.trainers.control.preparing import follow_inputs
+from torchsa.trainers.control.preparing import calibrate, follow_inputs
 
 _LONGEST_EPISODE = 4096
 """Steps of a rollout, where no time limit says otherwise."""
@@ -299,19 +298,3 @@ class PerturbationLoss:
         storage.restore(self._parts, state)
         for label in state["labels"]:
             self._problem.labels.number(label)
-
-
-@torch.no_grad()
-def calibrate(
-    policy: SharedPolicy, problem: Any, seed: int, ranks: Ranks, guide: Any = None
-) -> int:
-    """Give it its units, and the scales of the states that it, or a `guide`, leads to at first.
-
-    Returns the steps that it took.
-    """
-    steps = fit_amounts(policy, problem, seed)
-    ranks.follow_leader([policy.log_units, policy.divisors, policy.multipliers])
-    path = problem.glimpse(guide or policy, seed, min(problem.time_limit or 32, 256))
-    rows = torch.randperm(path.costs.numel(), generator=new_generator(seed))[: 8 * _FOLLOWED_ROWS]
-    follow_inputs(policy, ranks, lambda: call_policy(policy, path.observations.flatten(0, 1)[rows]))
-    return steps
