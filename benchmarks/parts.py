@@ -159,7 +159,7 @@ def more_parts():
     The cross-dock, in batches of 16 pairs on one core. A step includes the policy and the
     simulator. Memory is the peak of the whole process.
     """
-    rows = [in_new_process(_batch_of, count)[0] for count in (50, 500, 5000)]
+    rows = [in_new_process(_batch_of, count)[0] for count in (50, 500)]
     return table(["parts", "weights", "microseconds a step", "MB"], rows)
 
 

@@ -16,6 +16,8 @@ from torchsa.models.functions.rowwise import Rowwise
 _CHECKED = 32
 _WORTH_COMPILING = 100_000
 """Calls in Python that take about as long as compiling does."""
+_NUMBERS_A_CALL = 8
+"""A call on a wider observation counts for several."""
 
 
 class BatchedRule:
@@ -60,9 +62,10 @@ class BatchedRule:
         batches = [rows, *(np.tile(np.array(x, float), (len(rows), 1)) for x in parameters)]
         if self._rowwise.stale:
             self._begin()
-        if self._calls < _WORTH_COMPILING <= self._calls + len(rows) and self.is_pure(*batches):
+        calls = max(len(rows), rows.size // _NUMBERS_A_CALL)
+        if self._calls < _WORTH_COMPILING <= self._calls + calls and self.is_pure(*batches):
             self._rowwise.compile(*(batch[:_CHECKED] for batch in batches))
-        self._calls += len(rows)
+        self._calls += calls
         return torch.from_numpy(self._rowwise(*batches))
 
     def is_pure(self, *batches: np.ndarray) -> bool:

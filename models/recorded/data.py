@@ -40,7 +40,8 @@ class Recorded:
             and all series end together.
         test: the last share of the periods, or the time at which they begin.
         validation: the last share of the periods before those.
-        columns: those to read. By default all, which must hold numbers.
+        columns: those to read. By default all that hold numbers. Those of text must be left out
+            here, unless both `id_column` and `time_column` are given.
         wide: for a table with a column for each series, what to call their values.
 
     Attributes:

@@ -3,6 +3,7 @@
 import keyword
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -84,27 +85,33 @@ def _from_file(
     with Series(file, wanted, None, [name for name in (ids, time) if name]) as series:
         order = Order(series, time, ids)
         columns = series.layout.columns
+
+        def holds_text(top: list[str]) -> bool:
+            is_text = not is_numeric([[cell] for cell in top]) and not all(map(series.is_gap, top))
+            return is_text or bool(readings_of(top[0]))
+
         for chunk in series.chunks():
-            for column in [] if pieces else columns:
-                top = chunk.columns[column][:20].to_pylist()
-                is_text = any(top) and not is_numeric([[cell] for cell in top])
-                if (is_text and not all(map(series.is_gap, top))) or readings_of(top[0]):
-                    raise _not_numbers(series.layout.header[column], f"{file}: ")
+            if not pieces:
+                texts = [k for k in columns if holds_text(chunk.columns[k][:20].to_pylist())]
+                names = [series.layout.header[k] for k in texts]
+                _pass_over(names, bool(ids and time and not wanted), f"{file}: ")
+                columns = [k for k in columns if k not in texts]
             cells += chunk.size * len(columns)
             check_size(cells, "the data", _FEWER, MOST_CELLS)
             which = np.zeros(chunk.size, np.int64)
             if ids:
-                names, which = series.labels(chunk, series.position_of(ids))
-                if "" in names:
+                labels, which = series.labels(chunk, series.position_of(ids))
+                if "" in labels:
                     order.ids(chunk)  # which says where
-                which = numbered(names, numbers)[which]
+                which = numbered(labels, numbers)[which]
             times = order.read(chunk, can_sort=True) if time else chunk.lines
             pieces.append(
                 [which, times, chunk.lines, *(series.measured(chunk, k) for k in columns)]
             )
     which, times, lines, *values = map(np.concatenate, zip(*pieces, strict=True))
     whole = (each if (np.nan_to_num(each) % 1).any() else each.view(Whole) for each in values)
-    names = [name if keeps_names else field_name(name, lower=True) for name in series.columns]
+    names = [series.layout.header[k] for k in columns]
+    names = names if keeps_names else [field_name(name, lower=True) for name in names]
     found = _named(names, list(whole))
     return Rows(found, which, list(numbers) or [0], times if time else None, _row_of(file, lines))
 
@@ -117,11 +124,17 @@ def _row_of(source: str, labels: Any) -> Callable[[int], str]:
     return lambda row: f"{source}: row {labels[row]}"
 
 
-def _not_numbers(name: Any, where: str = "") -> InputError:
-    return InputError(
-        f"{where}column {name!r} does not hold numbers; name it as id_column or time_column, or "
-        "leave it out by listing the others as columns=[...]"
-    )
+def _pass_over(texts: list[Any], is_safe: bool, where: str = "") -> None:
+    """Unless the ids and the times have been named, a column of text may be one of those."""
+    if texts and not is_safe:
+        raise InputError(
+            f"{where}column {texts[0]!r} does not hold numbers; name it as id_column or "
+            "time_column, or leave it out by listing the others as columns=[...]"
+        )
+    if texts:
+        warnings.warn(
+            f"{where}the columns {texts} do not hold numbers, and are left out", stacklevel=1
+        )
 
 
 def _named(names: list[str], columns: list[np.ndarray]) -> dict[str, np.ndarray]:
@@ -145,7 +158,10 @@ def _from_columns(
             raise InputError(f"the data have no column {name!r}; they have {have!r:.300}")
     names = [name for name in wanted or have if name not in (ids, time)]
     check_size(sum(np.size(source[name]) for name in names), "the data", _FEWER, MOST_CELLS)
-    values = [_numbers(source[name], name) for name in names]
+    found = [(name, _numbers(source[name])) for name in names]
+    _pass_over([name for name, each in found if each is None], bool(ids and time and not wanted))
+    names = [name for name, each in found if each is not None]
+    values = [each for _, each in found if each is not None]
     shapes = {each.shape for each in values} or {(0,)}
     shape = shapes.pop()
     if shapes or len(shape) not in (1, 2) or (len(shape) == 2 and (ids or time)):
@@ -176,18 +192,19 @@ def _from_columns(
     return Rows(columns, series, labels, times, where)
 
 
-def _numbers(given: Any, name: Any) -> np.ndarray:
+def _numbers(given: Any) -> np.ndarray | None:
+    """None for text and for dates."""
     kind = getattr(getattr(given, "dtype", None), "kind", None)
     try:
         if kind is None:
             given = np.asarray(given)
             kind = given.dtype.kind
         if kind in "mMSU":
-            raise TypeError
+            return None
         values = given.to_numpy(float, na_value=np.nan) if hasattr(given, "iloc") else given
         return np.array(values, float).view(Whole if kind in "iub" else np.ndarray)
     except (TypeError, ValueError):
-        raise _not_numbers(name) from None
+        return None
 
 
 def as_times(given: Any) -> np.ndarray:

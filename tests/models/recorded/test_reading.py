@@ -117,3 +117,11 @@ def test_a_series_too_short_for_its_history_is_reported():
     with pytest.warns(UserWarning, match="1 series, such as 'd'"):
         short = long_frame().head(3).assign(shop="d")
         Recorded(pd.concat([long_frame(), short]), **OPTIONS)
+
+
+def test_other_text_is_left_out_beside_an_id_and_a_time(tmp_path):
+    frame = long_frame().assign(note="fine")
+    frame.to_csv(tmp_path / "sales.csv", index=False)
+    for source in frame, tmp_path / "sales.csv":
+        with pytest.warns(UserWarning, match="'note'.* left out"):
+            assert_as_arrays(Recorded(source, **OPTIONS))
