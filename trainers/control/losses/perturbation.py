@@ -36,6 +36,8 @@ _FOLLOW_EVERY = 4
 _FOLLOWED_ROWS = 64
 _SYSTEM_WORK = 16
 """What a step costs beyond its parts, in parts."""
+_NUMBERS_A_PART = 4
+"""A wider observation, such as a long history, counts for more parts."""
 _TORCH_WORK = 20
 """A step in the torch back end, in compiled steps."""
 _AVERAGING = 0.05
@@ -227,7 +229,8 @@ class PerturbationLoss:
         settings = self.settings
         blocks = torch.zeros(weights, dtype=torch.int64)
         parts = self._problem.parts
-        work = (_SYSTEM_WORK + parts.number) * (1 + len(parts.kinds))
+        width = max(parts.number, parts.size // _NUMBERS_A_PART)
+        work = (_SYSTEM_WORK + width) * (1 + len(parts.kinds))
         is_ours = isinstance(getattr(policy, "network", None), SharedNetwork)
         if isinstance(policy, SharedPolicy):
             blocks = policy.blocks()
