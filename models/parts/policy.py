@@ -15,7 +15,7 @@ from torchsa.numerics.generators import new_generator
 
 _FOLLOWING = 0.15
 _FOLLOWED_UPDATES = 60
-_DAMPING = 4
+_DAMPING = 2
 """Of a series' level as an input. In full, it lets the network tell the series apart, and learn
 each one's noise."""
 WIDEST = 1e9
