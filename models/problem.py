@@ -1,20 +1,19 @@
 """What every kind of decision problem states: a criterion, a sign and limits."""
 
+import copy
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from inspect import signature
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsa.actions import ActionSpace, declared_space
-from torchsa.analysis.paired import Difference
 from torchsa.core.checks import as_floats, as_tensor, check_finite, number
 from torchsa.core.errors import InputError
 from torchsa.core.memory import unmarked
@@ -22,6 +21,12 @@ from torchsa.core.objective import Objective
 from torchsa.core.path import Path
 from torchsa.core.policy import Policy
 from torchsa.models.parts.layout import Parts
+from torchsa.models.scores.info import Info
+from torchsa.models.scores.limits import Limit, Verdict
+from torchsa.models.scores.runs import Runs
+from torchsa.models.scores.score import Contrast, Score
+from torchsa.models.scores.score import Unsettled as Unsettled
+from torchsa.models.scores.table import table_of
 from torchsa.numerics.random import resolve_seed
 
 EPISODIC_DISCOUNT = 0.99
@@ -38,63 +43,6 @@ class Sampler(Protocol):
     def sample(self, steps: int) -> Path: ...
     def state_dict(self) -> dict[str, Any]: ...
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
-
-
-class Unsettled(UserWarning):
-    """A score may be further from the truth than its error bar says."""
-
-
-@dataclass(frozen=True)
-class Score:
-    """How good a policy is, by the problem's criterion and in its own sign."""
-
-    value: float
-    standard_error: float
-    """0 if the value is exact."""
-    constraints: list[float]
-    constraint_errors: list[float]
-    mean_return: float | None = None
-    """An episode's total without the discount, where episodes are simulated to their end."""
-    settled: bool = True
-    """False, with a warning, if the value may be further from the truth than its error says."""
-    doubt: str | None = None
-    """Why, if it has not settled."""
-
-    def warn(self) -> None:
-        if self.doubt is not None:
-            warnings.warn(f"the score has no true error bar: {self.doubt}", Unsettled, stacklevel=3)
-
-
-class Runs(NamedTuple):
-    """Independent runs of one policy."""
-
-    costs: Tensor
-    """``[runs, kinds]``. Their mean is the estimate, and their spread gives its error."""
-    totals: Tensor | None = None
-    """Each episode's cost without the discount."""
-    doubt: str | None = None
-    """Why the estimate may be biased."""
-    steps: int = 0
-    """For the long-run average, how long they were."""
-    clusters: int = 0
-    """For recorded data: the rows are not independent, but the blocks of time of so many series."""
-
-    def error(self, values: Tensor) -> float:
-        """The standard error of the mean of a number for each row."""
-        if self.clusters:
-            return Difference.of_cells(values.reshape(self.clusters, -1)).error
-        return Difference.of(values).error
-
-
-class Contrast(NamedTuple):
-    """The scores of two policies, and how they differ."""
-
-    first: Score
-    second: Score
-    excess: float
-    """What the second costs beyond the first."""
-    error: float
-    """The standard error of `excess`."""
 
 
 class Problem(ABC):
@@ -123,6 +71,7 @@ class Problem(ABC):
         action_names: likewise, one for each decision.
         action_values: for each decision, what its numbers stand for, if it lists its values.
         data: the `Recorded` series that it steps through, if any.
+        info: the form of the named numbers that its step returns, if any.
         parts: set when its decisions are made from scores, as a `SharedPolicy` gives them.
     """
 
@@ -148,6 +97,7 @@ class Problem(ABC):
     action_values: list[tuple[Any, ...] | None] | None = None
     parts: Parts | None = None
     data: Any = None
+    info: Info | None = None
 
     def __init__(
         self,
@@ -167,6 +117,11 @@ class Problem(ABC):
         self.episodic = episodic
         self.maximize = maximize
         self.limits: Tensor | None = None
+        if isinstance(limits, Mapping):
+            raise InputError(
+                "limits by name need a simulator whose step returns an info; here, give a list "
+                "with the most that each constraint's cost may be"
+            )
         if limits is not None:
             self.limits = as_floats(limits, "limits").detach().cpu().double().flatten().clone()
             check_finite(self.limits, "limits")
@@ -179,6 +134,22 @@ class Problem(ABC):
     @abstractmethod
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """The policy's value: exact for a finite model, and otherwise the mean of `runs` runs."""
+
+    def simulate(self, policy: Any, steps: int, *, seed: int | None = 0) -> dict[str, np.ndarray]:
+        """One run of a policy or a rule, as flat columns that `pandas.DataFrame` takes.
+
+        They are ``step``, each entry of the observation and of the action, ``cost``, and each
+        number of a step's info. Episodes follow each other, and are numbered in ``episode``.
+        """
+        return table_of(self.unbroken(), self.as_policy(policy), steps, resolve_seed(seed))
+
+    def unbroken(self) -> "Problem":
+        """Under a discount a sampler restarts its chains at random. That of this one does not."""
+        if self.discount is None or not self.can_branch:
+            return self
+        patient = copy.copy(self)
+        patient.discount = 1.0
+        return patient
 
     def learners_sampler(self, policy: Policy, seed: int, chains: int, **hints: Any) -> Sampler:
         """As `sampler`, with those of a learner's `hints` that it has arguments for."""
@@ -197,6 +168,10 @@ class Problem(ABC):
         """The same problem, in a form that suits this policy."""
         return self
 
+    def on_periods(self, split: str) -> "Problem":
+        """The same problem, scored on another split of any recorded data."""
+        return self
+
     @property
     def step_work(self) -> float:
         """What a step counts for in a budget of work, where a small batched step counts 1."""
@@ -211,17 +186,42 @@ class Problem(ABC):
         return self.score_of(Runs(runs, totals, doubt))
 
     def score_of(self, runs: Runs) -> Score:
-        costs, totals, doubt = runs[:3]
+        costs = runs.costs[:, : self.kinds]
         means = costs.mean(0).tolist()
-        errors = list(map(runs.error, costs.detach().cpu().T))
-        total = None if totals is None else self.in_own_sign(totals.mean().item())
+        errors = runs.errors(costs).tolist()
+        total = None if runs.totals is None else self.in_own_sign(runs.totals.mean().item())
         value = self.in_own_sign(means[0])
-        score = Score(value, errors[0], means[1:], errors[1:], total, doubt is None, doubt)
+        score = Score(value, errors[0], means[1:], errors[1:], total, not runs.doubt, runs.doubt)
         score.warn()
+        return self.judged(self.with_metrics(score, runs))
+
+    def with_metrics(self, score: Score, runs: Runs) -> Score:
         return score
 
-    def simulate(
-        self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
+    def judged(self, score: Score) -> Score:
+        """With a verdict on each limit."""
+        columns = self.stated_limits, score.constraints, score.constraint_errors
+        verdicts = tuple(Verdict(*limit, *found) for limit, *found in zip(*columns, strict=False))
+        feasible = all(verdict.kept for verdict in verdicts)
+        return replace(score, verdicts=verdicts, feasible=feasible, criterion=self.criterion)
+
+    @property
+    def stated_limits(self) -> list[Limit]:
+        """The `limits`, as the user knows them."""
+        bounds = [] if self.limits is None else self.limits.tolist()
+        return [Limit(f"constraint {index}", bound) for index, bound in enumerate(bounds)]
+
+    def stated_multipliers(self, multipliers: list[float], score: Score) -> list[float]:
+        """From a learner's, to what a unit of each of the `stated_limits` costs."""
+        return multipliers
+
+    def replicate(
+        self,
+        policy: Policy,
+        seed: int,
+        runs: int | None = None,
+        at_least: int = 0,
+        metrics: bool = True,
     ) -> Runs | None:
         """The runs behind `evaluate`, if it has any. Under one seed, all policies share the noise.
 
@@ -229,14 +229,20 @@ class Problem(ABC):
         """
         return None
 
-    def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
-        """For a search: about as dear as a simulator's `runs` of so many `steps`."""
-        found = self.simulate(policy, seed, max(2, runs // _DEAR_RUN))
+    def runs_of(
+        self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
+    ) -> Runs:
+        """As `replicate`, without the metrics. An exact score counts as a single run."""
+        found = self.replicate(policy, seed, runs, at_least, metrics=False)
         if found is not None:
-            return found._replace(doubt=None)
+            return found
         score = self.evaluate(policy, seed=seed)
         costs = [self.in_own_sign(score.value), *score.constraints]
         return Runs(torch.tensor([costs], dtype=torch.float64))
+
+    def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
+        """For a search: about as dear as a simulator's `runs` of so many `steps`."""
+        return self.runs_of(policy, seed, max(2, runs // _DEAR_RUN))._replace(doubt=None)
 
     def contrasts(
         self, policies: Sequence[Any], *, seed: int | None = 0, runs: int | None = None
@@ -246,7 +252,7 @@ class Problem(ABC):
         policies = [self.as_policy(policy) for policy in policies]
         every = self._equally_long(policies, seed, runs)
         if every is None:
-            scores = [self.evaluate(policy, seed=seed, runs=runs) for policy in policies]
+            scores = [self.judged(self.evaluate(each, seed=seed, runs=runs)) for each in policies]
             errors = [math.hypot(scores[0].standard_error, s.standard_error) for s in scores[1:]]
         else:
             scores = list(map(self.score_of, every))
@@ -265,7 +271,7 @@ class Problem(ABC):
         steps = 0
         for index in [*range(len(policies))] * 2:
             if index not in every or (every[index].steps < steps and not every[index].doubt):
-                found = self.simulate(policies[index], seed, runs, steps)
+                found = self.replicate(policies[index], seed, runs, steps)
                 if found is None:
                     return None
                 every[index] = found

@@ -13,9 +13,9 @@ from .control.losses.perturbation import PerturbationSettings as PerturbationSet
 from .control.losses.proximal import ProximalLoss as ProximalLoss
 from .control.losses.proximal import ProximalSettings as ProximalSettings
 from .control.q_learning import QLearning as QLearning
+from .control.result import Trained as Trained
 from .control.steppers.natural_gradient import NaturalGradient as NaturalGradient
 from .control.steppers.trust_region import TrustRegion as TrustRegion
-from .control.training import Trained as Trained
 from .control.training import train as train
 from .control.tuning import tune_rule as tune_rule
 from .hmm.batch import fit_hmm as fit_hmm

@@ -83,11 +83,12 @@ def _compile(
         watch = Watch((sizes[0], sizes[1], result.size))
         try:
             source = _source(arguments, random, result, literal)
-            if source.lines in tried:
+            is_mixed = source.has_mixed_dicts and not literal
+            if (source.lines, is_mixed) in tried:
                 break
-            tried.append(source.lines)
+            tried.append((source.lines, is_mixed))
             with warnings.catch_warnings(action="ignore"):
-                names = {WATCH: watch, dicts.MIXED: source.has_mixed_dicts and not literal}
+                names = {WATCH: watch, dicts.MIXED: is_mixed, dicts.REAL: source.real_keys}
                 rows = _build(source, Freezer(capture, names).function())
                 return Code(watch.around(rows), watch, capture)
         except Uncompilable as error:

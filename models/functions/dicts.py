@@ -17,6 +17,8 @@ from torchsa.models.functions.inner import INLINED
 
 MIXED = "has mixed dicts"
 """Among a function's globals, it says whether `MixedDicts` applies."""
+REAL = "keys of real dicts"
+"""Likewise, the keys of those whose numbers are made real."""
 
 
 @structref.register
@@ -28,8 +30,15 @@ def _field(key: str) -> str:
     return f"key_{key.encode().hex()}"
 
 
+def _real_type(kind: Any) -> Any:
+    """Numba casts a value as it stores it in a field of this type."""
+    if isinstance(kind, types.BaseTuple):
+        return types.BaseTuple.from_types(list(map(_real_type, kind)))
+    return types.float64 if isinstance(kind, types.Number | types.Boolean) else kind
+
+
 @cache
-def entries_maker(keys: tuple[str, ...]) -> Any:
+def entries_maker(keys: tuple[str, ...], real: bool = False) -> Any:
     """For compiled code: from values to a dict with these keys."""
 
     def make(*values: Any) -> Any:
@@ -38,7 +47,8 @@ def entries_maker(keys: tuple[str, ...]) -> Any:
     @overload(make, jit_options=INLINED, strict=False)
     def compiled(*values: Any) -> Any:
         fields = list(map(_field, keys))
-        names = {"new": structref.new, "kind": _Entries(sorted(zip(fields, values, strict=True)))}
+        kinds = map(_real_type, values) if real else values
+        names = {"new": structref.new, "kind": _Entries(sorted(zip(fields, kinds, strict=True)))}
         stores = "".join(f"made.{field} = values[{k}]; " for k, field in enumerate(fields))
         exec(f"def make(*values): made = new(kind); {stores}return made", names)
         return names["make"]
@@ -81,15 +91,29 @@ class MixedDicts(FunctionPass):
 
     def run_pass(self, state: Any) -> bool:
         function = state.func_ir
-        for block in function.blocks.values() if state.func_id.func.__globals__[MIXED] else ():
+        names = state.func_id.func.__globals__
+        for block in function.blocks.values() if names[MIXED] else ():
             for assignment in list(block.find_insts(ir.Assign)):
                 built = assignment.value
-                items = built.items if getattr(built, "op", None) == "build_map" else []
-                keys = [ir_utils.guard(ir_utils.find_const, function, key) for key, _ in items]
+                items = _items(function, built)
+                keys = [key for key, _ in items]
                 if keys and all(isinstance(key, str) for key in keys):
                     maker = block.scope.make_temp(built.loc)
-                    found = ir.Global("dict", entries_maker(tuple(keys)), built.loc)
+                    found = ir.Global(
+                        "dict", entries_maker(tuple(keys), set(keys) == names[REAL]), built.loc
+                    )
                     block.body.insert(0, ir.Assign(found, maker, built.loc))
                     assignment.value = ir.Expr.call(maker, [v for _, v in items], (), built.loc)
         function._definitions = ir_utils.build_definitions(function.blocks)  # noqa: SLF001
         return True
+
+
+def _items(function: Any, built: Any) -> list[tuple[Any, Any]]:
+    """The constant keys and the variables of ``{"a": x}`` or ``dict(a=x)``; or else none."""
+    operation = getattr(built, "op", None)
+    if operation == "build_map":
+        return [(ir_utils.guard(ir_utils.find_const, function, k), v) for k, v in built.items]
+    if operation == "call" and not built.args and not built.varkwarg:
+        called = ir_utils.guard(ir_utils.get_definition, function, built.func)
+        return list(built.kws) if getattr(called, "value", None) is dict else []
+    return []

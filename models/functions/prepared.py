@@ -75,7 +75,7 @@ class Prepared:
 
     Attributes:
         state: the layout of a state, as `observation` is that of what a policy sees.
-        costs: how many a step returns.
+        outcome: that of what a step returns.
         rowwise: each function, by its member's name.
         observations: some that the trial met, as rows; and `masks` are theirs, if there are any.
     """
@@ -101,7 +101,7 @@ class Prepared:
                 self._given = Group(tuple, (0, 1), (self._given, feed.row))
             self._functions |= self.choices.masks
             self.state = self.observation = tried.outcome.parts[0]
-            self.costs = tried.outcome.parts[1].size
+            self.outcome = tried.outcome
             self.rowwise = self._wrap(tried, labels)
             labels.close()
             states = rows_of(self.state, tried.states)
@@ -125,6 +125,12 @@ class Prepared:
     def stale(self) -> bool:
         """Whether compiled code holds a value that has changed since."""
         return any(rowwise.stale for rowwise in self.rowwise.values())
+
+    @property
+    def form(self) -> tuple[Any, ...]:
+        """What the rows of a problem that is built on it depend on."""
+        sizes = [part.size for part in self.outcome.parts]
+        return self.observation.size, sizes, self.outcome.info
 
     @property
     def compiled_step(self) -> CompiledStep | None:

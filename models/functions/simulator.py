@@ -25,7 +25,8 @@ class FunctionSimulator(Simulation):
     Args:
         step: ``step(state, action, rng)`` gives ``(next_state, cost)``, or ``(next_state, cost,
             terminated)``. A state is a number, a tuple, a list, a named tuple, a dict or a NumPy
-            array, and may be changed in place. `rng` has the methods of NumPy's `Generator`.
+            array, and may be changed in place. `rng` has the methods of NumPy's `Generator`. A dict
+            of named numbers may come last. They are scored, and `limits` can bound them by name.
         start: the first state, or a function of `rng` that gives one.
         members: those of a `Simulation`, such as `discount`. Here ``action_mask(state)`` and
             ``observe(state)`` take one state, and ``duration(state, action, rng)`` gets the same

@@ -18,6 +18,7 @@ from torchsa.models.functions.explaining import explained
 from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import Layout, Misfit, rows_of
 from torchsa.models.functions.naming import entry_names
+from torchsa.models.functions.outcome import batched_info
 from torchsa.models.functions.prepared import CompiledStep, Prepared
 from torchsa.models.functions.rules import BatchedRule
 from torchsa.models.functions.stream import Reseeded
@@ -66,10 +67,12 @@ class PlainSystem:
         if self._prepared.stale:
             before = self._prepared
             self._prepare()
-            sizes = [(each.state.size, each.observation.size) for each in (before, self._prepared)]
-            if sizes[0] != sizes[1]:
+            if before.form != self._prepared.form:
                 self._prepared = before
-                raise InputError(f"the state of {self.name} has changed its size; build it again")
+                raise InputError(
+                    f"the state of {self.name} has changed its size, or its costs or info their "
+                    "form; build it again"
+                )
         self.audit()
 
     def audit(self) -> bool:
@@ -140,11 +143,13 @@ class PlainSystem:
         first = next_seed(generator)
         return torch.arange(first, first + n)
 
-    def step(self, states: Tensor, actions: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
+    def step(self, states: Tensor, actions: Tensor, seeds: Tensor) -> tuple[Any, ...]:
+        outcome = self._prepared.outcome
         out = self._on_rows("step", states, actions, seeds=seeds)
-        size = self._prepared.state.size
-        reached, costs, ended = out.tensor_split([size, size + self._prepared.costs], 1)
-        return (reached, costs, ended) if ended.shape[1] else (reached, costs)
+        reached, costs, info, *ended = out.split([part.size for part in outcome.parts], 1)
+        if not outcome.info.size:
+            return reached, costs, *ended
+        return reached, costs, *ended, batched_info(outcome.info, info)
 
     def _durations(self, states: Tensor, actions: Tensor, seeds: Tensor) -> Tensor:
         return self._on_rows("duration", states, actions, seeds=seeds)

@@ -12,7 +12,7 @@ from torchsa.models.functions.explaining import advice, call, explained, given
 from torchsa.models.functions.groups import layout_of
 from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.layouts import Layout, Misfit, fitted, packed
-from torchsa.models.functions.outcome import NOT_A_FLAG, Outcome
+from torchsa.models.functions.outcome import NOT_A_FLAG, Outcome, info_layout, without_info
 from torchsa.models.functions.purity import impure
 from torchsa.models.functions.stream import Reseeded
 
@@ -70,7 +70,9 @@ def try_out(
             layout = _fitted(layout, state, "start", "in another run")
             age = 0
     cost = layout_of(records[0][1][1], "step's cost").at_least(float)
-    outcome = Outcome.of(layout, cost, any(len(result) == 3 for _, result in records), goes_on)
+    results, infos = zip(*(without_info(result) for _, result in records), strict=True)
+    info = info_layout(max(filter(None, infos), key=len, default={}))
+    outcome = Outcome.of(layout, cost, info, any(len(each) == 3 for each in results), goes_on)
     for seed, (arguments, result) in reversed(list(enumerate(records))):
         try:
             rows = [packed(outcome, result)]
@@ -85,10 +87,11 @@ def try_out(
 
 def _ends(result: Any, arguments: dict[str, Any]) -> bool:
     """Whether a step's result, which must have the right form, says that the episode is over."""
-    fix = "It must return (next_state, cost), or (next_state, cost, terminated)"
-    if isinstance(result, tuple) and len(result) in (2, 3):
-        if len(result) == 2 or np.ravel(result[2]).tolist() in ([0], [1]):
-            return len(result) == 3 and bool(result[2])
+    fix = "It must return (next_state, cost), or (next_state, cost, terminated), and any info last"
+    core, _ = without_info(result)
+    if isinstance(core, tuple) and len(core) in (2, 3):
+        if len(core) == 2 or np.ravel(core[2]).tolist() in ([0], [1]):
+            return len(core) == 3 and bool(core[2])
         fix = NOT_A_FLAG
     raise InputError(f"step returned {result!r:.200}, {given(arguments)}. {fix}")
 

@@ -175,10 +175,15 @@ class Environment(Problem):
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
         """From `runs` episodes, 100 by default. One with no time limit is cut at 10,000 steps."""
-        return self.score(*self.simulate(policy, resolve_seed(seed), runs)[:3])
+        return self.score_of(self.replicate(policy, resolve_seed(seed), runs))
 
-    def simulate(
-        self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
+    def replicate(
+        self,
+        policy: Policy,
+        seed: int,
+        runs: int | None = None,
+        at_least: int = 0,
+        metrics: bool = True,
     ) -> Runs:
         runs = integer(runs or _EVALUATION_RUNS, "runs", least=2)
         chains = self.fixed_chains or _largest_divisor(runs, _EVALUATION_CHAINS)

@@ -1,5 +1,6 @@
 """Rules as policies, and policies as rules."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsa.actions import ActionSpace, Randomness
+from torchsa.core.checks import first
 from torchsa.core.errors import InputError
 from torchsa.core.memory import Recurrence
 from torchsa.core.policy import Likeliest, Policy, call_policy
@@ -26,7 +28,13 @@ class RulePolicy(nn.Module):
 
 
 class Controller:
-    """What is deployed: from a batch of observations to one allowed action a row."""
+    """What is deployed: from a batch of observations to one allowed action a row.
+
+    Attributes:
+        met: ``[2, entries]``: the least and the greatest that training observed, if that is known.
+    """
+
+    met: Tensor | None = None
 
     def __init__(self, problem: Problem, policy: Policy, seed: int | None) -> None:
         self._problem = problem
@@ -69,6 +77,7 @@ class Controller:
         if not batch.isfinite().all():
             raise InputError("the observations hold NaN or infinity; fill in what is missing")
         if problem.num_states is None:
+            self._warn_if_far(batch.reshape(len(batch), -1).cpu().double())
             return problem.as_observations(batch)
         states = batch.reshape(-1).long()
         if (
@@ -78,6 +87,23 @@ class Controller:
         ):
             raise InputError(f"an observation must be a state from 0 to {problem.num_states - 1}")
         return states
+
+    def _warn_if_far(self, rows: Tensor) -> None:
+        """Once, of an entry that is outside the range by more than half its width."""
+        if self.met is None:
+            return
+        low, high = self.met
+        reach = (high - low) / 2 + 1e-6 * high.abs()
+        if (far := (rows < low - reach) | (rows > high + reach)).any():
+            row, entry = first(far)
+            names = self._problem.observation_names
+            self.met = None
+            warnings.warn(
+                f"{names[entry] if names else f'entry {entry}'} is {rows[row, entry]:g}, but "
+                f"training met it only from {low[entry]:g} to {high[entry]:g}, so the action there "
+                "is a guess. To learn such states, begin some runs in them",
+                stacklevel=5,
+            )
 
 
 class RecordedController(Controller):

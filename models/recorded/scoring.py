@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsa.core.checks import check_size
 from torchsa.core.policy import Policy
-from torchsa.models.problem import Runs
 from torchsa.models.recorded.data import SPLITS
 from torchsa.models.recorded.system import RecordedSystem
+from torchsa.models.scores.runs import Runs, StepSample
 from torchsa.models.simulators.replications import Replications
 from torchsa.numerics.generators import new_generator, next_seed
 
@@ -47,13 +47,8 @@ class Backtest:
 
         The `runs` are shared among the tracks, and average out the step's own random numbers.
         """
-        generator = new_generator(seed)
         repeats = max(1, (runs or 1) // len(self.tracks))
-        check_size(repeats * len(self.tracks), "the runs", "Ask for fewer.", 10**7)
-        tracks = np.tile(np.arange(len(self.tracks)), repeats)
-        roots = self._warmed_up(policy, tracks, generator)
-        replications = Replications(self._dynamics, policy, next_seed(generator), len(roots), roots)
-        replications.left = torch.from_numpy((self._ends - self._begins)[tracks])
+        replications = self._replications(policy, seed, repeats)
         shape = len(self.tracks), self._blocks, self._dynamics.kinds + 1
         totals = torch.zeros(shape, dtype=torch.float64)
         for block in range(self._blocks):
@@ -61,6 +56,15 @@ class Backtest:
             blocks = (self._first_blocks + block).clamp(max=self._blocks - 1)
             totals[torch.arange(len(found)), blocks] += found
         return totals
+
+    def _replications(self, policy: Policy, seed: int, repeats: int) -> Replications:
+        check_size(repeats * len(self.tracks), "the runs", "Ask for fewer.", 10**7)
+        generator = new_generator(seed)
+        tracks = np.tile(np.arange(len(self.tracks)), repeats)
+        roots = self._warmed_up(policy, tracks, generator)
+        replications = Replications(self._dynamics, policy, next_seed(generator), len(roots), roots)
+        replications.left = torch.from_numpy((self._ends - self._begins)[tracks])
+        return replications
 
     def _warmed_up(self, policy: Policy, tracks: np.ndarray, generator: torch.Generator) -> Tensor:
         warm_ups = self._warm_ups[tracks]
@@ -76,6 +80,22 @@ class Backtest:
 
     def runs(self, policy: Policy, seed: int, runs: int | None = None) -> Runs:
         return cells_of(self.totals(policy, seed, runs))
+
+    def step_sample(self, policy: Policy, seed: int) -> StepSample:
+        return self._replications(policy, seed, 1).each_step(self._block * self._blocks)
+
+    def by_series(self, policy: Policy, seed: int) -> dict[Any, Runs]:
+        short = "the series has only one block of test periods"
+        found = {}
+        for track, totals in zip(self.tracks, self.totals(policy, seed), strict=True):
+            cells = cells_of(totals[None, totals[:, -1] > 0])
+            doubt = None if len(cells.costs) > 1 else short
+            found[self._system.feed.ids[track]] = cells._replace(doubt=doubt)
+        return found
+
+    def first_root(self, policy: Policy, seed: int) -> Tensor:
+        """The state in which the earliest track reaches the split."""
+        return self._warmed_up(policy, np.zeros(1, int), new_generator(seed))
 
 
 def cells_of(totals: Tensor) -> Runs:

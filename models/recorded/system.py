@@ -41,9 +41,9 @@ class RecordedSystem(PlainSystem):
         self.feed = Feed(members["data"], members.get("parts"))
         self._opens_by_history = callable(start) and not _takes(start, 1)
         super().__init__(step, start, members)
-        if self._prepared.rowwise["step"].result.size > self.size + self._prepared.costs:
+        if self._prepared.outcome.terminates:
             raise InputError(
-                "recorded series end by themselves; return only the state and the cost"
+                "recorded series end by themselves; return only the state, the cost and any info"
             )
         self.observe = self._observed
         if "observation_names" not in members:
@@ -77,13 +77,13 @@ class RecordedSystem(PlainSystem):
         states = self.starts(len(cursors), generator, *more)
         return torch.cat([states, torch.from_numpy(cursors).double()], 1)
 
-    def step(self, states: Tensor, actions: Tensor, seeds: Tensor) -> tuple[Tensor, ...]:
+    def step(self, states: Tensor, actions: Tensor, seeds: Tensor) -> tuple[Any, ...]:
         position, begin, end = states[:, -CURSOR:].T
         rows = torch.from_numpy(self.feed.rows_at(position.long().numpy()))
         given = torch.cat([actions.double(), rows], 1)
-        reached, costs = super().step(states[:, : self.size], given, seeds)
+        reached, *results = super().step(states[:, : self.size], given, seeds)
         following = (position + 1).where(position + 1 < end, begin)
-        return torch.column_stack([reached, following, begin, end]), costs
+        return torch.column_stack([reached, following, begin, end]), *results
 
     def _masks(self, states: Tensor) -> Tensor:
         return super()._masks(states[:, : self.size])

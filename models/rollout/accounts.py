@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchsa.core.objective import NEGLIGIBLE, Objective
 from torchsa.models.rollout.noise import Noise
+from torchsa.models.scores.info import Weighting
 from torchsa.numerics.compiling import inlined, lean
 
 COMPARED = 8
@@ -112,6 +113,20 @@ def open_accounts(task: Task, objective: Objective, kinds: int, roots: np.ndarra
         task.negligible,
         np.empty(0) if task.taper is None else task.taper.contiguous().numpy(),
     )
+
+
+@inlined
+def weigh(
+    weighting: Weighting, results: np.ndarray, first: int, costs: np.ndarray, row: int
+) -> None:
+    """Fill ``costs[row]`` from a compiled step's numbers, beginning at ``results[row, first]``."""
+    places, weights = weighting.places, weighting.weights
+    at, lane = np.uint64(first), np.uint64(row)
+    for kind in range(len(places)):
+        costs[lane, kind] = (
+            weights[kind, 0] * results[lane, at + places[kind, 0]]
+            + weights[kind, 1] * results[lane, at + places[kind, 1]]
+        )
 
 
 @inlined

@@ -20,6 +20,7 @@ from torchsa.models.rollout.accounts import (
     goes_on,
     open_accounts,
     standing,
+    weigh,
 )
 from torchsa.models.rollout.dynamics import Dynamics
 from torchsa.models.rollout.graph import READY, Arrays, StateGraph, UnsuitedError
@@ -57,7 +58,7 @@ class _Scratch(NamedTuple):
     """What one thread writes to. The first five have a row for each rollout of a branch."""
 
     results: np.ndarray
-    """What a compiled step writes: the next state, the costs, any end, and the duration."""
+    """What a compiled step writes: the next state, the costs, the info, and any end."""
     words: np.ndarray
     """The same memory, as keys."""
     costs: np.ndarray
@@ -78,6 +79,7 @@ class CompiledRun:
         self._graph = graph
         self._draws = draws
         self._kinds = dynamics.kinds
+        self._numbers = dynamics.weighting.numbers
         self._may_cut = task.values is not None
         self._last_stop = task.stops[-1]
         roots = np.arange(task.branches) % len(task.states)
@@ -143,7 +145,7 @@ class CompiledRun:
     def _scratch(self, branches: int) -> _Scratch:
         size = self._graph.table.keys.shape[1]
         width = self._accounts.nodes.shape[1]
-        results = np.zeros((width + _PADDING, size + self._kinds + 2))
+        results = np.zeros((width + _PADDING, size + self._numbers + 1))
         leaders, reached, counts = np.zeros((3, width + _PADDING), np.int64)
         costs = np.ones((width + _PADDING, self._kinds + 1))
         unseen = np.empty((branches * width if self._graph.function else 0, size), np.uint64)
@@ -246,18 +248,14 @@ def _call(graph: Arrays, scratch: _Scratch, lane: int, node: int, seed: np.uint6
 def _land(graph: Arrays, scratch: _Scratch, k: int, node: int, outcome: np.uint64) -> int:
     """Put a step's costs in their place, and return the node that it leads to."""
     lane = np.uint64(k)
-    kinds = scratch.costs.shape[1] - 1
     if not graph.step:
-        for kind in range(kinds + 1):
+        for kind in range(scratch.costs.shape[1]):
             scratch.costs[lane, kind] = graph.results[np.uint64(node), outcome, kind]
         return graph.successors[np.uint64(node), outcome]
 
     size = graph.keys.shape[1]
-    for kind in range(kinds):
-        scratch.costs[lane, kind] = scratch.results[lane, np.uint64(size + kind)]
-    if graph.maximize:
-        scratch.costs[lane, 0] *= -1
-    if graph.terminates and scratch.results[lane, np.uint64(size + kinds)]:
+    weigh(graph.weighting, scratch.results, size, scratch.costs, lane)
+    if graph.terminates and scratch.results[lane, np.uint64(size + graph.weighting.numbers)]:
         return ENDED
     entry = graph.slots[slot_for(scratch.words, lane, graph.keys, graph.slots)]
     if entry:

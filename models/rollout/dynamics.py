@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsa.actions import ActionSpace
 from torchsa.core.objective import Objective
 from torchsa.models.functions.prepared import CompiledStep
+from torchsa.models.scores.info import Weighting
 
 
 class Step(NamedTuple):
@@ -32,13 +33,13 @@ class Dynamics(Protocol):
     """A batch of systems that can be stepped from any states. A `Simulation` is one."""
 
     name: str
-    maximize: bool
+    weighting: Weighting
     timed: bool
     terminates: bool
 
     @property
     def kinds(self) -> int:
-        """The numbers that a step reports, each of which a rollout sums."""
+        """The columns of the `weighting`, each of which a rollout sums."""
 
     @property
     def objective(self) -> Objective: ...

@@ -15,6 +15,7 @@ from torchsa.models.rollout.acting import Actor
 from torchsa.models.rollout.control_variate import ControlVariate
 from torchsa.models.rollout.memo import capacity_for
 from torchsa.models.rollout.outcomes import MOST_OUTCOMES, every_outcome, successors
+from torchsa.models.scores.info import Weighting
 from torchsa.numerics.hashing import RowTable
 
 READY = 2
@@ -43,7 +44,7 @@ class Arrays(NamedTuple):
     """The address of the compiled step, or 0 if the successors are tabulated."""
     duration: int
     """That of the compiled duration, or 0."""
-    maximize: bool
+    weighting: Weighting
     terminates: bool
 
 
@@ -150,6 +151,6 @@ class StateGraph:
             self.control.terms if self.control else np.empty((0, 0)),
             step,
             duration,
-            self._dynamics.maximize,
+            self._dynamics.weighting,
             self._dynamics.terminates,
         )

@@ -18,9 +18,10 @@ from torchsa.models.parts.compiled import (
     set_weights,
 )
 from torchsa.models.recorded.feed import CURSOR
-from torchsa.models.rollout.accounts import Accounts, Report, Task, charge, open_accounts
+from torchsa.models.rollout.accounts import Accounts, Report, Task, charge, open_accounts, weigh
 from torchsa.models.rollout.acting import Actor
 from torchsa.models.rollout.graph import UnsuitedError
+from torchsa.models.scores.info import Weighting
 from torchsa.numerics.compiling import call_address, inlined, lean
 from torchsa.numerics.threads import in_parallel
 
@@ -50,8 +51,9 @@ class _Rows(NamedTuple):
     """With any recorded row behind it."""
     spare: np.ndarray
     result: np.ndarray
+    """One row: the next state, the costs, the info, and any end."""
     costs: np.ndarray
-    """The part of the `result` that follows the state, as one row."""
+    """One row, of the columns that are summed."""
 
 
 def suits_shared(actor: Actor, task: Task) -> bool:
@@ -84,21 +86,20 @@ def run_shared(actor: Actor, task: Task, system: Any) -> Report:
     size = states.shape[1] - (0 if feed is None else CURSOR)
     calls = _Calls(step, duration, observe, masks.reshape(-1, 2), table, table_of(space))
     network = as_arrays(actor.policy)
-    sign = -1.0 if dynamics.maximize else 1.0
+    weighting = dynamics.weighting
 
     def work(piece: slice) -> int:
-        result = np.zeros(size + dynamics.kinds + 1)
         rows = _Rows(
             np.zeros(actor.policy.parts.size),
             np.concatenate([np.zeros(space.mask_size), space.constants.numpy()]),
             np.zeros(space.size + len(table)),
             np.zeros(space.score_size),
-            result,
-            result[None, size:],
+            np.zeros((1, size + weighting.numbers + 1)),
+            np.zeros((1, dynamics.kinds)),
         )
         room = room_for(actor.policy, network)
         rollouts = states, moves, seeds[:steps], accounts
-        return _run(calls, network, room, rows, *rollouts, sign, piece.start, piece.stop)
+        return _run(calls, network, room, rows, *rollouts, weighting, piece.start, piece.stop)
 
     with system.held():
         cost = steps * branches * _STEP_WORK * dynamics.step_work
@@ -121,12 +122,13 @@ def _run(
     moves: np.ndarray,
     seeds: np.ndarray,
     accounts: Accounts,
-    sign: float,
+    weighting: Weighting,
     first: int,
     last: int,
 ) -> int:
     """The steps that some branches took, or -1 if one failed. Their `states` move on."""
     action, result = rows.action.ctypes.data, rows.result.ctypes.data
+    size = rows.result.shape[1] - weighting.numbers - 1
     taken = 0
     for branch in range(first, last):
         if accounts.weights[branch, 0] == 0:
@@ -142,13 +144,13 @@ def _run(
                 _pass_row(calls.table, state, rows.action)
             if calls.duration and call_address(calls.duration, at, action, seed, result):
                 return -1
-            duration = rows.result[0] if calls.duration else 1.0
+            duration = rows.result[0, 0] if calls.duration else 1.0
             if call_address(calls.step, at, action, seed, result):
                 return -1
-            for k in range(len(rows.result) - rows.costs.shape[1]):
-                state[k] = rows.result[k]
-            rows.costs[0, 0] *= sign
-            charge(accounts, (branch, 0), elapsed, rows.costs, 0, duration, rows.result[-1] != 0)
+            for k in range(size):
+                state[k] = rows.result[0, k]
+            weigh(weighting, rows.result, size, rows.costs, 0)
+            charge(accounts, (branch, 0), elapsed, rows.costs, 0, duration, rows.result[0, -1] != 0)
             taken += 1
             if accounts.weights[branch, 0] == 0:
                 break

@@ -3,16 +3,20 @@
 import torch
 from torch import Tensor
 
+from torchsa.core.checks import check_size
 from torchsa.core.policy import Policy
 from torchsa.models.rollout.accounts import Task
 from torchsa.models.rollout.acting import Actor
 from torchsa.models.rollout.dynamics import Dynamics
 from torchsa.models.rollout.noise import Noise
 from torchsa.models.rollout.rollout import Rollout
+from torchsa.models.scores.runs import StepSample
 from torchsa.numerics.generators import new_generator, next_seed
 
 _MOST_NOISE = 2**20
 """Numbers that are drawn at once."""
+_MOST_KEPT_STEPS = 2**18
+_MOST_KEPT_NUMBERS = 2**22
 
 
 class Replications:
@@ -32,6 +36,7 @@ class Replications:
     def __init__(
         self, dynamics: Dynamics, policy: Policy, seed: int, runs: int, roots: Tensor | None = None
     ) -> None:
+        check_size(runs * dynamics.kinds, "the runs' costs and metrics", "Ask for fewer runs.")
         self.dynamics = dynamics
         self._rollout = Rollout(Actor(dynamics, policy))
         self._generator = new_generator(seed)
@@ -55,6 +60,34 @@ class Replications:
             if self.weights.any():
                 totals += self._stretch(end - begin, None if taper is None else taper[begin:end])
         return totals
+
+    @property
+    def sample_size(self) -> int:
+        """About how many steps `each_step` keeps."""
+        return max(1, min(_MOST_KEPT_STEPS, _MOST_KEPT_NUMBERS // self.dynamics.kinds))
+
+    def each_step(self, steps: int) -> StepSample:
+        """The columns of the next `steps`, undiscounted; or of a random share of them."""
+        blocks = []
+        share = 1.0
+        kept = 0
+        for _ in range(steps):
+            weights = self.weights
+            if not weights.any():
+                break
+            drawn = torch.rand(len(weights), generator=self._generator) < share
+            which = (drawn & (weights > 0)).nonzero()[:, 0]
+            blocks.append(
+                torch.column_stack([which, self.run(1)[which, :-2] / weights[which, None]])
+            )
+            kept += len(which)
+            if kept > 2 * self.sample_size:
+                rows = torch.cat(blocks)
+                blocks = [rows[torch.rand(len(rows), generator=self._generator) < 1 / 2]]
+                kept = len(blocks[0])
+                share /= 2
+        rows = torch.cat(blocks)
+        return StepSample(rows[:, 1:], rows[:, 0].long())
 
     def _stretch(self, steps: int, taper: Tensor | None) -> Tensor:
         runs = len(self.weights)

@@ -12,7 +12,7 @@ from torchsa.core.checks import check_finite, check_size, integer, number
 from torchsa.core.errors import InputError
 from torchsa.core.modes import eager
 from torchsa.core.path import Path
-from torchsa.core.policy import Policy
+from torchsa.core.policy import Certain, Policy
 from torchsa.models.rollout.acting import Actor, Systems
 from torchsa.models.rollout.rollout import Rollout
 from torchsa.models.simulators.branching import SimulationBrancher
@@ -30,7 +30,11 @@ _SHORTEST_LIFE = 32
 
 
 class _Explorer(Actor):
-    """Takes greedy actions, but draws them at a `share` of the steps."""
+    """Takes greedy actions, but draws them at a `share` of the steps.
+
+    Every second chain then takes the furthest of a phantom's candidates. Otherwise the policy would
+    never be taught in the states that those lead to, and could run away from there.
+    """
 
     def __init__(self, problem: "Simulation", policy: Policy, share: float) -> None:
         super().__init__(problem, policy)
@@ -39,8 +43,16 @@ class _Explorer(Actor):
     def choose(
         self, distribution: Distribution, masks: Tensor | None, randomness: Randomness | None
     ) -> Tensor:
-        draws = randomness and torch.rand((), generator=randomness.generator) < self._share
-        return super().choose(distribution, masks, randomness if draws else None)
+        if randomness is None or torch.rand((), generator=randomness.generator) >= self._share:
+            return super().choose(distribution, masks, None)
+        actions = super().choose(distribution, masks, randomness)
+        space = self.dynamics.action_space
+        if isinstance(distribution, Certain) or space.is_decoded or space.continuous:
+            return actions
+        allowed = distribution if masks is None else space.restrict(distribution, masks)
+        actions = actions.clone()
+        actions[::2] = space.candidates(allowed, randomness.generator)[::2, -1].to(actions)
+        return actions
 
 
 class SimulationSampler:
@@ -107,7 +119,7 @@ class SimulationSampler:
             observations=self._observed(states),
             costs=costs[..., 0],
             next_observations=self._observed(reached),
-            constraint_costs=None if problem.limits is None else costs[..., 1:],
+            constraint_costs=None if problem.kinds == 1 else costs[..., 1:],
             masks=None if masks is None else masks.unflatten(0, states.shape[:2]).cpu(),
             discount=problem.discount,
             restarts=self._restarts,

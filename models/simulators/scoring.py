@@ -4,13 +4,17 @@ The runs are independent, so their spread gives a true error bar however slowly 
 What the error bar cannot show is a bias from stopping too soon. That is what `settled` reports.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
-from torchsa.models.problem import Runs
+from torchsa.core.policy import Policy
+from torchsa.models.scores.runs import Runs, StepSample
 from torchsa.models.simulators.replications import Replications
+from torchsa.numerics.random import derive_seed
 
 _EFFORT = 30_000_000
 """Steps, times the numbers in a state, of an evaluation that settles at once."""
@@ -29,16 +33,29 @@ _FEW_RUNS = 30
 """An error bar is not true if about so few runs carry the variance, of 40 times as many or more."""
 
 
-def usual_runs(objective: Objective, observation_size: int) -> int:
+def usual_runs(objective: Objective, numbers: int) -> int:
+    """For a step with so many `numbers` in its observation and its info."""
     steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
-    return int(min(max(_EFFORT / steps / (16 + observation_size), 200), 50_000))
+    return int(min(max(_EFFORT / steps / (16 + numbers), 200), 50_000))
 
 
-def settled_runs(runs: Replications, at_least: int) -> Runs:
-    """For the long-run average, they take `at_least` so many steps."""
+def settled_runs(runs: Replications, kinds: int, at_least: int) -> Runs:
+    """They go on until the first `kinds` of columns have settled, and any others are flagged.
+
+    For the long-run average, they take `at_least` so many steps.
+    """
     is_average = runs.dynamics.objective.discount is None
-    found = _long_run(runs, at_least) if is_average else _episodes(runs)
-    return found._replace(doubt=found.doubt or _heavy_tail(found.costs))
+    found = _long_run(runs, kinds, at_least) if is_average else _episodes(runs)
+    unsettled = _has_heavy_tail(found.costs)
+    if not found.doubt and unsettled[:kinds].any():
+        doubt = (
+            f"a few of the {len(found.costs):,} runs carry nearly all the variance, so the cost "
+            "has a heavy tail, or depends on a rare event. Ask for more runs, or bound the cost"
+        )
+        found = found._replace(doubt=doubt)
+    if found.unsettled is not None:
+        unsettled |= found.unsettled
+    return found._replace(taken=runs.taken, unsettled=unsettled)
 
 
 def rough_runs(runs: Replications, steps: int) -> Runs:
@@ -48,11 +65,12 @@ def rough_runs(runs: Replications, steps: int) -> Runs:
     smooth_window(runs, steps // 4)
     earlier = smooth_window(runs, steps // 4)
     later = smooth_window(runs, steps // 2)
-    slow = _drifts(earlier, later, torch.zeros(()), errors=3).any() or _remembers(earlier, later)
+    drifts = _drifts(earlier, later, torch.zeros(()), errors=_errors(3, later.shape[1]))
+    slow = drifts.any() or _remembers(earlier, later)
     return Runs((earlier + 2 * later) / 3, None, "too short" if slow else None, steps)
 
 
-def _long_run(runs: Replications, at_least: int) -> Runs:
+def _long_run(runs: Replications, kinds: int, at_least: int) -> Runs:
     """Double the length until the last half agrees with the quarter before, and has forgotten it.
 
     The last half is the estimate, and all before it the warm-up.
@@ -67,13 +85,15 @@ def _long_run(runs: Replications, at_least: int) -> Runs:
         earlier = later
         later = smooth_window(runs, runs.steps)
         patient = runs.steps < _LONGEST_AVERAGE
-        drifts = _drifts(earlier, later, last_drift, errors=2.5 if patient else 3.5)
-        unsure = _remembers(earlier, later) or _grows(*states, runs.states)
+        judged = earlier[:, :kinds], later[:, :kinds], last_drift[:kinds]
+        drifts = _drifts(*judged, errors=_errors(2.5 if patient else 3.5, kinds))
+        unsure = _remembers(*judged[:2]) or _grows(*states, runs.states)
         if runs.steps < at_least or (patient and unsure):
             continue
+        unsettled = _drifts(earlier, later, last_drift, errors=_errors(3.5, len(last_drift)))
         if not drifts.any():
-            return Runs(later, steps=runs.steps)
-        if runs.steps >= _LONGEST_DRIFT or (not patient and _diverges(earlier, later, last_drift)):
+            return Runs(later, steps=runs.steps, unsettled=unsettled)
+        if runs.steps >= _LONGEST_DRIFT or (not patient and _diverges(*judged)):
             kind = int(drifts.byte().argmax())
             before, after = (abs(window[:, kind].mean().item()) for window in (earlier, later))
             doubt = (
@@ -81,7 +101,12 @@ def _long_run(runs: Replications, at_least: int) -> Runs:
                 f"from {before:.4g} to {after:.4g} as the run doubled. It is unstable under this "
                 "policy, or mixes very slowly"
             )
-            return Runs(later, doubt=doubt, steps=runs.steps)
+            return Runs(later, doubt=doubt, steps=runs.steps, unsettled=unsettled)
+
+
+def _errors(alone: float, columns: int) -> float:
+    """The standard errors that one of so many columns passes as seldom as one passes `alone`."""
+    return math.sqrt(alone**2 + 2 * math.log(columns))
 
 
 def smooth_window(runs: Replications, steps: int) -> Tensor:
@@ -107,17 +132,12 @@ def _grows(*states: Tensor) -> bool:
     return bool((is_clear & ((change.mean(0) / (second - first).mean(0) - 2).abs() < 0.5)).any())
 
 
-def _heavy_tail(costs: Tensor) -> str | None:
+def _has_heavy_tail(costs: Tensor) -> Tensor:
     """With deviations d, (Σ d²)² / Σ d⁴ counts the runs that carry the variance."""
     deviations = (costs - costs.mean(0)) / costs.std(0)
     carriers = deviations.square().sum(0).square() / deviations.pow(4).sum(0)
     matters = costs.std(0) / len(costs) ** 0.5 > _TOLERANCE * costs.abs().mean(0)
-    if not (matters & (carriers < min(_FEW_RUNS, len(costs) / 40))).any():
-        return None
-    return (
-        f"a few of the {len(costs):,} runs carry nearly all the variance, so the cost has a heavy "
-        "tail, or depends on a rare event. Ask for more runs, or bound the cost"
-    )
+    return matters & (carriers < min(_FEW_RUNS, len(costs) / 40))
 
 
 def _drifts(earlier: Tensor, later: Tensor, last_drift: Tensor, errors: float) -> Tensor:
@@ -141,7 +161,7 @@ def _remembers(earlier: Tensor, later: Tensor) -> bool:
     b = later - later.mean(0)
     varies = b.std(0) > 1e-7 * later.abs().mean(0)
     correlation = (a * b).sum(0) / (a.norm(dim=0) * b.norm(dim=0))
-    limit = max(_MOST_CORRELATION, 3 / len(a) ** 0.5)
+    limit = max(_MOST_CORRELATION, _errors(3, a.shape[1]) / len(a) ** 0.5)
     return bool((varies & (correlation > limit)).any())
 
 
@@ -168,3 +188,15 @@ def _episodes(runs: Replications) -> Runs:
         latest = runs.run(max(_FIRST_STRETCH, runs.steps // 4))
         totals = totals + latest
     return Runs(totals[:, :-2])
+
+
+def step_sample(runs: Replications, policy: Policy, seed: int) -> StepSample:
+    """From runs that have given their score: more of their steps, or those of new episodes."""
+    objective = runs.dynamics.objective
+    count = len(runs.weights)
+    rows = runs.sample_size
+    if objective.discount is None:
+        return runs.each_step(math.ceil(rows / count))
+    steps = int(min(runs.steps, objective.time_limit or objective.effective_horizon))
+    episodes = min(count, max(_FEW_RUNS, int(rows / min(steps, runs.taken / count))))
+    return Replications(runs.dynamics, policy, derive_seed(seed, 1), episodes).each_step(steps)

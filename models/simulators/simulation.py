@@ -1,11 +1,14 @@
 """A user's batched torch simulator, as a problem."""
 
+import copy
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,10 +23,15 @@ from torchsa.models.functions.prepared import CompiledStep
 from torchsa.models.functions.system import PlainSystem
 from torchsa.models.parts.policy import SharedPolicy
 from torchsa.models.policies.rules import RecordedController
-from torchsa.models.problem import SMALL_STATE, Problem, Runs, Score
-from torchsa.models.recorded.scoring import Backtest, cells_of
+from torchsa.models.problem import EPISODIC_DISCOUNT, SMALL_STATE, Problem
+from torchsa.models.recorded.scoring import Backtest
 from torchsa.models.recorded.system import RecordedSystem
 from torchsa.models.rollout.dynamics import Step
+from torchsa.models.scores.info import Constraint, Info, Weighting
+from torchsa.models.scores.limits import Limit
+from torchsa.models.scores.runs import Runs
+from torchsa.models.scores.score import Score
+from torchsa.models.scores.table import table_of
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.calendars import find_calendars
 from torchsa.models.simulators.devices import generator_devices, generator_on
@@ -47,7 +55,7 @@ class Simulation(Problem):
     - ``reset(n, generator)``: their first states, one tensor ``[n, ...]``.
     - ``noise(n, generator)``: all the random numbers for one step, ``[n, ...]``.
     - ``step(state, action, noise)``: ``(next_state, cost)``, or ``(next_state, cost, terminated)``.
-      It must draw no random numbers of its own. With `limits`, the cost is ``[n, 1 + limits]``.
+      It must draw no random numbers of its own. A dict of tensors, its *info*, may come last.
     - ``num_actions``, which is a tuple for several decisions a step; or ``action_size`` for
       continuous actions.
 
@@ -59,19 +67,21 @@ class Simulation(Problem):
 
     Args:
         discount: overrides the simulator's own.
-        limits: likewise.
+        limits: likewise. ``{name: high}`` and ``{name: (low, high)}`` bound entries of the info.
+            With a list of the most that other costs may be, the cost is ``[n, 1 + limits]``.
     """
 
     simulator: Any
     can_branch = True
     can_look_ahead = True
+    _split = "test"
 
     def __init__(
         self, simulator: Any, *, discount: float | None = None, limits: Any = None
     ) -> None:
         if isinstance(simulator, Simulation):
             discount = simulator.discount if discount is None else discount
-            limits = simulator.limits if limits is None else limits
+            limits = simulator.options()["limits"] if limits is None else limits
             simulator = simulator.simulator
         self.simulator = simulator
         self._plain = simulator if isinstance(simulator, PlainSystem) else None
@@ -87,13 +97,17 @@ class Simulation(Problem):
             raise InputError(
                 "a system on recorded data is judged by its mean cost; give no discount"
             )
-        if limits is None:
-            limits = self._member("limits")
         maximize = bool(self._member("maximize"))
-        super().__init__(None, False, maximize, limits)  # the trial step needs the sign and limits
+        limits = self._read_limits(self._member("limits") if limits is None else limits, maximize)
         first = self._try_a_step()
         self.terminates = first.ended is not None
         super().__init__(discount, self.terminates or self.time_limit is not None, maximize, limits)
+        if discount is None and self.time_limit is not None:
+            warnings.warn(
+                f"{self.name} has a time_limit and no discount, so its costs and limits are "
+                f"discounted by {EPISODIC_DISCOUNT} a step. For their totals, give discount=1",
+                stacklevel=3,
+            )
         self.observation_names = self._names("observation_names", self._observation.numel())
         self.action_names = self._names("action_names", first.actions[0].numel())
 
@@ -134,6 +148,27 @@ class Simulation(Problem):
             self.action_bounds = space.bounds
         self.num_actions = space.num_actions
 
+    @torch.no_grad()
+    def _read_limits(self, limits: Any, maximize: bool) -> Any:
+        """Find the form of the info and the `weighting`. Returns the limits on its columns."""
+        states, noise, actions = self._trial_inputs()
+        info = self._call_step(states, actions, noise)[-1]
+        self.info = Info(info, f"{self.name}.step") if info else None
+        self._named_limits = None
+        self._constraints: list[Constraint] = []
+        if isinstance(limits, Mapping):
+            self._constraints = (self.info or Info({}, f"{self.name}.step")).constraints(limits)
+            self._named_limits = {name: _plain_bounds(each) for name, each in limits.items()}
+            limits = [each.level for each in self._constraints] or None
+        super().__init__(None, False, maximize, limits)
+        self._costs = super().kinds - len(self._constraints)
+        numbers = self._costs + (self.info.size if self.info else 0)
+        self.weighting = Weighting.of(self._costs, maximize, numbers)
+        if self._constraints:
+            places, weights = zip(*((c.places, c.weights) for c in self._constraints), strict=True)
+            self.weighting = self.weighting.plus(places, weights)
+        return limits
+
     def _names(self, member: str, count: int) -> list[str] | None:
         given = self._member(member)
         if given is None:
@@ -149,11 +184,14 @@ class Simulation(Problem):
 
     def trial_step(self) -> tuple[Tensor, Tensor, Step]:
         """A few first states, noise for them, and their step under example actions."""
+        states, noise, actions = self._trial_inputs()
+        return states, noise, self.apply(states, actions, noise).on_host()
+
+    def _trial_inputs(self) -> tuple[Tensor, Tensor, Tensor]:
         generator = new_generator(0)
         states = self.reset(_TRIAL_ROWS, generator)
         noise = self.noise(_TRIAL_ROWS, generator)
-        actions = self.action_space.example(_TRIAL_ROWS, self.masks(states))
-        return states, noise, self.apply(states, actions, noise).on_host()
+        return states, noise, self.action_space.example(_TRIAL_ROWS, self.masks(states))
 
     @torch.no_grad()
     def _try_a_step(self) -> Step:
@@ -204,24 +242,44 @@ class Simulation(Problem):
 
         On recorded data it is of the test periods.
         """
-        return self.score_of(self.simulate(policy, resolve_seed(seed), runs))
+        return self.score_of(self.replicate(policy, resolve_seed(seed), runs))
 
     def evaluate_series(self, policy: Policy, *, seed: int | None = 0) -> dict[Any, Score]:
         """On recorded data: the score of each series that has test periods, by its id."""
-        backtest = self._backtest("test")
-        totals = self._audited(policy, partial(backtest.totals, seed=resolve_seed(seed)))
-        ids = (self.recorded.feed.ids[track] for track in backtest.tracks)
-        cells = (cells_of(each[None, each[:, -1] > 0]) for each in totals)
-        short = "the series has only one block of test periods"
-        doubted = (each if len(each.costs) > 1 else each._replace(doubt=short) for each in cells)
-        return dict(zip(ids, map(self.score_of, doubted), strict=True))
+        backtest = Backtest(self.measuring(), self.recorded, self._split)
+        found = self._audited(policy, partial(backtest.by_series, seed=resolve_seed(seed)))
+        return {series: self.score_of(runs) for series, runs in found.items()}
 
-    def backtest(self, policy: Policy, seed: int, split: str, runs: int | None = None) -> Runs:
-        """Through the periods of one split of the recorded data."""
-        return self._audited(policy, partial(self._backtest(split).runs, seed=seed, runs=runs))
+    def simulate(self, policy: Any, steps: int, *, seed: int | None = 0) -> dict[str, np.ndarray]:
+        """One run of a policy or a rule, as flat columns that `pandas.DataFrame` takes.
 
-    def _backtest(self, split: str) -> Backtest:
-        return Backtest(self, self.recorded, split)
+        They are ``step``, each entry of the observation and of the action, ``cost``, and each
+        number of a step's info. Episodes follow each other, and are numbered in ``episode``. On
+        recorded data it goes round the test periods of the earliest series.
+        """
+        seed = resolve_seed(seed)
+
+        def run(ready: Policy) -> dict[str, np.ndarray]:
+            shown: Any = copy.copy(self.measuring().unbroken())
+            if self.data is not None:
+                root = Backtest(self, self.recorded, self._split).first_root(ready, seed)
+                shown.reset = lambda count, generator: root.repeat(count, 1)
+            return table_of(shown, ready, steps, seed)
+
+        return self._audited(policy, run)
+
+    def measuring(self) -> "Simulation":
+        """The same problem, whose rollouts also sum each number of the info."""
+        if self.info is None:
+            return self
+        view = copy.copy(self)
+        view.weighting = self.weighting.plus(range(self._costs, self.weighting.numbers))
+        return view
+
+    def on_periods(self, split: str) -> "Simulation":
+        view = copy.copy(self)
+        view._split = split  # noqa: SLF001
+        return view
 
     @property
     def recorded(self) -> RecordedSystem:
@@ -229,24 +287,71 @@ class Simulation(Problem):
             raise InputError(f"{self.name} has no recorded series; give it data=Recorded(...)")
         return self._plain
 
-    def simulate(
-        self, policy: Policy, seed: int, runs: int | None = None, at_least: int = 0
+    def replicate(
+        self,
+        policy: Policy,
+        seed: int,
+        runs: int | None = None,
+        at_least: int = 0,
+        metrics: bool = True,
     ) -> Runs:
-        if self.data is not None:
-            return self.backtest(policy, seed, "test", runs and integer(runs, "runs"))
-        count = scoring.usual_runs(self.objective, self.observation_size) if runs is None else runs
-        return self._replicate(
-            policy, seed, count, partial(scoring.settled_runs, at_least=at_least)
-        )
+        dynamics = self.measuring() if metrics else self
+        has_quantiles = dynamics is not self and self.info is not None and self.info.has_numbers
+
+        def on_data(ready: Policy) -> Runs:
+            backtest = Backtest(dynamics, self.recorded, self._split)
+            found = backtest.runs(ready, seed, runs and integer(runs, "runs"))
+            return found._replace(
+                sample=backtest.step_sample(ready, seed) if has_quantiles else None
+            )
+
+        def on_noise(ready: Policy) -> Runs:
+            extra = dynamics.kinds - self._costs
+            usual = scoring.usual_runs(self.objective, self.observation_size + extra // 4)
+            count = integer(usual if runs is None else runs, "runs", 2, 10**7)
+            replications = Replications(dynamics, ready, seed, count)
+            found = scoring.settled_runs(replications, self.kinds, at_least)
+            sample = scoring.step_sample(replications, ready, seed) if has_quantiles else None
+            return found._replace(sample=sample)
+
+        return self._audited(policy, on_noise if self.data is None else on_data)
 
     def rough_runs(self, policy: Policy, seed: int, runs: int, steps: int) -> Runs:
-        return self._replicate(policy, seed, runs, partial(scoring.rough_runs, steps=steps))
+        return self._audited(
+            policy, lambda ready: scoring.rough_runs(Replications(self, ready, seed, runs), steps)
+        )
 
-    def _replicate(
-        self, policy: Policy, seed: int, runs: int, score: Callable[[Replications], Runs]
-    ) -> Runs:
-        runs = integer(runs, "runs", 2, 10**7)
-        return self._audited(policy, lambda ready: score(Replications(self, ready, seed, runs)))
+    def with_metrics(self, score: Score, runs: Runs) -> Score:
+        """A limit by name is then stated in its metric's own terms."""
+        if self.info is None:
+            return score
+        metrics = self.info.metrics(runs)
+        if not self._constraints:
+            return replace(score, metrics=metrics)
+        values, errors = (
+            [each.of(getattr(metrics[each.metric], name)) for each in self._constraints]
+            for name in ("value", "standard_error")
+        )
+        return replace(score, metrics=metrics, constraints=values, constraint_errors=errors)
+
+    @property
+    def stated_limits(self) -> list[Limit]:
+        return [each.limit for each in self._constraints] or super().stated_limits
+
+    def stated_multipliers(self, multipliers: list[float], score: Score) -> list[float]:
+        """A unit of a ratio is as many of its numerator as its denominator has."""
+        stated = list(multipliers)
+        for index, each in enumerate(self._constraints):
+            if (denominator := score.metrics[each.metric].denominator) is not None:
+                stated[index] *= each.of(denominator)
+        return stated
+
+    @property
+    def kinds(self) -> int:
+        return len(self.weighting.places)
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | ({"limits": self._named_limits} if self._constraints else {})
 
     @torch.no_grad()
     def _audited(self, policy: Policy, run: Callable[[Policy], Found]) -> Found:
@@ -364,13 +469,22 @@ class Simulation(Problem):
 
         The simulator may write to what it is given, and reuse what it returns, so both are copied.
         """
+        reached, cost, terminated, info = self._call_step(state, action, noise)
+        return reached.clone(), self._as_costs(cost, info), terminated
+
+    def _call_step(
+        self, state: Tensor, action: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None, Mapping[str, Any]]:
         count = len(state)
         action = self.action_space.for_simulator(action, state)
         result = self.simulator.step(state.clone(), action.clone(), noise.clone())
+        info: Mapping[str, Any] = {}
+        if isinstance(result, tuple) and result and isinstance(result[-1], Mapping):
+            result, info = result[:-1], result[-1]
         if not isinstance(result, tuple) or len(result) not in (2, 3):
             raise InputError(
                 f"{self.name}.step must return (next_state, cost), "
-                "or (next_state, cost, terminated)"
+                "or (next_state, cost, terminated), perhaps with a dict of named numbers last"
             )
         reached, cost, *ended = (self._batch(part, count, "step") for part in result)
         if reached.shape != state.shape or reached.dtype != state.dtype:
@@ -378,18 +492,21 @@ class Simulation(Problem):
                 f"{self.name}.step turned states of shape {list(state.shape)} and {state.dtype} "
                 f"into {list(reached.shape)} and {reached.dtype}; keep them as reset makes them"
             )
-        terminated = ended[0].reshape(count) != 0 if ended else None
-        return reached.clone(), self._as_costs(cost), terminated
+        return reached, cost, ended[0].reshape(count) != 0 if ended else None, info
 
-    def _as_costs(self, given: Tensor) -> Tensor:
+    def _as_costs(self, given: Tensor, info: Mapping[str, Any]) -> Tensor:
         count = len(given)
-        if given.numel() != count * self.kinds:
+        if given.numel() != count * self._costs:
+            more = f"one more column for each entry of `limits`, of which it has {self._costs - 1}"
+            if self._constraints:
+                more = "no more, since its limits are by name"
             raise InputError(
                 f"{self.name}.step returned costs of shape {list(given.shape)}; return one for "
-                f"each of {count} systems, and one more column for each entry of `limits`, of "
-                f"which it has {self.kinds - 1}"
+                f"each of {count} systems, and {more}"
             )
         costs = given.reshape(count, -1).to(torch.float64, copy=True)
+        if self.info is not None and self.kinds > self._costs:
+            return self.weighting(torch.cat([costs, *self.info.rows(info, count)], 1))
         if self.maximize:
             costs[:, 0] *= -1
         return costs
@@ -427,3 +544,10 @@ class Simulation(Problem):
     def __repr__(self) -> str:
         data = "" if self.data is None else f", {self.data!r}"
         return f"Simulation({self.name}, {self.criterion}{data})"
+
+
+def _plain_bounds(given: Any) -> Any:
+    """As a run's settings store them."""
+    if isinstance(given, tuple) and len(given) == 2:
+        return tuple(np.asarray(side).tolist() for side in given)
+    return np.asarray(given).tolist()

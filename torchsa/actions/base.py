@@ -48,6 +48,8 @@ class ActionSpace(ABC):
 
     continuous = False
     """Whether actions are quantities in the user's own units, and can differ by any amount."""
+    is_decoded = False
+    """Whether actions are decoded from a policy's scores, without a draw or a probability."""
     num_actions: int | tuple[int, ...] | None = None
     """As a problem states it, if actions are numbered."""
     mask_size = 0

@@ -46,6 +46,8 @@ class Product(ActionSpace):
         constants: the other sides. They follow the mask in a row of all the sides.
     """
 
+    is_decoded = True
+
     def __init__(self, decisions: Mapping[str, Decision], mask: Any = None) -> None:
         self.functions: dict[str, tuple[Callable[[Any], Any], int]] = {}
         constants: dict[str, Tensor] = {}

@@ -57,6 +57,15 @@ class Advantages:
             return distribution
         return self.space.restrict(distribution, self.masks[rows])
 
+    def surrogates(self, policy: Policy) -> Tensor:
+        """``[kinds]``: each has about the gradient of one step's mean advantage, Σ π(u) A(u)."""
+        logs = self.space.preferences(self.distribution(policy), self.actions).cpu()
+        weights = torch.full_like(logs, 1 / logs.shape[1])  # real candidates are draws already
+        if not self.space.continuous:
+            weights = logs.detach().softmax(1)
+        centred = self.costs - (weights * self.costs).sum(2, keepdim=True)
+        return (weights * centred * logs).sum(2).mean(1)
+
 
 class Lookahead:
     """Estimates Q(x, u) - Q(x, u*) for the likeliest action u* and a few others, by phantoms.

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchsa.core.errors import InputError
+from torchsa.io.tables import text_of
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
 
 if TYPE_CHECKING:
     from torchsa.models.problem import Problem
-    from torchsa.trainers.control.training import Trained
+    from torchsa.trainers.control.result import Trained
 
 _PROBLEM = """\b
 PROBLEM is one of:
@@ -79,6 +80,7 @@ _discount = click.option(
     metavar="MODULE:FUNCTION",
     help="What you do today. Training starts from it, and reports the saving.",
 )
+@click.option("--deterministic", is_flag=True, help="Return a policy that draws nothing.")
 @click.option("--iterations", type=int, metavar="N", help="How many batches.")
 @click.option("--seconds", type=float, metavar="T", help="The most time to train for.")
 @click.option("--batch-steps", type=int, metavar="N", help="Steps in a batch.")
@@ -105,7 +107,7 @@ def train(name: str, rule: str | None, logdir: str | None, resume: bool, **flags
         if not isinstance(problem, POMDP):
             raise InputError("--history applies only to a POMDP")
         problem = problem.on_history(history) if history else problem.on_last_observation()
-    flags["seed"] = flags["seed"] or 0
+    flags |= {"seed": flags["seed"] or 0, "deterministic": bool(flags["deterministic"])}
     start = None if rule is None else open_function(rule, "--rule")
     with output.run_folder(logdir, name) as folder:
         result = training.train(problem, start=start, logdir=folder, resume=resume, **flags)
@@ -117,10 +119,9 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
     from torchsa.core.policy import policy_table
     from torchsa.trainers.control.training import POLICY_FILE
     from torchsa.trainers.running.policies.reporting import DECISIONS_FILE, PICTURE_FILE
+    from torchsa.trainers.running.report import REPORT_FILE
 
-    data = vars(result) | {"problem": name, "criterion": problem.criterion, "policy": None}
-    del data["act"]
-    data["logdir"] = str(result.logdir)
+    data = result.as_data() | {"problem": name, "policy": None}
     if problem.tabular:
         data["policy"] = policy_table(
             result.policy, problem.observation_size, problem.num_actions
@@ -133,14 +134,13 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
             data["mean_return"] = real.evaluate(result.policy, seed=seed).mean_return
     lines = {
         "problem": f"{name}: {problem!r}",
-        "method": result.method,
-        "trained": f"{result.simulated_steps:,} steps in {result.seconds:.1f} s",
+        **result.effort(),
         "stopped": _STOPPED[result.stopped],
         "value": _value_text(result),
         "in training": result.training_value,
         "optimum": result.optimum,
     }
-    lines |= _against_rule(result)
+    lines |= result.against_rule()
     lines |= _against_standard(name, problem, result, data, seed)
     if data["mean_return"] is not None:
         lines["return"] = f"{data['mean_return']:.6g} ({episodes})"
@@ -148,8 +148,9 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
         lines["saved"] = f"{data['logdir']}/{POLICY_FILE}"
     if result.logdir and (result.logdir / PICTURE_FILE).exists():
         lines["picture"] = f"{data['logdir']}/{PICTURE_FILE}, with {DECISIONS_FILE} beside it"
+    lines["report"] = f"{data['logdir']}/{REPORT_FILE}"
     lines["to view"] = output.tensorboard_command(str(result.logdir))
-    parts = [output.facts(lines), *_limits_text(problem, data)]
+    parts = [output.facts(lines), *filter(None, [text_of(result.tables()[1:])])]
     return Report(data, "\n\n".join(parts), status=0 if result.feasible else 1)
 
 
@@ -159,19 +160,6 @@ def _value_text(result: "Trained") -> str:
     if result.standard_error:
         return f"{result.value:.6g} ± {result.standard_error:.2g} (standard error)"
     return f"{result.value:.6g}"
-
-
-def _against_rule(result: "Trained") -> dict[str, str]:
-    from torchsa.trainers.control.contrasts import with_error
-
-    if result.start_value is None or result.saving is None:
-        return {}
-    saving = with_error(result.saving, result.saving_error or 0.0)
-    if not result.saving:
-        saving = "none: training found nothing better"
-    elif result.start_value:
-        saving += f", or {result.saving / abs(result.start_value):.2%}"
-    return {"your rule": f"{result.start_value:.6g}", "saving": saving}
 
 
 def _against_standard(

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchsa.core.errors import InputError
+from torchsa.io.tables import Table, Tabulated, with_error
 from torchsa.models.adapting import as_problem
-from torchsa.models.problem import Score
+from torchsa.models.scores.score import Score, limits_text, side_by_side
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Compared(Score):
     """A `Score`, beside that of the first entry."""
 
@@ -18,8 +19,12 @@ class Compared(Score):
     difference_error: float
     """The standard error of that. The noise that they share has cancelled."""
 
+    def facts(self) -> dict[str, str]:
+        difference = with_error(self.difference, self.difference_error, "+")
+        return super().facts() | {"difference": difference}
 
-class Comparisons(Mapping[str, Compared]):
+
+class Comparisons(Tabulated, Mapping[str, Compared]):
     """Each entry's score by its name. It prints as a table."""
 
     def __init__(self, scores: dict[str, Compared], criterion: str) -> None:
@@ -35,25 +40,19 @@ class Comparisons(Mapping[str, Compared]):
     def __len__(self) -> int:
         return len(self._scores)
 
-    def __repr__(self) -> str:
+    def tables(self) -> list[Table]:
         first = next(iter(self.values()))
-        limits = [f"constraint {index}" for index in range(len(first.constraints))]
-        rows = [["", self._criterion, "difference", "", *limits]]
-        for name, score in self.items():
-            constraints = map(with_error, score.constraints, score.constraint_errors)
-            rows.append([str(name), *_cells(score, first), *constraints])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = (
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-            for name, *cells in rows
-        )
-        return "\n".join(lines)
+        rows = [[str(name), *_cells(score, first)] for name, score in self.items()]
+        header = ["", self._criterion, "difference", ""]
+        if first.verdicts:
+            header.append("limits")
+            for row, score in zip(rows, self.values(), strict=True):
+                row.append(limits_text(score))
+        return [Table(header, rows), *side_by_side({str(k): score for k, score in self.items()})]
 
 
 def _cells(score: Compared, first: Compared) -> list[str]:
-    value = with_error(score.value, score.standard_error)
-    if not score.settled:
-        value = f"{score.value:.4g}, unsettled"
+    value = score.value_text()
     if score is first:
         return [value, "", ""]
     if not (score.settled and first.settled):
@@ -62,18 +61,12 @@ def _cells(score: Compared, first: Compared) -> list[str]:
     return [value, with_error(score.difference, score.difference_error, "+"), share]
 
 
-def with_error(value: float, error: float, sign: str = "") -> str:
-    """To the second digit of the error."""
-    if error <= 1e-9 * abs(value):
-        return f"{value:{sign}.6g}"
-    decimals = max(0, 1 - int(f"{error:.1e}".partition("e")[2]))
-    return f"{value:{sign}.{decimals}f} ± {error:.{decimals}f}"
-
-
 def compare_policies(
     problem: Any, policies: Mapping[str, Any], *, seed: int | None = 0, runs: int | None = None
 ) -> Comparisons:
     """Score policies and rules on the same noise, so that small differences show.
+
+    One that breaks a limit is marked, and its `feasible` is False.
 
     Args:
         problem: whatever `train` takes.

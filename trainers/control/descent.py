@@ -30,10 +30,12 @@ class GradientLearner(Learner):
     Attributes:
         path: the latest that `losses` has sampled, if it samples any.
         small: whether the networks are too little work to share among torch's threads.
+        prices: under limits, what holds their `multipliers`.
     """
 
     path: Any = None
     small = False
+    prices: Any = None
 
     def __init__(self, job: Job, stepper: Stepper, power: float, method: str) -> None:
         self.job = job
@@ -52,7 +54,10 @@ class GradientLearner(Learner):
         """Numbers about the batch, once its losses are spent. ``train/cost`` comes first."""
 
     def present_multipliers(self) -> Tensor:
-        return torch.zeros(0)
+        return torch.zeros(0) if self.prices is None else self.prices.multipliers
+
+    def observations(self) -> Tensor | None:
+        return None if self.path is None else self.path.observations.flatten(0, 1)
 
     def step(self) -> dict[str, float]:
         job = self.job

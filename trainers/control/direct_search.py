@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,16 @@ _MOST_PAIRED = 6
 
 
 class Sample(NamedTuple):
-    """What a point cost in each of some runs, and by how much it broke any limits."""
+    """What a point cost in each of some runs, and how it stands to any limits."""
 
     costs: np.ndarray
-    violation: float = 0.0
+    excess: np.ndarray = np.zeros(0)
+    """Over each limit, in a unit of its own, and with a margin for noise."""
+    margins: Any = 0.0
+
+    @property
+    def violation(self) -> float:
+        return float(self.excess.clip(0).sum())
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -42,7 +48,8 @@ class DirectSearch:
     """Searches along each parameter, and along pairs of them, in steps that double and halve.
 
     This is pattern search (Hooke and Jeeves, 1961). A rule's cost has kinks, whole numbers and
-    plateaus, so a line is followed until it is clearly worse, and not only while it falls.
+    plateaus, so a line is followed until it is clearly worse, and not only while it falls. Along
+    a limit, one parameter can give way only if others make up for it, so there they also `_trade`.
 
     Attributes:
         x: the best point so far.
@@ -54,6 +61,7 @@ class DirectSearch:
         width = parameters.upper - parameters.lower
         size = np.where(self.x != 0, np.abs(self.x), 1.0)
         self._steps = self._allowed(np.where(np.isfinite(width), width / 8, size / 2))
+        self._widest = self._steps.copy()
 
     def _allowed(self, steps: np.ndarray) -> np.ndarray:
         return np.where(self._parameters.whole, np.maximum(steps.round(), 1), steps)
@@ -74,10 +82,50 @@ class DirectSearch:
                 self._line(self.x - before)
             elif not any(refined) and not any(map(self._line, self._pairs())):
                 idle = {index for index in sorted(untested) if self._to_edge(index)}
-                if not idle:
+                if not idle and not self._trades():
                     return self._sure
                 untested -= idle
         return False
+
+    def _trades(self) -> bool:
+        """Whether it moved, by trades that go from long to short."""
+        start = self.x
+        steps = self._widest
+        for _ in range(_MOST_HALVINGS if len(self._sample(start).excess) else 0):
+            for _ in range(_MOST_SWEEPS):
+                if not self._trade(steps):
+                    break
+            steps = self._allowed(steps / 2)
+        return self.x is not start
+
+    def _trade(self, steps: np.ndarray) -> bool:
+        """Try the best set of single steps that keeps the limits, if their effects add up.
+
+        That is a linear program, as in COBYLA (Powell, 1994), in which whole steps stay whole.
+        """
+        from scipy.optimize import milp
+
+        origin = self.x
+        here = self._sample(origin)
+        points = self._parameters.nearest(origin + np.vstack([np.diag(steps), -np.diag(steps)]))
+        samples = list(map(self._sample, points))
+        usable = np.array([np.isfinite(each.violation) for each in samples])
+        if not usable.any() or not np.isfinite(here.violation):
+            return False
+        samples = list(itertools.compress(samples, usable))
+        gains = np.array([(each.costs - here.costs).mean() for each in samples])
+        effects = np.array([each.excess - here.excess for each in samples]).T
+        one_way = np.tile(np.eye(len(origin)), 2)[:, usable]
+        found = milp(
+            gains / (np.abs(gains).max() or 1),
+            constraints=[(effects, -np.inf, -here.excess - _FLAT / 10), (one_way, 0, 1)],
+            integrality=np.tile(self._parameters.whole, 2)[usable],
+            bounds=(0, 1),
+            options={"node_limit": 1000},
+        )
+        if found.x is not None:
+            self._try(self._parameters.nearest(origin + found.x @ (points[usable] - origin)))
+        return bool((self.x != origin).any())
 
     def _to_edge(self, index: int) -> bool:
         """Move a parameter that has no say, such as a cap that never binds, to where it begins to.
@@ -166,7 +214,8 @@ class DirectSearch:
     def _try(self, point: np.ndarray, near: bool = False) -> bool:
         """Move there if it is better. Returns whether it is clearly worse."""
         here = self._sample(self.x)
-        mean, error = difference(self._sample(point), here)
+        there = self._sample(point)
+        mean, error = difference(there, here)
         tolerance = _TOLERANCE * abs(here.costs.mean())
         if Difference(-mean - 1e-6 * tolerance, error).is_likely:
             self.x = point
@@ -175,4 +224,6 @@ class DirectSearch:
         if near:
             self._steep |= worse and mean > tolerance
             self._sure &= Difference(mean + tolerance, error).is_clear
+            if there.violation and (there.excess <= 2 * there.margins).all():  # it may yet be kept
+                self._sure &= (here.costs - there.costs).mean() <= tolerance
         return worse

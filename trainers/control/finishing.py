@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import nn
 
@@ -14,9 +14,6 @@ from torchsa.models.formats import saving
 from torchsa.models.policies.rules import RulePolicy
 from torchsa.models.policies.sharpening import sharpen, take_likeliest
 from torchsa.models.problem import Contrast, Problem, Score
-
-_FEASIBLE_SHARE = 0.01
-_FEASIBLE_ERRORS = 3
 
 
 class Outcome(NamedTuple):
@@ -38,45 +35,41 @@ def make_sharp(policy: nn.Module, path: Path) -> bool:
     return True
 
 
+def greedy(problem: Problem, module: nn.Module, seed: int) -> Policy:
+    """The policy of its likeliest actions. The module stays as it is."""
+    if not problem.can_look_ahead:  # only a simulator reads the mark
+        module = copy.deepcopy(module)
+        make_sharp(module, problem.glimpse(module, seed))
+    return Likeliest(module)
+
+
 def finish(
-    problem: Problem,
-    module: nn.Module,
-    likeliest: bool | None,
-    rule: Policy | None,
-    scales: list[float],
-    seed: int,
+    problem: Problem, module: nn.Module, likeliest: bool | None, rule: Policy | None, seed: int
 ) -> Outcome:
     """Sharpen the module if it should take its `likeliest` actions; with None, fresh runs decide.
 
     A `rule` that does better on the same noise takes its place. On recorded data that is judged
-    on the validation periods.
+    on the validation periods, since to choose by the test periods would flatter their score.
     """
     acting: Policy = module
     score = None
-    if problem.parts is not None:  # scores are decoded without a draw
+    if problem.action_space.is_decoded:
         acting = Likeliest(module)
     elif likeliest is not False:
         path = problem.glimpse(module, seed)
         if likeliest is None:
             likeliest, score = _needs_no_randomness(problem, module, path, seed)
-        if likeliest and make_sharp(module, path):
+        if likeliest and (make_sharp(module, path) or problem.can_look_ahead):
             acting = Likeliest(module)
     if rule is None:
-        return Outcome(module, acting, score or problem.evaluate(acting, seed=seed))
-    contrast = problem.contrast(rule, acting, seed=seed)
-    judged = contrast if problem.data is None else _on_validation(problem, rule, acting, seed)
-    if not _rule_wins(problem, judged, scales):
+        return Outcome(module, acting, problem.judged(score or problem.evaluate(acting, seed=seed)))
+    contrast = judged = problem.contrast(rule, acting, seed=seed)
+    if problem.data is not None:
+        judged = problem.on_periods("validation").contrast(rule, acting, seed=seed)
+    if not _rule_wins(judged):
         return Outcome(module, acting, contrast.second, contrast)
     kept = rule if isinstance(rule, nn.Module) else RulePolicy(rule)
     return Outcome(kept, rule, contrast.first, Contrast(contrast.first, contrast.first, 0.0, 0.0))
-
-
-def _on_validation(problem: Any, rule: Policy, learned: Policy, seed: int) -> Contrast:
-    """To choose by the test periods would flatter their score."""
-    first, second = (problem.backtest(each, seed, "validation") for each in (rule, learned))
-    excess = second.costs[:, 0] - first.costs[:, 0]
-    scores = problem.score_of(first), problem.score_of(second)
-    return Contrast(*scores, excess.mean().item(), first.error(excess))
 
 
 def _needs_no_randomness(
@@ -92,12 +85,10 @@ def _needs_no_randomness(
     return True, contrast.second
 
 
-def _rule_wins(problem: Problem, contrast: Contrast, scales: list[float]) -> bool:
-    """Keeping the limits comes before the cost. Any excess counts, so no saving is negative."""
-    rule_breaks = broken_limit(problem, contrast.first, scales) is not None
-    learned_breaks = broken_limit(problem, contrast.second, scales) is not None
-    if rule_breaks != learned_breaks:
-        return learned_breaks
+def _rule_wins(contrast: Contrast) -> bool:
+    """Keeping the limits comes before the cost. Beyond that, any excess counts."""
+    if contrast.first.feasible != contrast.second.feasible:
+        return contrast.first.feasible
     return _excess(contrast).mean > 0
 
 
@@ -106,35 +97,11 @@ def _excess(contrast: Contrast) -> Difference:
     return Difference(contrast.excess - 1e-9 * abs(contrast.first.value), contrast.error)
 
 
-def broken_limit(problem: Problem, score: Score, scales: list[float]) -> int | None:
-    """The earliest constraint that passes its limit by 1% of its scale, plus 3 standard errors."""
-    limits = [] if problem.limits is None else problem.limits.tolist()
-    for index, limit in enumerate(limits):
-        slack = _FEASIBLE_SHARE * max(scales[index], 1e-6 * abs(limit))
-        noise = _FEASIBLE_ERRORS * score.constraint_errors[index]
-        if score.constraints[index] > limit + slack + noise:
-            return index
-    return None
-
-
-def check_feasible(problem: Problem, score: Score, scales: list[float]) -> bool:
-    index = broken_limit(problem, score, scales)
-    if index is None or problem.limits is None:
-        return True
-    warnings.warn(
-        f"constraint {index} is {score.constraints[index]:.6g}, above its limit of "
-        f"{problem.limits[index]:.6g}: the limits may be infeasible. Raise them, or train for "
-        "longer",
-        stacklevel=3,
-    )
-    return False
-
-
-def training_value(problem: Any, outcome: Outcome, seed: int) -> float | None:
+def training_value(problem: Problem, outcome: Outcome, seed: int) -> float | None:
     """On the training periods of any recorded data, with a warning if it is far better."""
     if problem.data is None:
         return None
-    seen = problem.score_of(problem.backtest(outcome.acting, seed, "training"))
+    seen = problem.on_periods("training").evaluate(outcome.acting, seed=seed)
     unseen = outcome.score
     error = math.hypot(seen.standard_error, unseen.standard_error)
     if Difference(problem.in_own_sign(unseen.value - seen.value), error).is_clear:

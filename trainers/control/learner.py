@@ -123,10 +123,13 @@ class Learner(ABC):
         """The price of each limit."""
         return []
 
-    @property
-    def constraint_scales(self) -> list[float]:
-        """How much each constraint's cost varies, which is the unit of its tolerance."""
-        return []
+    def surrogates(self) -> Tensor:
+        """Under limits, from one more batch: a surrogate of the cost, and of each constraint."""
+        raise NotImplementedError
+
+    def observations(self) -> Tensor | None:
+        """Those of the last batch, or some of them, unless they are numbered states."""
+        return None
 
 
 class RunningAverage(IterateAverage):

@@ -24,6 +24,7 @@ class PolicyGradient(GradientLearner):
         limits = job.problem.limits
         self._source = source
         self._lagrangian = None if limits is None else Lagrangian(limits, job.ranks)
+        self.prices = self._lagrangian and self._lagrangian.dual
         super().__init__(job, stepper, _RECENT if limits is None else _CIRCLING, source.description)
         self.may_collapse = limits is None and not job.problem.exact
         self.batch_steps = source.batch_steps
@@ -46,14 +47,8 @@ class PolicyGradient(GradientLearner):
         source = self._source
         return self._scalars | path_scalars(source.sampler) | diagnostics_of(source)
 
-    def present_multipliers(self) -> Tensor:
-        if self._lagrangian:
-            return self._lagrangian.dual.multipliers
-        return super().present_multipliers()
-
     def steps_taken(self, iterations: int) -> tuple[int, int]:
         return iterations * self.batch_steps, getattr(self._source.estimator, "simulated_steps", 0)
 
-    @property
-    def constraint_scales(self) -> list[float]:
-        return self._lagrangian.constraint_scales if self._lagrangian else []
+    def surrogates(self) -> Tensor:
+        return self._source.estimate(self.stepper.scheduler.last_epoch)[0]

@@ -54,7 +54,7 @@ class Stopping:
     def _candidate(self) -> nn.Module:
         """The policy as it would be returned now."""
         policy = self._learner.learned()
-        if self._learner.likeliest and self._job.problem.parts is None:
+        if self._learner.likeliest and not self._job.problem.action_space.is_decoded:
             make_sharp(policy, self._job.problem.glimpse(policy, self._job.seed, steps=4))
         return policy
 

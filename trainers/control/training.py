@@ -4,11 +4,12 @@ import pathlib
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from dataclasses import asdict, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchsa.core.checks import integer, positive
 from torchsa.core.errors import InputError
@@ -24,7 +25,8 @@ from torchsa.models.adapting import as_problem
 from torchsa.models.formats import saving
 from torchsa.models.policies.sharpening import soften
 from torchsa.models.policies.tabular import TabularPolicy
-from torchsa.models.problem import Score, Unsettled
+from torchsa.models.problem import Unsettled
+from torchsa.models.scores.limits import warn_of_broken
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control import finishing
 from torchsa.trainers.control.fallback import Fallback
@@ -33,51 +35,20 @@ from torchsa.trainers.control.learner import Job, Learner
 from torchsa.trainers.control.losses.lookahead import LookaheadSettings
 from torchsa.trainers.control.losses.perturbation import PerturbationSettings
 from torchsa.trainers.control.losses.proximal import ProximalSettings
-from torchsa.trainers.control.monitoring import Monitor, Progress
+from torchsa.trainers.control.monitoring import History, Monitor, Progress
 from torchsa.trainers.control.options import check_parts, check_used
 from torchsa.trainers.control.preparing import dense_gradients, prepare, remember_mask
 from torchsa.trainers.control.recipes import Recipe, pick_recipe, usual_algorithm
 from torchsa.trainers.control.recipes.retired import SUCCESSORS, carry_over
+from torchsa.trainers.control.restoration import restore_feasibility
+from torchsa.trainers.control.result import Trained as Trained
 from torchsa.trainers.control.scaling import fit_units
 from torchsa.trainers.control.signatures import signature_of, warn_of_change
 from torchsa.trainers.control.stopping import Stopping
 from torchsa.trainers.running.run import Run, saved_settings
 
 POLICY_FILE = "policy.pt"
-_MAY_CHANGE = ("iterations", "seconds", "signature")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Trained(Score):
-    """What `train` found: the `Score` of the learned policy, and how it got there."""
-
-    policy: nn.Module = field(repr=False)
-    """Sharpened to take its likeliest action, unless randomness is needed."""
-    act: Callable[..., Tensor] = field(default=NotImplemented, repr=False)
-    """``act(observations, mask=None)``: one allowed action a row. `value` is true of it."""
-    optimum: float | None
-    """The best value of any policy, for a model small enough to solve."""
-    multipliers: list[float]
-    feasible: bool
-    """False if a limit is passed by more than 1% of its scale plus 3 standard errors."""
-    method: str
-    stopped: str = "iterations"
-    """Why: ``"converged"``, ``"iterations"``, ``"seconds"`` or ``"until"``."""
-    iterations: int
-    steps: int
-    """On the path."""
-    simulated_steps: int = 0
-    """Those, and the phantoms'."""
-    seconds: float
-    """Of training, without the final scoring."""
-    logdir: pathlib.Path | None
-    start_value: float | None = None
-    """The value of the rule that was given as `start`, on the same noise."""
-    saving: float | None = None
-    """By how much the result is better than that rule."""
-    saving_error: float | None = None
-    training_value: float | None = None
-    """On recorded data, the value on the periods that it was trained on. `value` is the test's."""
+_MAY_CHANGE = ("iterations", "seconds", "signature", "deterministic")
 
 
 @eager
@@ -96,6 +67,7 @@ def train(
     iterations: int | None = None,
     seconds: float | None = None,
     start: Policy | None = None,
+    deterministic: bool = False,
     batch_steps: int | None = None,
     monotone: str | None = None,
     until: Callable[[nn.Module], bool] | None = None,
@@ -129,11 +101,13 @@ def train(
         seconds: the most time to train for, over all resumptions. Scoring comes on top.
         start: a rule, from observations to actions. The policy begins by imitating it,
             and if the rule still does better on the same noise, the result is the rule.
+        deterministic: return a policy that draws nothing, even under limits or with hidden state,
+            where the best one is random. It is held to the limits, and scored, as such.
         batch_steps: steps in a batch.
         monotone: for Q-learning, as in `QLearning`.
         until: gets a copy of the policy before each batch, and returns True to stop.
-        logdir: a new folder for TensorBoard, checkpoints, the policy's picture and decisions, and
-            the policy if it is one of the library's modules. With None, nothing is written.
+        logdir: a new folder for TensorBoard, checkpoints, the policy's picture and decisions, a
+            report, and the policy if it is one of the library's modules. None writes nothing.
         resume: carry on the run in `logdir`, to the same result as if it had never stopped.
         distributed: under torchrun, each rank simulates its own batches, and they learn together.
 
@@ -170,6 +144,7 @@ def train(
         batch_steps=batch_steps,
         **own_parts,
         rule=None if start is None else "given",
+        deterministic=deterministic or None,
     )
     stored = saved_settings(logdir, distributed) if resume else {}
     if stored.get("start") and start is None:
@@ -193,6 +168,7 @@ def train(
         "start": None if start is None else "rule",
         "batch_steps": None if batch_steps is None else integer(batch_steps, "batch_steps"),
         "seed": seed,
+        "deterministic": bool(deterministic) or None,
         **own_parts,
         "signature": None if logdir is None else signature_of(problem),
     }
@@ -203,11 +179,11 @@ def train(
     job = _make_ready(job, start, seed, module is policy, resume)
     learner = recipe.learner(job)
     fallback = Fallback()
-    state = learner.state | {"fallback": fallback.state}
-    migrate = None
-    if SUCCESSORS.get(stored.get("recipe", "")) == recipe.name:
-        migrate = _carry_over(stored["recipe"], recipe.name, state)
-    may_change = [*_MAY_CHANGE, *["recipe"] * bool(migrate)]
+    history = History()
+    state = learner.state | {"fallback": fallback.state, "history": history.state}
+    is_retired = SUCCESSORS.get(stored.get("recipe", "")) == recipe.name
+    migrate = partial(_migrated, stored["recipe"] if is_retired else None, state)
+    may_change = [*_MAY_CHANGE, *["recipe"] * is_retired]
     with ExitStack() as stack:
         stack.enter_context(closing(learner))
         check_used(learner, recipe.name, optimizer=optimizer, critic=critic, settings=settings)
@@ -219,38 +195,52 @@ def train(
         if not isinstance(algorithm, Estimator):  # the horizon is short by design, and it is logged
             warnings.filterwarnings("ignore", ".*never met")
         stopping = Stopping(job, learner, run, iterations, seconds, until)
-        monitor = Monitor(job, learner, run, stopping.iterations, derive_seed(seed, 6))
+        monitor = Monitor(job, learner, run, history, stopping.iterations, derive_seed(seed, 6))
         with dense_gradients(module):
             _learn(learner, run, stopping, fallback, monitor, callback)
         elapsed = run.seconds
-        outcome = _finish(job, learner, fallback, stopping.reason, start, seed, module is policy)
+        steps, phantom_steps = learner.steps_taken(run.step)
+        likeliest = _adopt(job, learner, fallback, stopping.reason, deterministic, module is policy)
+        if problem.limits is not None and stopping.reason != "until":
+            acting = partial(finishing.greedy, problem, seed=seed) if likeliest else _as_it_is
+            with dense_gradients(module):
+                restore_feasibility(job, learner, acting, run.step, derive_seed(seed, 10))
+        outcome = finishing.finish(problem, module, likeliest, start, derive_seed(seed, 2))
         if run.logdir and not job.ranks.rank:
             _save(outcome.module, run.logdir / POLICY_FILE)
-        monitor.finish(outcome, chosen | {"signature": None})
-    outcome.score.warn()
-    if learner.doubt is not None and outcome.module is module:
+        is_learned = outcome.module is module
+        act = problem.controller(outcome.acting, seed=derive_seed(seed, 5))
+        history.tell(act if is_learned else None)
+        against = outcome.against_rule
+        result = Trained(
+            **vars(outcome.score),
+            policy=outcome.module,
+            act=act,
+            optimum=monitor.optimum,
+            multipliers=problem.stated_multipliers(learner.multipliers, outcome.score),
+            method=learner.method if is_learned else "the rule that was given as start",
+            stopped=stopping.reason,
+            iterations=run.step,
+            steps=job.ranks.size * steps,
+            simulated_steps=job.ranks.size * (steps + phantom_steps),
+            seconds=elapsed,
+            logdir=run.logdir,
+            start_value=against.first.value if against else None,
+            start_score=against.first if against else None,
+            saving=0.0 - against.excess if against else None,
+            saving_error=against.error if against else None,
+            training_value=finishing.training_value(problem, outcome, derive_seed(seed, 2)),
+        )
+        monitor.finish(result, outcome.acting, chosen | {"signature": None})
+    result.warn()
+    warn_of_broken(result.verdicts, "loosen them, or train for longer", stacklevel=5)
+    if learner.doubt is not None and is_learned:
         warnings.warn(learner.doubt, stacklevel=3)
-    steps, phantom_steps = learner.steps_taken(run.step)
-    against = outcome.against_rule
-    return Trained(
-        **vars(outcome.score),
-        policy=outcome.module,
-        act=problem.controller(outcome.acting, seed=derive_seed(seed, 5)),
-        optimum=monitor.optimum,
-        multipliers=learner.multipliers,
-        feasible=finishing.check_feasible(problem, outcome.score, learner.constraint_scales),
-        method=learner.method if outcome.module is module else "the rule that was given as start",
-        stopped=stopping.reason,
-        iterations=run.step,
-        steps=job.ranks.size * steps,
-        simulated_steps=job.ranks.size * (steps + phantom_steps),
-        seconds=elapsed,
-        logdir=run.logdir,
-        start_value=against.first.value if against else None,
-        saving=0.0 - against.excess if against else None,
-        saving_error=against.error if against else None,
-        training_value=finishing.training_value(problem, outcome, derive_seed(seed, 2)),
-    )
+    return result
+
+
+def _as_it_is(module: nn.Module) -> nn.Module:
+    return module
 
 
 def _named(choice: Any) -> str | None:
@@ -266,7 +256,7 @@ def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, res
         job = replace(job, trial_steps=fit_units(module, problem, derive_seed(seed, 8)))
     for part in [module] if job.critic is None else [module, job.critic.eval()]:
         job.ranks.follow_leader(part.state_dict().values())
-    if is_callers and job.parameters and problem.parts is None:
+    if is_callers and job.parameters and not problem.action_space.is_decoded:
         glimpse = problem.glimpse(module, derive_seed(seed, 4))
         check_policy(module, glimpse)
         soften(module, glimpse)
@@ -292,40 +282,41 @@ def _learn(
             callback(progress)
 
 
-def _carry_over(stored: str, recipe: str, state: dict[str, Any]) -> Callable[..., dict[str, Any]]:
-    """The migration of a run whose recipe is retired."""
-
-    def migrate(old: dict[str, Any], batches: int) -> dict[str, Any]:
+def _migrated(
+    retired: str | None, state: dict[str, Any], old: dict[str, Any], batches: int
+) -> dict[str, Any]:
+    """A stored run's state, which may lack a history, or be that of a `retired` recipe."""
+    if retired is not None:
         warnings.warn(
-            f"this run followed the recipe {stored}, which is retired. It goes on under {recipe}, "
-            "with its policy, multipliers and logs, and a new optimizer",
+            f"this run followed the recipe {retired}, which is retired. It goes on under "
+            f"{SUCCESSORS[retired]}, with its policy, multipliers and logs, and a new optimizer",
             stacklevel=7,
         )
-        return carry_over(old, storage.state_of(state), batches)
+        old = carry_over(old, storage.state_of(state), batches)
+    return {"history": {}} | old
 
-    return migrate
 
-
-def _finish(
+def _adopt(
     job: Job,
     learner: Learner,
     fallback: Fallback,
     reason: str,
-    start: Policy | None,
-    seed: int,
+    deterministic: bool,
     is_callers: bool,
-) -> finishing.Outcome:
-    """The caller's module gets the result. A policy that `until` accepted is left as it saw it."""
+) -> bool | None:
+    """Give the job's module the result. Returns whether it is to take its likeliest actions.
+
+    A policy that `until` accepted is left as it saw it.
+    """
     learned = learner.learned()
     likeliest = learner.likeliest if job.problem.limits is None else False
     if reason == "until":
         likeliest = bool(likeliest)
     else:
-        learned = fallback.better(learned, job.problem, derive_seed(seed, 3))
+        learned = fallback.better(learned, job.problem, derive_seed(job.seed, 3))
     learner.adopt(job.policy, learned)
     remember_mask(job.policy, job.problem, is_callers)
-    scales = learner.constraint_scales
-    return finishing.finish(job.problem, job.policy, likeliest, start, scales, derive_seed(seed, 2))
+    return True if deterministic else likeliest
 
 
 def _save(module: nn.Module, file: pathlib.Path) -> None:

@@ -17,9 +17,9 @@ from torchsa.core.policy import Likeliest, Policy, call_policy
 from torchsa.models.adapting import as_problem
 from torchsa.models.functions import purity
 from torchsa.models.problem import Problem, Score, Unsettled
+from torchsa.models.scores.limits import MARGIN, rounding, warn_of_broken
 from torchsa.numerics.random import derive_seed, resolve_seed
 from torchsa.trainers.blackbox.parameters import Parameters
-from torchsa.trainers.control import finishing
 from torchsa.trainers.control.direct_search import DirectSearch, Sample
 
 _MOST_PARAMETERS = 100
@@ -34,7 +34,7 @@ _RIVALS = 4
 _NO_DRAWS = "To tune a random policy, make it a module and pass it to train"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Tuned(Score):
     """What `tune_rule` found: the rule's `Score`, from runs that played no part in the search."""
 
@@ -42,10 +42,14 @@ class Tuned(Score):
     """A dict or an array if `x0` is one, and otherwise a tensor."""
     act: Callable[..., Tensor]
     """``act(observations)``: the rule with these parameters."""
-    feasible: bool
     evaluations: int
     stopped: str
     """Why: ``"converged"``, ``"iterations"`` or ``"seconds"``."""
+
+    def facts(self) -> dict[str, str]:
+        x = self.x.tolist() if hasattr(self.x, "tolist") else self.x
+        search = f"{self.stopped}, after {self.evaluations:,} evaluations"
+        return {"x": str(x)} | super().facts() | {"stopped": search}
 
 
 def tune_rule(
@@ -101,13 +105,12 @@ def tune_rule(
         count, reason = len(trials.refusals), trials.refusals[0]
         warnings.warn(f"{count} of the points tried were passed over, since {reason}", stacklevel=2)
     policy = policy_at(x)
-    score = problem.evaluate(policy, seed=derive_seed(seed, _STAGES))
-    scales = [] if problem.limits is None else problem.limits.abs().tolist()
+    score = problem.judged(problem.evaluate(policy, seed=derive_seed(seed, _STAGES)))
+    warn_of_broken(score.verdicts, "loosen them, or give the rule more freedom", stacklevel=2)
     return Tuned(
         **vars(score),
         x=parameters.as_given(x),
         act=problem.controller(policy),
-        feasible=finishing.check_feasible(problem, score, scales),
         evaluations=trials.count,
         stopped=stopped,
     )
@@ -192,6 +195,7 @@ class _Trials:
         self._deadline = deadline
         self.exact = problem.exact
         self.count = 0
+        self._units: Any = None
         self.refusals: list[InputError] = []
         self._latest: dict[bytes, tuple[bool, tuple[float, float]]] = {}
 
@@ -226,10 +230,13 @@ class _Trials:
             if not self._known:
                 raise
             self.refusals.append(error.with_traceback(None))
-            return Sample(np.zeros(1), np.inf), False
-        violation = 0.0
-        limits = self._problem.limits
-        if limits is not None:
-            excess = (runs.costs[:, 1:].mean(0) - limits).clamp(min=0)
-            violation = (excess / limits.abs().where(limits != 0, 1)).sum().item()
-        return Sample(runs.costs[:, 0].numpy(), violation), runs.doubt is not None
+            return Sample(np.zeros(1), np.array([np.inf])), False
+        sample = Sample(runs.costs[:, 0].numpy())
+        if (limits := self._problem.limits) is not None:
+            constraints = runs.costs[:, 1:]
+            margins = MARGIN * runs.errors(constraints).numpy()
+            excess = (constraints.mean(0) - limits).numpy() - list(map(rounding, limits.tolist()))
+            if self._units is None:
+                self._units = np.maximum(limits.abs().numpy(), np.abs(excess) + margins)
+            sample = Sample(sample.costs, (excess + margins) / self._units, margins / self._units)
+        return sample, runs.doubt is not None

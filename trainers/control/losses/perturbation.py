@@ -146,6 +146,17 @@ class PerturbationLoss:
     @eager
     def __call__(self, policy: nn.Module) -> Tensor:
         """Simulate one batch. Step the optimizer and the scheduler after each call."""
+        return self._surrogate(policy, priced=True)
+
+    def surrogates(self, policy: nn.Module) -> Tensor:
+        """From one batch: that of the cost, and of each constraint."""
+        return self._surrogate(policy, priced=False)
+
+    def observations(self) -> Tensor:
+        """Some that the last batch met."""
+        return self._problem.observe(self._clock["states"][:_FOLLOWED_ROWS])
+
+    def _surrogate(self, policy: nn.Module, priced: bool) -> Tensor:
         if has_memory(policy):
             raise InputError(
                 "a policy with memory needs single decisions with fixed bounds; for these, keep "
@@ -153,15 +164,19 @@ class PerturbationLoss:
             )
         params = [param for param in policy.parameters() if param.requires_grad]
         with torch.no_grad(), small_operations():
-            value, gradient = self._estimate(policy, params)
+            values, slopes, directions, prices = self._estimate(policy, params)
 
         def gradients(upstream: Tensor) -> list[Tensor]:
-            pieces = (upstream.cpu() * gradient).split([param.numel() for param in params])
+            weights = upstream.cpu() * prices if priced else upstream.cpu().double()
+            pieces = (slopes @ weights @ directions).split([param.numel() for param in params])
             return [piece.view_as(p).to(p) for piece, p in zip(pieces, params, strict=True)]
 
-        return first_order(value.to(params[0].device), params, gradients)
+        return first_order(
+            (values[0] if priced else values).to(params[0].device), params, gradients
+        )
 
-    def _estimate(self, policy: nn.Module, params: list[nn.Parameter]) -> tuple[Tensor, Tensor]:
+    def _estimate(self, policy: nn.Module, params: list[nn.Parameter]) -> tuple[Tensor, ...]:
+        """The values, the slopes ``[pairs, kinds]``, their directions, and the prices."""
         settings = self.settings
         clock = self._clock
         self._problem.refresh()
@@ -188,13 +203,11 @@ class PerturbationLoss:
         perturbed, averaged = costs.tensor_split([2 * len(directions)])
         slopes = (perturbed[::2] - perturbed[1::2]) / (2 * size)
         slopes *= importance[: len(slopes), None]  # once more, so that small series count too
-        priced = slopes[:, 0]
+        prices = slopes.new_ones(1)
         if self.prices:
             constraints = self._ranks.mean(averaged[::2, 1:].mean(0))
-            spreads = costs[:, 1:].std(0) * (length**0.5 if is_average else 1)
-            prices = self.prices.follow(constraints, spreads, slopes.abs().mean(0))
-            priced = priced + slopes[:, 1:] @ prices
-        return self._ranks.mean(perturbed[:, 0].mean()), priced @ directions.double() / counts
+            prices = torch.cat([prices, self.prices.follow(constraints, slopes.abs().mean(0))])
+        return self._ranks.mean(perturbed.mean(0)), slopes / counts, directions.double(), prices
 
     def _horizon(self, slowing: float) -> int:
         """On recorded data it must fit into a series with room to spare."""
@@ -221,7 +234,7 @@ class PerturbationLoss:
                 seed = next_seed(self._generator)
                 self._clock["steps"] += calibrate(policy, problem, seed, self._ranks)
         if self._clock["batches"] % _FOLLOW_EVERY == _FOLLOW_EVERY - 1:
-            observations = problem.observe(self._clock["states"][:_FOLLOWED_ROWS])
+            observations = self.observations()
             follow_inputs(policy, self._ranks, lambda: call_policy(policy, observations))
 
     def _directions(self, policy: nn.Module, weights: int, length: float) -> tuple[Tensor, int]:

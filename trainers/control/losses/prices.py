@@ -30,7 +30,6 @@ class Prices:
 
     Attributes:
         multipliers: λ.
-        spreads: how much each constraint's cost varies, over an episode's length.
         scalars: about the last batch, for TensorBoard.
     """
 
@@ -38,13 +37,11 @@ class Prices:
         self._limits = limits = limits.double().flatten()
         self._ranks = ranks
         self.scalars: dict[str, float] = {}
-        self.spreads = torch.zeros_like(limits)
         self.multipliers = torch.zeros_like(limits)
         self._squares = torch.zeros_like(limits)
         self._steps = torch.zeros((), dtype=torch.int64)
         self.state: dict[str, Any] = {
             "multipliers": self.multipliers,
-            "spreads": self.spreads,
             "excess_squares": self._squares,
             "price_steps": self._steps,
         }
@@ -54,13 +51,10 @@ class Prices:
         constraints = mean_costs(path, self._ranks)[1:]
         if not constraints.isfinite().all():
             return self.multipliers
-        steps_an_episode = path.costs.numel() / max(1.0, path.clock.sum().item())
-        spreads = path.all_costs[1:].flatten(1).std(1, correction=0) * steps_an_episode
-        return self.follow(constraints, spreads, advantages.costs.abs().mean((1, 2)))
+        return self.follow(constraints, advantages.costs.abs().mean((1, 2)))
 
-    def follow(self, constraints: Tensor, spreads: Tensor, sizes: Tensor) -> Tensor:
+    def follow(self, constraints: Tensor, sizes: Tensor) -> Tensor:
         """The prices, given the size of the policy's effect on the cost and on each constraint."""
-        self.spreads.copy_(self._ranks.mean(spreads))
         self.scalars = constraint_scalars(constraints, self._limits, self.multipliers)
         sizes = self._ranks.mean(sizes)
         known = (sizes[0] > 0) & (sizes[1:] > 0)

@@ -22,8 +22,7 @@ def _is_simulator(problem: Problem) -> bool:
 
 
 def _has_scores(problem: Problem) -> bool:
-    """Its decisions are decoded from scores, and have no probabilities."""
-    return problem.parts is not None
+    return problem.action_space.is_decoded
 
 
 def _is_numbered_simulator(problem: Problem) -> bool:

@@ -51,6 +51,7 @@ class PerturbedWeights(GradientLearner):
         self._loss = PerturbationLoss(
             job.problem, settings, seed=job.plain_seed, distributed=job.ranks.size > 1
         )
+        self.prices = self._loss.prices
         groups = [{"params": job.parameters, "weight_decay": 0.0}]
         if isinstance(job.policy, SharedPolicy):
             groups = job.policy.parameter_groups(settings.weight_decay)
@@ -74,7 +75,7 @@ class PerturbedWeights(GradientLearner):
         yield loss
 
     def scalars(self) -> dict[str, float]:
-        prices = self._loss.prices.scalars if self._loss.prices else {}
+        prices = self.prices.scalars if self.prices else {}
         scalars = {"train/cost": self._cost} | prices | diagnostics_of(self._loss)
         if self._validation and self._loss.batches % _VALIDATE_EVERY == 0:
             multipliers = self.present_multipliers()
@@ -89,12 +90,11 @@ class PerturbedWeights(GradientLearner):
     def converged(self) -> bool:
         return self._validation is not None and self._validation.is_stale
 
-    def present_multipliers(self) -> Tensor:
-        return self._loss.prices.multipliers if self._loss.prices else super().present_multipliers()
-
     def steps_taken(self, iterations: int) -> tuple[int, int]:
         return self._loss.simulated_steps, 0
 
-    @property
-    def constraint_scales(self) -> list[float]:
-        return self._loss.prices.spreads.tolist() if self._loss.prices else []
+    def surrogates(self) -> Tensor:
+        return self._loss.surrogates(self.job.policy)
+
+    def observations(self) -> Tensor:
+        return self._loss.observations()

@@ -45,6 +45,7 @@ class PolicyIteration(GradientLearner):
             forgetful=problem.discount is None,
         )
         self._loss = LookaheadLoss(settings, limits=problem.limits, distributed=job.ranks.size > 1)
+        self.prices = self._loss.prices
         adam = torch.optim.Adam(job.parameters, settings.lr, betas=(0.9, 0.99), fused=True)
         # A user's network may be in any units. The library's own is built for the usual rate.
         schedule = SearchThenConvergeLR if isinstance(job.policy, DecisionPolicy) else KestenLR
@@ -83,15 +84,12 @@ class PolicyIteration(GradientLearner):
     def scalars(self) -> dict[str, float]:
         cost = mean_costs(self.path, self.job.ranks)[0]
         scalars = {"train/cost": cost.item()} if cost.isfinite() else {}
-        if self._loss.prices:
-            scalars |= self._loss.prices.scalars
+        if self.prices:
+            scalars |= self.prices.scalars
         advantages = self._loss.advantages
         if advantages and self._greedy and self._clock["batches"] % _CHECK_EVERY == 0:
             scalars["train/changed"] = self._convergence.check(self.learned(), advantages)
         return scalars | diagnostics_of(self._loss)
-
-    def present_multipliers(self) -> Tensor:
-        return self._loss.prices.multipliers if self._loss.prices else super().present_multipliers()
 
     @property
     def converged(self) -> bool:
@@ -113,6 +111,8 @@ class PolicyIteration(GradientLearner):
     def steps_taken(self, iterations: int) -> tuple[int, int]:
         return self._clock["steps"], self._loss.lookahead.simulated_steps
 
-    @property
-    def constraint_scales(self) -> list[float]:
-        return self._loss.prices.spreads.tolist() if self._loss.prices else []
+    def surrogates(self) -> Tensor:
+        path = self._sampler.sample(self._path_steps())
+        advantages = self._loss.lookahead(self.job.policy, path)
+        steps = path.weights.sum() / max(1.0, path.clock.sum().item())
+        return steps * advantages.surrogates(self.job.policy)

@@ -28,7 +28,7 @@ class Validation:
                 return costs[0]
             return costs[0] + 2 * multipliers @ (costs[1:] - problem.limits).clamp(min=0)
 
-        costs = problem.backtest(policy, self._seed, "validation").costs.mean(0)
+        costs = problem.on_periods("validation").runs_of(policy, self._seed).costs.mean(0)
         state["stale"] += 1
         if state["costs"] is None or priced(costs) < priced(state["costs"]):
             state |= {"policy": dict(policy.state_dict()), "costs": costs, "stale": 0}

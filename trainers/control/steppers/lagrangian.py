@@ -56,9 +56,5 @@ class Lagrangian:
         deviations = costs.std(1, correction=0).maximum(rounding)
         return self._ranks.mean(deviations * path.weights.sum() / path.duration)
 
-    @property
-    def constraint_scales(self) -> list[float]:
-        return self._largest[1:].tolist()
-
     def scalars(self, surrogates: Tensor) -> dict[str, float]:
         return constraint_scalars(surrogates[1:], self.dual.limits, self.dual.multipliers)

@@ -22,6 +22,7 @@ _ENOUGH = 0.98
 _SUM_HANDICAP = 0.05
 _LEAST_FOR_A_SUM = 0.8
 """Entries may be in different units, so a sum is drawn only if the policy plainly follows it."""
+_MOST_SIZES = 30
 _TIE_BREAK = 0.02
 """The weight of the states in which the mask leaves no choice."""
 
@@ -57,23 +58,36 @@ def best_axes(visits: Visits, decision: Decision) -> list[Axis]:
     """The one or two that best explain the decision, where the mask leaves a choice.
 
     A rule for stocks often follows a total, such as the stock and all that is on order. So the
-    sums of the first few entries are candidates too.
+    sums of the first few entries are candidates too, if those share a unit.
     """
     entries = decision.entries or range(len(visits.names))
     varying = [entry for entry in visits.varying if entry in entries] or [entries[0]]
     if visits.on_beliefs and len(visits.names) == 2:  # each determines the other
         return [(0,)]
-    if len(varying) <= 2:
-        return [(entry,) for entry in varying]
+    if len(varying) == 1:
+        return [(varying[0],)]
     fit = Fit(visits, decision)
     singles: list[Axis] = [(entry,) for entry in fit.likeliest_entries(varying)]
-    if len(varying) <= _MOST_PAIRED and not visits.on_beliefs and (decision.values or 4) > 3:
-        singles += [tuple(varying[:count]) for count in range(2, len(varying) + 1)]
+    if 2 < len(varying) <= _MOST_PAIRED and not visits.on_beliefs and (decision.values or 4) > 3:
+        sums = (tuple(varying[:count]) for count in range(2, len(varying) + 1))
+        singles += [axis for axis in sums if _share_a_unit(visits, axis)]
     singles.sort(key=lambda axis: -fit.merit([axis]))
     if fit.explained(singles[:1]) >= _ENOUGH and visits.free[:, decision.column].all():
         return singles[:1]
+    if len(varying) == 2:
+        return [(entry,) for entry in varying]
     pairs = itertools.combinations(singles[:_MOST_PAIRED], 2)
     return list(max(pairs, key=fit.merit))
+
+
+def _share_a_unit(visits: Visits, axis: Axis) -> bool:
+    """As far as their values show: all are counts or all are amounts, of like size, and none is a
+    label, or a flag or a probability among larger numbers."""
+    values = visits.states[:, axis]
+    sizes = np.abs(values).max(0)
+    kinds = zip((values % 1 == 0).all(0), sizes <= 1, strict=True)
+    is_labelled = any(visits.label_of(entry, visits.states[0, entry]) for entry in axis)
+    return len(set(kinds)) == 1 and sizes.max() < _MOST_SIZES * sizes.min() and not is_labelled
 
 
 class Fit:

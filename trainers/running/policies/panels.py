@@ -62,6 +62,8 @@ def _draw_curves(plot: Axes, grid: Grid) -> list[Artist]:
         plot.plot(x, grid.asked[:, level], color=colour, alpha=_PALE, drawstyle="steps-mid")
         size = 6 if np.count_nonzero(grid.shares.sum(1)) <= 60 else 2.5
         handles += plot.plot(x, grid.typical[:, level], "o", color=colour, ms=size, label=label)
+        if levels == 1 and not grid.decision.few and np.count_nonzero(grid.shares) <= _MOST_WRITTEN:
+            _write_numbers(plot, x, grid.typical[:, 0])
         plot.vlines(x, grid.low[:, level], grid.high[:, level], color=colour, alpha=_PALE)
     if (grid.high - grid.low > 0.02 * np.nanmax(np.abs(grid.typical))).any():
         handles.append(_mark("80% of the visits", marker="|", color=BLUE, alpha=_PALE, ms=10))
@@ -74,6 +76,12 @@ def _draw_curves(plot: Axes, grid: Grid) -> list[Artist]:
         plot.set_yticks(range(len(labels)), [shortened(x, 16) for x in labels], parse_math=False)
     plot.grid(alpha=0.25)
     return [*handles, _draw_visits(plot, grid)]
+
+
+def _write_numbers(plot: Axes, x: np.ndarray, actions: np.ndarray) -> None:
+    above: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+    for point in zip(x[np.isfinite(actions)], actions[np.isfinite(actions)], strict=True):
+        plot.annotate(f"{point[1]:.4g}", point, size=8, **above)
 
 
 def _draw_other_actions(plot: Axes, grid: Grid) -> list[Artist]:

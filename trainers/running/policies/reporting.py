@@ -36,12 +36,13 @@ class PolicyReport:
         self._previews.pop(0)
         self._draw(policy, final=False)
 
-    def finish(self, policy: Policy) -> None:
-        self._draw(policy, final=True)
+    def finish(self, policy: Policy) -> bytes | None:
+        """The picture as a PNG, if there is one."""
+        return self._draw(policy, final=True)
 
-    def _draw(self, policy: Policy, final: bool) -> None:
+    def _draw(self, policy: Policy, final: bool) -> bytes | None:
         if self._folder is None or has_memory(policy):  # its actions are no function of a state
-            return
+            return None
         from torchsa.trainers.running.plots import as_png
         from torchsa.trainers.running.policies import by_part, drawing, tables
 
@@ -55,8 +56,9 @@ class PolicyReport:
                 decisions = tables.decisions_csv(seen)
         except Exception as error:  # what was learned is worth more than its picture
             warnings.warn(f"the policy could not be drawn: {error}", stacklevel=4)
-            return
+            return None
         self._run.image(_TAG, picture)
         if final:
             write_atomically(self._folder / PICTURE_FILE, picture)
             write_atomically(self._folder / DECISIONS_FILE, decisions.encode())
+        return picture

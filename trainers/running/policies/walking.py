@@ -1,6 +1,5 @@
 """Following a policy for long enough to see the system in its usual running."""
 
-import copy
 from typing import NamedTuple
 
 import torch
@@ -37,7 +36,7 @@ def walk(problem: Problem, policy: Policy, seed: int) -> Walk:
     """A simulated system with no episodes is warmed up first, and those steps are left out."""
     chains, most = _size(problem)
     warms_up = problem.can_branch and not problem.episodic
-    sampler = _without_restarts(problem).sampler(policy, seed=seed, chains=chains)
+    sampler = problem.unbroken().sampler(policy, seed=seed, chains=chains)
     walker = _Walker(sampler)
     try:
         walker.extend(min(most, _first_steps(problem)))
@@ -73,15 +72,6 @@ def _first_steps(problem: Problem) -> int:
     if problem.time_limit:  # whole episodes, so that every period counts alike
         return problem.time_limit * max(1, _FIRST_STEPS // problem.time_limit)
     return _FIRST_STEPS
-
-
-def _without_restarts(problem: Problem) -> Problem:
-    """Under a discount a sampler restarts its chains at random, which the real system does not."""
-    if problem.discount is None or not problem.can_branch:
-        return problem
-    patient = copy.copy(problem)
-    patient.discount = 1.0
-    return patient
 
 
 class _Walker:

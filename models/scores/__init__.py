@@ -1,0 +1,1 @@
+"""Scores: the cost, the named metrics and the limits, each with its error."""
