@@ -315,6 +315,11 @@ class Problem(ABC):
         """What a number in one entry of an observation stands for, if it is a label."""
         return None
 
+    @property
+    def layouts(self) -> tuple[Any, Any] | None:
+        """Those of an observation and of an action, if users' code gets them in its own form."""
+        return None
+
     def learned_mask(self) -> Tensor | None:
         """``[states, actions]``: what was seen to be allowed, if that is not known beforehand."""
         return None

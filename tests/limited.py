@@ -39,7 +39,9 @@ class Limited(NamedTuple):
             np.add.at(moves[state, action], list(reached), self.chances)
             costs[state, action] = self.chances @ np.array(cost)
             for name, rows in sums.items():
-                pairs = [each[name] if type(each[name]) is tuple else (each[name], 1) for each in infos]
+                pairs = [
+                    each[name] if type(each[name]) is tuple else (each[name], 1) for each in infos
+                ]
                 sides = np.array([np.broadcast_arrays(*pair) for pair in pairs], float)
                 rows.append(np.tensordot(self.chances, sides, 1).reshape(2, -1))
         bounds = []
@@ -66,7 +68,7 @@ class Limited(NamedTuple):
         return found.fun, -found.ineqlin.marginals / sizes * denominators
 
     def exact(self, policy):
-        """A module's cost, and how far each limit is passed, as a share of its bound or of 1 less."""
+        """The cost, and how far each limit is passed, as a share of its distance from 0 or 1."""
         moves, costs, bounds = self.tables()
         with torch.no_grad():
             table = policy(torch.arange(self.states).float()[:, None]).probs.double().numpy()

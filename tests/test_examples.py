@@ -73,3 +73,16 @@ def test_the_constrained_policy_comes_near_the_linear_programs(logged):
     example, curve = logged("constrained_policy", "multiplier")
     assert len(curve) == 1000 and example["score"].constraints[0] <= 1.02 * 4
     assert example["score"].value == pytest.approx(example["best"].value, rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_call_centre_keeps_each_hours_limit_for_less_than_erlang_c(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = run("call_centre")
+    result, names = example["result"], {}
+    exec(example["roster"].code, names)
+    assert list(map(names["rule"], range(12))) == result.act(list(range(12)))
+    fresh = example["centre"].evaluate(names["rule"], seed=1)
+    assert fresh.feasible and fresh.metrics["late"].value.max() < 0.203
+    assert fresh.value < 25 * sum(map(example["erlang_c"], range(12)))
+    assert "better than your rule" in (result.logdir / "report.html").read_text("utf-8")

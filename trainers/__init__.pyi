@@ -22,3 +22,5 @@ from .hmm.batch import fit_hmm as fit_hmm
 from .hmm.recursive import RecursiveMLE as RecursiveMLE
 from .running.policies.drawing import draw_policy as draw_policy
 from .running.run import Run as Run
+from .shipping.distilling import distill as distill
+from .shipping.exporting import export_onnx as export_onnx

@@ -88,7 +88,7 @@ def _compile(
                 break
             tried.append((source.lines, is_mixed))
             with warnings.catch_warnings(action="ignore"):
-                names = {WATCH: watch, dicts.MIXED: is_mixed, dicts.REAL: source.real_keys}
+                names = {WATCH: watch, dicts.MIXED: is_mixed, dicts.INFO: source.info_keys}
                 rows = _build(source, Freezer(capture, names).function())
                 return Code(watch.around(rows), watch, capture)
         except Uncompilable as error:

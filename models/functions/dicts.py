@@ -7,18 +7,19 @@ import operator
 from functools import cache
 from typing import Any
 
+import numba
 from numba import types
 from numba.core import ir, ir_utils
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.experimental import structref
 from numba.extending import overload
 
-from torchsa.models.functions.inner import INLINED
+from torchsa.models.functions.inner import INLINED, NO_WRAPPERS
 
 MIXED = "has mixed dicts"
 """Among a function's globals, it says whether `MixedDicts` applies."""
-REAL = "keys of real dicts"
-"""Likewise, the keys of those whose numbers are made real."""
+INFO = "keys of the info"
+"""Likewise, in their order in a row."""
 
 
 @structref.register
@@ -30,15 +31,46 @@ def _field(key: str) -> str:
     return f"key_{key.encode().hex()}"
 
 
-def _real_type(kind: Any) -> Any:
-    """Numba casts a value as it stores it in a field of this type."""
-    if isinstance(kind, types.BaseTuple):
-        return types.BaseTuple.from_types(list(map(_real_type, kind)))
-    return types.float64 if isinstance(kind, types.Number | types.Boolean) else kind
+def _real(value: Any) -> Any:
+    """For compiled code: a number, or a pair of them, as real ones. An array stays as it is."""
+
+
+@overload(_real, jit_options=INLINED, strict=False)
+def _compiled_real(value: Any) -> Any:
+    if isinstance(value, types.BaseTuple) and len(value) == 2:
+        return lambda value: (_real(value[0]), _real(value[1]))
+    if isinstance(value, types.Number | types.Boolean):
+        return lambda value: value + 0.0
+    return lambda value: value
 
 
 @cache
-def entries_maker(keys: tuple[str, ...], real: bool = False) -> Any:
+def _tuple_maker(order: tuple[int, ...]) -> Any:
+    """For compiled code: from values to a tuple of them in this order, with real numbers."""
+    given = ", ".join(f"v{k}" for k in range(len(order)))
+    made = "".join(f"real(v{k}), " for k in order)
+    return numba.njit(eval(f"lambda {given}: ({made})", {"real": _real}), **INLINED)
+
+
+@cache
+def values_getter(keys: tuple[Any, ...]) -> Any:
+    """For compiled code: from a dict to a tuple, unless `MixedDicts` has made it one already."""
+
+    def values_of(entries: Any) -> Any:
+        return tuple(entries[key] for key in keys)
+
+    # Inlined by force, it would have numba compile its hashing again.
+    @overload(values_of, jit_options=NO_WRAPPERS | {"forceinline": False}, strict=False)
+    def compiled(entries: Any) -> Any:
+        items = "".join(f"entries[{key!r}], " for key in keys)
+        is_tuple = isinstance(entries, types.BaseAnonymousTuple)
+        return eval(f"lambda entries: {'entries' if is_tuple else f'({items})'}")
+
+    return values_of
+
+
+@cache
+def entries_maker(keys: tuple[str, ...]) -> Any:
     """For compiled code: from values to a dict with these keys."""
 
     def make(*values: Any) -> Any:
@@ -47,8 +79,7 @@ def entries_maker(keys: tuple[str, ...], real: bool = False) -> Any:
     @overload(make, jit_options=INLINED, strict=False)
     def compiled(*values: Any) -> Any:
         fields = list(map(_field, keys))
-        kinds = map(_real_type, values) if real else values
-        names = {"new": structref.new, "kind": _Entries(sorted(zip(fields, kinds, strict=True)))}
+        names = {"new": structref.new, "kind": _Entries(sorted(zip(fields, values, strict=True)))}
         stores = "".join(f"made.{field} = values[{k}]; " for k, field in enumerate(fields))
         exec(f"def make(*values): made = new(kind); {stores}return made", names)
         return names["make"]
@@ -82,7 +113,10 @@ def _length(entries: Any) -> Any:
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class MixedDicts(FunctionPass):
-    """Turns ``{"depot": 3, "stores": stores}`` in a user's function into such a dict."""
+    """Turns ``{"depot": 3, "stores": stores}`` in a user's function into such a dict.
+
+    A step's info that is only returned becomes a tuple, which needs no memory from the heap.
+    """
 
     _name = "mixed_dicts"
 
@@ -99,9 +133,10 @@ class MixedDicts(FunctionPass):
                 keys = [key for key, _ in items]
                 if keys and all(isinstance(key, str) for key in keys):
                     maker = block.scope.make_temp(built.loc)
-                    found = ir.Global(
-                        "dict", entries_maker(tuple(keys), set(keys) == names[REAL]), built.loc
-                    )
+                    make = entries_maker(tuple(keys))
+                    if set(keys) == set(names[INFO]) and not _is_indexed(function, built):
+                        make = _tuple_maker(tuple(map(keys.index, names[INFO])))
+                    found = ir.Global("dict", make, built.loc)
                     block.body.insert(0, ir.Assign(found, maker, built.loc))
                     assignment.value = ir.Expr.call(maker, [v for _, v in items], (), built.loc)
         function._definitions = ir_utils.build_definitions(function.blocks)  # noqa: SLF001
@@ -117,3 +152,13 @@ def _items(function: Any, built: Any) -> list[tuple[Any, Any]]:
         called = ir_utils.guard(ir_utils.get_definition, function, built.func)
         return list(built.kws) if getattr(called, "value", None) is dict else []
     return []
+
+
+def _is_indexed(function: Any, built: Any) -> bool:
+    """Whether the function reads or sets an entry of what it has built."""
+    for block in function.blocks.values():
+        indexed = [each.target for each in block.find_insts(ir.SetItem)]
+        indexed += [each.value for each in block.find_exprs("getitem")]
+        if any(ir_utils.guard(ir_utils.get_definition, function, x) is built for x in indexed):
+            return True
+    return False

@@ -9,16 +9,14 @@ import numbers
 import types
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 from torch import Tensor
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions.dicts import entries_maker
-from torchsa.models.functions.inner import NO_WRAPPERS
+from torchsa.models.functions.dicts import entries_maker, values_getter
 from torchsa.models.functions.labels import LABEL, Labels
 from torchsa.models.functions.layouts import (
     ARRAY_KINDS,
@@ -161,16 +159,9 @@ class Group(Layout):
             return
         if self.container is dict:
             source.has_mixed_dicts |= not all(type(part) is Number for part in self.parts)
-            value = source.variable(source.call(_getter(self.keys), value))
+            value = source.variable(source.call(values_getter(self.keys), value))
         for index, (part, offset) in enumerate(zip(self.parts, self._offsets, strict=True)):
             part.write(source, source.variable(f"{value}[{index}]"), f"{at} + {offset}")
-
-
-@cache
-def _getter(keys: tuple[Any, ...]) -> Any:
-    """From a dict to a tuple. Inlined by force, it would have numba compile its hashing again."""
-    items = "".join(f"values[{key!r}], " for key in keys)
-    return numba.njit(eval(f"lambda values: ({items})"), forceinline=False, **NO_WRAPPERS)
 
 
 def _attributes(instance: Any) -> dict[str, Any]:

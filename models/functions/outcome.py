@@ -129,7 +129,7 @@ class Outcome(Group):
         cost.write(source, source.variable(f"{value}[1]"), state.size)
         if info.size:
             source.has_mixed_dicts = True
-            source.real_keys = frozenset(self.info.keys)
+            source.info_keys = self.info.keys
             info.write(source, source.variable(f"{value}[{length - 1}]"), state.size + cost.size)
         reached = source.variable(f"{value}[0]")
         if ended:
@@ -142,13 +142,14 @@ class Outcome(Group):
 
 def batched_info(layout: Group, rows: Tensor) -> dict[str, Any]:
     """As a batched simulator gives it, from ``[count, layout.size]``."""
+    return dict(zip(layout.keys, _shaped(layout, rows), strict=True))
 
-    def shaped(part: Layout, columns: Tensor) -> Any:
-        if isinstance(part, Group):
-            return tuple(map(shaped, part.parts, columns.split([x.size for x in part.parts], 1)))
-        return columns.reshape(len(rows), *getattr(part, "shape", ()))
 
-    return dict(zip(layout.keys, shaped(layout, rows), strict=True))
+def _shaped(layout: Layout, rows: Tensor) -> Any:
+    if isinstance(layout, Group):
+        blocks = rows.split([part.size for part in layout.parts], 1)
+        return tuple(map(_shaped, layout.parts, blocks))
+    return rows.reshape(len(rows), *getattr(layout, "shape", ()))
 
 
 @jitable

@@ -25,8 +25,7 @@ class Source:
         self.lines: list[str] = []
         self.constants: dict[str, Any] = {}
         self.has_mixed_dicts = False
-        self.real_keys: frozenset[str] = frozenset()
-        """Those of a dict whose numbers are all made real, so that branches may differ in type."""
+        self.info_keys: tuple[str, ...] = ()
         self.otherwise = "1"
         """What the function returns when something that it requires is false."""
         self._count = itertools.count()

@@ -93,6 +93,10 @@ class PlainSystem:
             return actions
         return self._prepared.choices.layout.unpack(to_numpy(actions).reshape(len(actions), -1))
 
+    @property
+    def layouts(self) -> tuple[Layout, Layout]:
+        return self._prepared.observation, self._prepared.choices.layout
+
     def label_of(self, entry: int, number: float) -> str | None:
         return self._prepared.observation.text(entry, number)
 

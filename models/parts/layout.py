@@ -104,7 +104,7 @@ class Parts(NamedTuple):
             divided = own / levels[..., divisors[: own.shape[2]]]
             own = divided.where(tested_for.isinf(), (own == tested_for).to(own))
             common = common / levels.mean(1)[:, divisors[own.shape[2] :]]
-        features = self.features.to(own).expand(len(own), -1, -1)
+        features = self.features.to(own).expand(own.shape[0], -1, -1)
         return torch.cat([own, levels[..., :-1].clamp(*met.T).log(), features], 2), common
 
     def join(self, parts: Tensor, system: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class SharedNetwork(nn.Module):
     def forward(self, own: Tensor, common: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         """The parts' `shares`, ``[rows, parts, 1]``, are their weights in every mean."""
         means = (shares * own[..., : self.means]).sum(1)
-        context = torch.cat([common, means, own.new_ones(len(own), 1)], 1)
+        context = torch.cat([common, means, own.new_ones(own.shape[0], 1)], 1)
         outputs = torch.cat([tower(own, context, shares) for tower in self.towers], 2)
         return outputs[..., : self._split], (shares * outputs[..., self._split :]).sum(1)
 

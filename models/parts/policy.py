@@ -99,7 +99,7 @@ class SharedPolicy(nn.Module):
             sizes = levels[..., self.multipliers.amax(0, keepdim=True)]
             inputs.append(sizes / sizes.sum(1, keepdim=True))
         outputs = self.network(*inputs)
-        self._check(outputs, len(own))
+        self._check(outputs, own.shape[0])
         units = self.log_units.exp() * levels[..., self.multipliers]
         split = parts.part_channels
         units = parts.join(units[..., :split], units[..., split:].mean(1))

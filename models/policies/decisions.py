@@ -131,7 +131,7 @@ class _Calendar(nn.Module):
 
     def forward(self, observations: Tensor, depth: int) -> Tensor:
         biases = self.biases[depth]
-        values = observations.reshape(len(observations), -1)[:, self._position].to(biases)
+        values = observations.reshape(observations.shape[0], -1)[:, self._position].to(biases)
         rows = (values - self._least).long().clamp(0, self._count - 1)
         pace = _CALENDAR_PACE * (rows + self._least == values)
         return biases.index_select(0, rows) * pace[:, None]
@@ -197,7 +197,7 @@ class _Choices(nn.Module):
             answer = self.from_state[d - 1](x)[:, None] + self.from_earlier[d - 1](features)
             return self.logits[d](x[:, None] + answer.relu_()) * self.sharpness
 
-        return Autoregressive(conditional, len(x), len(self.logits))
+        return Autoregressive(conditional, x.shape[0], len(self.logits))
 
 
 class _Amounts(nn.Module):

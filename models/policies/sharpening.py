@@ -44,6 +44,11 @@ def sharpen(policy: nn.Module, path: Path) -> bool:
     return _search(policy, path, _SHARPER, lambda random: random <= _MOST_RANDOM)
 
 
+def draws_nothing(policy: nn.Module, path: Path) -> bool:
+    """Whether, on the observations of `path`, its draws are its likeliest actions."""
+    return _behaviour(policy, path)[1] <= _MOST_RANDOM
+
+
 def soften(policy: nn.Module, path: Path) -> None:
     """Undo `sharpen` or `take_likeliest`, since a policy that tries nothing cannot learn.
 
@@ -52,7 +57,7 @@ def soften(policy: nn.Module, path: Path) -> None:
     """
     if isinstance(vars(policy).get("forward"), _TakeLikeliest):
         del policy.forward
-    elif not isinstance(policy, TabularPolicy) and _behaviour(policy, path)[1] <= _MOST_RANDOM:
+    elif not isinstance(policy, TabularPolicy) and draws_nothing(policy, path):
         _search(policy, path, _SOFTER, lambda random: _is_soft(policy, path, random))
 
 

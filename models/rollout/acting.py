@@ -1,10 +1,13 @@
 """From a simulator's states to actions, and from those to its next states."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsa.actions import Randomness
+from torchsa.actions import Numbered, Randomness
 from torchsa.core.memory import Recurrence, unmarked
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.policies.decisions import DecisionPolicy
@@ -40,6 +43,15 @@ class Actor:
         return self.greedy and not self.recurrence.remembers
 
     @property
+    def draws_by_state(self) -> bool:
+        """Whether it draws one numbered action, by chances that may be remembered for the state."""
+        is_steady = self.reentrant or (
+            isinstance(self.policy, nn.Module) and not self.policy.training
+        )
+        is_numbered = isinstance(self.dynamics.action_space, Numbered)
+        return is_steady and is_numbered and not (self.greedy or self.recurrence.remembers)
+
+    @property
     def reentrant(self) -> bool:
         """Whether threads may call the policy at once. The library's own allows it."""
         if type(self.policy) is not DecisionPolicy or torch.is_autocast_enabled("cpu"):
@@ -61,12 +73,22 @@ class Actor:
 
     def decide(self, states: Tensor) -> Tensor:
         """The actions in any number of states, if the actor `is_function`."""
+        return self._in_blocks(states, lambda law, masks: self.choose(law, masks, None))
+
+    def chances(self, states: Tensor) -> Tensor:
+        """``[states, actions]``, if the actor `draws_by_state`."""
+        space: Any = self.dynamics.action_space
+        return self._in_blocks(states, space.chances)
+
+    def _in_blocks(
+        self, states: Tensor, read: Callable[[Distribution, Tensor | None], Tensor]
+    ) -> Tensor:
         observations = self.dynamics.observe(states)
         masks = self.dynamics.masks(states)
 
         def block(rows: slice) -> Tensor:
             distribution, _ = self.recurrence(observations[rows], None)
-            return self.choose(distribution, None if masks is None else masks[rows], None)
+            return read(distribution, None if masks is None else masks[rows])
 
         return in_blocks(block, len(states), self.reentrant)
 

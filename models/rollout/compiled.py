@@ -29,6 +29,7 @@ from torchsa.models.rollout.noise import place_of
 from torchsa.models.rollout.outcomes import ENDED
 from torchsa.numerics.compiling import call_address, inlined, lean, row_address
 from torchsa.numerics.hashing import slot_for
+from torchsa.numerics.random import scramble, uniform
 from torchsa.numerics.threads import in_parallel
 
 _STEP_WORK = 1 / 12
@@ -55,7 +56,7 @@ class Draws(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """What one thread writes to. The first five have a row for each rollout of a branch."""
+    """What one thread writes to. The first six have a row for each rollout of a branch."""
 
     results: np.ndarray
     """What a compiled step writes: the next state, the costs, the info, and any end."""
@@ -63,6 +64,8 @@ class _Scratch(NamedTuple):
     """The same memory, as keys."""
     costs: np.ndarray
     """Each kind, and then the duration."""
+    drawn: np.ndarray
+    """The action, if it is drawn."""
     leaders: np.ndarray
     """The rollout whose step it shares, which may be itself."""
     reached: np.ndarray
@@ -149,7 +152,9 @@ class CompiledRun:
         leaders, reached, counts = np.zeros((3, width + _PADDING), np.int64)
         costs = np.ones((width + _PADDING, self._kinds + 1))
         unseen = np.empty((branches * width if self._graph.function else 0, size), np.uint64)
-        return _Scratch(results, results.view(np.uint64), costs, leaders, reached, unseen, counts)
+        drawn = np.zeros((width + _PADDING, 1))
+        words = results.view(np.uint64)
+        return _Scratch(results, words, costs, drawn, leaders, reached, unseen, counts)
 
 
 @lean
@@ -236,6 +241,13 @@ def _find_leaders(
 def _call(graph: Arrays, scratch: _Scratch, lane: int, node: int, seed: np.uint64) -> None:
     state = row_address(graph.keys, node)
     action = row_address(graph.actions, node)
+    if len(graph.chances):  # by inversion, at a level that the step's own stream does not share
+        level = uniform(scramble(seed))[1]
+        drawn = 0
+        while graph.chances[np.uint64(node), drawn] <= level:
+            drawn += 1
+        scratch.drawn[lane, 0] = drawn
+        action = row_address(scratch.drawn, lane)
     failed = 0
     if graph.duration:
         last = row_address(scratch.costs, lane + 1) - np.uint64(8)

@@ -1,8 +1,8 @@
 """The states that a policy reaches, kept so that a compiled loop can step from one to the next.
 
-Each state is a *node* of a hash table, which holds its action. A step is one of two things. A
-compiled function is called, and its result is looked up. Or the noise of a batched simulator takes
-only a few values, and each node's successors are tabulated.
+Each state is a *node* of a hash table, which holds its action, or the chances of each. A step is
+one of two things. A compiled function is called, and its result is looked up. Or the noise of a
+batched simulator takes only a few values, and each node's successors are tabulated.
 """
 
 from typing import NamedTuple
@@ -34,6 +34,8 @@ class Arrays(NamedTuple):
     slots: np.ndarray
     marks: np.ndarray
     actions: np.ndarray
+    chances: np.ndarray
+    """``[nodes, actions]``: their running sums, if the action is drawn; or empty."""
     successors: np.ndarray
     """``[nodes, outcomes]``."""
     results: np.ndarray
@@ -49,7 +51,7 @@ class Arrays(NamedTuple):
 
 
 class StateGraph:
-    """For an actor that `is_function`. It must be cleared when the policy changes.
+    """For an actor that `is_function` or `draws_by_state`. Clear it when the policy changes.
 
     Attributes:
         learned: how many nodes' actions the policy has been asked for.
@@ -61,7 +63,9 @@ class StateGraph:
         self._dynamics = dynamics = actor.dynamics
         self.function = dynamics.compiled_step
         outcome_bytes = 8 if self.function else 20 + 8 * dynamics.kinds
-        self.table = RowTable(like, capacity_for(like, MOST_OUTCOMES * outcome_bytes))
+        drawn = 0 if actor.greedy else dynamics.action_space.mask_size
+        self.table = RowTable(like, capacity_for(like, MOST_OUTCOMES * outcome_bytes + 8 * drawn))
+        self._chances = np.empty((self.table.capacity if drawn else 0, drawn))
         self._marks = np.zeros((self.table.capacity, 3), bool)
         size = dynamics.action_space.example(1).numel()
         self._actions = np.empty((self.table.capacity, size))
@@ -95,6 +99,8 @@ class StateGraph:
         """New nodes, which no step leads to, that take these actions in place of the policy's."""
         self._reserve(len(states))
         nodes = self.table.append(states)
+        if len(self._chances):
+            self._chances[nodes] = np.arange(self._chances.shape[1]) >= actions.numpy()[:, None]
         self._expand(nodes, states, actions)
         return nodes
 
@@ -109,7 +115,12 @@ class StateGraph:
         if len(nodes):
             states = self.table.rows(nodes)
             check_finite(states, "the simulator's states")
-            self._expand(nodes, states, self.actor.decide(states))
+            if len(self._chances):
+                sums = self.actor.chances(states).cpu().double().cumsum(1)
+                self._chances[nodes] = (sums / sums[:, -1:]).numpy()
+                self._marks[nodes, READY] = True
+            else:
+                self._expand(nodes, states, self.actor.decide(states))
             self.learned += len(nodes)
 
     def _reserve(self, nodes: int) -> None:
@@ -146,6 +157,7 @@ class StateGraph:
             self.table.slots,
             self._marks,
             self._actions,
+            self._chances,
             self._successors,
             self._results,
             self.control.terms if self.control else np.empty((0, 0)),

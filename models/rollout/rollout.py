@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.actions import Product
 from torchsa.core.checks import check_finite
 from torchsa.models.functions.prepared import ReturnedToPython
 from torchsa.models.rollout.accounts import Report, Task
@@ -31,9 +30,10 @@ _REST = 16
 class Rollout:
     """Runs an actor from given states, memories and first actions, and sums the costs.
 
-    The torch back end serves everything. The compiled one takes over where the action is a function
-    of the state, states repeat, and the step is compiled or has only a few outcomes. A
-    `SharedPolicy` has a compiled one of its own. On the same `Noise` all give the same totals.
+    The torch back end serves everything. The compiled one takes over where states repeat, the
+    action or its chances are a function of the state, and the step is compiled or has only a few
+    outcomes. A `SharedPolicy` has a compiled one of its own. On the same `Noise` all give the same
+    totals, but each draws actions in its own way.
     """
 
     def __init__(self, actor: Actor) -> None:
@@ -65,7 +65,9 @@ class Rollout:
             self._rest -= 1
             return False
         space = dynamics.action_space
-        if not self.actor.is_function or space.continuous or isinstance(space, Product):
+        if self.actor.draws_by_state and dynamics.compiled_step and not space.is_decoded:
+            return bool(capacity_for(task.states))
+        if not self.actor.is_function or space.continuous or space.is_decoded:
             return False
         if self._few_outcomes is None and not dynamics.compiled_step:
             self._few_outcomes = has_few_outcomes(dynamics)
@@ -111,7 +113,7 @@ class Rollout:
         else:
             outcomes, distinct = numbered
             graph.tabulate(distinct)
-        if task.values is not None:
+        if task.values is not None and self.actor.greedy:
             states = 0 if self._recurring is None else len(self._recurring)
             graph.control = control_variate_for(
                 dynamics, task, graph.table, noise.rows, outcomes, states

@@ -99,6 +99,28 @@ class SimulationBrancher:
         *costs, time, _ = rollout(task)[0].totals.sum((0, 1))
         return torch.stack(costs) / time if time else None
 
+    def criterion(self, steps: int, greedy: bool) -> tuple[Tensor, int]:
+        """Each kind of cost of the policy, from about so many steps; and their number.
+
+        For the long-run average the runs begin on the path, and otherwise afresh.
+        """
+        dynamics = self.drawing.actor.dynamics
+        seed = derive_seed(self.seed, 2)
+        if dynamics.objective.discount is None:
+            rows = torch.linspace(0, len(self.states) - 1, _RATE_RUNS).long()
+            task = self._task(rows, [(math.ceil(steps / _RATE_RUNS), _RATE_RUNS)])
+        else:
+            length = self._usual_horizon()
+            starts = dynamics.reset(min(_RATE_RUNS, 1 + steps // length), new_generator(seed))
+            limit = dynamics.objective.time_limit
+            left = torch.full([len(starts)], limit) if limit else None
+            repeats = max(1, steps // (length * len(starts)))
+            task = Task(starts, [(length, repeats * len(starts))], seed, left=left)
+        report = self._run(self.greedy if greedy else self.drawing, task._replace(seed=seed))[0]
+        *costs, time, _ = report.totals.mean((0, 1))
+        is_average = dynamics.objective.discount is None
+        return torch.stack(costs) / (time if is_average else 1), report.steps
+
     @torch.enable_grad()
     def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> tuple[Tensor, int]:
         """``[kinds, steps, ...]``: the derivative of the cost ahead in each first action.

@@ -189,6 +189,8 @@ class SimulationSampler:
         }
         if graph := self._greedy.state_dict():
             state["graph"] = graph
+        if graph := self._drawing.state_dict():
+            state["drawing_graph"] = graph
         if self._problem.timed:
             state["times"] = self._times.clone()
         if self._taken:
@@ -209,6 +211,7 @@ class SimulationSampler:
         self._ages = state["ages"].to(self._ages, copy=True)
         self._times = state.get("times", self._ages).to(self._times, copy=True)
         self._greedy.load_state_dict(state.get("graph", {}))
+        self._drawing.load_state_dict(state.get("drawing_graph", {}))
         self._taken = state.get("taken", 0)
         for label in state.get("labels", []):
             self._problem.labels.number(label)

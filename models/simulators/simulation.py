@@ -368,6 +368,10 @@ class Simulation(Problem):
         """Those that a plain function's states hold."""
         return self._plain.labels if self._plain else Labels()
 
+    @property
+    def layouts(self) -> tuple[Any, Any] | None:
+        return self._plain.layouts if self._plain else None
+
     def label_of(self, entry: int, number: float) -> str | None:
         return self._plain.label_of(entry, number) if self._plain else None
 

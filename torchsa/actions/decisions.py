@@ -54,7 +54,7 @@ class Decisions(ActionSpace):
         def conditional(earlier: Tensor) -> Tensor:
             return categorical.masked(joint.conditional(earlier), allowed[earlier.shape[2]])
 
-        return Autoregressive(conditional, len(masks), len(self.counts))
+        return Autoregressive(conditional, masks.shape[0], len(self.counts))
 
     def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
         def pick(decision: int, logits: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ class Decisions(ActionSpace):
             decision = earlier.shape[2]
             return logits[:, decision, None, : self.counts[decision]]
 
-        return Autoregressive(conditional, len(logits), len(self.counts))
+        return Autoregressive(conditional, logits.shape[0], len(self.counts))
 
     def _checked(self, decision: int, logits: Tensor) -> Tensor:
         if logits.shape[2] != self.counts[decision]:

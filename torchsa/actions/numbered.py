@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
+from torch.nn import functional
 
 from torchsa.actions import categorical
 from torchsa.actions.base import ActionSpace, Randomness
@@ -10,7 +11,7 @@ from torchsa.core.checks import check_indices, check_size, integer, require
 from torchsa.core.errors import InputError
 from torchsa.core.families import reachable
 from torchsa.core.modes import widened
-from torchsa.core.policy import action_logits, action_probabilities, check_output
+from torchsa.core.policy import Certain, action_logits, action_probabilities, check_output
 from torchsa.numerics.generators import parameters_of
 
 _ALTERNATIVES = 3
@@ -57,10 +58,18 @@ class Numbered(ActionSpace):
         require(masks.any(-1).all(), lambda: fault)
         return Categorical(logits=categorical.masked(logits, masks), validate_args=False)
 
-    def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
+    def chances(self, distribution: Distribution, masks: Tensor | None = None) -> Tensor:
+        """``[rows, actions]``: the probability with which `choose` draws each."""
+        if isinstance(distribution, Certain):
+            return functional.one_hot(self.from_rule(distribution.actions, masks), self.mask_size)
+        if masks is not None:
+            distribution = self.restrict(distribution, masks)
         chances = self._checked(action_probabilities(distribution))
         check_output(chances)
-        chances = widened(chances)
+        return widened(chances)
+
+    def draw(self, distribution: Distribution, randomness: Randomness) -> Tensor:
+        chances = self.chances(distribution)
         return categorical.inverted(chances, randomness.like(torch.rand, chances[:, :1]))
 
     def likeliest(self, distribution: Distribution) -> Tensor:
@@ -128,4 +137,4 @@ class Numbered(ActionSpace):
 
     def features(self, distribution: Distribution, actions: Tensor) -> Tensor:
         count = action_probabilities(distribution).shape[-1]
-        return torch.nn.functional.one_hot(actions.long(), count).float()
+        return functional.one_hot(actions.long(), count).float()

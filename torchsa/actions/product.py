@@ -93,7 +93,7 @@ class Product(ActionSpace):
         self, masks: Tensor | None, like: Tensor
     ) -> Iterator[tuple[Place, list[Tensor]]]:
         """Each decision, and its sides for as many rows as `like` has."""
-        sides = self.constants.to(like.device).expand(len(like), -1)
+        sides = self.constants.to(like.device).expand(like.shape[0], -1)
         if self.mask_size:
             assert masks is not None
             sides = torch.cat([masks.to(sides), sides], 1)

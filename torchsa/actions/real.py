@@ -189,7 +189,7 @@ class Real(ActionSpace):
         return (beyond - 1).relu().square().mean()
 
     def for_simulator(self, actions: Tensor, states: Tensor) -> Tensor:
-        actions = actions.to(states.device).view(len(states), -1)
+        actions = actions.to(states.device).view(states.shape[0], -1)
         if self.whole:
             return self._clipped(actions).round().long()
         if states.is_floating_point():

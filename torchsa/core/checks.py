@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 from torchsa.core.errors import InputError
 from torchsa.core.modes import untransformed
@@ -112,6 +113,8 @@ def check_finite(tensor: Tensor, name: str) -> None:
 
 def require(holds: Tensor, fault: Callable[[], str]) -> None:
     """Refuse with the message `fault()` unless the flag holds: now, or as `checks_at_end` says."""
+    if isinstance(holds, FakeTensor):  # it is being exported, and has no value
+        return
     waiting = _deferred.get()
     if waiting is not None and holds.device.type != "cpu":
         waiting.append((holds, fault))

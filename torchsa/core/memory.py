@@ -68,7 +68,9 @@ class Recurrence:
         result = invoke(self._policy, observations, memory=self.from_rows(memory))
         if not isinstance(result, tuple) or len(result) != 2:
             raise InputError("a policy with initial_memory must return (distribution, memory)")
-        return as_distribution(result[0], observations), self.as_rows(result[1], len(observations))
+        return as_distribution(result[0], observations), self.as_rows(
+            result[1], observations.shape[0]
+        )
 
     def as_rows(self, memory: Any, count: int) -> Tensor:
         leaves = list(_leaves(memory))

@@ -110,6 +110,9 @@ class Restarter(Brancher, Protocol):
     ) -> tuple[Phantoms, Phantoms]:
         """The phantoms at the plan's pause and at its end, with their fronts."""
 
+    def criterion(self, steps: int, greedy: bool) -> tuple[Tensor, int]:
+        """Each kind of cost of the policy, from about so many steps; and the steps taken."""
+
     def slopes(self, steps: Tensor, actions: Tensor, horizon: int) -> tuple[Tensor, int]:
         """The derivatives of the costs ahead in the first actions, and the steps taken."""
 

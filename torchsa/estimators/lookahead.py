@@ -97,6 +97,7 @@ class Lookahead:
         self._work_a_step = 4.0
         self._values = RelativeValues()
         self._unmet = 0.0
+        self._last_steps = 0
         self._vetting = Vetting()
 
     def __repr__(self) -> str:
@@ -126,6 +127,7 @@ class Lookahead:
             self._work_a_step = late.work / (states * repeats * horizon)
             self._unmet = late.unmet / max(1, late.started)
         self.simulated_steps += late.steps
+        self._last_steps = late.steps
         return Advantages(
             observations=path.observations.flatten(0, 1)[steps],
             masks=None if path.masks is None else path.masks.flatten(0, 1)[steps],
@@ -135,6 +137,19 @@ class Lookahead:
             seed=path.seed,
             origin=None if path.memories is None else (path, steps),
         )
+
+    @torch.no_grad()
+    def criterion(self, path: Path, likeliest: bool) -> Tensor:
+        """After a call on this path: the policy's costs, from a quarter as many steps as that took.
+
+        A path alone is too short to show how often a rare event happens.
+        """
+        assert isinstance(path.branch, Restarter)
+        costs, steps = path.branch.criterion(
+            max(self._last_steps // 4, path.costs.numel()), likeliest
+        )
+        self.simulated_steps += steps
+        return costs
 
     def _size(self, horizon: int, breadth: int) -> tuple[int, int]:
         """How many states to branch from, and how often from each."""

@@ -33,6 +33,7 @@ class Job:
     critic: nn.Module | None = None
     settings: Any = None
     """These four are the caller's, in place of the recipe's own."""
+    deterministic: bool = False
     trial_steps: int = 0
     """Taken already, to find the scale of the actions."""
 

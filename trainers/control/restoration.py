@@ -32,7 +32,7 @@ _NEGLIGIBLE = 1e-3
 _RADIUS = 0.02
 """The longest step for one limit at a gain of 1, as a share of the length of θ."""
 _RIDGE = 1e-2
-_BATCHES_A_GRADIENT = 16
+_BATCHES_A_GRADIENT = 50
 """G is the mean of one more batch for every so many of the training's."""
 
 
@@ -60,7 +60,6 @@ def restore_feasibility(
     best = _rank(reading, scales), copy.deepcopy(policy.state_dict())
     gains = torch.ones_like(multipliers)
     relaxations = 0 if job.problem.live else _RELAXATIONS  # real steps are the user's to spend
-    slopes = None
     for _ in range(_ROUNDS):
         broken = reading.excess > 0
         room = -multipliers * (reading.excess + reading.errors)
@@ -71,9 +70,7 @@ def restore_feasibility(
             relaxations -= 1
         if gauge.is_spent:
             break
-        if slopes is None:
-            slopes = _constraint_gradients(job, learner, 2 + batches // _BATCHES_A_GRADIENT)
-            policy.load_state_dict(best[1])  # a batch may have moved its statistics
+        slopes = _constraint_gradients(job, learner, 1 + batches // _BATCHES_A_GRADIENT)
         moving = broken if broken.any() else room > 0
         _step(
             job.parameters,
@@ -95,10 +92,12 @@ def _rank(reading: _Reading, scales: Tensor) -> tuple[float, float]:
 
 def _constraint_gradients(job: Job, learner: Learner, batches: int) -> Tensor:
     """``[limits, weights]``."""
+    before = copy.deepcopy(job.policy.state_dict())
     total = torch.stack([learner.surrogates()[1:] for _ in range(batches)]).mean(0)
     options: dict[str, Any] = {"retain_graph": True, "materialize_grads": True}
     rows = (torch.autograd.grad(each, job.parameters, **options) for each in total)
     flat = [torch.cat([grad.flatten().cpu() for grad in row]) for row in rows]
+    job.policy.load_state_dict(before)  # a batch may have moved its statistics
     return job.ranks.mean(torch.stack(flat).double().nan_to_num(0, 0, 0))
 
 

@@ -173,9 +173,8 @@ def train(
         "signature": None if logdir is None else signature_of(problem),
     }
     module = recipe.policy(problem, policy, seed)
-    job = Job(
-        problem, module, batch_steps, monotone, seed, ranks, optimizer, scheduler, critic, settings
-    )
+    callers = optimizer, scheduler, critic, settings
+    job = Job(problem, module, batch_steps, monotone, seed, ranks, *callers, bool(deterministic))
     job = _make_ready(job, start, seed, module is policy, resume)
     learner = recipe.learner(job)
     fallback = Fallback()
@@ -200,7 +199,7 @@ def train(
             _learn(learner, run, stopping, fallback, monitor, callback)
         elapsed = run.seconds
         steps, phantom_steps = learner.steps_taken(run.step)
-        likeliest = _adopt(job, learner, fallback, stopping.reason, deterministic, module is policy)
+        likeliest = _adopt(job, learner, fallback, stopping.reason, module is policy)
         if problem.limits is not None and stopping.reason != "until":
             acting = partial(finishing.greedy, problem, seed=seed) if likeliest else _as_it_is
             with dense_gradients(module):
@@ -301,7 +300,6 @@ def _adopt(
     learner: Learner,
     fallback: Fallback,
     reason: str,
-    deterministic: bool,
     is_callers: bool,
 ) -> bool | None:
     """Give the job's module the result. Returns whether it is to take its likeliest actions.
@@ -316,7 +314,7 @@ def _adopt(
         learned = fallback.better(learned, job.problem, derive_seed(job.seed, 3))
     learner.adopt(job.policy, learned)
     remember_mask(job.policy, job.problem, is_callers)
-    return True if deterministic else likeliest
+    return True if job.deterministic else likeliest
 
 
 def _save(module: nn.Module, file: pathlib.Path) -> None:

@@ -72,6 +72,7 @@ class LookaheadLoss:
 
     Args:
         limits: the problem's. A is then the Lagrangian's, and the multipliers are learned too.
+        deterministic: hold the policy's likeliest actions to the limits, and not its draws.
         distributed: under torchrun, each rank passes its own path, and they share their scales.
             Average the gradients before each step.
 
@@ -87,12 +88,16 @@ class LookaheadLoss:
         settings: LookaheadSettings | None = None,
         *,
         limits: Any = None,
+        deterministic: bool = False,
         distributed: bool = False,
     ) -> None:
         self.settings = settings or LookaheadSettings()
         self.lookahead = Lookahead(self.settings.steps, horizon=self.settings.horizon)
         self._ranks = Ranks(distributed)
-        self.prices = None if limits is None else Prices(as_floats(limits, "limits"), self._ranks)
+        self._deterministic = deterministic
+        self.prices = None
+        if limits is not None:
+            self.prices = Prices(as_floats(limits, "limits"), self._ranks, deterministic)
         self._clock = {"batches": 0}
         self._parts = {"lookahead": self.lookahead, "clock": self._clock}
         self._parts |= self.prices.state if self.prices else {}
@@ -116,10 +121,14 @@ class LookaheadLoss:
         if lookahead.likeliest and not path.space.continuous:
             horizon = self._ranks.mean(torch.tensor(float(lookahead.horizon.steps))).item()
             entropy = settings.entropy / max(1, horizon / Horizon.SHORTEST)
+        prices = None
+        if self.prices:
+            sizes = self.advantages.costs.abs().mean((1, 2))
+            prices = self.prices.follow(lookahead.criterion(path, self._deterministic)[1:], sizes)
         return mirror_losses(
             policy,
             self.advantages,
-            self.prices.step(path, self.advantages) if self.prices else None,
+            prices,
             entropy=entropy / (1 + batch / settings.search_steps),
             knee=settings.knee,
             updates=settings.updates,

@@ -42,8 +42,12 @@ def mirror_losses(
     if not before.isfinite().all():
         raise InputError("the policy's output holds NaN or infinity; lower the step size")
     depth = before.double() / knee
-    shrunk = costs.to(depth) / depth.clamp(-50, 50).cosh()
-    scale = shrunk.square().mean().sqrt().cpu()
+    shrinkage = depth.clamp(-50, 50).cosh()
+    shrunk = costs.to(depth) / shrinkage
+    # Under limits the actions that are mixed tie. By the Lagrangian's own size, a small error in a
+    # price would then move them by a whole step.
+    unpriced = advantages.costs[0, :, 1:].to(depth) / shrinkage
+    scale = torch.stack([shrunk, unpriced]).square().mean((1, 2)).max().sqrt().cpu()
     if costs.any():
         scale = scale.maximum(_LEAST_SCALE * costs[costs != 0].abs().median())
     moves = -_STEP * shrunk / (ranks.mean(scale).item() or 1.0) - entropy * knee * depth.tanh()

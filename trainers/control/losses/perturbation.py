@@ -205,7 +205,7 @@ class PerturbationLoss:
         slopes *= importance[: len(slopes), None]  # once more, so that small series count too
         prices = slopes.new_ones(1)
         if self.prices:
-            constraints = self._ranks.mean(averaged[::2, 1:].mean(0))
+            constraints = averaged[::2, 1:].mean(0)
             prices = torch.cat([prices, self.prices.follow(constraints, slopes.abs().mean(0))])
         return self._ranks.mean(perturbed.mean(0)), slopes / counts, directions.double(), prices
 

@@ -44,7 +44,12 @@ class PolicyIteration(GradientLearner):
             exploration=settings.exploration if self._greedy else 1.0,
             forgetful=problem.discount is None,
         )
-        self._loss = LookaheadLoss(settings, limits=problem.limits, distributed=job.ranks.size > 1)
+        self._loss = LookaheadLoss(
+            settings,
+            limits=problem.limits,
+            deterministic=job.deterministic,
+            distributed=job.ranks.size > 1,
+        )
         self.prices = self._loss.prices
         adam = torch.optim.Adam(job.parameters, settings.lr, betas=(0.9, 0.99), fused=True)
         # A user's network may be in any units. The library's own is built for the usual rate.
