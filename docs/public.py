@@ -14,7 +14,9 @@ from torchsa.analysis.chains import Bounds
 from torchsa.analysis.recursion import Asymptotics
 from torchsa.estimators.lookahead import Advantages
 from torchsa.lms import Adapted
-from torchsa.models.problem import Score
+from torchsa.models.scores.limits import Verdict
+from torchsa.models.scores.metrics import Metric
+from torchsa.models.scores.score import Score
 from torchsa.models.simulators.histories import Histories
 from torchsa.trainers.blackbox.objective import Found
 from torchsa.trainers.blackbox.searching import Searched
@@ -24,6 +26,7 @@ from torchsa.trainers.control.contrasts import Compared, Comparisons
 from torchsa.trainers.control.monitoring import Progress
 from torchsa.trainers.control.tuning import Tuned
 from torchsa.trainers.hmm.batch import Fit
+from torchsa.trainers.shipping.distilling import Distilled
 
 PROMISES = pathlib.Path(__file__).parent.parent / "tests" / "fixtures" / "public.txt"
 MODULES = [
@@ -44,13 +47,16 @@ RETURNED = [
     Compared,
     Comparison,
     Comparisons,
+    Distilled,
     Fit,
     Found,
     Histories,
+    Metric,
     Progress,
     Score,
     Searched,
     Tuned,
+    Verdict,
 ]
 """So are these, though users get them only as results."""
 
@@ -60,17 +66,19 @@ INTERNAL_EVERYWHERE = """
     apply as_batch as_policy calendars compiled_step contrasts is_small refresh
     learners_sampler own_table rough_runs rule_family seen_by step_work
     count_as_seen glimpse_chains learned_mask numbered pair_costs remember_mask set_units spare
-    as_actions backtest compiled_system recorded score_of
+    as_actions compiled_system recorded score_of
+    judged layouts measuring on_periods replicate runs_of stated_limits stated_multipliers unbroken
+    with_metrics against_rule as_data effort facts tables value_text
 """
 _OF_A_SPACE = """
-    breadth candidates check_masks check_sides checked choose declared decode draw example features
+    breadth candidates chances check_masks check_sides checked choose declared decode draw example features
     for_simulator from_rule likeliest log_prob misfit phantom_count phantoms preferences read_masks
     restrict sharpened sides straying tightened
 """
 _OVERRIDDEN = "check expected first_guess free_parameters levels maximise reorder units"
 INTERNAL = {
     "Adoption": "linear_form",
-    "Advantages": "distribution",
+    "Advantages": "distribution surrogates",
     "CategoricalEmission": _OVERRIDDEN,
     "Choice": _OF_A_SPACE,
     "Critic": "advantages learn own_loss prepare returns values",
@@ -87,16 +95,17 @@ INTERNAL = {
         check_homogeneous filter_inputs free_parameters is_homogeneous is_stationary log_densities
         moves sort_states
     """,
+    "Lookahead": "criterion",
     "MarkovChain": "as_mdp state_costs",
     "NegativeBinomialEmission": _OVERRIDDEN,
     "Normalizer": "share",
     "Path": """
         begins clock duration ends final on_host space stopped weighted weighted_costs weights
     """,
-    "PerturbationLoss": "batches",
+    "PerturbationLoss": "batches observations surrogates",
     "PoissonEmission": _OVERRIDDEN,
     "Population": "matrices",
-    "Problem": "action_space label_of optimum score simulate",
+    "Problem": "action_space label_of optimum score",
     "Real": _OF_A_SPACE,
     "Recorded": "column_called spans",
     "RecursiveMLE": "forecast",

@@ -15,9 +15,8 @@ TALK, PATIENCE = 5.0, 4.0  # mean minutes
 def step(hour, agents, rng):
     """An hour of calls. A caller who would wait too long hangs up, and counts as late."""
     calls, late = np.zeros(12), np.zeros(12)
-    free_at = rng.exponential(TALK, agents) * (np.arange(agents) < CALLS[hour] * TALK / 60)
-    now = 0.0
-    while (now := now + rng.exponential(60 / CALLS[hour])) < 60:
+    free_at = rng.exponential(TALK, 20)[:agents] * (np.arange(agents) < CALLS[hour] * TALK / 60)
+    for now in np.sort(rng.uniform(0, 60, rng.poisson(CALLS[hour]))):
         agent, talk, patience = free_at.argmin(), rng.exponential(TALK), rng.exponential(PATIENCE)
         wait = max(free_at[agent] - now, 0.0)
         calls[hour] += 1

@@ -129,5 +129,5 @@ LIMITED = {
     "rare": Limited(serve, EVEN, 13, 3, {"lost": 5e-4}),
     "fill": Limited(restock, poisson(2, 9), 13, 9, {"fill": (0.95, None)}),
     "twelve": Limited(staff, poisson(2, 8), 12, 15, {"late": 0.1}),
-    "radio": Limited(transmit, np.full(16, 1 / 16), 16, 3, {"queue": 1.8, "lost": 0.05}),
+    "radio": Limited(transmit, np.full(16, 1 / 16), 16, 3, {"queue": 1.3, "lost": 0.002}),
 }

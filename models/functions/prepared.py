@@ -25,6 +25,8 @@ FUNCTIONS = ("duration", "action_mask", "observe")
 _MOST_COMPILED = 20_000
 """Numbers in a state. It is copied to the stack at each step."""
 _ACTING = ("step", "duration")
+_DRAWS_A_WORK = 48
+_NUMBERS_A_DRAW = 4
 _FREE_REPEATS = 1000.0
 _CALLS_PER_REPEAT = 500
 """Once the free ones are spent."""
@@ -40,6 +42,8 @@ class CompiledStep:
     Attributes:
         addresses: of the step, and of the duration or else 0.
         feed: the recorded data that the step takes, if any.
+        work: what a step counts for in a budget, where a small batched step counts 1. A step that
+            simulates many events is known by the random numbers that it draws.
     """
 
     def __init__(self, functions: list[Rowwise], feed: Any = None) -> None:
@@ -48,6 +52,8 @@ class CompiledStep:
         self._codes = [function.code for function in functions if function.code]
         self._addresses = {each.name: each.code.function.address for each in functions if each.code}
         self.addresses = list(map(self.address, _ACTING))
+        step = functions[0]
+        self.work = (step.draws + step.result.size / _NUMBERS_A_DRAW) / _DRAWS_A_WORK
 
     def address(self, name: str) -> int:
         """0 if the system has no such function."""

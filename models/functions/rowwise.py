@@ -28,6 +28,9 @@ class Rowwise:
         arguments: the layouts of its one or two arguments, by what messages call them.
         result: the layout of what it returns.
         random: whether it takes an `rng` after those.
+
+    Attributes:
+        draws: the random numbers of a call, in the mean, once it is compiled.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class Rowwise:
         self._generator: Callable[[int], Any] = Reseeded()
         self._kinds = np.array([kind.__name__ for kind in result.kinds])
         self._sizes = np.zeros(result.size)
+        self.draws = 0.0
 
     @property
     def code(self) -> Code | None:
@@ -69,7 +73,9 @@ class Rowwise:
             code.watch.restart()
             call_on_rows(code.function.address, examples[0], examples[-1], seeds, out)
             code.watch.forget()
-        expected = self._in_python(examples, seeds, Stream)
+        streams = list(map(Stream, seeds.tolist()))
+        expected = self._in_python(examples, seeds, streams.__getitem__)
+        self.draws = sum(stream.draws for stream in streams) / len(streams)
         self._sizes = np.abs(expected).mean(0)
         if difference := self._difference(examples, out, expected):
             return Obstacle(difference)

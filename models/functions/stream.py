@@ -23,6 +23,7 @@ class Stream:
 
     def __init__(self, seed: int) -> None:
         self.counter = np.uint64(seed * SPREAD % 2**64)
+        self.draws = 0
 
 
 class Reseeded(threading.local):
@@ -56,6 +57,7 @@ register_model(StreamType)(models.OpaqueModel)
 def unit(rng: Stream) -> float:
     """The next number in [0, 1)."""
     rng.counter, level = uniform(np.uint64(rng.counter))
+    rng.draws += 1
     return level
 
 

@@ -33,7 +33,7 @@ from torchsa.numerics.random import scramble, uniform
 from torchsa.numerics.threads import in_parallel
 
 _STEP_WORK = 1 / 12
-"""What a step counts for in a budget, where a step of the torch back end counts 1."""
+"""The least that a step counts for in a budget, where one of the torch back end counts 1."""
 _STEP_OPERATIONS = 32
 """A step, as `in_parallel` counts."""
 _PATIENCE = 8
@@ -115,7 +115,8 @@ class CompiledRun:
         controls = torch.from_numpy(self._controls[:branches].copy()) if graph.control else None
         if (elapsed, branches) != self._last_stop:
             totals, weights = totals.clone(), weights.clone()
-        work = _STEP_WORK * self._steps + graph.actor.work * graph.table.used
+        work = max(_STEP_WORK, graph.function.work if graph.function else 0) * self._steps
+        work += graph.actor.work * graph.table.used
         states = graph.table.rows(nodes)
         return Report(totals, weights, rows, controls, states, None, self._steps, work)
 

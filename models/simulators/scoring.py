@@ -33,10 +33,10 @@ _FEW_RUNS = 30
 """An error bar is not true if about so few runs carry the variance, of 40 times as many or more."""
 
 
-def usual_runs(objective: Objective, numbers: int) -> int:
-    """For a step with so many `numbers` in its observation and its info."""
+def usual_runs(objective: Objective, numbers: int, work: float = 1) -> int:
+    """For a step with so many `numbers` in its observation and its info, and so much `work`."""
     steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
-    return int(min(max(_EFFORT / steps / (16 + numbers), 200), 50_000))
+    return int(min(max(_EFFORT / steps / work / (16 + numbers), 200), 50_000))
 
 
 def settled_runs(runs: Replications, kinds: int, at_least: int) -> Runs:
@@ -196,7 +196,7 @@ def step_sample(runs: Replications, policy: Policy, seed: int) -> StepSample:
     count = len(runs.weights)
     rows = runs.sample_size
     if objective.discount is None:
-        return runs.each_step(math.ceil(rows / count))
+        return runs.each_step(min(math.ceil(rows / count), runs.steps // 4))
     steps = int(min(runs.steps, objective.time_limit or objective.effective_horizon))
     episodes = min(count, max(_FEW_RUNS, int(rows / min(steps, runs.taken / count))))
     return Replications(runs.dynamics, policy, derive_seed(seed, 1), episodes).each_step(steps)

@@ -306,8 +306,9 @@ class Simulation(Problem):
             )
 
         def on_noise(ready: Policy) -> Runs:
-            extra = dynamics.kinds - self._costs
-            usual = scoring.usual_runs(self.objective, self.observation_size + extra // 4)
+            numbers = self.observation_size + (dynamics.kinds - self._costs) // 4
+            work = max(1, compiled.work) if (compiled := self.compiled_step) else 1
+            usual = scoring.usual_runs(self.objective, numbers, work)
             count = integer(usual if runs is None else runs, "runs", 2, 10**7)
             replications = Replications(dynamics, ready, seed, count)
             found = scoring.settled_runs(replications, self.kinds, at_least)
@@ -391,9 +392,10 @@ class Simulation(Problem):
 
     @property
     def step_work(self) -> float:
-        if self._plain and not self._plain.compiled_step:
+        compiled = self.compiled_step
+        if self._plain and not compiled:
             return _PYTHON_WORK
-        return max(1, self._state_size / SMALL_STATE)
+        return max(1, self._state_size / SMALL_STATE, compiled.work if compiled else 0)
 
     def refresh(self) -> None:
         """Compile a plain function again, if a value that it reads from outside has changed."""

@@ -103,7 +103,9 @@ class FadingNormalizer(Normalizer):
 
 
 def asinh(z: Tensor) -> Tensor:
-    """Torch's own is 5 times slower."""
+    """Torch's own is 5 times slower, but can be exported."""
+    if torch.compiler.is_compiling():
+        return z.asinh()
     sign = torch.ones_like(z).copysign(z.detach())
     return sign * (sign * z + (z * z + 1).sqrt()).log()
 

@@ -8,7 +8,7 @@ that δ can cost. The shortest one will thus do (Rosen's gradient projection):
 
 where G holds the gradients of the limits that bind, and r their excesses. The gradients are
 estimates, and a policy that draws nothing moves in jumps. So each limit has a gain, which doubles
-while the limit stays broken and halves when it is crossed.
+while its steps fall short, and halves when one crosses the limit.
 """
 
 import copy
@@ -25,12 +25,12 @@ from torchsa.models.scores.runs import Runs
 from torchsa.trainers.control.learner import Job, Learner
 
 _ROUNDS = 16
-_RELAXATIONS = 3
+_RELAXATIONS = 4
 """Steps from a feasible policy towards the limits that it leaves room under."""
 _NEGLIGIBLE = 1e-3
 """The share of the cost that unused room, or the margin for noise, may be worth."""
 _RADIUS = 0.02
-"""The longest step for one limit at a gain of 1, as a share of the length of θ."""
+"""The longest step at a gain of 1, as a share of the length of θ."""
 _RIDGE = 1e-2
 _BATCHES_A_GRADIENT = 50
 """G is the mean of one more batch for every so many of the training's."""
@@ -59,7 +59,9 @@ def restore_feasibility(
     scales = reading.excess.abs() + reading.errors + gauge.rounding
     best = _rank(reading, scales), copy.deepcopy(policy.state_dict())
     gains = torch.ones_like(multipliers)
-    relaxations = 0 if job.problem.live else _RELAXATIONS  # real steps are the user's to spend
+    # Real steps are the user's to spend, and a jump leaves room that no short step can use.
+    may_relax = not job.problem.live and not (job.deterministic and job.problem.num_actions)
+    relaxations = _RELAXATIONS if may_relax else 0
     for _ in range(_ROUNDS):
         broken = reading.excess > 0
         room = -multipliers * (reading.excess + reading.errors)
@@ -78,9 +80,10 @@ def restore_feasibility(
             (reading.excess + reading.errors / 2)[binds],
             (gains * moving)[binds],
         )
-        reading = gauge.read()
-        crossed = moving & (broken != (reading.excess > 0))
-        gains = torch.where(crossed, gains / 2, gains.where(~(moving & broken), 2 * gains))
+        before, reading = reading, gauge.read()
+        crossed = broken != (reading.excess > 0)
+        stalled = broken | (reading.excess < before.excess / 2)
+        gains *= torch.where(crossed, 1 / 2, 1.0 + stalled).where(moving, 1)
         if (rank := _rank(reading, scales)) < best[0]:
             best = rank, copy.deepcopy(policy.state_dict())
     policy.load_state_dict(best[1])
@@ -109,6 +112,7 @@ def _step(parameters: list[nn.Parameter], slopes: Tensor, excess: Tensor, gains:
     distances = gains * (excess / lengths).clamp(-radius, radius)
     overlaps = directions @ directions.T + _RIDGE * torch.eye(len(slopes))
     move = torch.linalg.solve(overlaps, (1 + _RIDGE) * distances) @ directions
+    move *= (radius * gains.max() / move.norm()).clamp(max=1).nan_to_num(0)
     for param, part in zip(parameters, move.split([p.numel() for p in parameters]), strict=True):
         param.sub_(part.view_as(param).to(param))
 

@@ -54,14 +54,15 @@ def write_report(
         sections["Policy"] = f'<img alt="What the policy does in each state" src="{source}">'
     if len(curve[0]) > 1:
         sections["Learning"] = _curve(np.array(curve[0]), np.array(curve[1]), result.criterion)
-    title = html.escape(problem)
+    title = html.escape(f"The policy of {folder.resolve().name}")
+    problem = html.escape(problem)
     is_bad = not (result.feasible and result.settled)
     lines = [
         '<!doctype html>\n<html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
         f'<p class="lead{" bad" * is_bad}">{html.escape(_summary(result))}</p>',
-        '<p class="note">The number after ± is one standard error.</p>',
+        f'<p class="note">{problem}. The number after ± is one standard error.</p>',
     ]
     for heading, content in sections.items():
         note = f'<p class="note">{_NOTES[heading]}</p>' if heading in _NOTES else ""

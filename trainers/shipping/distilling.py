@@ -144,10 +144,7 @@ def _bounded(
 
 def _exact_line(rows: Tensor, targets: Tensor, entry: Entry) -> Leaf | None:
     examples = Examples(rows.numpy(), targets.numpy(), np.ones(len(rows)), entry.whole)
-    inside = (examples.targets > examples.targets.min()) & (
-        examples.targets < examples.targets.max()
-    )
-    line = plainest_line(_thinned(examples.where(inside) if inside.sum() > 1 else examples), 1e-9)
+    line = plainest_line(_thinned(examples), 1e-9)
     line = line._replace(low=targets.min().item(), high=targets.max().item())
     return line if line(rows, entry.whole).allclose(targets) else None
 

@@ -173,7 +173,8 @@ def _line(examples: Examples) -> tuple[np.ndarray, np.ndarray, float]:
     """
     features, targets, weights, _ = examples
     low, high = targets.min(), targets.max()
-    used = weights
+    inside = (targets > low) & (targets < high)
+    used = weights * inside if inside.any() and np.ptp(targets[inside]) else weights
     for _ in range(_CENSORING_PASSES):
         shares = used / used.sum()
         centred = features - shares @ features
@@ -182,7 +183,7 @@ def _line(examples: Examples) -> tuple[np.ndarray, np.ndarray, float]:
         line = shares @ targets + centred @ slopes
         fitted = used
         censored = ((targets == low) & (line < low)) | ((targets == high) & (line > high))
-        if censored.all() or not censored.any():
+        if censored.all() or np.array_equal(used, weights * ~censored):
             break
         used = weights * ~censored
     return slopes, fitted, float(weights @ (line.clip(low, high) - targets) ** 2)

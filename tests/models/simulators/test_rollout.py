@@ -202,9 +202,9 @@ def test_the_control_variate_is_the_same_when_its_table_of_states_fills():
 @pytest.mark.usefixtures("rough_scores")
 def test_scores_are_those_of_single_steps(make, case, monkeypatch):
     problem = make(**case)
-    quick = problem.simulate(RULE, 0, 20).costs
+    quick = problem.replicate(RULE, 0, 20).costs
     monkeypatch.setattr(Rollout, "_suits_graph", lambda *_: False)
-    torch.testing.assert_close(quick, problem.simulate(RULE, 0, 20).costs)
+    torch.testing.assert_close(quick, problem.replicate(RULE, 0, 20).costs)
 
 
 def test_a_graph_that_fills_up_changes_no_score(monkeypatch):
@@ -212,9 +212,9 @@ def test_a_graph_that_fills_up_changes_no_score(monkeypatch):
         return (place + rng.integers(3)) % 5000, place
 
     problem = FunctionSimulator(wander, 0, num_actions=3, time_limit=300, discount=1)
-    roomy = problem.simulate(RULE, 0, 10).costs
+    roomy = problem.replicate(RULE, 0, 10).costs
     monkeypatch.setattr("torchsa.models.rollout.memo._MOST_STATES", 64)
-    assert problem.simulate(RULE, 0, 10).costs.equal(roomy) and roomy.std() > 0
+    assert problem.replicate(RULE, 0, 10).costs.equal(roomy) and roomy.std() > 0
 
 
 def test_states_that_never_repeat_go_to_the_torch_back_end():

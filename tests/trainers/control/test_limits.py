@@ -53,6 +53,7 @@ def test_a_rule_that_breaks_a_limit_is_marked():
     assert re.search(r"cheap .*-100.00% +1 of 1 BROKEN", str(table))
 
 
+@pytest.mark.slow
 def test_a_rule_is_tuned_along_its_limit():
     work = np.array([1.0, 4, 9, 16] * 3)
 
@@ -93,7 +94,7 @@ def test_a_time_limit_without_a_discount_warns():
 @pytest.mark.parametrize("deterministic", [False, True])
 def test_a_finite_model_ends_exactly_within_its_limit(deterministic):
     mdp = problems.two_state(limit=0.5)
-    result = train(mdp, iterations=60, batch_steps=2000, deterministic=deterministic)
+    result = train(mdp, iterations=200, batch_steps=2000, deterministic=deterministic)
     table = result.policy.probabilities()
     assert result.feasible and mdp.cost(table)[1] <= 0.5 + 1e-6
     if deterministic:

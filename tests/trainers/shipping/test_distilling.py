@@ -94,7 +94,7 @@ def test_any_state_and_action_keep_their_form_and_names_stay_text():
     def step(farm, action, rng):
         weather = [Weather.DRY, Weather.WET][rng.integers(2)]
         notes = {HOSTILE: rng.integers(9), "min": ["a", HOSTILE][rng.integers(2)]}
-        return Farm(weather, notes), 1.0 * action["class"] + (action["crop"] == "rye")
+        return Farm(weather, notes), 1.0 * (action != today(farm))
 
     def today(farm):
         crop = HOSTILE if farm.weather is Weather.WET else "rye"

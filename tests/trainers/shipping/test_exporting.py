@@ -50,7 +50,7 @@ def exported(tmp_path):
         session = onnxruntime.InferenceSession(file)
 
         def run(observation, **more):
-            given = {"observation": np.array(observation, np.float32)} | more
+            given = {"observation": np.asarray(observation).astype(np.float32)} | more
             names = [each.name for each in session.get_outputs()]
             return dict(zip(names, session.run(None, given), strict=True))
 

@@ -47,8 +47,10 @@ class LookaheadSettings:
     basins open, such as two lot sizes, until what follows each is learned. It is divided by the
     horizon over the shortest, since a noisy system must average more batches."""
     sampling_entropy: float = 0.15
-    """That for real actions and for random policies. Their spread adds to the cost, but if it
-    narrows too early the mean stops short."""
+    """That for policies which stay random. It keeps their mix a smooth function of the prices."""
+    spread_entropy: float = 0.07
+    """That for real actions. Their spread blurs the kinks of the cost, but if it narrows too early
+    the mean stops short."""
     knee: float = 2.5
     """The soft limit on gaps between log-probabilities. Within it, an action can still recover."""
     updates: int = 16
@@ -57,7 +59,8 @@ class LookaheadSettings:
     """In the result, iterate n weighs n to this power, so the last fifth counts most."""
 
     def __post_init__(self) -> None:
-        check_settings(self, ("exploration", "entropy", "sampling_entropy", "averaging_power"))
+        entropies = "entropy", "sampling_entropy", "spread_entropy"
+        check_settings(self, ("exploration", *entropies, "averaging_power"))
 
 
 class LookaheadLoss:
@@ -117,7 +120,7 @@ class LookaheadLoss:
         lookahead.likeliest = getattr(path, "markov", True) and self.prices is None
         self.advantages = lookahead(policy, path)
         self._clock["batches"] += 1
-        entropy = settings.sampling_entropy
+        entropy = settings.spread_entropy if path.space.continuous else settings.sampling_entropy
         if lookahead.likeliest and not path.space.continuous:
             horizon = self._ranks.mean(torch.tensor(float(lookahead.horizon.steps))).item()
             entropy = settings.entropy / max(1, horizon / Horizon.SHORTEST)

@@ -13,7 +13,7 @@ _PROPORTIONAL = 0.4
 _CROSSINGS = 20
 """Of its limit by a constraint, after which its gain ε has halved (Kesten, 1958)."""
 _MEMORY = 0.7
-_WHILE_KEPT = -1 / 4
+_WHILE_KEPT = 1 / 4
 _RANGE = 1e4
 """A price stays within this factor of the ratio of the advantages, so that it can soon return."""
 
@@ -29,7 +29,8 @@ class Prices:
     the mix. The term in κ does, by pushing the logits whichever way the excess asks.
 
     A `deterministic` policy cannot mix, and must end on the safe side. Its e is 1 while a limit is
-    broken and -1/4 while it is kept, so that it is kept in four batches of five.
+    broken. While it is kept e is -1 at first, and later -1/4, so that it is kept in four batches of
+    five.
 
     Attributes:
         multipliers: λ.
@@ -68,7 +69,7 @@ class Prices:
         self._signs.copy_(excess.sign())
         error = (excess / self._squares.sqrt()).nan_to_num(0)
         if self._deterministic:
-            error = torch.where(excess > 0, 1, _WHILE_KEPT)
+            error = torch.where(excess > 0, 1, -(2 / (2 + self._crossings)).clamp(min=_WHILE_KEPT))
         fading = 1 / (1 + self._crossings / _CROSSINGS)
         multipliers = multipliers * (_INTEGRAL * fading * error).exp()
         bounded = multipliers.clamp(ratios / _RANGE, ratios * _RANGE)
