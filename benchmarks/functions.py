@@ -15,7 +15,7 @@ from plain import PLAIN, lost_sales_4_step
 from rules import FAMILIES
 
 from torchsa.models import FunctionSimulator
-from torchsa.models.functions.stream import open_stream
+from torchsa.models.functions.jit.stream import open_stream
 from torchsa.models.problems.standard import STANDARD
 from torchsa.trainers import train, tune_rule
 

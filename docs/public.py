@@ -22,10 +22,10 @@ from torchsa.trainers.blackbox.objective import Found
 from torchsa.trainers.blackbox.searching import Searched
 from torchsa.trainers.cli import _commands
 from torchsa.trainers.control.comparison import Comparison
-from torchsa.trainers.control.contrasts import Compared, Comparisons
 from torchsa.trainers.control.monitoring import Progress
-from torchsa.trainers.control.tuning import Tuned
 from torchsa.trainers.hmm.batch import Fit
+from torchsa.trainers.rules.contrasts import Compared, Comparisons
+from torchsa.trainers.rules.tuning import Tuned
 from torchsa.trainers.shipping.distilling import Distilled
 
 PROMISES = pathlib.Path(__file__).parent.parent / "tests" / "fixtures" / "public.txt"
@@ -71,7 +71,8 @@ INTERNAL_EVERYWHERE = """
     with_metrics against_rule as_data effort facts tables value_text
 """
 _OF_A_SPACE = """
-    breadth candidates chances check_masks check_sides checked choose declared decode draw example features
+    breadth candidates chances check_masks check_sides checked choose declared decode draw example
+    features
     for_simulator from_rule likeliest log_prob misfit phantom_count phantoms preferences read_masks
     restrict sharpened sides straying tightened
 """

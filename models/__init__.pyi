@@ -9,11 +9,11 @@ from .formats.cassandra import read_cassandra as read_cassandra
 from .formats.npz import read_npz as read_npz
 from .formats.saving import load as load
 from .formats.saving import save as save
-from .functions.declared import Choice as Choice
-from .functions.declared import Integer as Integer
-from .functions.declared import MultiBinary as MultiBinary
-from .functions.declared import Real as Real
 from .functions.simulator import FunctionSimulator as FunctionSimulator
+from .functions.values.declared import Choice as Choice
+from .functions.values.declared import Integer as Integer
+from .functions.values.declared import MultiBinary as MultiBinary
+from .functions.values.declared import Real as Real
 from .gym.environment import Environment as Environment
 from .gym.tables import from_gymnasium as from_gymnasium
 from .hmm.emissions import CategoricalEmission as CategoricalEmission

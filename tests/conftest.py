@@ -73,7 +73,7 @@ def few_phantoms(monkeypatch):
 @pytest.fixture
 def short_lessons(monkeypatch):
     """The imitation of a rule gets a quarter of its usual steps."""
-    monkeypatch.setattr("torchsa.trainers.control.imitation._UPDATES", 100)
+    monkeypatch.setattr("torchsa.trainers.control.starting.imitation._UPDATES", 100)
 
 
 @pytest.fixture

@@ -204,7 +204,7 @@ class Reader:
             case ["make", target]:
                 makefile = (ROOT / "Makefile").read_text()
                 assert f"\n{target}:" in makefile, f"the Makefile has no target {target}"
-            case ["pip", "install", "."]:
+            case ["pip", "install", "." | ".[onnx]"]:
                 assert (ROOT / "pyproject.toml").exists()  # test_package.py installs it
             case ["tensorboard", "--logdir", folder]:
                 assert list(pathlib.Path(folder).rglob("events.out.*")), f"no events in {folder}"
@@ -234,11 +234,13 @@ def short_live_batches(job, problem, policy, batch_steps, *arguments):
     return job(problem, policy, batch_steps, *arguments)
 
 
-def few_episodes(simulate, problem, policy, seed, *_):
-    return simulate(problem, policy, seed, FEW_RUNS)
+def few_episodes(replicate, problem, policy, seed, *_, **__):
+    return replicate(problem, policy, seed, FEW_RUNS)
 
 
-def short_runs(_, problem, policy, seed, *__):
+def short_runs(replicate, problem, policy, seed, *_, metrics=True):
+    if problem.info:
+        return replicate(problem, policy, seed, FEW_RUNS, metrics=metrics)
     return problem.rough_runs(policy, seed, FEW_RUNS, steps=32)._replace(doubt=None)
 
 
@@ -258,9 +260,9 @@ def training(monkeypatch):
         monkeypatch.setattr(owner, name, either)
 
     cap(Run, "steps", few_batches)
-    cap(inspect.getmodule(torchsa.trainers.Trained), "Job", short_live_batches)
-    cap(Environment, "simulate", few_episodes)
-    cap(Simulation, "simulate", short_runs)
+    cap(inspect.getmodule(torchsa.trainers.train), "Job", short_live_batches)
+    cap(Environment, "replicate", few_episodes)
+    cap(Simulation, "replicate", short_runs)
     return training
 
 
@@ -277,7 +279,7 @@ def reader(cli, training, no_pictures, short_lessons, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(blocks(page.read_text("utf-8")))], ids=lambda p: p.name
 )
-@pytest.mark.filterwarnings("ignore:constraint 0")
+@pytest.mark.filterwarnings("ignore:.*limits may be infeasible")
 @pytest.mark.slow
 def test_code_in_docs_runs_and_prints_what_it_quotes(page, reader):
     text = page.read_text("utf-8")

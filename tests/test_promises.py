@@ -147,7 +147,7 @@ def check_retired(resume, run, stored):
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.slow
 def test_run_that_crashes_at_random_ends_as_an_unbroken_one(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsa.models.formats.csv_series.CHUNK", 100)
+    monkeypatch.setattr("torchsa.models.csv.series.CHUNK", 100)
     RUNS[name](5, logdir=tmp_path / "unbroken")
     moment, calls = random.Random(name).randrange(2, 5), itertools.count()
 

@@ -20,3 +20,5 @@ from .estimators.triplets import hahn_jordan as hahn_jordan
 from .estimators.triplets import register_weak_derivative as register_weak_derivative
 from .estimators.weak_derivative import WeakDerivative as WeakDerivative
 from .lms import LMS as LMS
+
+__version__: str

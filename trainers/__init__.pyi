@@ -3,8 +3,6 @@ from .blackbox.minimizing import minimize as minimize
 from .blackbox.roots import find_root as find_root
 from .blackbox.searching import search as search
 from .control.comparison import compare as compare
-from .control.contrasts import compare_policies as compare_policies
-from .control.logs import learn_from_log as learn_from_log
 from .control.losses.lookahead import LookaheadLoss as LookaheadLoss
 from .control.losses.lookahead import LookaheadSettings as LookaheadSettings
 from .control.losses.mirror_descent import MirrorDescent as MirrorDescent
@@ -12,14 +10,16 @@ from .control.losses.perturbation import PerturbationLoss as PerturbationLoss
 from .control.losses.perturbation import PerturbationSettings as PerturbationSettings
 from .control.losses.proximal import ProximalLoss as ProximalLoss
 from .control.losses.proximal import ProximalSettings as ProximalSettings
-from .control.q_learning import QLearning as QLearning
+from .control.q.learning import QLearning as QLearning
+from .control.q.logs import learn_from_log as learn_from_log
 from .control.result import Trained as Trained
 from .control.steppers.natural_gradient import NaturalGradient as NaturalGradient
 from .control.steppers.trust_region import TrustRegion as TrustRegion
 from .control.training import train as train
-from .control.tuning import tune_rule as tune_rule
 from .hmm.batch import fit_hmm as fit_hmm
 from .hmm.recursive import RecursiveMLE as RecursiveMLE
+from .rules.contrasts import compare_policies as compare_policies
+from .rules.tuning import tune_rule as tune_rule
 from .running.policies.drawing import draw_policy as draw_policy
 from .running.run import Run as Run
 from .shipping.distilling import distill as distill

@@ -101,22 +101,22 @@ class Adoption(nn.Module):
 
 def _degrees(network: Any) -> list[int]:
     """Neighbours, counted once each, whatever the edges' direction."""
-    import networkx
-
     if isinstance(network, str | os.PathLike):
         network = read_edges(network)
+    is_graph = hasattr(network, "edges")
+    neighbours: dict[Any, set[Any]] = {node: set() for node in network} if is_graph else {}
     try:
-        if not hasattr(network, "edges"):
-            network = [tuple(map(_plain, edge[:2])) for edge in network]
-        graph = networkx.Graph(network)
-    except (networkx.NetworkXError, TypeError):
+        for edge in network.edges if is_graph else network:
+            first, second = map(_plain, edge[:2])
+            for node, other in (first, second), (second, first):
+                neighbours.setdefault(node, set()).update({other} - {node})
+    except (TypeError, ValueError):
         raise InputError(
             "network must be a networkx graph, a list of pairs, or a file's name"
         ) from None
-    graph.remove_edges_from(list(networkx.selfloop_edges(graph)))
-    if not graph.number_of_edges():
+    if not any(neighbours.values()):
         raise InputError("the network has no edges between different nodes")
-    return [degree for _, degree in graph.degree]
+    return list(map(len, neighbours.values()))
 
 
 def _plain(node: Any) -> Any:

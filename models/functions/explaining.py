@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions.layouts import Misfit
+from torchsa.models.functions.values.layouts import Misfit
 
 
 def quoted(file: str, line: int) -> str:

@@ -11,14 +11,14 @@ import numpy as np
 
 from torchsa.core.errors import InputError
 from torchsa.models.functions import purity, trial
-from torchsa.models.functions.captured import Capture
-from torchsa.models.functions.choices import Choices
-from torchsa.models.functions.compiling import Obstacle
-from torchsa.models.functions.groups import Group
-from torchsa.models.functions.labels import Labels
-from torchsa.models.functions.layouts import Layout, Number, rows_of
+from torchsa.models.functions.jit.captured import Capture
+from torchsa.models.functions.jit.compiling import Obstacle
+from torchsa.models.functions.jit.source import Place, Source
 from torchsa.models.functions.rowwise import Rowwise
-from torchsa.models.functions.source import Place, Source
+from torchsa.models.functions.values.choices import Choices
+from torchsa.models.functions.values.groups import Group
+from torchsa.models.functions.values.labels import Labels
+from torchsa.models.functions.values.layouts import Layout, Number, rows_of
 
 FUNCTIONS = ("duration", "action_mask", "observe")
 """The members that are functions of one system."""

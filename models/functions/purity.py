@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.explaining import quoted
+from torchsa.models.functions.jit.captured import Capture
 
 _USE_RNG = (
     "Phantoms could then not share their random numbers, nor a seed repeat a run. Draw them all "

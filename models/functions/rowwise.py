@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions.compiling import MOST_WHOLE, Code, Obstacle, call_on_rows, compiled
 from torchsa.models.functions.explaining import explained, given
-from torchsa.models.functions.layouts import Layout
-from torchsa.models.functions.outcome import Outcome
-from torchsa.models.functions.stream import Reseeded, Stream
+from torchsa.models.functions.jit.compiling import (
+    MOST_WHOLE,
+    Code,
+    Obstacle,
+    call_on_rows,
+    compiled,
+)
+from torchsa.models.functions.jit.stream import Reseeded, Stream
+from torchsa.models.functions.values.layouts import Layout
+from torchsa.models.functions.values.outcome import Outcome
 from torchsa.numerics.threads import in_parallel
 
 _CALL_WORK = 10

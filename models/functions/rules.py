@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsa.core.checks import to_numpy
 from torchsa.models.functions import purity
-from torchsa.models.functions.captured import Capture
-from torchsa.models.functions.layouts import Layout
+from torchsa.models.functions.jit.captured import Capture
 from torchsa.models.functions.rowwise import Rowwise
+from torchsa.models.functions.values.layouts import Layout
 
 _CHECKED = 32
 _WORTH_COMPILING = 100_000

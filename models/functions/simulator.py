@@ -6,9 +6,9 @@ from typing import Any
 
 from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
-from torchsa.models.functions.declared import as_declared
 from torchsa.models.functions.prepared import FUNCTIONS
 from torchsa.models.functions.system import PlainSystem
+from torchsa.models.functions.values.declared import as_declared
 from torchsa.models.recorded.system import RecordedSystem
 from torchsa.models.simulators.simulation import Simulation
 

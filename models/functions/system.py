@@ -13,15 +13,15 @@ from torch import Tensor, nn
 from torchsa.core.checks import as_tensor, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
-from torchsa.models.functions.declared import listed_values
 from torchsa.models.functions.explaining import explained
-from torchsa.models.functions.labels import Labels
-from torchsa.models.functions.layouts import Layout, Misfit, rows_of
-from torchsa.models.functions.naming import entry_names
-from torchsa.models.functions.outcome import batched_info
+from torchsa.models.functions.jit.stream import Reseeded
 from torchsa.models.functions.prepared import CompiledStep, Prepared
 from torchsa.models.functions.rules import BatchedRule
-from torchsa.models.functions.stream import Reseeded
+from torchsa.models.functions.values.declared import listed_values
+from torchsa.models.functions.values.labels import Labels
+from torchsa.models.functions.values.layouts import Layout, Misfit, rows_of
+from torchsa.models.functions.values.naming import entry_names
+from torchsa.models.functions.values.outcome import batched_info
 from torchsa.models.parts.finding import parts_of
 from torchsa.numerics.generators import next_seed
 

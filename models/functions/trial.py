@@ -7,14 +7,14 @@ import numpy as np
 
 from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
-from torchsa.models.functions.captured import Capture
 from torchsa.models.functions.explaining import advice, call, explained, given
-from torchsa.models.functions.groups import layout_of
-from torchsa.models.functions.labels import Labels
-from torchsa.models.functions.layouts import Layout, Misfit, fitted, packed
-from torchsa.models.functions.outcome import NOT_A_FLAG, Outcome, info_layout, without_info
+from torchsa.models.functions.jit.captured import Capture
+from torchsa.models.functions.jit.stream import Reseeded
 from torchsa.models.functions.purity import impure
-from torchsa.models.functions.stream import Reseeded
+from torchsa.models.functions.values.groups import layout_of
+from torchsa.models.functions.values.labels import Labels
+from torchsa.models.functions.values.layouts import Layout, Misfit, fitted, packed
+from torchsa.models.functions.values.outcome import NOT_A_FLAG, Outcome, info_layout, without_info
 
 _STEPS = 200
 _LONGEST_EPISODE = 50

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchsa.actions import Choice, Product
 from torchsa.core.checks import as_tensor, check_finite, check_size
 from torchsa.core.errors import InputError
-from torchsa.models.functions.groups import Group
-from torchsa.models.functions.layouts import Array, Layout
 from torchsa.models.functions.prepared import Prepared
+from torchsa.models.functions.values.groups import Group
+from torchsa.models.functions.values.layouts import Array, Layout
 from torchsa.models.parts.layout import Parts
 from torchsa.models.recorded.inputs import recorded_inputs
 

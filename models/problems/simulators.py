@@ -42,6 +42,7 @@ class CartPole:
 
     num_actions = 2
     time_limit = 500
+    discount = 0.99
     maximize = True
     observation_names = ("position", "velocity", "angle", "angular velocity")
     action_names = ("push right",)

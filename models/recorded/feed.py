@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torchsa.core.errors import InputError
-from torchsa.models.functions.groups import Group
-from torchsa.models.functions.layouts import Array, Number
+from torchsa.models.functions.values.groups import Group
+from torchsa.models.functions.values.layouts import Array, Number
 from torchsa.models.recorded.data import Recorded
 
 CURSOR = 3

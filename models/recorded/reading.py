@@ -74,10 +74,10 @@ def field_name(name: Any, lower: bool) -> str:
 def _from_file(
     file: str, ids: str | None, time: str | None, wanted: Sequence[str] | None, keeps_names: bool
 ) -> Rows:
-    from torchsa.models.formats.csv_header import is_numeric
-    from torchsa.models.formats.csv_order import Order
-    from torchsa.models.formats.csv_series import Series
-    from torchsa.models.formats.csv_times import readings_of
+    from torchsa.models.csv.header import is_numeric
+    from torchsa.models.csv.order import Order
+    from torchsa.models.csv.series import Series
+    from torchsa.models.csv.times import readings_of
 
     pieces: list[list[Any]] = []
     numbers: dict[str, int] = {}
@@ -211,7 +211,7 @@ def as_times(given: Any) -> np.ndarray:
     """Numbers as they are, and dates as seconds since 1970. What cannot be read is NaN."""
     import pyarrow as pa
 
-    from torchsa.models.formats.csv_times import readings_of
+    from torchsa.models.csv.times import readings_of
 
     cells = np.asarray(given)
     if cells.dtype.kind in "iuf":

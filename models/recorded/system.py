@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchsa.core.errors import InputError
 from torchsa.models.functions import purity
-from torchsa.models.functions.captured import Capture
-from torchsa.models.functions.groups import Group
-from torchsa.models.functions.layouts import Layout
+from torchsa.models.functions.jit.captured import Capture
 from torchsa.models.functions.prepared import Prepared
 from torchsa.models.functions.rules import BatchedRule
 from torchsa.models.functions.system import PlainSystem
+from torchsa.models.functions.values.groups import Group
+from torchsa.models.functions.values.layouts import Layout
 from torchsa.models.recorded.feed import CURSOR, Feed, uniform_levels
 
 _UNSUITED = ("discount", "time_limit", "duration", "observe", "num_states")

@@ -64,5 +64,5 @@ def warn_of_broken(verdicts: Sequence[Verdict], fix: str, stacklevel: int) -> No
         if not each.kept
     ]
     if broken:
-        message = f"{'; '.join(broken)}. The limits may be infeasible: {fix}"
+        message = f"{'; '.join(broken)}. So the limits may be infeasible: {fix}"
         warnings.warn(message, stacklevel=stacklevel + 1)

@@ -17,10 +17,10 @@ from torchsa.core.checks import check_finite, integer, require
 from torchsa.core.errors import InputError
 from torchsa.core.memory import unmarked
 from torchsa.core.policy import Likeliest, Policy
-from torchsa.models.functions.groups import layout_of
-from torchsa.models.functions.labels import Labels
 from torchsa.models.functions.prepared import CompiledStep
 from torchsa.models.functions.system import PlainSystem
+from torchsa.models.functions.values.groups import layout_of
+from torchsa.models.functions.values.labels import Labels
 from torchsa.models.parts.policy import SharedPolicy
 from torchsa.models.policies.rules import RecordedController
 from torchsa.models.problem import EPISODIC_DISCOUNT, SMALL_STATE, Problem

@@ -45,7 +45,7 @@ def mixing_weights(network: Any) -> Tensor:
 
 
 def _metropolis_weights(graph: Any) -> "coo_array":
-    import networkx
+    import networkx  # whoever holds a graph has it
     import scipy.sparse as sp
 
     if graph.is_directed() or not len(graph):

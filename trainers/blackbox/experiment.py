@@ -8,9 +8,9 @@ import numpy as np
 from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
 from torchsa.io import storage
-from torchsa.trainers.blackbox.batches import Batch, Search
 from torchsa.trainers.blackbox.last_check import LastCheck
 from torchsa.trainers.blackbox.parameters import Parameters
+from torchsa.trainers.blackbox.searches.batches import Batch, Search
 
 LEAST_EVALUATIONS = 4
 _CHECK_SHARE = 0.05

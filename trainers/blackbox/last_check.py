@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.trainers.blackbox.batches import Batch, numbered_seeds
+from torchsa.trainers.blackbox.searches.batches import Batch, numbered_seeds
 
 _SEED_STREAM = 1
 _RACE_SHARE = 0.65

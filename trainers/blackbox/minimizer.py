@@ -10,11 +10,11 @@ import numpy as np
 from torchsa.core.errors import InputError
 from torchsa.io import storage
 from torchsa.numerics.random import resolve_seed
-from torchsa.trainers.blackbox.batches import Batch
 from torchsa.trainers.blackbox.calling import as_numbers
 from torchsa.trainers.blackbox.experiment import Experiment
-from torchsa.trainers.blackbox.mixed import default_search
 from torchsa.trainers.blackbox.parameters import Parameters
+from torchsa.trainers.blackbox.searches.batches import Batch
+from torchsa.trainers.blackbox.searches.mixed import default_search
 
 _KIND = "Minimizer's state"
 _ROUNDING = 1e-5

@@ -9,12 +9,12 @@ from torchsa.core.errors import InputError
 from torchsa.io.ranks import Ranks
 from torchsa.io.storage import File
 from torchsa.numerics.random import resolve_seed
-from torchsa.trainers.blackbox.adaptive_spsa import AdaptiveSPSA
-from torchsa.trainers.blackbox.batches import Search
 from torchsa.trainers.blackbox.experiment import LEAST_EVALUATIONS, Experiment
-from torchsa.trainers.blackbox.mixed import MOST_PARAMETERS, default_search
 from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.blackbox.parameters import Parameters
+from torchsa.trainers.blackbox.searches.adaptive_spsa import AdaptiveSPSA
+from torchsa.trainers.blackbox.searches.batches import Search
+from torchsa.trainers.blackbox.searches.mixed import MOST_PARAMETERS, default_search
 from torchsa.trainers.running.run import Run, saved_settings
 
 _METHODS = ("second-order", "spsa")

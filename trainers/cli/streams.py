@@ -14,7 +14,7 @@ from torchsa.trainers.cli.output import Report
 from torchsa.trainers.cli.regime_report import regimes_data, regimes_text
 
 if TYPE_CHECKING:
-    from torchsa.models.formats.csv_series import Series
+    from torchsa.models.csv.series import Series
     from torchsa.trainers.series.tracking import Tracked
 
 _MOST_STATES = 2000
@@ -63,7 +63,7 @@ def _series_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _series(file: str, flags: dict[str, Any]) -> "Series":
-    from torchsa.models.formats.csv_series import Series
+    from torchsa.models.csv.series import Series
 
     others = [*(flags.get("covariates") or []), flags.get("id"), flags["time"]]
     named = list(filter(None, others))

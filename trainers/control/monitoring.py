@@ -45,25 +45,33 @@ class Progress:
 
 
 class History:
-    """What a run keeps of all its batches: their costs, and the range of what they observed."""
+    """What a run keeps of all its batches: their costs, and the range of what they observed.
 
-    def __init__(self) -> None:
-        self.state: dict[str, Any] = {"batches": [], "costs": [], "range": None}
+    Args:
+        notes: a dict that is saved with the run. It gains entries only as batches are noted, so a
+            run of an earlier release opens as it was.
+    """
+
+    def __init__(self, notes: dict[str, Any]) -> None:
+        self._notes = notes
 
     def note(self, batch: int, cost: float | None, observations: Tensor | None) -> None:
-        state = self.state
+        notes = self._notes
         if cost is not None:
-            state["batches"].append(batch)
-            state["costs"].append(cost)
+            notes.setdefault("curve_batches", []).append(batch)
+            notes.setdefault("curve_costs", []).append(cost)
         if observations is not None:
             ends = torch.stack(observations.reshape(len(observations), -1).aminmax(dim=0)).double()
-            ends = ends if state["range"] is None else torch.cat([ends, state["range"]])
-            state["range"] = torch.stack(ends.aminmax(dim=0))
+            notes["range"] = torch.stack(torch.cat([ends, notes.get("range", ends)]).aminmax(dim=0))
+
+    @property
+    def curve(self) -> tuple[list[int], list[float]]:
+        return self._notes.get("curve_batches", []), self._notes.get("curve_costs", [])
 
     def tell(self, act: Any) -> None:
         """Have a controller warn of observations that are far outside that range."""
         if isinstance(act, Controller):
-            act.met = self.state["range"]
+            act.met = self._notes.get("range")
 
 
 class Monitor:
@@ -164,8 +172,8 @@ class Monitor:
         picture = self._pictures.finish(acting)
         if self._run.logdir and not self._job.ranks.rank:
             problem = self._job.problem
-            history = self._history.state
-            curve = history["batches"], list(map(problem.in_own_sign, history["costs"]))
+            batches, costs = self._history.curve
+            curve = batches, list(map(problem.in_own_sign, costs))
             write_report(self._run.logdir, repr(problem), result, picture, curve)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsa.trainers.control.descent import GradientLearner, diagnostics_of
 from torchsa.trainers.control.gradients import GradientSource
 from torchsa.trainers.control.learner import path_scalars
-from torchsa.trainers.control.preparing import update_statistics
+from torchsa.trainers.control.starting.preparing import update_statistics
 from torchsa.trainers.control.steppers.base import Stepper
 from torchsa.trainers.control.steppers.lagrangian import Lagrangian
 

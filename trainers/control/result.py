@@ -23,6 +23,7 @@ class Trained(Score):
     """The best value of any policy, for a model small enough to solve."""
     multipliers: list[float]
     """For each limit, what a unit of it costs: the saving if it were that much looser."""
+    feasible: bool = field()
     method: str
     stopped: str = "iterations"
     """Why: ``"converged"``, ``"iterations"``, ``"seconds"`` or ``"until"``."""

@@ -30,20 +30,20 @@ from torchsa.models.scores.limits import warn_of_broken
 from torchsa.numerics.random import derive_seed
 from torchsa.trainers.control import finishing
 from torchsa.trainers.control.fallback import Fallback
-from torchsa.trainers.control.imitation import imitate
 from torchsa.trainers.control.learner import Job, Learner
 from torchsa.trainers.control.losses.lookahead import LookaheadSettings
 from torchsa.trainers.control.losses.perturbation import PerturbationSettings
 from torchsa.trainers.control.losses.proximal import ProximalSettings
 from torchsa.trainers.control.monitoring import History, Monitor, Progress
-from torchsa.trainers.control.options import check_parts, check_used
-from torchsa.trainers.control.preparing import dense_gradients, prepare, remember_mask
 from torchsa.trainers.control.recipes import Recipe, pick_recipe, usual_algorithm
 from torchsa.trainers.control.recipes.retired import SUCCESSORS, carry_over
 from torchsa.trainers.control.restoration import restore_feasibility
 from torchsa.trainers.control.result import Trained as Trained
-from torchsa.trainers.control.scaling import fit_units
-from torchsa.trainers.control.signatures import signature_of, warn_of_change
+from torchsa.trainers.control.starting.imitation import imitate
+from torchsa.trainers.control.starting.options import check_parts, check_used
+from torchsa.trainers.control.starting.preparing import dense_gradients, prepare, remember_mask
+from torchsa.trainers.control.starting.scaling import fit_units
+from torchsa.trainers.control.starting.signatures import signature_of, warn_of_change
 from torchsa.trainers.control.stopping import Stopping
 from torchsa.trainers.running.run import Run, saved_settings
 
@@ -178,10 +178,10 @@ def train(
     job = _make_ready(job, start, seed, module is policy, resume)
     learner = recipe.learner(job)
     fallback = Fallback()
-    history = History()
-    state = learner.state | {"fallback": fallback.state, "history": history.state}
+    history = History(fallback.state)
+    state = learner.state | {"fallback": fallback.state}
     is_retired = SUCCESSORS.get(stored.get("recipe", "")) == recipe.name
-    migrate = partial(_migrated, stored["recipe"] if is_retired else None, state)
+    migrate = partial(_carried_over, stored["recipe"], state) if is_retired else None
     may_change = [*_MAY_CHANGE, *["recipe"] * is_retired]
     with ExitStack() as stack:
         stack.enter_context(closing(learner))
@@ -281,18 +281,16 @@ def _learn(
             callback(progress)
 
 
-def _migrated(
-    retired: str | None, state: dict[str, Any], old: dict[str, Any], batches: int
+def _carried_over(
+    retired: str, state: dict[str, Any], old: dict[str, Any], batches: int
 ) -> dict[str, Any]:
-    """A stored run's state, which may lack a history, or be that of a `retired` recipe."""
-    if retired is not None:
-        warnings.warn(
-            f"this run followed the recipe {retired}, which is retired. It goes on under "
-            f"{SUCCESSORS[retired]}, with its policy, multipliers and logs, and a new optimizer",
-            stacklevel=7,
-        )
-        old = carry_over(old, storage.state_of(state), batches)
-    return {"history": {}} | old
+    """The migration of a run whose recipe is retired."""
+    warnings.warn(
+        f"this run followed the recipe {retired}, which is retired. It goes on under "
+        f"{SUCCESSORS[retired]}, with its policy, multipliers and logs, and a new optimizer",
+        stacklevel=7,
+    )
+    return carry_over(old, storage.state_of(state), batches)
 
 
 def _adopt(

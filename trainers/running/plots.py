@@ -12,7 +12,7 @@ from torchsa.io.storage import File, write_atomically
 from torchsa.trainers.control.comparison import Comparison
 
 if TYPE_CHECKING:
-    from torchsa.models.formats.csv_order import Order
+    from torchsa.models.csv.order import Order
 
 _SECONDS_A_DAY = 86_400
 BLUE = "#2a6fb0"

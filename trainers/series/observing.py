@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.models.formats.csv_rows import Chunk
-from torchsa.models.formats.csv_series import LABEL_GAPS, Series
+from torchsa.models.csv.rows import Chunk
+from torchsa.models.csv.series import LABEL_GAPS, Series
 from torchsa.models.hmm import inputs
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.sequences import Sequences

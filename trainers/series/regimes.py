@@ -13,10 +13,10 @@ from torch import Tensor
 from torchsa import models
 from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
-from torchsa.models.formats.csv_order import Order
-from torchsa.models.formats.csv_results import Annotated
-from torchsa.models.formats.csv_rows import Chunk
-from torchsa.models.formats.csv_series import Series
+from torchsa.models.csv.order import Order
+from torchsa.models.csv.results import Annotated
+from torchsa.models.csv.rows import Chunk
+from torchsa.models.csv.series import Series
 from torchsa.models.hmm.family import Family
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences

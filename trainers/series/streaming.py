@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.models.formats.csv_results import Annotated
-from torchsa.models.formats.csv_rows import Chunk
-from torchsa.models.formats.csv_series import Series
+from torchsa.models.csv.results import Annotated
+from torchsa.models.csv.rows import Chunk
+from torchsa.models.csv.series import Series
 from torchsa.trainers.running.run import Run
 
 _OPENING_SHARE = 0.4

@@ -15,10 +15,10 @@ from scipy.cluster.vq import kmeans2
 from torchsa.core.checks import as_floats, check_finite, number
 from torchsa.core.errors import InputError
 from torchsa.lms import LMS
-from torchsa.models.formats.csv_order import Order
-from torchsa.models.formats.csv_results import Annotated
-from torchsa.models.formats.csv_rows import Chunk
-from torchsa.models.formats.csv_series import Series
+from torchsa.models.csv.order import Order
+from torchsa.models.csv.results import Annotated
+from torchsa.models.csv.rows import Chunk
+from torchsa.models.csv.series import Series
 from torchsa.trainers.running import plots
 from torchsa.trainers.running.run import Run
 from torchsa.trainers.series.streaming import new_chunks

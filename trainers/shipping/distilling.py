@@ -19,7 +19,7 @@ from torchsa.models.adapting import as_problem
 from torchsa.models.problem import Problem, Unsettled
 from torchsa.models.scores.limits import warn_of_broken
 from torchsa.numerics.random import derive_seed, resolve_seed
-from torchsa.trainers.control.contrasts import Compared
+from torchsa.trainers.rules.contrasts import Compared
 from torchsa.trainers.shipping import mistakes
 from torchsa.trainers.shipping.forms import feature_rows, features_of
 from torchsa.trainers.shipping.tree_policy import Decider, Entry, TreePolicy, entries_of

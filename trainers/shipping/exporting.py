@@ -20,7 +20,7 @@ from torchsa.core.path import Path
 from torchsa.core.policy import Likeliest
 from torchsa.io.storage import File, write_atomically
 from torchsa.models.adapting import as_problem
-from torchsa.models.functions.declared import Listed
+from torchsa.models.functions.values.declared import Listed
 from torchsa.models.policies.rules import RulePolicy
 from torchsa.models.policies.sharpening import draws_nothing
 from torchsa.models.problem import Problem

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.models.functions.groups import Group
-from torchsa.models.functions.layouts import Array, Label, Layout, Member
+from torchsa.models.functions.values.groups import Group
+from torchsa.models.functions.values.layouts import Array, Label, Layout, Member
 from torchsa.models.problem import Problem
 from torchsa.models.scores.metrics import entry_names
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsa.models.functions.groups import Group
-from torchsa.models.functions.layouts import Layout
+from torchsa.models.functions.values.groups import Group
+from torchsa.models.functions.values.layouts import Layout
 from torchsa.models.problem import Problem
 from torchsa.trainers.shipping.forms import Identifiers
 from torchsa.trainers.shipping.tree_policy import Decider, Entry, TreePolicy

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsa.models.formats import csv_series as series
-from torchsa.models.formats.csv_probabilities import probability_cells
+from torchsa.models.csv import series
+from torchsa.models.csv.probabilities import probability_cells
 
 CLEAN = "day,Größe\n1,0.5\n2,NA\n3,-1.25\n4,1200\n"
 

@@ -14,7 +14,7 @@ import pytest
 from torchsa import InputError
 from torchsa.models import FunctionSimulator, GaussianPolicy
 from torchsa.trainers import train, tune_rule
-from torchsa.trainers.control.scaling import fit_units
+from torchsa.trainers.control.starting.scaling import fit_units
 
 pytestmark = pytest.mark.usefixtures("no_pictures", "rough_scores", "few_phantoms")
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchsa.models.functions.groups import layout_of
-from torchsa.models.functions.layouts import Number
+from torchsa.models.functions.jit.stream import Stream
 from torchsa.models.functions.rowwise import Rowwise
-from torchsa.models.functions.stream import Stream
+from torchsa.models.functions.values.groups import layout_of
+from torchsa.models.functions.values.layouts import Number
 
 DRAWS = 200_000
 REAL = {

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from support import assert_same_state, checkpoint, seeded
 from torchsa import InputError
 from torchsa.models import FiniteMDP, FunctionSimulator, Simulation, load
-from torchsa.models.functions.groups import layout_of
-from torchsa.models.functions.layouts import packed
+from torchsa.models.functions.values.groups import layout_of
+from torchsa.models.functions.values.layouts import packed
 from torchsa.trainers import train
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs in Python")

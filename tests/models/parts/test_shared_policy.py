@@ -12,7 +12,7 @@ from torchsa.io.ranks import Ranks
 from torchsa.models import SharedPolicy
 from torchsa.models.rollout import rollout
 from torchsa.models.simulators.replications import Replications
-from torchsa.trainers.control.preparing import follow_inputs
+from torchsa.trainers.control.starting.preparing import follow_inputs
 
 MEANS = np.array([2.0, 3, 4, 5, 7])
 

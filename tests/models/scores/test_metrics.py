@@ -74,6 +74,7 @@ class Drifting:
         return x, 0 * x, {"x": x[:, 0], "ratio": ((x[:, 0] / 2).exp(), (-x[:, 0] / 4).exp())}
 
 
+@pytest.mark.slow
 def test_the_errors_are_true():
     problem = Simulation(Drifting())
     scores = [problem.evaluate(lambda x: 0 * x[:, 0], seed=seed, runs=40) for seed in range(30)]

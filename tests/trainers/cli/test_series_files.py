@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from torchsa import InputError
-from torchsa.models.formats.csv_order import Order
-from torchsa.models.formats.csv_series import CHUNK, Series
+from torchsa.models.csv.order import Order
+from torchsa.models.csv.series import CHUNK, Series
 
 Y = [1.1, 0.9, 1.3, 5.2, 4.8, 5.1, 4.6, 5.4]
 pytestmark = pytest.mark.filterwarnings("error")

@@ -65,6 +65,7 @@ def test_a_rule_is_tuned_along_its_limit():
     assert best.feasible and best.value == 150 and "converged" in str(best)
 
 
+@pytest.mark.slow
 def test_real_parameters_are_tuned_along_their_limit():
     """The least x + y + z with 1/x + 4/y + 9/z at most 1 is 36."""
 

@@ -14,7 +14,7 @@ from torchsa import Path
 from torchsa.estimators.twins import leave_one_out
 from torchsa.models import Environment, GaussianPolicy, Simulation, ThresholdPolicy, load
 from torchsa.trainers import train
-from torchsa.trainers.control.scaling import fit_units
+from torchsa.trainers.control.starting.scaling import fit_units
 
 pytestmark = [
     pytest.mark.filterwarnings("error:the gradient was lost"),

@@ -47,13 +47,13 @@ def test_the_leaves_go_where_mistakes_cost_most():
     """The action follows both entries, but hardly matters unless the first is 1."""
 
     def step(state, action, rng):
-        wrong = action != (state[1] if state[0] else state[2])
+        wrong = (action == "on") != (state[1] if state[0] else state[2])
         return (rng.random() < 0.2, rng.random() < 0.5, rng.random() < 0.5), wrong * (
             0.01 + state[0]
         )
 
-    problem = FunctionSimulator(step, (False,) * 3, num_actions=2)
-    found = distill(problem, lambda s: s[1] if s[0] else s[2], max_leaf_nodes=2)
+    problem = FunctionSimulator(step, (False,) * 3, actions=Choice(["off", "on"]))
+    found = distill(problem, lambda s: ("off", "on")[s[1] if s[0] else s[2]], max_leaf_nodes=2)
     assert found.difference == pytest.approx(0.8 * 0.01 / 2, abs=4 * found.difference_error)
 
 
@@ -90,6 +90,7 @@ HOSTILE = "\nimport os #'\""
 
 
 @pytest.mark.filterwarnings("ignore:step runs in Python")
+@pytest.mark.slow
 def test_any_state_and_action_keep_their_form_and_names_stay_text():
     def step(farm, action, rng):
         weather = [Weather.DRY, Weather.WET][rng.integers(2)]

@@ -26,7 +26,7 @@ from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.numerics.threads import small_operations
 from torchsa.trainers.control.losses.chains import Chains
 from torchsa.trainers.control.losses.prices import Prices
-from torchsa.trainers.control.preparing import calibrate, follow_inputs
+from torchsa.trainers.control.starting.preparing import calibrate, follow_inputs
 
 _LONGEST_EPISODE = 4096
 """Steps of a rollout, where no time limit says otherwise."""

@@ -7,7 +7,7 @@ from torchsa.core.errors import InputError
 from torchsa.estimators.base import Estimator
 from torchsa.estimators.lookahead import Lookahead
 from torchsa.models.problem import Problem
-from torchsa.trainers.control import q_learner
+from torchsa.trainers.control.q import learner as q_learner
 from torchsa.trainers.control.recipes import copied, gradient
 from torchsa.trainers.control.recipes.base import Recipe, decision_policy, usual_policy
 from torchsa.trainers.control.recipes.live import proximal

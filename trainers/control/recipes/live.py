@@ -19,9 +19,9 @@ from torchsa.trainers.control.learner import (
     usual_batches,
 )
 from torchsa.trainers.control.losses.proximal import ProximalLoss, ProximalSettings
-from torchsa.trainers.control.preparing import update_statistics
 from torchsa.trainers.control.recipes import gradient
 from torchsa.trainers.control.recipes.episodes import Episodes
+from torchsa.trainers.control.starting.preparing import update_statistics
 from torchsa.trainers.control.steppers.base import NetworkStepper
 
 _TWINS = 4

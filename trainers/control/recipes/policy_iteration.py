@@ -12,8 +12,8 @@ from torchsa.optim import KestenLR, SearchThenConvergeLR
 from torchsa.trainers.control.descent import GradientLearner, diagnostics_of
 from torchsa.trainers.control.learner import Job, mean_costs
 from torchsa.trainers.control.losses.lookahead import LookaheadLoss, LookaheadSettings
-from torchsa.trainers.control.preparing import update_statistics
 from torchsa.trainers.control.recipes.convergence import Convergence
+from torchsa.trainers.control.starting.preparing import update_statistics
 from torchsa.trainers.control.steppers.base import NetworkStepper
 
 _CHECK_EVERY = 16

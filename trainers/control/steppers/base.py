@@ -14,7 +14,7 @@ from torchsa.core.path import Path
 from torchsa.models.policies.tabular import TabularPolicy
 from torchsa.optim import ConstantStepLR, SearchThenConvergeLR
 from torchsa.trainers.control.learner import Job
-from torchsa.trainers.control.preparing import averaged
+from torchsa.trainers.control.starting.preparing import averaged
 from torchsa.trainers.control.steppers.natural_gradient import NaturalGradient
 from torchsa.trainers.control.steppers.penalties import exploration_shares
 from torchsa.trainers.control.steppers.trust_region import TrustRegion

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from torchsa.models.formats.csv_numbers import as_text
+from torchsa.models.csv.numbers import as_text
 from torchsa.trainers.running.policies.panels import COLOURS, shortened
 from torchsa.trainers.running.policies.visits import Decision, Visits
 

@@ -1,0 +1,1 @@
+"""Compiling a user's function with numba, and watching that it still gives Python's results."""

@@ -1,0 +1,1 @@
+"""A user's states, actions and results, as rows of numbers."""

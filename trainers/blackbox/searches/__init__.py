@@ -1,0 +1,1 @@
+"""The searches that `minimize` drives, and their parts."""

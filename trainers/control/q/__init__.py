@@ -1,0 +1,1 @@
+"""Q-learning, from a model, an environment or a log."""

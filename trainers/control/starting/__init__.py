@@ -1,0 +1,1 @@
+"""What `train` does before its first batch."""

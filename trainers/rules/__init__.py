@@ -1,0 +1,1 @@
+"""Comparing policies and rules, and tuning a rule's parameters."""
