@@ -1,5 +1,6 @@
-"""The README's figures, worked out from the tables that the benchmarks wrote in the docs."""
+"""The README's figures, worked out from the benchmarks' stored results."""
 
+import json
 import pathlib
 import re
 
@@ -10,9 +11,8 @@ HEADER = "| | |\n| --- | --- |\n"
 
 def rows(name):
     """The first table of a benchmark's section: a dictionary for each row."""
-    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
-    table = re.search(rf"<!-- {name} -->.*?\n((?:\|[^\n]*\n)+)", pages, re.DOTALL)[1]
-    header, _, *lines = ([c.strip() for c in line[1:-1].split("|")] for line in table.splitlines())
+    stored = json.loads((ROOT / "benchmarks" / "results" / f"{name}.json").read_text("utf-8"))
+    header, lines = next(block for block in stored["blocks"] if isinstance(block, dict)).values()
     return [dict(zip(header, line, strict=True)) | dict(enumerate(line)) for line in lines]
 
 
@@ -28,10 +28,6 @@ def row(name, *first):
     return next(each for each in rows(name) if tuple(each[k] for k in range(len(first))) == first)
 
 
-def share(cell):
-    return float(cell.removesuffix("%"))
-
-
 def span(values):
     ends = min(values), max(values)
     low, high = (f"{value:.2g}" if value < 10 else f"{value:,.0f}" for value in ends)
@@ -39,66 +35,29 @@ def span(values):
 
 
 def figures():
-    for each in rows("time_to_policy"):
-        ours = each["ours, median"]
-        figure = f"{ours} seconds, {each['times sooner']} times sooner"
-        target = each["its best gap"].split()[0]
-        trials = (peer["best"] for peer in rows("peer_settings") if peer[0] == each["problem"])
-        trial = min(trials, key=share)
-        if share(trial) < share(target):
-            figure += f". But that policy's gap is {target}, and PPO's best short trial had {trial}"
-        yield (
-            f"On {each['problem']}, time to the best policy of two tuned PPOs in two minutes",
-            "not reached for good: PPO's best was better" if ours == "never" else figure,
-        )
+    ours, *peers = (row("gradient_variance", name) for name in ("torchsa", "Pyro", "Storchastic"))
+    least = min(number(peer["200 binary"]) for peer in peers)
     yield (
-        "Nine standard inventory and queueing problems, with the defaults, in "
-        f"{span(column('standard_problems', 'seconds'))} seconds",
-        f"within {max(column('standard_problems', 'worst')):.2f}% of the best known cost on all "
-        "nine, on each of five seeds",
-    )
-    speed = row("function_speed", "`train`, lost-sales-4", "2")
-    yield (
-        "Training on a plain Python function",
-        f"{float(speed['million steps/s']):.0f} million simulated steps a second on two cores, or "
-        f"{float(speed['over the limit']):.0%} of a bare compiled loop on one core",
-    )
-    noisy = row("noisy_functions", "**all**")
-    yield (
-        "`minimize` on noisy functions, against the best of cma and nevergrad on each",
-        f"leaves {float(noisy['geometric mean']):.1f} times the excess cost on average, and at "
-        f"most 1.5 times on {noisy['within 1.5']}",
-    )
-    live, peer = (row("cart_pole", route, "15") for route in ("the live environment", "PPO"))
-    yield (
-        "Live steps to balance CartPole, the median of 15 seeds",
-        f"{live['steps']}, against tuned PPO's {peer['steps']}",
+        "Gradient variance of an autoencoder with 200 binary latents, at 8 evaluations",
+        f"{number(ours['200 binary']):,.0f}, against {least:,.0f} for the better of Pyro and "
+        "Storchastic",
     )
     variance = row("estimators", "pooled phantoms")["variance"]
     yield "Gradient variance on the paper's example", f"{variance}, against the paper's 22.9"
-    ours, *peers = (row("gradient_variance", name) for name in ("torchsa", "Pyro", "Storchastic"))
-    for latents in "200 binary", "20 × 10 categorical":
-        least = min(number(peer[latents]) for peer in peers)
-        yield (
-            f"Gradient variance of an autoencoder with {latents} latents, at 8 evaluations",
-            f"{number(ours[latents]):,.0f}, against {least:,.0f} for the better of Pyro and "
-            "Storchastic",
-        )
     yield (
-        "FrozenLake, Taxi and CliffWalking, by the default method or by Q-learning",
-        f"within {max(column('tabular_tasks', 'worst gap')):.2f}% of the optimum, in "
-        f"{span(column('tabular_tasks', 'median seconds'))} seconds",
+        "Nine standard inventory and queueing problems, on which the defaults were tuned",
+        f"within {max(column('standard_problems', 'worst')):.2f}% of the best known cost on each "
+        f"of five seeds, in {span(column('standard_problems', 'seconds'))} seconds on one core",
     )
-    for what, name, key, peer in [
-        ("Sampling a finite model", "sampling", "ratio", "quantecon"),
-        ("Q-learning updates", "q_updates", "ratio", "pymdptoolbox"),
-        ("HMM likelihood and gradient", "hmm_gradient", 4, "the faster of hmmlearn and dynamax"),
-    ]:
-        yield what, f"{span(column(name, key))} times as fast as {peer}"
-    long = row("switching_regressions", "simulated")
+    noisy = row("noisy_functions", "**all**")
     yield (
-        "A switching regression on 100,000 rows, with standard errors",
-        f"{float(long[5]) / float(long[4]):.0f} times as fast as statsmodels",
+        "`minimize` on 60 noisy functions that it was not tuned on",
+        f"leaves {float(noisy['geometric mean']):.1f} times the excess cost of the best of cma and "
+        "nevergrad, in the geometric mean",
+    )
+    yield (
+        "HMM likelihood and gradient",
+        f"{span(column('hmm_gradient', 4))} times as fast as the faster of hmmlearn and dynamax",
     )
 
 

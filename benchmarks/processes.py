@@ -58,6 +58,53 @@ def ranks():
     return table(["ranks", "steps/s", "ratio"], rows)
 
 
+def _count_traffic():
+    """Each rank of `traffic` runs this, and rank 0 prints the rows."""
+    import torch.distributed as dist
+    from many_parts import cross_dock
+
+    from torchsa.trainers import train
+
+    sent = []
+
+    def counted(call):
+        def counting(tensor, *arguments, **options):
+            sent.append(tensor.numel() * tensor.element_size())
+            return call(tensor, *arguments, **options)
+
+        return counting
+
+    for name in "all_reduce", "broadcast", "send", "isend":
+        setattr(dist, name, counted(getattr(dist, name)))
+    jobs = {
+        "a table, on `transmission` under its limit": problems.transmission(),
+        "lookahead, on lost-sales-2": problems.LostSales(),
+        "perturbed weights, on a cross-dock of 50 stores": cross_dock(50).model(),
+    }
+    rows = []
+    for name, problem in jobs.items():
+        marks = []
+        result = train(problem, iterations=17, callback=lambda _, at=marks: at.append(len(sent)))
+        weights = sum(param.numel() for param in result.policy.parameters())
+        calls = sent[marks[0] : marks[-1]]
+        rows.append([name, weights, len(calls) / 16, round(sum(calls) / 16)])
+    if not dist.get_rank():
+        print(json.dumps(rows))
+
+
+def traffic():
+    """Traffic.
+
+    What one rank hands to torch's collectives in a batch of `train`, as the mean of 16 batches on
+    two ranks. The ranks also send their settings at the start, and their state to rank 0 for each
+    checkpoint, at most every 2 seconds. `SPSA` and `minimize` send only the values of their
+    evaluations, and consensus sends the parameters to each neighbour.
+    """
+    launcher = "-m", "torch.distributed.run", "--master-addr=127.0.0.1", "--nproc-per-node=2"
+    rows = json.loads(subprocess.check_output([sys.executable, *launcher, __file__]))
+    return table(["job", "weights", "calls", "bytes"], rows)
+
+
 def start_up():
     """Start-up.
 
@@ -77,4 +124,7 @@ def start_up():
     return table(["command", "first run, seconds", "second run", "compiled again"], rows)
 
 
-BENCHMARKS = [ranks, start_up]
+BENCHMARKS = [ranks, traffic, start_up]
+
+if __name__ == "__main__":
+    _count_traffic()

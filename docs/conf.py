@@ -2,13 +2,14 @@
 
 import pathlib
 import sys
-import tomllib
+
+import torchsa
 
 DOCS = pathlib.Path(__file__).parent
 sys.path += [str(DOCS), str(DOCS / "sphinx")]
 
 project = "torchsa"
-release = tomllib.loads((DOCS.parent / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+release = torchsa.__version__
 
 extensions = [
     "myst_parser",

@@ -402,3 +402,9 @@ def test_troubleshooting_quotes_real_messages():
 def test_the_readmes_figures_are_those_of_the_benchmarks():
     figures = runpy.run_path(str(ROOT / "benchmarks" / "figures.py"))
     assert figures["readme"]() == (ROOT / "README.md").read_text("utf-8"), "run make bench"
+
+
+def test_the_docs_tables_are_those_of_the_stored_results():
+    results = runpy.run_path(str(ROOT / "benchmarks" / "results.py"))
+    for page, text in results["pages"]():
+        assert text == page.read_text("utf-8"), f"{page.name}: edit benchmarks/, and run make bench"

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite
 from torchsa.core.memory import Recurrence
-from torchsa.core.policy import Likeliest, Policy
 
 if TYPE_CHECKING:
     from torchsa.models.gym.environment import Environment
@@ -17,19 +16,21 @@ if TYPE_CHECKING:
 
 def act(
     problem: "Environment",
-    policy: Policy,
+    recurrence: Recurrence,
     memory: Tensor | None,
     observations: list[np.ndarray],
     masks: list[np.ndarray | None],
-    randomness: Randomness,
+    randomness: Randomness | None,
 ) -> tuple[Tensor, Tensor | None]:
-    """One allowed action for each observation, and the policy's memory afterwards."""
+    """One allowed action for each observation, and the policy's memory afterwards.
+
+    With no `randomness` they are the likeliest.
+    """
     batch = torch.from_numpy(np.array(observations))
     if not batch.sum().isfinite():  # cheaper than testing every entry
         check_finite(batch, "the environment's observations")
-    distribution, memory = Recurrence(policy)(batch, memory)
-    draws = None if isinstance(policy, Likeliest) else randomness
-    actions = problem.action_space.choose(distribution, stack_masks(problem, masks), draws)
+    distribution, memory = recurrence(batch, memory)
+    actions = problem.action_space.choose(distribution, stack_masks(problem, masks), randomness)
     return actions.cpu(), memory
 
 

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite
+from torchsa.core.memory import Recurrence
 from torchsa.core.path import Path, Phantoms
-from torchsa.core.policy import Policy
+from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.gym.acting import act
 from torchsa.models.gym.copying import Clone, clone, realign
 from torchsa.models.gym.live import LiveSampler
@@ -163,7 +164,8 @@ class _Group:
         masks = [copies.masks[row] for row in self.running]
         families = torch.tensor([self._families[row] for row in self.running])
         randomness = Randomness(generator, families, len(self.rows))
-        chosen, _ = act(problem, policy, None, observations, masks, randomness)
+        draws = None if isinstance(policy, Likeliest) else randomness
+        chosen, _ = act(problem, Recurrence(policy), None, observations, masks, draws)
         return problem.actions.split(problem.actions(chosen))
 
     def _step(self, copies: Copies, actions: list[Any], weight: float) -> None:

@@ -11,7 +11,7 @@ from torchsa.actions import Randomness
 from torchsa.core.checks import check_size, integer
 from torchsa.core.memory import Recurrence
 from torchsa.core.path import Path
-from torchsa.core.policy import Policy
+from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.gym.acting import act, stack_masks
 from torchsa.models.gym.stepping import Step, Stepper
 from torchsa.numerics.generators import new_generator, next_seed
@@ -147,7 +147,8 @@ class LiveSampler:
         stepper = self._stepper
         randomness = Randomness(self._generator)
         seen = stepper.observations, stepper.masks
-        actions, self._memory = act(self._problem, self._policy, self._memory, *seen, randomness)
+        draws = None if isinstance(self._policy, Likeliest) else randomness
+        actions, self._memory = act(self._problem, self._recurrence, self._memory, *seen, draws)
         return actions
 
     def _step(self, actions: Tensor) -> list[Step | None]:

@@ -14,8 +14,8 @@ from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.models.rollout.dynamics import Dynamics, Step
 from torchsa.numerics.threads import in_blocks
 
-_SMALL_POLICY = 20_000
-"""Weights. With fewer, a call's time goes on other things than arithmetic."""
+_WEIGHTS_A_WORK = 20_000
+"""With fewer, a call's time goes on other things than arithmetic."""
 
 
 class Actor:
@@ -35,7 +35,7 @@ class Actor:
     def work(self) -> float:
         """What asking the policy about one state counts for in a budget."""
         weights = self.policy.parameters() if isinstance(self.policy, nn.Module) else ()
-        return max(1, sum(map(torch.numel, weights)) / _SMALL_POLICY)
+        return max(1, sum(map(torch.numel, weights)) / _WEIGHTS_A_WORK)
 
     @property
     def is_function(self) -> bool:

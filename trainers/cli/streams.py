@@ -112,7 +112,12 @@ def _refuse_pairs(flags: dict[str, Any]) -> None:
     help="One sequence for each value, all with one model.",
 )
 @click.option("--stationary", is_flag=True, help="Start from the stationary distribution.")
-@click.option("--online", is_flag=True, help="One pass in constant memory, never looking ahead.")
+@click.option(
+    "--online",
+    is_flag=True,
+    help="One pass in constant memory. Without --model, the first 2,000 rows are filtered by a "
+    "model that was fitted to them; after those it never looks ahead.",
+)
 @click.option("--step-size", type=float, help="With --online: a constant step, to follow drift.")
 @click.option("--model", metavar="FILE", help="Apply a saved model; with --online, go on learning.")
 @click.option("--seed", type=int, metavar="S", help="[default: 0]")

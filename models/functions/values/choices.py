@@ -1,6 +1,5 @@
 """The form in which a step function gets its action."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -75,7 +74,9 @@ class Choices:
 
     def mask_layout(self, name: str, state: Any) -> Layout:
         """Of the result of one of the `masks`."""
-        value = call(self.masks[name], name, {"state": state})
+        return self._layout_of(name, call(self.masks[name], name, {"state": state}))
+
+    def _layout_of(self, name: str, value: Any) -> Layout:
         if name == "action_mask" or not isinstance(self.space, Product):
             return layout_of(value, "the mask").at_least(int)
         length = self.space.functions[name][1]
@@ -89,8 +90,9 @@ class Choices:
     def _mask_row(self, state: Any) -> list[Any]:
         row = []
         for name, function in self.masks.items():
+            value = call(function, name, {"state": state})
             try:
-                row += packed(self.mask_layout(name, state), function(copy.deepcopy(state)))
+                row += packed(self._layout_of(name, value), value)
             except Misfit as error:
                 raise explained(error, name, given({"state": state})) from None
         return row

@@ -100,7 +100,8 @@ class LookaheadLoss:
         self._deterministic = deterministic
         self.prices = None
         if limits is not None:
-            self.prices = Prices(as_floats(limits, "limits"), self._ranks, deterministic)
+            limits = as_floats(limits, "limits")
+            self.prices = Prices(limits, self._ranks, self.settings.search_steps, deterministic)
         self._clock = {"batches": 0}
         self._parts = {"lookahead": self.lookahead, "clock": self._clock}
         self._parts |= self.prices.state if self.prices else {}

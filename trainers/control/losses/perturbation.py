@@ -123,7 +123,7 @@ class PerturbationLoss:
         self._generator = new_generator(seed)
         self.prices = None
         if problem.limits is not None:
-            self.prices = Prices(problem.limits, self._ranks)
+            self.prices = Prices(problem.limits, self._ranks, self.settings.search_steps)
         self._clock: dict[str, Any] = {"batches": 0, "steps": 0, "length": self.settings.horizon}
         self._clock["states"] = problem.reset(1, self._generator)
         self._diagnostics: dict[str, float] = {}

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchsa.io.ranks import Ranks
 from torchsa.trainers.control.learner import constraint_scalars
 
-_INTEGRAL = 0.15
+_INTEGRAL = 4.5
+"""Over the learner's `search_steps`. A price that outruns the policy swings ever wider."""
 _PROPORTIONAL = 0.4
 _CROSSINGS = 20
 """Of its limit by a constraint, after which its gain ε has halved (Kesten, 1958)."""
@@ -37,8 +38,11 @@ class Prices:
         scalars: about the last batch, for TensorBoard.
     """
 
-    def __init__(self, limits: Tensor, ranks: Ranks, deterministic: bool = False) -> None:
+    def __init__(
+        self, limits: Tensor, ranks: Ranks, search_steps: float, deterministic: bool = False
+    ) -> None:
         self._deterministic = deterministic
+        self._gain = _INTEGRAL / search_steps
         self._limits = limits = limits.double().flatten()
         self._ranks = ranks
         self.scalars: dict[str, float] = {}
@@ -71,7 +75,7 @@ class Prices:
         if self._deterministic:
             error = torch.where(excess > 0, 1, -(2 / (2 + self._crossings)).clamp(min=_WHILE_KEPT))
         fading = 1 / (1 + self._crossings / _CROSSINGS)
-        multipliers = multipliers * (_INTEGRAL * fading * error).exp()
+        multipliers = multipliers * (self._gain * fading * error).exp()
         bounded = multipliers.clamp(ratios / _RANGE, ratios * _RANGE)
         self.multipliers.copy_(bounded.where(known, multipliers))
         return self.multipliers * (_PROPORTIONAL * fading.sqrt() * error).exp()
