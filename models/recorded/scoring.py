@@ -94,8 +94,10 @@ class Backtest:
         return found
 
     def first_root(self, policy: Policy, seed: int) -> Tensor:
-        """The state in which the earliest track reaches the split."""
-        return self._warmed_up(policy, np.zeros(1, int), new_generator(seed))
+        """The state in which the earliest track reaches the split, to whose start it returns."""
+        root = self._warmed_up(policy, np.zeros(1, int), new_generator(seed))
+        root[:, -2] = self._begins[0]
+        return root
 
 
 def cells_of(totals: Tensor) -> Runs:

@@ -85,6 +85,12 @@ class RecordedSystem(PlainSystem):
         following = (position + 1).where(position + 1 < end, begin)
         return torch.column_stack([reached, following, begin, end]), *results
 
+    def rows_from(self, root: Tensor, steps: int) -> dict[str, np.ndarray]:
+        """The rows that a run from this one state meets, as a column for each number."""
+        position, begin, end = root[0, -CURSOR:].long().tolist()
+        rows = self.feed.rows_at(begin + (position - begin + np.arange(steps)) % (end - begin))
+        return dict(zip(self.feed.row.names(""), rows.T, strict=True))
+
     def _masks(self, states: Tensor) -> Tensor:
         return super()._masks(states[:, : self.size])
 

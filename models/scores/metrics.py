@@ -49,7 +49,8 @@ class Metric:
     def _steps(self) -> tuple[np.ndarray, np.ndarray]:
         if self.sample is None:
             raise InputError(
-                "a ratio of sums has no quantiles; put the number of each step in the info too"
+                "a ratio of sums has no quantiles, and nor has the score of a single series; put "
+                "the number of each step in the info, and use evaluate"
             )
         return self.sample
 

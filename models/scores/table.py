@@ -1,6 +1,6 @@
 """One run of a policy, as flat columns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +18,18 @@ if TYPE_CHECKING:
 Columns = Iterator[tuple[str, np.ndarray]]
 
 
-def table_of(problem: "Problem", policy: Policy, steps: int, seed: int) -> dict[str, np.ndarray]:
-    """The problem's paths must hold its info, if it has any, after the constraints' costs."""
+def table_of(
+    problem: "Problem",
+    policy: Policy,
+    steps: int,
+    seed: int,
+    recorded: Callable[[int], dict[str, np.ndarray]] | None = None,
+) -> dict[str, np.ndarray]:
+    """The problem's paths must hold its info, if it has any, after the constraints' costs.
+
+    Args:
+        recorded: gives the rows of data that so many steps meet, which replace their history.
+    """
     width = problem.kinds + (1 if problem.num_states else problem.observation_size)
     check_size(integer(steps, "steps") * width, "the table", "Ask for fewer steps.")
     sampler: Any = problem.sampler(policy, seed=seed, chains=problem.fixed_chains or 1)
@@ -29,10 +39,11 @@ def table_of(problem: "Problem", policy: Policy, steps: int, seed: int) -> dict[
     table = {"step": np.arange(steps)}
     if problem.episodic:
         table["episode"] = np.append(0, to_numpy(path.ends[0]).cumsum()[:-1])
-    for stem, columns in (
-        ("observation", _observed(problem, path)),
-        ("action", _acted(problem, path)),
-    ):
+    groups = {"observation": list(_observed(problem, path)), "action": list(_acted(problem, path))}
+    if recorded is not None and problem.layouts is not None:
+        del groups["observation"][problem.layouts[0].size :]
+        groups["row"] = list(recorded(steps).items())
+    for stem, columns in groups.items():
         for name, column in columns:
             while name in table or name in results:
                 name = f"{stem}.{name}"

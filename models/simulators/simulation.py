@@ -97,16 +97,17 @@ class Simulation(Batched):
 
         They are ``step``, each entry of the observation and of the action, ``cost``, and each
         number of a step's info. Episodes follow each other, and are numbered in ``episode``. On
-        recorded data it goes round the test periods of the earliest series.
+        recorded data it goes round the test periods of the earliest series, and shows each row.
         """
         seed = resolve_seed(seed)
 
         def run(ready: Policy) -> dict[str, np.ndarray]:
             shown: Any = copy.copy(self.measuring().unbroken())
-            if self.data is not None:
-                root = Backtest(self, self.recorded, self._split).first_root(ready, seed)
-                shown.reset = lambda count, generator: root.repeat(count, 1)
-            return table_of(shown, ready, steps, seed)
+            if self.data is None:
+                return table_of(shown, ready, steps, seed)
+            root = Backtest(self, self.recorded, self._split).first_root(ready, seed)
+            shown.reset = lambda count, generator: root.repeat(count, 1)
+            return table_of(shown, ready, steps, seed, partial(self.recorded.rows_from, root))
 
         return self._audited(policy, run)
 

@@ -26,7 +26,7 @@ _FIRST = "0_cost"
 _REPORTS = 40
 """Exact values and histograms in a run. Each costs about as much as a batch."""
 _ROUGH = 64
-"""The runs behind a point of a metric's curve, and their steps."""
+"""The runs behind a point of a metric's curve, and their steps. A dear step gets fewer runs."""
 _MOST_GROUPS = 48
 
 
@@ -150,8 +150,9 @@ class Monitor:
         if problem.info is None or self._job.ranks.rank:
             return {}
         policy = Likeliest(self._job.policy) if self._learner.likeliest else self._job.policy
+        count = max(2, int(_ROUGH / problem.step_work**0.5))
+        runs = problem.measuring().rough_runs(policy, self._seed, count, _ROUGH)
         with warnings.catch_warnings(action="ignore"):  # a ratio may have met no denominator
-            runs = problem.measuring().rough_runs(policy, self._seed, _ROUGH, _ROUGH)
             return _metric_scalars(problem.info.metrics(runs), "metrics")
 
     def _histograms(self) -> None:

@@ -2,7 +2,7 @@
 
 Training circles the limits, and measures them only roughly. At a constrained optimum
 ∇C = -λ'∇B, so any short step that changes the constraints B by δ costs λ'δ, which is the least
-that δ can cost. The shortest one will thus do (Rosen's gradient projection):
+that δ can cost. The shortest one will thus do (gradient projection):
 
     θ ← θ - G'(GG')⁻¹ r,
 
@@ -54,7 +54,8 @@ def restore_feasibility(
     """
     policy = job.policy
     multipliers = torch.tensor(learner.multipliers, dtype=torch.float64)
-    gauge = _Gauge(job, acting, seed, multipliers, sum(learner.steps_taken(batches)) / 2)
+    work = job.ranks.mean(torch.tensor(sum(learner.steps_taken(batches)) / 2)).item()
+    gauge = _Gauge(job, acting, seed, multipliers, work)
     reading = gauge.first
     scales = reading.excess.abs() + reading.errors + gauge.rounding
     best = _rank(reading, scales), copy.deepcopy(policy.state_dict())
@@ -74,12 +75,8 @@ def restore_feasibility(
             break
         slopes = _constraint_gradients(job, learner, 1 + batches // _BATCHES_A_GRADIENT)
         moving = broken if broken.any() else room > 0
-        _step(
-            job.parameters,
-            slopes[binds],
-            (reading.excess + reading.errors / 2)[binds],
-            (gains * moving)[binds],
-        )
+        aimed = reading.excess + reading.errors / 2  # a little inside, or it would never arrive
+        _step(job.parameters, slopes[binds], aimed[binds], (gains * moving)[binds])
         before, reading = reading, gauge.read()
         crossed = broken != (reading.excess > 0)
         stalled = broken | (reading.excess < before.excess / 2)

@@ -120,19 +120,17 @@ def _best_split(examples: Examples, loss: Loss) -> tuple[float, int, float]:
 
 
 def _thresholds(values: np.ndarray, weights: np.ndarray) -> list[float]:
+    """Each leaves some of the values on either side."""
     distinct, places = np.unique(values, return_inverse=True)
+    tried = distinct
     if len(distinct) > _THRESHOLDS:
         shares = np.bincount(places, weights).cumsum() / weights.sum()
-        lowest = np.arange(2)  # a count of 0 or 1 is often a case of its own
-        chosen = np.union1d(lowest, shares.searchsorted(np.arange(1, _THRESHOLDS) / _THRESHOLDS))
-        if (distinct % 1).any():
-            spread = np.ptp(distinct[chosen]) or np.ptp(distinct)
-            distinct = np.unique([_rounded(x, spread / 100) for x in distinct[chosen]])
-            return [x for x in distinct.tolist() if values.min() <= x < values.max()]
-        return [x for x in distinct[chosen].tolist() if x < distinct[-1]]
+        quantiles = shares.searchsorted(np.arange(1, _THRESHOLDS) / _THRESHOLDS)
+        tried = distinct[np.union1d([0, 1], quantiles)]  # a count of 0 is often a case of its own
+    found = tried.tolist()
     if (distinct % 1).any():
-        return [_rounded((a + b) / 2, (b - a) / 2) for a, b in itertools.pairwise(distinct)]
-    return distinct[:-1].tolist()
+        found = [_rounded((a + b) / 2, (b - a) / 2) for a, b in itertools.pairwise(found)]
+    return [threshold for threshold in found if distinct[0] <= threshold < distinct[-1]]
 
 
 def _rounded(value: float, resolution: float) -> float:

@@ -151,6 +151,8 @@ def test_parts_and_recorded_data_report_alike_on_both_back_ends():
     compiled = system.evaluate(policy)
     table = system.simulate(policy, 50)
     assert table["fill.denominator[1]"].tolist() == sales[1, 150:].tolist()
+    again = system.simulate(policy, 100)["sales[1]"]
+    assert again.tolist() == sales[1, 150:].tolist() * 2
     assert compiled.constraints[1] == pytest.approx(
         table["fill.numerator[1]"].sum() / sales[1, 150:].sum()
     )

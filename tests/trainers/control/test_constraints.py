@@ -53,7 +53,7 @@ def test_random_problems_in_any_unit(count, cost_unit, limit_unit):
     mdp = FiniteMDP(transitions, cost_unit * (costs + 5), constraint_costs=extra, limits=limits)
     result = train(mdp, iterations=300, batch_steps=10_000)
     assert result.value == pytest.approx(result.optimum, rel=0.01) and result.feasible
-    assert (result.constraints <= limits + 0.01 * span).all()
+    assert (result.constraints <= limits + 1e-5 * span).all()
     assert result.multipliers[1] < 1e-4 * result.multipliers[0]
 
 

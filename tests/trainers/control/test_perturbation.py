@@ -160,8 +160,8 @@ def test_a_limit_is_kept_at_the_least_cost():
     members = {"parts": 4, "static_features": {"mean": means}, "limits": [0.6]}
     model = FunctionSimulator(step, np.zeros(4), actions=Real(0, 200, shape=4), **members)
     result = train(model, settings=PerturbationSettings(most_pairs=64, horizon=16), iterations=2000)
-    assert result.feasible and result.constraints[0] == pytest.approx(0.6, rel=0.1)
-    assert result.value == pytest.approx(14 * z + 0.6, rel=0.05)
+    assert result.feasible and result.constraints[0] == pytest.approx(0.595, rel=0.02)
+    assert result.value == pytest.approx(14 * z + 0.6, rel=0.02)
     price = stats.norm.cdf(z) / stats.norm.sf(z)  # perturbed weights blur it, as more noise would
     assert result.multipliers[0] == pytest.approx(price, rel=0.25)
 

@@ -102,6 +102,39 @@ def test_the_switching_curve_shows_and_keeps_to_the_mask():
     assert not (grid.typical[waiting == 0] == 1).any() and not grid.asked[waiting == 0].any()
 
 
+class Link:
+    """A queue, the chance of a bad channel, and the channel's age. The hour goes round."""
+
+    num_actions = 12
+
+    def reset(self, n, generator):
+        return torch.zeros(n, 3)
+
+    def noise(self, n, generator):
+        return torch.rand(n, 3, generator=generator)
+
+    def step(self, state, action, noise):
+        queue, age = (10 * noise[:, ::2]).floor().T
+        return torch.stack([queue, noise[:, 1], age], 1), 0 * queue
+
+
+def test_a_count_and_a_probability_are_not_added():
+    grid = grid_of(models.Simulation(Link()), lambda s: (s[:, 0] + 2 * s[:, 1]).floor())
+    assert sorted(grid.axes) in ([(0,)], [(0,), (1,)])
+
+
+def test_a_roster_is_drawn_against_the_hour_alone_with_its_numbers():
+    class Day(Link):
+        def step(self, state, action, noise):
+            hour = (state[:, 0] + 1) % 12
+            return torch.stack([hour, (5 * noise[:, 0]).floor(), 0 * hour], 1), hour
+
+    roster = torch.tensor([3, 5, 9, 11, 8, 6, 7, 10, 4, 2, 1, 1])
+    figure = draw_policy(Day(), lambda state: roster[state[:, 0].long()])
+    plot = figure.subfigs[0].axes[0]
+    assert [int(text.get_text()) for text in plot.texts] == roster.tolist()
+
+
 def test_a_base_stock_rule_is_drawn_against_the_position():
     shop = problems.LostSales(3, base_stock=20, cap=9)
     assert "stock + due in 1 + due in 2" in texts(draw_policy(named(shop), shop.rule))
