@@ -8,6 +8,8 @@ from torchsa.core.checks import integer
 _PROBE_EVERY = 16
 _TRUSTED = 2
 """The values may supply this many times what the second half of the horizon does."""
+_TRUSTED_FOR_LIMITS = 0.25
+"""A constraint's may supply less, since any bias of theirs goes straight into its multiplier."""
 _GROWTH = 1.25
 _SHRINKAGE = 1.05
 _NEGLIGIBLE = 0.01
@@ -52,7 +54,8 @@ class Horizon:
 
     def after_batch(self, guessed: Tensor, second_half: Tensor) -> None:
         """Both are ``[kinds, ...]``."""
-        leans = guessed.flatten(1).norm(dim=1) > _TRUSTED * second_half.flatten(1).norm(dim=1)
+        trusted = guessed.new_tensor([_TRUSTED] + [_TRUSTED_FOR_LIMITS] * (len(guessed) - 1))
+        leans = guessed.flatten(1).norm(dim=1) > trusted * second_half.flatten(1).norm(dim=1)
         self._set(self.state["steps"] * (_GROWTH if leans.any() else 1 / _SHRINKAGE))
 
     def after_probe(self, missed: Tensor, costs: Tensor) -> None:
