@@ -87,6 +87,7 @@ def test_the_errors_are_true():
     assert np.sqrt(np.mean(np.square(deviates), 1)) == pytest.approx(1, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_metric_that_drifts_is_flagged_and_leaves_the_cost_alone(monkeypatch):
     monkeypatch.setattr("torchsa.models.simulators.scoring._LONGEST_AVERAGE", 256)
 

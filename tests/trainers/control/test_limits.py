@@ -62,7 +62,9 @@ def test_a_rule_is_tuned_along_its_limit():
 
     day = FunctionSimulator(step, 0, num_actions=41, limits=(6.001,), time_limit=12, discount=1)
     best = tune_rule(day, lambda hour, x: x[hour], [20] * 12, bounds=(1, 40), integers=True)
-    assert best.feasible and best.value == 150 and "converged" in str(best)
+    assert (
+        best.feasible and best.value == 150 and "[5, 10, 15, 20, 5" in str(best).replace(".0", "")
+    )
 
 
 @pytest.mark.slow

@@ -100,6 +100,7 @@ def test_a_loop_of_public_names_equals_train():
 
 @pytest.mark.parametrize("build", [lambda: newsstands(MEANS, True, limits=[2]), prizes])
 @pytest.mark.filterwarnings("ignore:constraint 0")
+@pytest.mark.slow
 def test_a_resumed_run_equals_one_that_never_stopped(build, tmp_path, no_pictures):
     whole = train(build(), settings=SMALL, iterations=12, logdir=tmp_path / "whole")
     train(build(), settings=SMALL, iterations=5, logdir=tmp_path / "parts")

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("rough_scores", "few_rows")
 
 @pytest.fixture
 def few_rows(monkeypatch, request):
-    if not request.node.get_closest_marker("slow"):
+    if "optimum" not in request.node.name:
         monkeypatch.setattr("torchsa.trainers.shipping.mistakes._ROWS", 2048)
         monkeypatch.setattr("torchsa.trainers.shipping.mistakes._DEAR_ROWS", 256)
         monkeypatch.setattr("torchsa.trainers.shipping.mistakes._WARM_UP", 128)
@@ -43,6 +43,7 @@ def test_a_clipped_line_is_found_exactly():
     assert [feature for feature, _ in tree.slopes] == [0, 2]
 
 
+@pytest.mark.slow
 def test_the_leaves_go_where_mistakes_cost_most():
     """The action follows both entries, but hardly matters unless the first is 1."""
 
@@ -66,6 +67,7 @@ def test_the_threshold_and_the_mask_of_criss_cross():
     assert "class_1_jobs <= 1" in found.code and found.difference == 0
 
 
+@pytest.mark.slow
 def test_a_roster_is_one_chain_and_its_limits_are_judged():
     problem = LIMITED["twelve"].simulator()
     roster = [5, 6, 7, 8, 10, 9, 7, 8, 9, 6, 6, 4]

@@ -15,8 +15,9 @@ _CROSSINGS = 20
 """Of its limit by a constraint, after which its gain ε has halved (Kesten, 1958)."""
 _MEMORY = 0.7
 _WHILE_KEPT = 1 / 4
-_RANGE = 1e4
-"""A price stays within this factor of the ratio of the advantages, so that it can soon return."""
+_RANGE = (1e-4, 100)
+"""Of a price, over the ratio of the advantages, so that it can soon return. At either end one side
+of the Lagrangian has no say left."""
 
 
 class Prices:
@@ -76,6 +77,6 @@ class Prices:
             error = torch.where(excess > 0, 1, -(2 / (2 + self._crossings)).clamp(min=_WHILE_KEPT))
         fading = 1 / (1 + self._crossings / _CROSSINGS)
         multipliers = multipliers * (self._gain * fading * error).exp()
-        bounded = multipliers.clamp(ratios / _RANGE, ratios * _RANGE)
+        bounded = multipliers.clamp(*(end * ratios for end in _RANGE))
         self.multipliers.copy_(bounded.where(known, multipliers))
         return self.multipliers * (_PROPORTIONAL * fading.sqrt() * error).exp()
