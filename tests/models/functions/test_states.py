@@ -111,6 +111,7 @@ def test_a_label_that_appears_late_is_learned_resumed_and_saved(tmp_path):
     assert "70,season 3,1," in (tmp_path / "decisions.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_table_of_decisions_shows_labels_as_text(tmp_path):
     def step(state, action, rng):
         return ((1, Colour.B), Level.B, "=on") if state[2] == "off" else start, 1.0

@@ -119,6 +119,7 @@ def test_single_numbers_are_read_into_the_spaces_that_have_probabilities():
     ]
 
 
+@pytest.mark.slow
 def test_listed_values_are_learned_and_drawn_as_themselves(tmp_path, few_phantoms, rough_scores):
     def step(level, crates, rng):
         return 1 - level, abs(crates - 12 - 12 * level)
@@ -130,6 +131,7 @@ def test_listed_values_are_learned_and_drawn_as_themselves(tmp_path, few_phantom
     assert sorted(line.rsplit(",", 1)[0] for line in lines[1:]) == ["0,12", "1,24"]
 
 
+@pytest.mark.slow
 def test_any_module_that_gives_scores_is_a_policy_and_step_never_sees_a_wrong_action(rough_scores):
     model = yard([2, 3, 4, 5, 7])  # its step asserts every bound
     module = Scores(model.action_space.score_size)

@@ -104,6 +104,7 @@ def test_the_error_is_true_whether_series_or_periods_differ(series, common):
     assert 0.92 < np.sqrt(np.mean(errors**2)) / means.std() < 1.25
 
 
+@pytest.mark.slow
 def test_nothing_is_learned_from_the_test_periods():
     columns = sales()
     other = {"units": columns["units"].copy(), "offer": columns["offer"].copy()}

@@ -78,6 +78,7 @@ def test_it_learns_episodes_with_a_mask_and_rewards():
     assert result.act([state]) == [6]
 
 
+@pytest.mark.slow
 def test_a_loop_of_public_names_equals_train():
     model = newsstands(MEANS)
     policy = SharedPolicy(model, seed=3)
@@ -120,6 +121,7 @@ def test_a_run_is_not_resumed_on_other_parts(tmp_path, no_pictures):
         train(newsstands([2, 3, 4]), settings=SMALL, iterations=2, logdir=tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_it_starts_from_a_rule_and_reports_the_saving():
     def generous(stock):
         return (LEVELS + 3 - stock).clip(0)
@@ -137,6 +139,7 @@ def test_it_starts_from_a_rule_and_reports_the_saving():
     assert result.saving > 0.9 * (result.start_value - OPTIMUM) > 10 * result.saving_error
 
 
+@pytest.mark.slow
 def test_a_rule_for_parts_is_tuned():
     def rule(stock, x):
         return (LEVELS + x["more"] - stock).clip(0)
