@@ -5,7 +5,7 @@ and the next memory. A memory is a tensor, or a tuple, list or dict of them. The
 one row of numbers for each system.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -68,12 +68,11 @@ class Recurrence:
         result = invoke(self._policy, observations, memory=self.from_rows(memory))
         if not isinstance(result, tuple) or len(result) != 2:
             raise InputError("a policy with initial_memory must return (distribution, memory)")
-        return as_distribution(result[0], observations), self.as_rows(
-            result[1], observations.shape[0]
-        )
+        distribution = as_distribution(result[0], observations)
+        return distribution, self.as_rows(result[1], observations.shape[0])
 
     def as_rows(self, memory: Any, count: int) -> Tensor:
-        leaves = list(_leaves(memory))
+        leaves = list(_leaves(memory, self._form))
         wanted = [
             [*like.shape[:axis], count, *like.shape[axis + 1 :]]
             for like, axis in zip(_leaves(self._form), self._axes, strict=True)
@@ -110,9 +109,8 @@ class Recurrence:
         times = torch.arange(path.costs.shape[1])
         since = times - (times * path.begins).cummax(1).values
         offsets = (since % LONGEST_SEGMENT).flatten()[steps]
-        firsts, segments = (torch.arange(len(observations))[steps] - offsets).unique(
-            return_inverse=True
-        )
+        starts = torch.arange(len(observations))[steps] - offsets
+        firsts, segments = starts.unique(return_inverse=True)
         stored = path.memories.flatten(0, 1)[firsts]
         memories: list[Any] = [self.restarted(stored, path.begins.flatten()[firsts])]
         for offset in range(int(offsets.max())):
@@ -121,17 +119,27 @@ class Recurrence:
         return torch.stack(memories)[offsets, segments]
 
 
-def _leaves(memory: Any) -> Iterator[Tensor]:
+def _leaves(memory: Any, form: Any = None) -> Iterator[Tensor]:
+    """Its tensors. A dict with the keys of its counterpart in `form` gives them in that order."""
+    if isinstance(memory, dict) and isinstance(form, dict) and memory.keys() == form.keys():
+        memory = {name: memory[name] for name in form}
     if isinstance(memory, Tensor):
         yield memory
     elif isinstance(memory, tuple | list | dict):
-        for part in memory.values() if isinstance(memory, dict) else memory:
-            yield from _leaves(part)
+        forms = iter(_parts(form))
+        for part in _parts(memory):
+            yield from _leaves(part, next(forms, None))
     else:
         raise InputError(
             f"a policy's memory must be a tensor, or a tuple, list or dict of them, not "
             f"{type(memory).__name__}"
         )
+
+
+def _parts(memory: Any) -> Iterable[Any]:
+    if isinstance(memory, dict):
+        return memory.values()
+    return memory if isinstance(memory, tuple | list) else ()
 
 
 def _rebuilt(form: Any, leaves: Iterator[Tensor]) -> Any:

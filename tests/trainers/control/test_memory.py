@@ -114,6 +114,19 @@ def test_a_live_memory_starts_again_with_each_episode(source):
     assert path.ends.sum() > 3 and path.memories[..., 0].equal(path.ages)
 
 
+def test_a_dict_of_memory_is_read_by_its_keys_and_not_their_order():
+    class Reordering(nn.Module):
+        def initial_memory(self, n):
+            return ({"steps": torch.zeros(n), "fixed": torch.full((n,), 7.0)},)
+
+        def forward(self, x, *, memory):
+            after = {"fixed": memory[0]["fixed"], "steps": memory[0]["steps"] + 1}
+            return d.Categorical(logits=torch.zeros(len(x), 2)), (after,)
+
+    path = Environment("CartPole-v1").sampler(Reordering(), seed=0).sample(3)
+    assert path.memories[0].tolist() == [[0, 7], [1, 7], [2, 7]]
+
+
 @pytest.mark.parametrize("problem", [lambda: Cue(4), lambda: without_velocities])
 @pytest.mark.usefixtures("rough_scores", "few_phantoms")
 def test_a_run_with_memory_resumes(problem, tmp_path):
