@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsa.actions import ActionSpace, declared_space
-from torchsa.core.checks import as_floats, as_tensor, check_finite, number
+from torchsa.core.checks import as_doubles, as_tensor, check_finite, number
 from torchsa.core.errors import InputError
 from torchsa.core.memory import unmarked
 from torchsa.core.objective import Objective
@@ -123,7 +123,7 @@ class Problem(ABC):
                 "with the most that each constraint's cost may be"
             )
         if limits is not None:
-            self.limits = as_floats(limits, "limits").detach().cpu().double().flatten().clone()
+            self.limits = as_doubles(limits, "limits").flatten().clone()
             check_finite(self.limits, "limits")
             if not len(self.limits):
                 raise InputError("limits is empty; leave it out for a problem with no constraint")
@@ -181,9 +181,9 @@ class Problem(ABC):
         """The best value of any policy, if it is known or quick to find."""
         return None
 
-    def score(self, runs: Tensor, totals: Tensor | None = None, doubt: str | None = None) -> Score:
-        """From the costs ``[runs, kinds]``, where a single run is exact, and episodes' `totals`."""
-        return self.score_of(Runs(runs, totals, doubt))
+    def score(self, runs: Tensor) -> Score:
+        """From the costs ``[runs, kinds]``, where a single run is exact."""
+        return self.score_of(Runs(runs))
 
     def score_of(self, runs: Runs) -> Score:
         costs = runs.costs[:, : self.kinds]

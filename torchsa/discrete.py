@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import (
+    MAX_TABLE_ENTRIES,
     as_floats,
     check_finite,
     check_size,
@@ -19,19 +20,16 @@ from torchsa.core.checks import (
     to_numpy,
 )
 from torchsa.core.errors import InputError
+from torchsa.core.rounding import TINY
 from torchsa.numerics.random import resolve_seed
 
 __all__ = ["UCB", "AdaptiveSearch", "RandomSearch", "SequentialHalving"]
 
-_MOST_ENTRIES = 50_000_000
-"""Replicas times candidates. A search holds about five tables of that size."""
 _NOT_ASKED = -1
 _COOLING_EXPONENT = 0.2
 """The paper's temperature for adaptive search is n^-0.2."""
 _TRACKING_TEMPERATURE = 0.2
 """To follow an optimum that moves, the search must never stop exploring."""
-_LEAST_COUNT = 1e-300
-"""Keeps UCB from dividing by a count that has faded to zero."""
 
 
 class Searcher(ABC):
@@ -46,7 +44,7 @@ class Searcher(ABC):
         self._size = integer(candidates, "candidates")
         self._single = replicas is None
         rows = 1 if replicas is None else integer(replicas, "replicas")
-        check_size(rows * self._size, "the search", "Use fewer replicas.", _MOST_ENTRIES)
+        check_size(rows * self._size, "the search", "Use fewer replicas.", MAX_TABLE_ENTRIES)
         self._random = np.random.default_rng(resolve_seed(seed))
         self._rows = np.arange(rows)
         in_order = np.tile(np.arange(self._size), (rows, 1))
@@ -240,10 +238,10 @@ class RandomSearch(Searcher):
 
 
 class UCB(Searcher):
-    """After one sweep, try the least mean - B √(ξ log(M + 1) / m), for counts m with the sum M.
+    """The upper confidence bound rule (Auer, Cesa-Bianchi and Fischer, 2002), for costs.
 
-    This is the upper confidence bound rule (Auer, Cesa-Bianchi and Fischer, 2002), turned over
-    for costs. With a `step_size` it is discounted UCB (Garivier and Moulines, 2011).
+    After one sweep, it tries the least mean - B √(ξ log(M + 1) / m), for counts m with the sum M.
+    With a `step_size` it is discounted UCB (Garivier and Moulines, 2011).
 
     Args:
         step_size: to track, the share by which every count and sum fades at each step.
@@ -283,7 +281,7 @@ class UCB(Searcher):
             return self._order[:, self._told]
         total = self._weights[0].sum()  # the same in every replica
         bonus = self._width * math.sqrt(math.log1p(total))
-        lower_bounds = self._means - bonus / np.sqrt(self._weights + _LEAST_COUNT)
+        lower_bounds = self._means - bonus / np.sqrt(self._weights + TINY)
         return self._argmin(lower_bounds)
 
     def _learn(self, asked: np.ndarray, costs: np.ndarray) -> None:
@@ -298,7 +296,7 @@ class UCB(Searcher):
 
 
 class SequentialHalving(Searcher):
-    """For a known budget: split it evenly over rounds, and drop the worse half after each.
+    """Sequential halving: split a known budget over rounds, and drop the worse half after each.
 
     With k candidates and n evaluations left, each is evaluated ⌊n / (k ⌈log₂ k⌉)⌋ times in the
     next round (Karnin, Koren and Somekh, 2013). Means carry over from round to round.

@@ -18,6 +18,7 @@ from torchsa.core.checks import (
     to_numpy,
 )
 from torchsa.core.errors import InputError
+from torchsa.core.rounding import TINY
 from torchsa.numerics.compiling import vectorised
 from torchsa.numerics.threads import in_parallel
 
@@ -25,8 +26,6 @@ _DIVERGED_RATIO = 1e12
 """An error so many times the largest target is no passing overshoot."""
 _LARGEST_ERROR = 1e150
 """The square of an error much larger than this would overflow."""
-_LEAST_POWER = 1e-300
-"""Below this |φ|² a normalized step could overflow, so none is taken."""
 _FLOOR = 0.01
 """Of the mean power. A quiet regressor would otherwise turn the targets' noise into huge steps."""
 _OUTLIER = 100.0
@@ -43,10 +42,10 @@ class Adapted(NamedTuple):
 
 
 class LMS(nn.Module):
-    """θ ← Π(θ + μ φ (y - φ'θ)), for one stream or many. It carries on from call to call.
+    """The least mean squares adaptive filter, for one stream or many.
 
-    This is the least mean squares algorithm (Widrow and Hoff, 1960), for regressors φ and targets
-    y, with Π the projection on the bounds.
+    θ ← Π(θ + μ φ (y - φ'θ)), for regressors φ and targets y, with Π the projection on the bounds
+    (Widrow and Hoff, 1960). It carries on from call to call.
 
     Args:
         size: the length of θ.
@@ -204,7 +203,7 @@ def _adapt(
                 power = 0.0
                 for k in range(size):
                     power += rows[t, k] * rows[t, k]
-                if power > _LEAST_POWER:
+                if power > TINY:
                     count += 1
                     counted = min(power, _OUTLIER * mean_power) if mean_power else power
                     mean_power += (counted - mean_power) / count

@@ -6,24 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.checks import as_floats, check_size, number
+from torchsa.core.checks import MAX_DENSE, as_floats, check_size, number
 from torchsa.core.errors import InputError
+from torchsa.core.rounding import LOG_OF_ZERO
 from torchsa.models.formats.edge_lists import read_edges
-
-_MOST_CLASSES = 1000
-"""Each class is two states, and a population has at most 2000."""
-_LARGEST_LOGIT = 1e4
-"""It stands for a probability of exactly 0 or 1, yet keeps the parameters finite."""
 
 
 class Adoption(nn.Module):
-    """A rule for `Population`. An agent's state is 2 × its degree class, plus 1 if it adopted.
+    """The SIS epidemic model with degree classes (Pastor-Satorras and Vespignani, 2001).
 
-    It adopts by itself with probability `spontaneous`, and otherwise with probability
+    It is a rule for `Population`. An agent's state is 2 × its degree class, plus 1 if it adopted.
+    The agent adopts by itself with probability `spontaneous`, and otherwise with probability
     `infection` × α × its degree / the greatest degree, where α is the chance that a link leads to
     an adopter. An adopter gives up with probability `recovery`. Each is a number, or one for each
-    state of nature, and is a parameter unless it is 0 or 1. This is the SIS epidemic
-    model with degree classes (Pastor-Satorras and Vespignani, 2001).
+    state of nature, and is a parameter unless it is 0 or 1.
 
     Args:
         network: a networkx graph, a list of edges, or an edge-list file. Only the degrees matter.
@@ -46,13 +42,14 @@ class Adoption(nn.Module):
         for name, value in given.items():
             chances = [number(p, name, 0, 1) for p in as_floats(value, name).flatten().tolist()]
             logits = torch.tensor(chances, dtype=torch.float64).logit()
-            self.logits[name] = nn.Parameter(logits.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT))
+            self.logits[name] = nn.Parameter(logits.clamp(LOG_OF_ZERO, -LOG_OF_ZERO))
         lengths = {len(logits) for logits in self.logits.values()} - {1}
         if len(lengths) > 1 or 0 in lengths:
             raise InputError("give each probability once, or once for each state of nature")
         node_degrees = [1] if network is None else _degrees(network)
         degrees, counts = torch.tensor(node_degrees, dtype=torch.float64).unique(return_counts=True)
-        check_size(len(degrees), "the degree classes", "Use a sparser graph.", _MOST_CLASSES)
+        most = MAX_DENSE // 2  # each class is two states of a population
+        check_size(len(degrees), "the degree classes", "Use a sparser graph.", most)
         self.nodes = None if network is None else len(node_degrees)
         self.register_buffer("degrees", degrees)
         self.register_buffer("shares", counts / counts.sum().double())

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsa.core.checks import (
+    MAX_DENSE,
     as_distributions,
     as_floats,
     as_tensor,
@@ -24,15 +25,14 @@ from torchsa.numerics.random import streams
 
 _SUBSTEPS = 3
 """Runge-Kutta steps in a period. No rate exceeds 1 a period, so a few are enough."""
-_MOST_STATES = 2000
-"""The rule's matrix is dense, and is made again at every step."""
 _MOST_AGENTS = 2**31
 """A period takes one update for each, in turn."""
 
 
 class Population(nn.Module):
-    """One agent at a time is drawn at random, and changes state by ``rule(fractions, nature)``.
+    """A Markov population process, and its mean field.
 
+    One agent at a time is drawn at random, and changes state by ``rule(fractions, nature)``.
     A period is as many such updates as there are agents. Calling the module gives the mean field,
     dθ/dt = θP(θ) - θ, which the agents follow to within about 1/√agents (Kurtz, 1970;
     Krishnamurthy, 2015).
@@ -58,7 +58,7 @@ class Population(nn.Module):
         shares = as_distributions(initial, "initial").detach().double().flatten()
         self.register_buffer("initial", shares)
         as_distributions(shares, "initial")  # refuses a matrix, whose rows each sum to 1
-        integer(len(shares), "the number of states", most=_MOST_STATES)
+        integer(len(shares), "the number of states", most=MAX_DENSE)
         self.matrices(shares[None], 0)  # refuses a bad rule at once
 
     def forward(self, periods: int, nature: Any = 0) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import (
-    as_distributions,
     as_floats,
+    as_transition_matrix,
     check_finite,
     check_shape,
     integer,
@@ -26,12 +26,12 @@ _SAVED = ("_fractions", "_natures", "_logs", "_period", "alarm")
 
 
 class SocialSensor:
-    """Filters the state of nature from sentiment, y = weights · fractions + normal noise.
+    """A Bayesian filter for the state of nature, from a population's measured sentiment.
 
-    The fractions depend on nature's whole history. So the filter follows the mean field under the
-    likeliest histories that end in each state, and drops the rest. By Bayes' rule, a history that
-    moves from state i to j has its probability multiplied by
-    transition[i, j] exp(-(y - weights · fractions)² / 2 noise²).
+    The sentiment is y = weights · fractions + normal noise. The fractions depend on nature's whole
+    history. So the filter follows the mean field under the likeliest histories that end in each
+    state, and drops the rest. By Bayes' rule, a history that moves from state i to j has its
+    probability multiplied by transition[i, j] exp(-(y - weights · fractions)² / 2 noise²).
 
     Args:
         transition: of nature, from period to period. It starts in state 0.
@@ -57,8 +57,7 @@ class SocialSensor:
     ) -> None:
         self._population = population
         size = len(population.initial)
-        transition = as_distributions(transition, "transition").detach().double()
-        check_shape(transition, "transition", states=len(transition), next_states=len(transition))
+        transition = as_transition_matrix(transition, "transition").detach().double()
         self._log_transition = transition.log()
         if weights is None:
             weights = torch.arange(size) % 2

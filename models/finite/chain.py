@@ -9,7 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical
 
-from torchsa.core.checks import as_distributions, as_floats, check_finite, check_shape
+from torchsa.core.checks import (
+    as_floats,
+    as_transition_matrix,
+    check_finite,
+    check_shape,
+)
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
 from torchsa.models.finite.mdp import FiniteMDP
@@ -49,9 +54,7 @@ class MarkovChain(nn.Module):
         self.as_mdp()  # refuses bad arguments now, and not at the first use
 
     def matrix(self) -> Tensor:
-        matrix = as_distributions(self.transition(), "transition")
-        check_shape(matrix, "transition", states=len(matrix), next_states=len(matrix))
-        return matrix
+        return as_transition_matrix(self.transition(), "transition")
 
     def forward(self, states: Tensor) -> Categorical:
         return Categorical(probs=self.matrix()[states], validate_args=False)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsa.core.checks import as_floats, check_finite, check_shape, first, to_numpy
+from torchsa.core.checks import as_doubles, check_finite, check_shape, first, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.models.finite.outcomes import Entries, PerEntry, is_sparse, read_array
 
@@ -22,7 +22,7 @@ def read_costs(
         check_finite(torch.from_numpy(given.values), name)
         return 0.0 + sign * given.values, mask
     states, actions = mask.shape
-    table = None if is_sparse(given) else as_floats(given, name).detach().cpu().double()
+    table = None if is_sparse(given) else as_doubles(given, name)
     if table is None:
         array = read_array(given, name)
         if array.shape == entries.shape:

@@ -38,10 +38,8 @@ def evaluate(mdp: "FiniteMDP", table: np.ndarray, costs: np.ndarray | None = Non
     state_costs = (costs * table).sum(2).T
     if mdp.discount is None:
         return _average(mdp, chain, costs, state_costs)
-    if mdp.discount == 1:
-        survival = _survival(mdp, chain, table, state_costs)
-        return _discounted(mdp, chain, costs, state_costs, survival)
-    return _discounted(mdp, chain, costs, state_costs, mdp.discount)
+    survival = _survival(mdp, chain, table, state_costs) if mdp.discount == 1 else mdp.discount
+    return _discounted(mdp, chain, costs, state_costs, survival)
 
 
 def _average(

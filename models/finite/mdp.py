@@ -79,8 +79,6 @@ class FiniteMDP(Problem):
         self.num_actions, self.num_states = entries.shape[:2]
         self.observation_size = self.num_states
         check_pairs(self.num_states, self.num_actions)
-        if mask is None:
-            mask = torch.ones(self.num_states, self.num_actions, dtype=torch.bool)
         stops, final = self._read_terminal(terminal, entries)
         self.mask = checks.action_mask(mask, self.num_states, self.num_actions, final).cpu()
         idle = ~self.mask.any(1)
@@ -156,9 +154,8 @@ class FiniteMDP(Problem):
         return table
 
     def __repr__(self) -> str:
-        return (
-            f"FiniteMDP({self.num_states:,} states, {self.num_actions} actions, {self.criterion})"
-        )
+        sizes = f"{self.num_states:,} states, {self.num_actions} actions"
+        return f"FiniteMDP({sizes}, {self.criterion})"
 
     def fingerprint(self) -> str:
         checksum = 0
@@ -190,7 +187,7 @@ class FiniteMDP(Problem):
     def _read_initial(self, initial: Any, idle: Tensor) -> Tensor:
         if initial is None:
             return (~idle).double() / (~idle).sum()
-        start = checks.as_floats(initial, "initial").detach().cpu().double()
+        start = checks.as_doubles(initial, "initial")
         checks.check_shape(start, "initial", states=self.num_states)
         return checks.as_distributions(start, "initial")
 
@@ -211,7 +208,7 @@ class FiniteMDP(Problem):
             raise InputError("constraint_costs and limits go together; give both or neither")
         if self.limits is None:
             return None
-        values = checks.as_floats(given, "constraint_costs").detach().cpu().double()
+        values = checks.as_doubles(given, "constraint_costs")
         sizes = {"limits": len(self.limits), "states": self.num_states, "actions": self.num_actions}
         checks.check_shape(values, "constraint_costs", **sizes)
         values = values.where(self.mask, 0)

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from torchsa.core.checks import (
+    MAX_TABLE_ENTRIES,
     SUM_TOLERANCE,
     as_floats,
     check_indices,
@@ -16,8 +17,6 @@ from torchsa.core.checks import (
 )
 from torchsa.core.errors import InputError
 
-MAX_PAIRS = 50_000_000
-"""A model keeps several tables with a float64 for each pair; at this size each takes 400 MB."""
 _LAYOUT = "transitions must be laid out as [action, state, next state]"
 
 
@@ -82,7 +81,7 @@ class _Coordinates(NamedTuple):
 
 def check_pairs(states: int, actions: int) -> None:
     what = f"a model with {states:,} states and {actions:,} actions"
-    check_size(states * actions, what, "Write it as a simulator.", MAX_PAIRS)
+    check_size(states * actions, what, "Write it as a simulator.", MAX_TABLE_ENTRIES)
 
 
 def read_entries(transitions: Any) -> Entries:

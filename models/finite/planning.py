@@ -9,14 +9,13 @@ from torch import Tensor
 
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
+from torchsa.core.rounding import SOLVER_ROUNDING
 from torchsa.models.finite.evaluation import Evaluation, evaluate
 from torchsa.models.finite.occupation import SMALLEST_ENTRY, Occupation, Program
 
 if TYPE_CHECKING:
     from torchsa.models.finite.mdp import FiniteMDP
 
-_ROUNDING = 1e-10
-"""A relative difference below this may come from the linear solver, so it counts as a tie."""
 _LEAST_OCCUPANCY = 1e-9
 """A smaller share of the time is within ten of the solver's tolerances, so it counts as none."""
 _LARGEST_GAP = 1e-5
@@ -88,13 +87,13 @@ def _improvement(
     Q-factors are a reason to switch only once no state can lower its gain.
     """
     gain = np.where(mask, exact.gain[0], np.inf)
-    slack = _ROUNDING * np.abs(exact.gain).max()
+    slack = SOLVER_ROUNDING * np.abs(exact.gain).max()
     least_gain = gain <= gain.min(1, keepdims=True) + slack
     q = np.where(least_gain, exact.q[0], np.inf)
     improves = ((table > 0) & ~least_gain).any(1)
     if not improves.any():
         present = (table * exact.q[0]).sum(1)
-        improves = q.min(1) < present - _ROUNDING * np.abs(present)
+        improves = q.min(1) < present - SOLVER_ROUNDING * np.abs(present)
     return q.argmin(1), improves
 
 

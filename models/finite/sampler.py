@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import check_indices, check_size, integer, to_numpy
+from torchsa.core.checks import MAX_COUNT, check_indices, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path, Phantoms
 from torchsa.core.policy import HoldsTable, Policy
@@ -20,18 +20,14 @@ from torchsa.numerics.threads import small_operations
 if TYPE_CHECKING:
     from torchsa.models.finite.mdp import FiniteMDP
 
-MAX_CHAINS = 10_000_000
-"""Each chain's state is allocated at once, so a mistyped count is refused first."""
 _HORIZON = 10_000
 """Phantoms in a periodic chain may never meet, so by default they are cut off here."""
 _NEGLIGIBLE = 1e-9
 """Once the discount's weight is below this, further costs are lost in the sampling noise."""
-_NOT_STARTED = -1
-"""To `walk`, the state of a chain whose first state is still to be drawn."""
+_NO_STATE = -1
+"""Of a chain whose first state is still to be drawn, or a phantom whose episode is over."""
 _NO_DISCOUNT = -1.0
 """To `walk`, the average cost: compiled code needs a number in place of None."""
-_ENDED = -1
-"""The state of a phantom whose episode is over."""
 
 
 class FiniteSampler:
@@ -44,8 +40,8 @@ class FiniteSampler:
     def __init__(self, mdp: "FiniteMDP", policy: Policy, seed: int | None, chains: int) -> None:
         self._mdp = mdp
         self._policy = policy
-        self._streams = streams(seed, integer(chains, "chains", most=MAX_CHAINS))
-        self._states = np.full(chains, _NOT_STARTED)
+        self._streams = streams(seed, integer(chains, "chains", most=MAX_COUNT))
+        self._states = np.full(chains, _NO_STATE)
         self._move_aliases = alias_table(mdp.outcomes.offsets, mdp.outcomes.probability)
         self._start_aliases = alias_table(np.array([0, mdp.num_states]), mdp.initial.numpy())
         self._policy_offsets = np.arange(mdp.num_states + 1) * mdp.num_actions
@@ -74,14 +70,8 @@ class FiniteSampler:
         states = visited[:, :-1]
         actions = torch.from_numpy(record.actions)
         restarts = mdp.discount is not None
-        if restarts:
-            next_states = torch.from_numpy(record.targets)
-            terminated = torch.from_numpy(record.flags[0])
-            truncated = torch.from_numpy(record.flags[1])
-        else:
-            next_states = visited[:, 1:]
-            terminated = None
-            truncated = None
+        next_states = torch.from_numpy(record.targets) if restarts else visited[:, 1:]
+        terminated, truncated = map(torch.from_numpy, record.flags) if restarts else (None, None)
         constraint_costs = mdp.constraint_costs
         if constraint_costs is not None:
             constraint_costs = constraint_costs[:, states, actions].movedim(0, -1)
@@ -192,7 +182,7 @@ def _run_phantoms(
             stream, move_uniform = uniform(stream)
             apart = 0
             for phantom, state in enumerate(states):
-                if state != _ENDED:
+                if state != _NO_STATE:
                     row = state * num_actions
                     if t == 0:
                         pair = row + first_actions[branch, phantom]
@@ -204,7 +194,7 @@ def _run_phantoms(
                     start = outcomes.offsets[pair]
                     stop = outcomes.offsets[pair + 1]
                     move = invert(cumulative_moves, start, stop, move_uniform)
-                    states[phantom] = _ENDED if outcomes.stops[move] else outcomes.target[move]
+                    states[phantom] = _NO_STATE if outcomes.stops[move] else outcomes.target[move]
                 if states[phantom] != states[0]:
                     apart += 1
             weight *= discount

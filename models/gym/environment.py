@@ -20,7 +20,7 @@ from torchsa.core.policy import Policy
 from torchsa.models.gym import interface
 from torchsa.models.gym.actions import Actions
 from torchsa.models.gym.branching import BranchingSampler
-from torchsa.models.gym.copying import clone
+from torchsa.models.gym.copying import clone, layers
 from torchsa.models.gym.live import LiveSampler
 from torchsa.models.gym.masks import Masks
 from torchsa.models.gym.observations import Observations
@@ -246,11 +246,8 @@ def _stated_limit(env: Any) -> int | None:
         if copies:
             return max(_stated_limit(copy) or 0 for copy in copies) or None
         return getattr(env.spec, "max_episode_steps", None)
-    limits = []
-    while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, gymnasium.wrappers.TimeLimit):
-            limits.append(env._max_episode_steps)  # noqa: SLF001 (with no spec, nothing else tells)
-        env = env.env
+    timed = [layer for layer in layers(env) if isinstance(layer, gymnasium.wrappers.TimeLimit)]
+    limits = [layer._max_episode_steps for layer in timed]  # noqa: SLF001 (there may be no spec)
     return min(limits, default=None)
 
 

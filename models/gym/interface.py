@@ -71,8 +71,5 @@ def reward(given: Any) -> float:
 
 
 def _is_tuple_with_info(result: Any, length: int) -> bool:
-    return (
-        isinstance(result, tuple | list)
-        and len(result) == length
-        and isinstance(result[-1], Mapping)
-    )
+    has_length = isinstance(result, tuple | list) and len(result) == length
+    return has_length and isinstance(result[-1], Mapping)

@@ -127,8 +127,5 @@ def _chain_info(infos: Any, chain: int) -> dict[str, Any]:
         present = infos.get(f"_{key}")
         if present is not None and not present[chain]:
             continue
-        if isinstance(values, dict):
-            info[key] = _chain_info(values, chain)
-        else:
-            info[key] = values[chain]
+        info[key] = _chain_info(values, chain) if isinstance(values, dict) else values[chain]
     return info

@@ -13,13 +13,11 @@ from torchsa.actions import declared_space
 from torchsa.actions.autoregressive import Autoregressive
 from torchsa.core.checks import as_tensor, integer
 from torchsa.core.errors import InputError
-from torchsa.core.networks import FadingNormalizer, linear
+from torchsa.core.networks import OUTPUT_GAIN, FadingNormalizer, linear
 from torchsa.models.policies.masking import under_mask
 from torchsa.models.policies.networks import units_of
 from torchsa.numerics.generators import new_generator
 
-_OUTPUT_GAIN = 0.01
-"""Small, so that a new policy hardly depends on the state."""
 _FREE_VALUES = 8
 """Up to so many values each have a full say of their own. With more, each is tried too seldom."""
 _TAIL = 4
@@ -148,7 +146,7 @@ class _Logits(nn.Module):
 
     def __init__(self, inputs: int, count: int, generator: torch.Generator | None) -> None:
         super().__init__()
-        self.layer = linear(inputs, 2 + count, _OUTPUT_GAIN, generator)
+        self.layer = linear(inputs, 2 + count, OUTPUT_GAIN, generator)
         shares = torch.full((count,), min(1.0, _FREE_VALUES / count))
         shares[[0, -1]] = 1
         self.register_buffer("shares", 2 * shares)
@@ -211,7 +209,7 @@ class _Amounts(nn.Module):
         self, inputs: int, size: int, bounds: Any, generator: torch.Generator | None
     ) -> None:
         super().__init__()
-        self.mean = linear(inputs, size, _OUTPUT_GAIN, generator)
+        self.mean = linear(inputs, size, OUTPUT_GAIN, generator)
         self.spread = nn.Parameter(torch.zeros(size))
         middle, unit = units_of(bounds, self.spread, share=1 / 4)
         self.register_buffer("middle", middle)

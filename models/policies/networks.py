@@ -160,7 +160,7 @@ class GaussianPolicy(nn.Module):
 
 
 class ThresholdPolicy(nn.Module):
-    """Takes action k when one feature has passed k thresholds, blurred so that it has a gradient.
+    """A smooth threshold policy: it takes action k when one feature has passed k thresholds.
 
     P(action > k) = sigmoid((x - threshold_k) / width). The thresholds and the width are learned.
 

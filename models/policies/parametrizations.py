@@ -12,8 +12,7 @@ from torch.nn import functional
 
 from torchsa.core.checks import as_distributions, as_mask, choice, first
 from torchsa.core.errors import InputError
-
-_LOG_OF_ZERO = -1e4  # its exponential is exactly 0, yet unlike -inf it survives weight decay
+from torchsa.core.rounding import LOG_OF_ZERO
 
 
 class Parametrization(nn.Module, ABC):
@@ -54,7 +53,7 @@ def _check_no_empty_row(mask: Tensor) -> None:
 
 
 class Exponential(Parametrization):
-    """θ_a = exp(ψ_a) / Σ_u exp(ψ_u): one parameter for each probability.
+    """The softmax, θ_a = exp(ψ_a) / Σ_u exp(ψ_u): one parameter for each probability.
 
     >>> layer = nn.Linear(3, 2)
     >>> layer.weight.data = torch.tensor([[0.2, 0.6, 0.2], [0.5, 0.5, 0.0]])
@@ -69,7 +68,7 @@ class Exponential(Parametrization):
         return weight.softmax(-1)
 
     def invert(self, probabilities: Tensor) -> Tensor:
-        return probabilities.log().clamp(min=_LOG_OF_ZERO)
+        return probabilities.log().clamp(min=LOG_OF_ZERO)
 
     def fisher(self, weight: Tensor) -> Tensor:
         """θ. The Fisher information is diag(θ) - θθᵀ, but its second term only shifts a row."""
@@ -77,9 +76,10 @@ class Exponential(Parametrization):
 
 
 class Spherical(Parametrization):
-    """θ_a = cos²(ψ_a) Π_(p<a) sin²(ψ_p), and the last takes the rest: one angle fewer a row.
+    """Spherical coordinates on the simplex, with one angle fewer than a row has probabilities.
 
-    It reaches the edge of the simplex at finite angles. The inverse gives angles in [0, π/2].
+    θ_a = cos²(ψ_a) Π_(p<a) sin²(ψ_p), and the last takes the rest. It reaches the edge of the
+    simplex at finite angles. The inverse gives angles in [0, π/2].
 
     >>> Spherical()(torch.tensor([0.0, 1.0])).tolist()
     [1.0, 0.0, 0.0]

@@ -10,7 +10,7 @@ from torchsa.core.checks import action_mask, check_size, integer, number
 
 
 class QFactors(nn.Module):
-    """``values[state, action]``: the cost of taking an action and acting well from then on.
+    """A Q-table: ``values[state, action]`` is the cost of an action and of acting well after it.
 
     As a policy it is ε-greedy: it shares a chance `exploration` among all the allowed actions, and
     the rest among those of least cost.
@@ -33,11 +33,7 @@ class QFactors(nn.Module):
         check_size(num_states * num_actions, "the table", "Use a neural policy.")
         self.exploration = number(exploration, "exploration", 0, 1)
         self.register_buffer("values", torch.zeros(num_states, num_actions, dtype=torch.float64))
-        if mask is None:
-            allowed = torch.ones(num_states, num_actions, dtype=torch.bool)
-        else:
-            allowed = action_mask(mask, num_states, num_actions)
-        self.register_buffer("mask", allowed)
+        self.register_buffer("mask", action_mask(mask, num_states, num_actions))
 
     def init_arguments(self) -> dict[str, Any]:
         """What builds a module of this shape, for a saved state to be loaded into."""

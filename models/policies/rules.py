@@ -39,9 +39,8 @@ class Controller:
     def __init__(self, problem: Problem, policy: Policy, seed: int | None) -> None:
         self._problem = problem
         self.policy = policy
-        self._randomness = (
-            None if isinstance(policy, Likeliest) else Randomness(new_generator(seed))
-        )
+        draws = not isinstance(policy, Likeliest)
+        self._randomness = Randomness(new_generator(seed)) if draws else None
 
     @torch.no_grad()
     def __call__(self, observations: Any, mask: Any = None, *, memory: Any = None) -> Any:
@@ -80,11 +79,8 @@ class Controller:
             self._warn_if_far(batch.reshape(len(batch), -1).cpu().double())
             return problem.as_observations(batch)
         states = batch.reshape(-1).long()
-        if (
-            (states != batch.reshape(-1)).any()
-            or states.min() < 0
-            or states.max() >= problem.num_states
-        ):
+        wrong = (states != batch.reshape(-1)) | (states < 0) | (states >= problem.num_states)
+        if wrong.any():
             raise InputError(f"an observation must be a state from 0 to {problem.num_states - 1}")
         return states
 

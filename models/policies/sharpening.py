@@ -1,6 +1,6 @@
 """Making a policy take its likeliest action, without changing which that is."""
 
-import copy
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -98,8 +98,8 @@ def _search(
     likeliest, random = _behaviour(policy, path)
     if enough(random):
         return True
-    for _, tensors in zip(range(_MOST_TRIED), _groups(policy), strict=False):
-        originals = copy.deepcopy([tensor.detach() for tensor in tensors])
+    for tensors in itertools.islice(_groups(policy), _MOST_TRIED):
+        originals = [tensor.detach().clone() for tensor in tensors]
         for change in changes:
             assign(tensors, map(change, originals))
             try:

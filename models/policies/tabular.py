@@ -39,10 +39,8 @@ class TabularPolicy(nn.Module, HoldsTable):
         self.num_states = integer(num_states, "num_states")
         self.num_actions = integer(num_actions, "num_actions")
         check_size(self.num_states * self.num_actions, "the table", "Use a neural policy.")
-        allowed = torch.ones(self.num_states, self.num_actions, dtype=dtype)
-        if mask is not None:
-            mask = action_mask(mask, self.num_states, self.num_actions)
-            allowed = mask.to(dtype)
+        allowed = action_mask(mask, self.num_states, self.num_actions)
+        mask = None if mask is None else allowed
         self._arguments = {
             "num_states": self.num_states,
             "num_actions": self.num_actions,
@@ -50,7 +48,7 @@ class TabularPolicy(nn.Module, HoldsTable):
             "mask": mask,
         }
         self.parametrization = by_name(parametrization, mask)
-        uniform = allowed / allowed.sum(1, keepdim=True)
+        uniform = nn.functional.normalize(allowed.to(dtype), p=1)
         self.weight = nn.Parameter(self.parametrization.right_inverse(uniform))
 
     @classmethod

@@ -9,8 +9,9 @@ from torchsa.core.checks import choice, integer, number
 
 
 class LostSales:
-    """Orders arrive after `lead_time` periods. Stock costs 1 a period, and a lost sale `penalty`.
+    """Inventory control with lost sales and a lead time.
 
+    Orders arrive after `lead_time` periods. Stock costs 1 a period, and a lost sale `penalty`.
     The state is the stock, and then the orders on their way, oldest first. Demand has mean 5. From
     Zipkin, "Old and New Methods for Lost-Sales Inventory Systems" (2008).
 
@@ -63,7 +64,7 @@ class LostSales:
 
 
 class DualSourcing:
-    """Buy at 100 a unit for delivery in three periods, or at 110 for delivery at once.
+    """Dual sourcing: buy at 100 a unit for delivery in three periods, or at 110 for it at once.
 
     Demand is uniform on 0 to 4, and waits if it is not met. Stock costs 5 a period, and a backlog
     495. The state is the net stock, and the two slow orders still to come. The decisions are the
@@ -98,8 +99,9 @@ class DualSourcing:
 
 
 class SerialChain:
-    """A shop, a depot and a factory. Each asks the next for goods, and gets what that one has.
+    """A serial supply chain of three echelons.
 
+    A shop, a depot and a factory. Each asks the next for goods, and gets what that one has.
     Demand is normal, with mean 5 and deviation 1, and waits at 37.12 a period. Stock costs 7, 4
     and 2. The state is the three stocks, and what the factory ordered last. From Snyder and Shen,
     "Fundamentals of Supply Chain Theory" (2019), example 6.1.
@@ -133,8 +135,9 @@ class SerialChain:
 
 
 class FivePeriods:
-    """Five periods of demand near 100, with a charge of 50 for an order and 2 for each unit.
+    """Finite-horizon inventory control with a fixed cost of ordering.
 
+    Five periods of demand near 100, with a charge of 50 for an order and 2 for each unit.
     Stock costs 1 a period and a backlog 20, and both count twice at the end. The state is the net
     stock and the period. From Snyder's stockpyl, the example of its finite-horizon algorithm.
     """

@@ -50,8 +50,9 @@ class _MulticlassNetwork:
 
 
 class CrissCross(_MulticlassNetwork):
-    """One station serves class 0 (action 0) or class 2 (action 1), at rate 2, and never idles.
+    """The criss-cross queueing network.
 
+    One station serves class 0 (action 0) or class 2 (action 1), at rate 2, and never idles.
     Class 0 then becomes class 1 at a second station, and class 2 leaves.
 
     Args:
@@ -87,8 +88,9 @@ class CrissCross(_MulticlassNetwork):
 
 
 class SixClass(_MulticlassNetwork):
-    """Two stations at 90% load each pick one of three classes: 0 to 2, and 3 to 5.
+    """A re-entrant queueing network with six classes of job.
 
+    Two stations at 90% load each pick one of three classes: 0 to 2, and 3 to 5.
     One route is 0, 3, 1, 4, and the other 2, 5. A service may be interrupted.
     """
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import as_floats, integer, number, positive
+from torchsa.core.checks import MAX_COUNT, as_floats, integer, number, positive
 from torchsa.core.errors import InputError
 from torchsa.numerics.generators import new_generator
 
@@ -22,8 +22,6 @@ _ANGLE_LIMIT = math.radians(12)
 
 _BURN_IN = 20
 """At the default memory of 0.85, a link keeps 4% of its first state after this many steps."""
-_MOST_LINKS = 10**7
-"""All the links are in memory at once."""
 
 
 class CartPole:
@@ -186,7 +184,7 @@ class AdaptiveModulation:
         The first 20 steps are a burn-in, and come on top of `steps`.
         """
         generator = new_generator(seed)
-        state = self.reset(integer(links, "links", most=_MOST_LINKS), generator)
+        state = self.reset(integer(links, "links", most=MAX_COUNT), generator)
         total = 0.0
         for t in range(_BURN_IN + integer(steps, "steps")):
             action = (state[:, 1] < threshold).long()

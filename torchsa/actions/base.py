@@ -54,6 +54,10 @@ class ActionSpace(ABC):
     """As a problem states it, if actions are numbered."""
     mask_size = 0
     """The entries in one row of a mask; 0 if there can be none."""
+    phantom_count = 1
+    """About how many `phantoms` one row gets."""
+    breadth = 1
+    """About how many logits it takes to weigh one row's `candidates`."""
 
     @abstractmethod
     def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
@@ -138,16 +142,6 @@ class ActionSpace(ABC):
             f"{type(self).__name__} actions have no weak derivative; use ScoreFunction(), or "
             "algorithm='score-function'"
         )
-
-    @property
-    def phantom_count(self) -> int:
-        """About how many `phantoms` one row gets."""
-        return 1
-
-    @property
-    def breadth(self) -> int:
-        """About how many logits it takes to weigh one row's `candidates`."""
-        return 1
 
     def features(self, distribution: Distribution, actions: Tensor) -> Tensor:
         """``[rows, phantoms, features]``: what a critic sees of ``actions[row, phantom]``."""

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsa.core.checks import first, require
 from torchsa.core.errors import InputError
-from torchsa.core.policy import numbered_actions
+from torchsa.core.policy import check_output, numbered_actions
 
 IMPOSSIBLE = -1e30
 """The logit of a masked value. Unlike -inf, it makes no NaN in a difference or a gradient."""
@@ -17,6 +17,12 @@ _EXPLORING = 0.5
 def masked(logits: Tensor, allowed: Tensor) -> Tensor:
     """If the policy gives all the allowed values no chance at all, they share alike."""
     return logits.clamp(min=_LEAST_ALLOWED).where(allowed.to(logits.device), IMPOSSIBLE)
+
+
+def likeliest(logits: Tensor) -> Tensor:
+    highest, values = logits.max(-1)
+    check_output(highest)
+    return values
 
 
 def inverted(chances: Tensor, levels: Tensor) -> Tensor:

@@ -13,10 +13,8 @@ from torch.nn import functional
 from torchsa.actions import categorical
 from torchsa.actions.declaring import Sides, read_shape
 from torchsa.actions.numbered import Numbered
-from torchsa.core.checks import check_size, integer
+from torchsa.core.checks import MAX_COUNT, check_size, integer
 from torchsa.core.errors import InputError
-
-_MOST_SCORES = 10_000_000
 
 
 class Choice(Numbered):
@@ -39,7 +37,7 @@ class Choice(Numbered):
         self.shape = read_shape(shape)
         self.size = math.prod(self.shape)
         fix = "Make it a tuple of several decisions, or an Integer."
-        check_size(self.size * self.width, "a Choice", fix, _MOST_SCORES)
+        check_size(self.size * self.width, "a Choice", fix, MAX_COUNT)
 
     @property
     def sides(self) -> Sides:

@@ -28,8 +28,10 @@ class Decisions(ActionSpace):
         integer(len(counts), "the number of decisions", most=_MOST_DECISIONS)
         self.counts = [integer(count, "each of num_actions") for count in counts]
         self.num_actions = tuple(self.counts)
-        self.mask_size = sum(self.counts)
+        self.mask_size = self.phantom_count = sum(self.counts)
         self._tries = 1 + min(2 + len(self.counts), _MOST_ALTERNATIVES)
+        # A decision has other logits after each choice of the earlier ones.
+        self.breadth = self.counts[0] + self._tries * sum(self.counts[1:])
 
     def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
         if masks is None:
@@ -121,15 +123,6 @@ class Decisions(ActionSpace):
         with torch.no_grad():
             return joint.decode(pick, self.mask_size), weights
 
-    @property
-    def phantom_count(self) -> int:
-        return self.mask_size
-
-    @property
-    def breadth(self) -> int:
-        """A decision has other logits after each choice of the earlier ones."""
-        return self.counts[0] + self._tries * sum(self.counts[1:])
-
     def features(self, distribution: Distribution, actions: Tensor) -> Tensor:
         columns = map(torch.nn.functional.one_hot, actions.unbind(2), self.counts)
         return torch.cat(list(columns), 2).float()
@@ -140,10 +133,8 @@ class Decisions(ActionSpace):
         if isinstance(distribution, Autoregressive) and distribution.event_shape == shape:
             return distribution
         family = unwrapped(distribution)
-        if not isinstance(family, Categorical) or family.param_shape[1:] != (
-            *shape,
-            max(self.counts),
-        ):
+        wanted = (*shape, max(self.counts))
+        if not isinstance(family, Categorical) or family.param_shape[1:] != wanted:
             raise InputError(
                 f"for the decisions {tuple(self.counts)}, the policy must return a Categorical "
                 f"with logits of shape [n, {shape[0]}, {max(self.counts)}], or be a DecisionPolicy"

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import as_tensor, check_size, integer
+from torchsa.core.checks import MAX_COUNT, as_tensor, check_size, integer
 from torchsa.core.errors import InputError
 
 Side = Tensor | Callable[[Any], Any]
 """A bound for each entry, in float64; or a function of the state that gives them."""
-_MOST_ENTRIES = 10_000_000
 
 
 class Sides(NamedTuple):
@@ -30,7 +29,7 @@ def read_shape(shape: Any, *bounds: Any) -> tuple[int, ...]:
         shape = max((np.shape(side) for side in bounds if not callable(side)), key=len, default=())
     lengths = shape if isinstance(shape, tuple | list) else [shape]
     shape = tuple(integer(length, "shape") for length in lengths)
-    check_size(math.prod(shape), "a decision", "Use a smaller shape.", _MOST_ENTRIES)
+    check_size(math.prod(shape), "a decision", "Use a smaller shape.", MAX_COUNT)
     return shape
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from torchsa.actions.choice import Choice
 from torchsa.actions.product import Product
-from torchsa.actions.real import LEAST_SLACK, SLACK, Real
+from torchsa.actions.real import SLACK, Real
 from torchsa.actions.whole import Integer, MultiBinary
+from torchsa.core.rounding import TINY
 from torchsa.numerics.compiling import inlined, lean
 
 _KINDS = (MultiBinary, Integer, Real, Choice)
@@ -94,7 +95,7 @@ def _amounts(
         asked += scores[k] - least
         total += out[k]
     fits &= spare >= 0
-    spare = max(spare - SLACK * size - LEAST_SLACK, 0.0)
+    spare = max(spare - SLACK * size - TINY, 0.0)
     if total <= left if whole else asked <= spare:
         return fits
     for k in range(len(out)):

@@ -24,6 +24,7 @@ class Numbered(ActionSpace):
         self.count = None if count is None else integer(count, "num_actions")
         self.num_actions = self.count
         self.mask_size = self.count or 0
+        self.phantom_count = self.breadth = self.count or 1
 
     def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
         if masks is None:
@@ -37,9 +38,7 @@ class Numbered(ActionSpace):
         if masks is None or randomness is not None or not isinstance(distribution, Categorical):
             return super().choose(distribution, masks, randomness)
         logits = self._checked(action_logits(distribution))
-        highest, actions = categorical.masked(logits, masks).max(-1)
-        check_output(highest)
-        return actions
+        return categorical.likeliest(categorical.masked(logits, masks))
 
     def from_rule(self, actions: Tensor, masks: Tensor | None) -> Tensor:
         return categorical.from_rule(actions, self.mask_size, masks)
@@ -73,9 +72,7 @@ class Numbered(ActionSpace):
         return categorical.inverted(chances, randomness.like(torch.rand, chances[:, :1]))
 
     def likeliest(self, distribution: Distribution) -> Tensor:
-        highest, actions = self._checked(action_logits(distribution)).max(-1)
-        check_output(highest)
-        return actions
+        return categorical.likeliest(self._checked(action_logits(distribution)))
 
     def sharpened(self, distribution: Distribution, factor: float) -> Distribution:
         return Categorical(logits=factor * action_logits(distribution), validate_args=False)
@@ -108,9 +105,8 @@ class Numbered(ActionSpace):
 
     def candidates(self, distribution: Distribution, generator: torch.Generator) -> Tensor:
         logits = action_logits(distribution).cpu()
-        others = categorical.alternatives(
-            logits, min(_ALTERNATIVES, logits.shape[1] - 1), generator
-        )
+        count = min(_ALTERNATIVES, logits.shape[1] - 1)
+        others = categorical.alternatives(logits, count, generator)
         return torch.cat([logits.argmax(1, keepdim=True), others], 1)
 
     def preferences(self, distribution: Distribution, actions: Tensor) -> Tensor:
@@ -126,14 +122,6 @@ class Numbered(ActionSpace):
         possible = reachable(distribution, chances).cpu()
         every = torch.arange(chances.shape[1])
         return every.where(possible, taken[:, None]), chances
-
-    @property
-    def phantom_count(self) -> int:
-        return self.count or 1
-
-    @property
-    def breadth(self) -> int:
-        return self.count or 1
 
     def features(self, distribution: Distribution, actions: Tensor) -> Tensor:
         count = action_probabilities(distribution).shape[-1]

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from torchsa.actions.base import ActionSpace, Randomness
 from torchsa.actions.choice import Choice
+from torchsa.actions.declaring import Side
 from torchsa.actions.real import Real
 from torchsa.core.checks import as_floats, check_finite
 from torchsa.core.errors import InputError
@@ -49,36 +50,24 @@ class Product(ActionSpace):
     is_decoded = True
 
     def __init__(self, decisions: Mapping[str, Decision], mask: Any = None) -> None:
-        self.functions: dict[str, tuple[Callable[[Any], Any], int]] = {}
-        constants: dict[str, Tensor] = {}
-        keys = []
-        for name, decision in decisions.items():
-            scores = decision.size * decision.width
-            sides = {f"{field} of {name}": side for field, side in decision.sides._asdict().items()}
-            if mask is not None:
-                low, _, max_sum = sides.items()
-                sides = dict([low, ("action_mask", mask), max_sum])
-            for (key, side), length in zip(sides.items(), (scores, scores, 1), strict=True):
-                if callable(side):
-                    self.functions[key] = side, length
-                else:
-                    constants[key] = side
-            keys.append(list(sides))
-        lengths = {key: length for key, (_, length) in self.functions.items()}
-        self.mask_size = sum(lengths.values())
-        lengths |= {key: len(side) for key, side in constants.items()}
-        at = dict(zip(lengths, _slices(lengths.values()), strict=True))
+        sides = {name: _named_sides(name, decision, mask) for name, decision in decisions.items()}
+        every = {key: side for own in sides.values() for key, side in own.items()}
+        self.functions: dict[str, tuple[Callable[[Any], Any], int]] = {
+            key: (side, length) for key, (side, length) in every.items() if callable(side)
+        }
+        constants = {key: side for key, (side, _) in every.items() if not callable(side)}
+        self.mask_size = sum(length for _, length in self.functions.values())
         self.constants = torch.cat([torch.zeros(0).double(), *constants.values()])
-        every = decisions.values()
-        columns = (
-            _slices(decision.size for decision in every),
-            _slices(decision.size * decision.width for decision in every),
-            [tuple(at[key] for key in own) for own in keys],
-        )
-        self.places = dict(zip(decisions, map(Place, every, *columns), strict=True))
-        *_, last = self.places.values()
-        self.size = last.actions.stop
-        self.score_size = last.scores.stop
+
+        side_at = _slices({key: every[key][1] for key in [*self.functions, *constants]})
+        action_at = _slices({name: each.size for name, each in decisions.items()})
+        score_at = _slices({name: each.size * each.width for name, each in decisions.items()})
+        self.places: dict[str, Place] = {}
+        for name, decision in decisions.items():
+            own_sides = tuple(side_at[key] for key in sides[name])
+            self.places[name] = Place(decision, action_at[name], score_at[name], own_sides)
+        self.size = sum(each.size for each in decisions.values())
+        self.score_size = sum(each.size * each.width for each in decisions.values())
 
     def __getstate__(self) -> bytes:
         """A bound is often a lambda."""
@@ -110,9 +99,8 @@ class Product(ActionSpace):
             if place.decision.continuous:
                 share = ((max_sum - low.sum(1, keepdim=True)) / place.decision.size).nan_to_num()
                 least[place.scores] = low.amin(0)
-                most[place.scores] = (
-                    high.minimum(low + 2 * share).where(max_sum < inf, high).amax(0)
-                )
+                useful = high.minimum(low + 2 * share).where(max_sum < inf, high)
+                most[place.scores] = useful.amax(0)
         return least, most
 
     def example(self, rows: int, masks: Tensor | None = None) -> Tensor:
@@ -183,6 +171,19 @@ class Product(ActionSpace):
         )
 
 
-def _slices(lengths: Any) -> list[slice]:
-    edges = itertools.accumulate(lengths, initial=0)
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+def _named_sides(name: str, decision: Decision, mask: Any) -> dict[str, tuple[Side, int]]:
+    """Its low, high and max_sum, each with its length. A `mask` takes the place of high."""
+    low, high, max_sum = decision.sides
+    scores = decision.size * decision.width
+    high_name, high = (f"high of {name}", high) if mask is None else ("action_mask", mask)
+    return {
+        f"low of {name}": (low, scores),
+        high_name: (high, scores),
+        f"max_sum of {name}": (max_sum, 1),
+    }
+
+
+def _slices(lengths: dict[str, int]) -> dict[str, slice]:
+    """Where each lies, when they are put side by side."""
+    edges = itertools.pairwise(itertools.accumulate(lengths.values(), initial=0))
+    return {name: slice(*ends) for name, ends in zip(lengths, edges, strict=True)}

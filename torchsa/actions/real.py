@@ -23,13 +23,12 @@ from torchsa.core.checks import as_floats, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.families import is_a, unwrapped
 from torchsa.core.policy import check_output, not_actions
+from torchsa.core.rounding import TINY
 from torchsa.estimators.triplets import has_rule, triplets
 from torchsa.numerics.generators import parameters_of
 
 SLACK = 1e-12
 """The share of a budget that is left unspent, so that no order of summing passes it."""
-LEAST_SLACK = 1e-300
-"""Below it, numbers lose their digits."""
 _ROUNDING = 1e-6
 _PAIRS = 2
 
@@ -58,6 +57,7 @@ class Real(ActionSpace):
     def __init__(self, low: Any, high: Any, shape: Any = None, max_sum: Any = None) -> None:
         self.shape = read_shape(shape, low, high)
         self.size = math.prod(self.shape)
+        self.phantom_count = 4 * self.size  # a normal has two parameters, and each gets a pair
         self.sides = Sides(
             read_side(low, "low", self.shape, -math.inf),
             read_side(high, "high", self.shape, math.inf),
@@ -96,7 +96,7 @@ class Real(ActionSpace):
         wanted = scores.clamp(low, high)
         if not self.has_budget:
             return wanted
-        slack = SLACK * (max_sum.abs() + low.abs().sum(1, keepdim=True)) + LEAST_SLACK
+        slack = SLACK * (max_sum.abs() + low.abs().sum(1, keepdim=True)) + TINY
         room = (max_sum - low.sum(1, keepdim=True) - slack).clamp(min=0)
         asked = wanted - low
         total = asked.sum(1, keepdim=True)
@@ -135,9 +135,8 @@ class Real(ActionSpace):
         family, transforms = densities.unrolled(distribution)
         drawn: Tensor | None
         if is_a(family, Normal):
-            drawn = torch.addcmul(
-                family.loc, family.scale, randomness.like(torch.randn, family.loc)
-            )
+            standard = randomness.like(torch.randn, family.loc)
+            drawn = torch.addcmul(family.loc, family.scale, standard)
         elif randomness.groups is None or (drawn := _quantiles(family, randomness)) is None:
             return self._checked(super().draw(distribution, randomness), family)
         return self._checked(ComposeTransform(transforms)(drawn), family)
@@ -222,11 +221,6 @@ class Real(ActionSpace):
         every = torch.cat(actions, 1).to(taken)
         return every.view(*every.shape[:2], *taken.shape[1:]), torch.cat(weights, 1)
 
-    @property
-    def phantom_count(self) -> int:
-        """A normal has two parameters, and each gets a pair."""
-        return 4 * self.size
-
 
 def _quantiles(family: Any, randomness: Randomness) -> Tensor | None:
     """Draws by inversion, with no gradient; or None if the family's quantiles are not known."""
@@ -238,12 +232,10 @@ def _quantiles(family: Any, randomness: Randomness) -> Tensor | None:
     levels = randomness.like(torch.rand, torch.empty(family.batch_shape, dtype=torch.float64))
     levels += 2**-25  # half of float32's step, so that none is 0
     if is_a(family, Gamma):
-        standard = special.gammaincinv(to_numpy(family.concentration.double()), levels.numpy())
+        standard = special.gammaincinv(to_numpy(family.concentration), levels.numpy())
         return (torch.from_numpy(standard).to(like) / family.rate).clamp(min=torch.finfo().tiny)
     if is_a(family, Beta):
-        shapes = (
-            to_numpy(each.double()) for each in (family.concentration1, family.concentration0)
-        )
+        shapes = to_numpy(family.concentration1), to_numpy(family.concentration0)
         shares = torch.from_numpy(special.betaincinv(*shapes, levels.numpy()))
         return shares.to(like).clamp(torch.finfo().tiny, 1 - torch.finfo().eps)
     if type(family).__module__.startswith("torch.") and type(family).icdf is not Distribution.icdf:
@@ -255,10 +247,7 @@ def _centre(distribution: Distribution) -> Tensor:
     """The mode, or the image of the base's mode. Where there is none, the mean stands in."""
     family = unwrapped(distribution)
     if type(family) is TransformedDistribution:
-        centre = _centre(family.base_dist)
-        for transform in family.transforms:
-            centre = transform(centre)
-        return centre
+        return ComposeTransform(family.transforms)(_centre(family.base_dist))
     if is_a(family, Normal):
         return family.loc
     try:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import (
+    MAX_DENSE,
     as_distributions,
     as_floats,
+    as_transition_matrix,
     check_finite,
     check_shape,
     integer,
@@ -18,8 +20,6 @@ from torchsa.core.checks import (
 )
 from torchsa.core.errors import InputError
 
-_MOST_STATES = 2000
-"""Each Dobrushin coefficient takes states³ operations."""
 _LONGEST_POWER = 2**30
 """A chain that has forgotten nothing after so many steps is taken never to forget."""
 _LEAST_GAP = 1e-9
@@ -41,9 +41,9 @@ class Bounds:
 
 
 def dobrushin(transition: Any) -> float:
-    """The greatest total variation between two rows. Below 1, the chain forgets at that rate.
+    """Dobrushin's ergodic coefficient (1956): the greatest total variation between two rows.
 
-    ρ(P) = max_ij Σ_k |P_ik - P_jk| / 2 is Dobrushin's ergodic coefficient (1956).
+    ρ(P) = max_ij Σ_k |P_ik - P_jk| / 2. Below 1, the chain forgets at that rate.
 
     >>> round(dobrushin([[0.9, 0.1], [0.2, 0.8]]), 9)
     0.7
@@ -55,8 +55,9 @@ def dobrushin(transition: Any) -> float:
 def chain_bounds(
     transition: Any, values: Any, steps: int, *, accuracy: float | None = None, initial: Any = None
 ) -> Bounds:
-    """The paper's bounds, with 1/(1 - ρ) replaced by r/(1 - ρ(Pʳ)) for the best power r.
+    """Bounds on the bias, mean square error and tail of a Markov chain's time average.
 
+    They are the paper's, with 1/(1 - ρ) replaced by r/(1 - ρ(Pʳ)) for the best power r.
     With m that ratio, s the span of the `values`, π the stationary distribution and d its total
     variation from the start, the mean of n steps has (Krishnamurthy, 2015)
 
@@ -145,9 +146,8 @@ def _tail_bound(chain: _Summary, steps: int, accuracy: float) -> float:
 
 
 def _read(transition: Any) -> Tensor:
-    matrix = as_distributions(transition, "transition").detach().cpu().double()
-    check_shape(matrix, "transition", states=len(matrix), next_states=len(matrix))
-    integer(len(matrix), "the number of states", most=_MOST_STATES)
+    matrix = as_transition_matrix(transition, "transition").detach().cpu().double()
+    integer(len(matrix), "the number of states", most=MAX_DENSE)
     return matrix / matrix.sum(1, keepdim=True)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import as_floats, check_finite, check_size
+from torchsa.core.checks import as_doubles, as_floats, check_finite, check_size
 from torchsa.core.errors import InputError
 
 _LEAST_STEPS = 10
@@ -16,7 +16,7 @@ _LEAST_EFFECTIVE_SAMPLES = 20
 
 
 def standard_error(path: Any) -> Tensor:
-    """Of the mean over the first axis of ``[steps, ...]``, allowing for correlation in time.
+    """The standard error of the mean of a correlated path, ``[steps, ...]``, over its steps.
 
     It is √(σ²/n), with σ² = γ_0 + 2 Σ_k γ_k. The autocovariances γ_k are summed for as long as
     they stay positive in pairs: Geyer's initial monotone sequence estimator (1992).
@@ -28,7 +28,7 @@ def standard_error(path: Any) -> Tensor:
 
 
 def long_run_covariance(path: Any) -> Tensor:
-    """Σ_k Cov(x_0, x_k) over all lags k, positive and negative, for ``[steps, size]``."""
+    """The long-run covariance of ``[steps, size]``: Σ_k Cov(x_0, x_k), over lags of either sign."""
     rows = _centred(path)
     check_size(rows.shape[1] ** 2, "the covariance", "Use fewer coordinates.")
     steps = len(rows)
@@ -48,7 +48,7 @@ def long_run_covariance(path: Any) -> Tensor:
 
 
 def _centred(path: Any) -> Tensor:
-    rows = as_floats(path, "path").detach().cpu().double()
+    rows = as_doubles(path, "path")
     if rows.ndim == 0 or len(rows) < _LEAST_STEPS:
         raise InputError(f"a path needs at least {_LEAST_STEPS} steps, on its first axis")
     check_finite(rows, "path")

@@ -9,8 +9,17 @@ import torch
 from torch import Tensor
 
 from torchsa.analysis.correlation import long_run_covariance
-from torchsa.core.checks import as_floats, check_finite, check_size, integer, positive
+from torchsa.core.checks import (
+    MAX_DENSE,
+    as_doubles,
+    as_floats,
+    check_finite,
+    check_size,
+    integer,
+    positive,
+)
 from torchsa.core.errors import InputError
+from torchsa.core.rounding import SOLVER_ROUNDING
 from torchsa.numerics.batching import over_batch
 from torchsa.numerics.generators import new_generator
 from torchsa.optim.consensus import mixing_weights
@@ -22,14 +31,10 @@ _INTERVALS = 40
 """A band is worked out over so many intervals, each of which takes passes over the whole noise."""
 _LEAST_NOISE_STEPS = 100
 """Every expectation is a mean over the noise, which a shorter path would leave too rough."""
-_MOST_COORDINATES = 2000
-"""The Jacobian and the covariances are dense, and take size³ operations."""
 _SMALL_STEP = 0.1
 """The share of the step that contracts fastest, up to which the ODE describes the iterates."""
 _REST_TOLERANCE = 1e-6
 """At a rest point the mean of H is at most this share of its typical size."""
-_STABILITY_MARGIN = 1e-10
-"""A real part within this share of the largest eigenvalue may be zero but for rounding."""
 _PLOTTED_RUNS = 3
 _PLOTTED_COORDINATES = 4
 _DEVIATIONS_95 = 1.96
@@ -75,7 +80,7 @@ class Asymptotics:
 
 
 class Recursion:
-    """Predicts how θ ← θ + ε H(θ, x) behaves for a small constant ε.
+    """The ODE method: it predicts how θ ← θ + ε H(θ, x) behaves for a small constant ε.
 
     The iterates follow the mean ODE dθ/dt = h(θ) = E[H(θ, x)]. Their error about it, over √ε,
     follows the diffusion du = J u dt + √R dw, with J the Jacobian of h and R the long-run
@@ -92,7 +97,7 @@ class Recursion:
 
     def __init__(self, update: Callable[[Tensor, Tensor], Tensor], noise: Any) -> None:
         self._update = update
-        self._noise = as_floats(noise, "noise").detach().cpu().double()
+        self._noise = as_doubles(noise, "noise")
         if self._noise.ndim == 0 or len(self._noise) < _LEAST_NOISE_STEPS:
             raise InputError(
                 f"noise must be a path of at least {_LEAST_NOISE_STEPS} steps, on its first axis"
@@ -165,7 +170,7 @@ class Recursion:
                 "the ODE has no rest point near this guess; try the end of a trajectory"
             )
         eigenvalues = torch.linalg.eigvals(jacobian)
-        stable = bool(eigenvalues.real.max() < -_STABILITY_MARGIN * eigenvalues.abs().max())
+        stable = bool(eigenvalues.real.max() < -SOLVER_ROUNDING * eigenvalues.abs().max())
         return Asymptotics(point, jacobian, self.noise_covariance(point), eigenvalues, stable)
 
     @torch.no_grad()
@@ -267,7 +272,7 @@ def _discretize(
 
 
 def _point(theta: Any) -> Tensor:
-    point = as_floats(theta, "theta").detach().cpu().double().contiguous()
+    point = as_doubles(theta, "theta").contiguous()
     check_finite(point, "theta")
-    integer(point.numel(), "the size of theta", most=_MOST_COORDINATES)
+    integer(point.numel(), "the size of theta", most=MAX_DENSE)
     return point

@@ -1,1 +1,1 @@
-"""The contracts that the rest is written against: paths, policies, actions and surrogates."""
+"""The contracts that the rest is written against: paths, policies, objectives, surrogates."""

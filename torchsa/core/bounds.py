@@ -9,9 +9,7 @@ from torch import Tensor
 
 from torchsa.core.checks import as_floats, first
 from torchsa.core.errors import InputError
-
-_BLOCK = 2**16
-"""Entries to compare at a time, so that checking a large model allocates little."""
+from torchsa.core.parameters import BLOCK
 
 
 def read_bounds(bounds: Any, like: Tensor, *, is_start: bool = False) -> tuple[Tensor, Tensor]:
@@ -103,8 +101,8 @@ def _side(value: Any, absent: float, like: Tensor) -> Tensor:
 
 
 def check_inside(x: Tensor, lower: Tensor, upper: Tensor, name: str, fix: str) -> None:
-    for start in range(0, x.numel(), _BLOCK):
-        block = slice(start, start + _BLOCK)
+    for start in range(0, x.numel(), BLOCK):
+        block = slice(start, start + BLOCK)
         values = x.reshape(-1)[block]
         low = lower.reshape(-1)[block]
         high = upper.reshape(-1)[block]

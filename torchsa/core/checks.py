@@ -20,6 +20,12 @@ SUM_TOLERANCE = 1e-5
 """How far from 1 probabilities may sum: enough for float32, or for six printed decimals."""
 MAX_ENTRIES = 250_000_000
 """The most numbers that any one table, path or batch may hold: 2 GB of float64."""
+MAX_TABLE_ENTRIES = 50_000_000
+"""The most in each table, where about five of one size are held at once."""
+MAX_COUNT = 10_000_000
+"""The most chains, directions or entries of a decision. More is taken for a mistyped count."""
+MAX_DENSE = 2000
+"""The most rows of a dense square matrix, on which work grows as their cube."""
 _deferred: ContextVar[list[tuple[Tensor, Callable[[], str]]] | None] = ContextVar(
     "deferred", default=None
 )
@@ -55,6 +61,11 @@ def as_floats(value: Any, name: str) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
+def as_doubles(value: Any, name: str) -> Tensor:
+    """As `as_tensor`, in float64 on the CPU, and with no gradient. It may share memory."""
+    return as_tensor(value, name).detach().cpu().double()
+
+
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous array for a compiled loop, with floats in float64. It may share memory."""
     if tensor.dtype != torch.float64 and tensor.is_floating_point():
@@ -73,7 +84,12 @@ def as_mask(value: Any, name: str) -> Tensor:
 
 
 def action_mask(value: Any, states: int, actions: int, terminal: Tensor | None = None) -> Tensor:
-    """``mask[state, action]``, True where the action is allowed. A `terminal` state needs none."""
+    """``mask[state, action]``, True where an action is allowed; with None, everywhere.
+
+    Only a `terminal` state may have no action.
+    """
+    if value is None:
+        return torch.ones(states, actions, dtype=torch.bool)
     mask = as_mask(value, "mask")
     check_shape(mask, "mask", states=states, actions=actions)
     stuck = ~mask.any(-1)
@@ -178,6 +194,13 @@ def as_distributions(value: Any, name: str) -> Tensor:
     array = to_numpy(rows)
     check_rows(array.sum(-1), array.min(-1), lambda where: f"{name}{where or ''}")
     return rows / rows.sum(-1, keepdim=True)
+
+
+def as_transition_matrix(value: Any, name: str) -> Tensor:
+    """``[states, next states]``, as `as_distributions` gives it."""
+    matrix = as_distributions(value, name)
+    check_shape(matrix, name, states=len(matrix), next_states=len(matrix))
+    return matrix
 
 
 def integer(value: Any, name: str, least: int = 1, most: int = 2**63 - 1) -> int:

@@ -17,7 +17,7 @@ _LEAST_VARIATION = 1e-6
 """A deviation below this share of the mean is float32's rounding, so the feature is constant."""
 _HIDDEN_GAIN = 1.5
 """Near the √2 that keeps the variance through a rectifier (He, Zhang, Ren and Sun, 2015)."""
-_OUTPUT_GAIN = 0.01
+OUTPUT_GAIN = 0.01
 """Small, so that a new policy is almost uniform and a new critic almost 0."""
 _FIRST_BIAS_DEVIATION = 0.3
 """Spreads the bends of the first hidden layer's units, which would all be at the origin."""
@@ -110,12 +110,21 @@ def asinh(z: Tensor) -> Tensor:
     return sign * (sign * z + (z * z + 1).sqrt()).log()
 
 
-def linear(inputs: int, outputs: int, gain: float, generator: torch.Generator | None) -> nn.Linear:
-    """A layer whose outputs have about `gain` times the size of its inputs."""
+def linear(
+    inputs: int,
+    outputs: int,
+    gain: float,
+    generator: torch.Generator | None,
+    bias: float | None = None,
+) -> nn.Linear:
+    """A layer whose outputs have about `gain` times the size of its inputs.
+
+    `bias` is the deviation of its biases, by default a fifth of the gain.
+    """
     check_size(inputs * outputs, "the network", "Use narrower layers.")
     layer = nn.utils.skip_init(nn.Linear, inputs, outputs)
     nn.init.normal_(layer.weight, 0, gain / inputs**0.5, generator=generator)
-    nn.init.normal_(layer.bias, 0, 0.2 * gain, generator=generator)
+    nn.init.normal_(layer.bias, 0, 0.2 * gain if bias is None else bias, generator=generator)
     return layer
 
 
@@ -137,19 +146,11 @@ class Perceptron(nn.Module):
         weights = sum(fan_in * fan_out for fan_in, fan_out in shapes)
         check_size(weights, "the network", "Use narrower layers.")
         self.normalizer = Normalizer(inputs) if normalize else None
-        self.layers = nn.ModuleList(nn.utils.skip_init(nn.Linear, *shape) for shape in shapes)
-        self._initialize(generator)
-
-    def _initialize(self, generator: torch.Generator | None) -> None:
-        layers = self.linears()
-        for layer in layers:
-            is_hidden = layer is not layers[-1]
-            gain = _HIDDEN_GAIN if is_hidden else _OUTPUT_GAIN
-            bias_deviation = 0.0
-            if is_hidden and layer is layers[0]:
-                bias_deviation = _FIRST_BIAS_DEVIATION
-            nn.init.normal_(layer.weight, 0, gain / layer.in_features**0.5, generator=generator)
-            nn.init.normal_(layer.bias, 0, bias_deviation, generator=generator)
+        self.layers = nn.ModuleList()
+        for depth, shape in enumerate(shapes[:-1]):
+            bias = _FIRST_BIAS_DEVIATION if depth == 0 else 0.0
+            self.layers.append(linear(*shape, _HIDDEN_GAIN, generator, bias))
+        self.layers.append(linear(*shapes[-1], OUTPUT_GAIN, generator, bias=0.0))
 
     def linears(self) -> list[nn.Linear]:
         return [layer for layer in self.layers.children() if isinstance(layer, nn.Linear)]

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchsa.core.errors import InputError
 
 Params = Tensor | Iterable[Tensor]
+BLOCK = 2**15
+"""Entries to work on at a time, so that a large model needs no second copy of its parameters."""
 
 
 def parameter_list(params: Params) -> list[Tensor]:
@@ -19,6 +21,11 @@ def parameter_list(params: Params) -> list[Tensor]:
     if not tensors or not all_floats:
         raise InputError("params must be one or more floating-point tensors")
     return tensors
+
+
+def held_by(optimizer: torch.optim.Optimizer) -> list[Tensor]:
+    """The parameters of all its groups."""
+    return [param for group in optimizer.param_groups for param in group["params"]]
 
 
 def assign(params: Iterable[Tensor], values: Iterable[Tensor]) -> None:

@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 
 
 class Estimator(ABC):
-    """Turns a policy, and a path that it produced, into a surrogate loss.
+    """A gradient estimator: it turns a policy, and a path of it, into a surrogate loss.
 
     A subclass writes `estimate`. The base class checks the path, adds a cost's own dependence on
     the parameters, and saves `state`. `train` and `compare` then accept it.

@@ -22,7 +22,7 @@ _MINIBATCH = 256
 
 
 class Critic:
-    """Learns the cost that follows an observation, and what an action adds to it.
+    """A learned value function: the cost after an observation, and what an action adds to it.
 
     It fits the λ-returns V(x_t) + Σ_k (ρλ)^k δ_(t+k), with δ_t = c_t + ρ V(x_(t+1)) - V(x_t)
     (Sutton, 1988), whose excess over V is the generalised advantage estimate (GAE). Give one to an

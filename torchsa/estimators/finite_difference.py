@@ -8,19 +8,15 @@ import torch
 from torch import Tensor
 
 from torchsa.core.bounds import check_inside, read_bounds
-from torchsa.core.checks import as_floats, check_size, choice, integer, number, positive
+from torchsa.core.checks import MAX_COUNT, as_floats, check_size, choice, integer, number, positive
 from torchsa.core.errors import InputError
 from torchsa.core.modes import eager, refuse_transforms, widened
-from torchsa.core.parameters import Params, parameter_list, restored
+from torchsa.core.parameters import BLOCK, Params, parameter_list, restored
 from torchsa.core.surrogate import first_order
 from torchsa.io.ranks import Ranks
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import derive_seed, resolve_seed
 
-_BLOCK = 2**15
-"""Entries of a direction to hold at a time, so that a large model needs no second copy for it."""
-_MOST_DIRECTIONS = 10**7
-"""The values at all the probes are held at once."""
 _FLOAT32_STEP = 2**-24
 """The spacing of torch's uniform float32 numbers."""
 
@@ -36,7 +32,7 @@ _MAGNITUDES: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 class _FiniteDifference(ABC):
-    """Directions are made again from their seeds whenever they are needed, a block at a time.
+    """A finite-difference estimator, whose directions are remade from seeds a block at a time.
 
     So the only large allocations are one copy of the parameters, to restore them from, and later
     the gradient.
@@ -228,15 +224,15 @@ class SPSA(_FiniteDifference):
         **options: Any,
     ) -> None:
         super().__init__(params, **options)
-        self._pairs = self._ranks.size * integer(directions, "directions", most=_MOST_DIRECTIONS)
+        self._pairs = self._ranks.size * integer(directions, "directions", most=MAX_COUNT)
         self._independent = self._pairs
         self._magnitude = _MAGNITUDES[choice(distribution, "distribution", _MAGNITUDES)]
 
     def _direction(self, key: int, pair: int) -> Iterator[Block]:
         generator = new_generator(key, pair, 0)
         for index, param in enumerate(self._params):
-            for start in range(0, param.numel(), _BLOCK):
-                count = min(_BLOCK, param.numel() - start)
+            for start in range(0, param.numel(), BLOCK):
+                count = min(BLOCK, param.numel() - start)
                 level = torch.rand(count, generator=generator, dtype=torch.float32)
                 level.mul_(2).sub_(1 - _FLOAT32_STEP)  # symmetric, and never 0 or ±1
                 where = slice(start, start + count)
@@ -244,7 +240,7 @@ class SPSA(_FiniteDifference):
 
 
 class KieferWolfowitz(_FiniteDifference):
-    """Two evaluations for each coordinate: [C(θ + Δe_i) - C(θ - Δe_i)] / 2Δ.
+    """Central finite differences, for each coordinate: [C(θ + Δe_i) - C(θ - Δe_i)] / 2Δ.
 
     The method is Kiefer and Wolfowitz's (1952). It takes the arguments of `SPSA`, without
     `directions` and `distribution`.

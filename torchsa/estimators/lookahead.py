@@ -68,7 +68,7 @@ class Advantages:
 
 
 class Lookahead:
-    """Estimates Q(x, u) - Q(x, u*) for the likeliest action u* and a few others, by phantoms.
+    """Rollout estimates of the advantages Q(x, u) - Q(x, u*) over the likeliest action u*.
 
     Each phantom is a rollout that takes its candidate and then follows the policy, on the random
     numbers of its branch, until they coalesce (Tesauro and Galperin, 1996, with the paper's
@@ -145,9 +145,8 @@ class Lookahead:
         A path alone is too short to show how often a rare event happens.
         """
         assert isinstance(path.branch, Restarter)
-        costs, steps = path.branch.criterion(
-            max(self._last_steps // 4, path.costs.numel()), likeliest
-        )
+        wanted = max(self._last_steps // 4, path.costs.numel())
+        costs, steps = path.branch.criterion(wanted, likeliest)
         self.simulated_steps += steps
         return costs
 

@@ -13,11 +13,12 @@ from torchsa.numerics.generators import new_generator
 
 
 class Pathwise(Estimator):
-    """Σ_m ∇u_m ∂Q(x_m, u_m)/∂u, for real actions and a simulator that autograd can follow.
+    """The pathwise estimator, for real actions and a simulator that autograd can follow.
 
-    This is infinitesimal perturbation analysis (Ho and Cao, 1991). It has little noise, but is
-    silently wrong wherever a cost or a state jumps, as at a fixed charge or the end of an episode.
-    So `train` never picks it. Compare it with ``WeakDerivative("coupled")`` before trusting it.
+    The gradient is Σ_m ∇u_m ∂Q(x_m, u_m)/∂u. This is infinitesimal perturbation analysis (Ho and
+    Cao, 1991). It has little noise, but is silently wrong wherever a cost or a state jumps, as at a
+    fixed charge or the end of an episode. So `train` never picks it. Compare it with
+    ``WeakDerivative("coupled")`` before trusting it.
 
     Args:
         branches: at how many of the path's steps to differentiate.

@@ -17,7 +17,7 @@ _BASELINE_MEMORY = 0.5
 
 
 class ScoreFunction(Estimator):
-    """Credits each action with the costs that follow it.
+    """The score-function (REINFORCE) estimator, which credits an action with the costs after it.
 
     The gradient is (1/N) Σ_k (c_k - b) S_k, with S_k = ∇ log π(u_k | x_k) + β S_(k-1). It needs
     no Markov state. ``ScoreFunction(forgetting=1, baseline=False)`` is the paper's plain form,

@@ -28,10 +28,11 @@ _PHANTOMS = ("pooled", "pasted", "coupled", "critic")
 
 
 class WeakDerivative(Estimator):
-    """Compares, at each state visited, the futures of phantoms that take the other actions.
+    """The weak-derivative (measure-valued) estimator of a policy's gradient.
 
-    The gradient is Σ_x d(x) Σ_u ∇π(u | x) Q(x, u), where d is the time spent in x and Q(x, u) is
-    the cost of the phantom that takes u. Its variance falls as the path grows.
+    At each state visited, it compares the futures of phantoms that take the other actions. The
+    gradient is Σ_x d(x) Σ_u ∇π(u | x) Q(x, u), where d is the time spent in x and Q(x, u) is the
+    cost of the phantom that takes u. Its variance falls as the path grows.
 
     Args:
         phantoms: where the phantoms' futures come from.

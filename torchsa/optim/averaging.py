@@ -11,7 +11,7 @@ from torchsa.core.parameters import Params, assign, parameter_list, restored
 
 
 class IterateAverage:
-    """The running mean of parameters over the steps of any optimizer.
+    """Polyak-Ruppert averaging: the running mean of parameters over any optimizer's steps.
 
     The n-th update that counts is θ̄ ← θ̄ + (θ - θ̄) (1 + p) / (n + p), with p the `power`. Large
     steps with averaging reach the accuracy of the best matrix step size (Polyak and Juditsky,

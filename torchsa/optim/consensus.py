@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torchsa.core.checks import as_floats, check_rows, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.modes import widened
+from torchsa.core.parameters import held_by
 from torchsa.io.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ def add_consensus(
     """
     mixing = mixing_weights(network)
     ranks = Ranks(distributed)
-    params = [param for group in optimizer.param_groups for param in group["params"]]
+    params = held_by(optimizer)
     agents = len(mixing)
     if distributed and ranks.size != agents:
         raise InputError(

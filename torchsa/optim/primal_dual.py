@@ -13,7 +13,7 @@ from torchsa.io.ranks import Ranks
 
 
 class PrimalDual(nn.Module):
-    """Turns the surrogates of a cost C and of constraints B ≤ γ into one loss, and learns λ.
+    """An augmented Lagrangian: one loss from a cost C and constraints B ≤ γ, with learned λ.
 
     Each call is one step. With ĝ the smoothed excess B - γ of the earlier calls,
 

@@ -11,7 +11,7 @@ from torch.utils.hooks import RemovableHandle
 from torchsa.core.bounds import read_bounds
 from torchsa.core.errors import InputError
 from torchsa.core.modes import widened
-from torchsa.core.parameters import Params, parameter_list
+from torchsa.core.parameters import Params, held_by, parameter_list
 
 
 def project_on_box(
@@ -50,9 +50,7 @@ def _nearest_distribution(rows: Tensor) -> Tensor:
 
 
 def _chosen(optimizer: Optimizer, params: Params | None) -> list[Tensor]:
-    if params is None:
-        params = [param for group in optimizer.param_groups for param in group["params"]]
-    return parameter_list(params)
+    return parameter_list(held_by(optimizer) if params is None else params)
 
 
 def _after_steps(

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from torchsa.core.checks import number, positive
+from torchsa.core.parameters import held_by
 
 _AGREEMENT = 0.3
 _MOST_GAIN = 1e4
@@ -27,17 +28,14 @@ class _ClosedForm(LRScheduler, ABC):
     @abstractmethod
     def _factor(self, step: int) -> float: ...
 
-    def _rates_at(self, step: int) -> list[float | Tensor]:
-        return [base * self._factor(step) for base in self.base_lrs]
-
     def _get_closed_form_lr(self) -> list[float | Tensor]:
-        return self._rates_at(self.last_epoch)
+        return [base * self._factor(self.last_epoch) for base in self.base_lrs]
 
     def get_lr(self) -> list[float | Tensor]:
         """Where no other scheduler has changed the rate, the closed form keeps rounding out."""
         step = self.last_epoch
         if step > 0 and self._step_count <= 1:  # built with a last_epoch
-            return self._rates_at(step)
+            return self._get_closed_form_lr()
         before = self._factor(step - 1) if step > 0 else 1.0
         now = self._factor(step)
         return [
@@ -64,7 +62,7 @@ class _ClosedForm(LRScheduler, ABC):
 
 
 class PowerLawLR(_ClosedForm):
-    """ε / (n + 1 + s)^ζ, with ζ the `exponent` and s the `offset`.
+    """Robbins-Monro step sizes: ε / (n + 1 + s)^ζ, with ζ the `exponent` and s the `offset`.
 
     The iterates converge for ζ above 0.5 and at most 1 (Robbins and Monro, 1951). An offset tames
     the first steps. The default exponent is Spall's practical one (1998).
@@ -91,14 +89,14 @@ class PowerLawLR(_ClosedForm):
 
 
 class ConstantStepLR(_ClosedForm):
-    """ε at every step: the iterates never settle, so they can follow a moving optimum."""
+    """A constant step size ε: the iterates never settle, so they can follow a moving optimum."""
 
     def _factor(self, step: int) -> float:
         return 1.0
 
 
 class SearchThenConvergeLR(_ClosedForm):
-    """ε / (1 + n/τ): nearly constant for τ = `search_steps` steps, then falling as 1/n.
+    """Search-then-converge step sizes, ε / (1 + n/τ): level for τ = `search_steps`, then as 1/n.
 
     The schedule is Darken and Moody's, from "Note on Learning Rate Schedules for Stochastic
     Optimization".
@@ -113,7 +111,7 @@ class SearchThenConvergeLR(_ClosedForm):
 
 
 class KestenLR(SearchThenConvergeLR):
-    """g ε / (1 + n/τ), where the gain g grows while the parameters keep moving one way.
+    """Adaptive step sizes, g ε / (1 + n/τ), whose gain g grows while parameters move one way.
 
     With c the cosine between the moves of the last two steps of the scheduler,
 
@@ -146,5 +144,4 @@ class KestenLR(SearchThenConvergeLR):
 
 
 def _flat(optimizer: Optimizer) -> Tensor:
-    params = [param for group in optimizer.param_groups for param in group["params"]]
-    return torch.cat([param.detach().flatten().cpu().double() for param in params])
+    return torch.cat([param.detach().flatten().cpu().double() for param in held_by(optimizer)])

@@ -20,13 +20,12 @@ from torch import Tensor
 from torchsa.core.checks import check_size, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
+from torchsa.core.rounding import SOLVER_ROUNDING
 from torchsa.estimators.base import Estimate
 from torchsa.numerics.chains import classes, resolvent, under_policy
 from torchsa.numerics.compiling import lean
 from torchsa.numerics.linear import Matrix
 
-_ROUNDING = 1e-10
-"""An advantage below this share of the Q-factors may come from the linear solver, so it is 0."""
 _LEAST_OCCUPANCY = 1e-6
 """Times a state's share of the path. It is well above the solver's error, yet adds little bias."""
 _LEAST_VISITS = 1e-100
@@ -243,13 +242,11 @@ def pool(table: Tensor, path: Path, counts: Counts) -> Estimate:
     if horizon:
         value, weights = _finite_horizon(counts, model, chain, path, discount, horizon)
     else:
-        solved = (
-            _average(chain) if path.discount is None else _discounted(chain, path, counts, discount)
-        )
-        value = solved.value
-        weights = (
-            _advantage(counts, model, solved.state_values, discount) * solved.occupancy[:, None]
-        )
+        if path.discount is None:
+            value, state_values, occupancy = _average(chain)
+        else:
+            value, state_values, occupancy = _discounted(chain, path, counts, discount)
+        weights = _advantage(counts, model, state_values, discount) * occupancy[:, None]
     if path.durations is not None and path.discount is None:  # the quotient rule, for cost / time
         time = value[-1]
         value = value[:-1] / time
@@ -358,7 +355,7 @@ def _advantage(
     advantage = (q - baseline) * model.tried
     # Rounding must not tell equal actions apart: a normalised step would follow it.
     size = np.maximum(np.abs(q), (np.abs(q) * model.policy).sum(2, keepdims=True))
-    significant = np.abs(advantage) > _ROUNDING * size
+    significant = np.abs(advantage) > SOLVER_ROUNDING * size
     advantage *= significant
     return advantage
 

@@ -10,6 +10,7 @@ from torch.nn import functional
 from torchsa.core.modes import learning
 from torchsa.core.networks import FadingNormalizer, asinh, linear
 from torchsa.core.path import Front
+from torchsa.core.rounding import TINY
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.threads import in_blocks
 from torchsa.optim.schedulers import SearchThenConvergeLR
@@ -71,14 +72,13 @@ class RelativeValues:
         weights = (front.weights[branch[:, None], columns] * signs).float()[..., None]
         targets = ahead[:, branch, phantom].T
         network = self._network or self._build(pairs.shape[2], len(ahead), generator)
-        unit = targets.square().mean(0).sqrt().clamp(min=1e-300)
+        unit = targets.square().mean(0).sqrt().clamp(min=TINY)
         network.adapt(pairs, weights, unit)
         gain = (network.scale / unit).clamp(max=1e6).float()
         targets = (targets / unit).float()
         parts = network.inputs(pairs), weights * gain, targets
-        for inputs, factors, wanted in zip(
-            *(part.split(_MINIBATCH) for part in parts), strict=True
-        ):
+        minibatches = (part.split(_MINIBATCH) for part in parts)
+        for inputs, factors, wanted in zip(*minibatches, strict=True):
             with torch.enable_grad():
                 predicted = (network.of_inputs(inputs) * factors).sum(1)
                 self._optimizer.zero_grad()
@@ -105,9 +105,8 @@ class RelativeValues:
         self._network = None
         if state:
             saved = state["network"]
-            network = self._build(
-                len(saved["normalizer.mean"]), len(saved["scale"]), new_generator(0)
-            )
+            inputs = len(saved["normalizer.mean"])
+            network = self._build(inputs, len(saved["scale"]), new_generator(0))
             network.load_state_dict(saved)
             self._optimizer.load_state_dict(copy.deepcopy(state["adam"]))
             self._scheduler.last_epoch = state["lessons"]
