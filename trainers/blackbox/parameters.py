@@ -1,9 +1,10 @@
 """A user's parameters, named or not and whole or real, as one vector in a box."""
 
 import copy
+import math
 import zlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +18,15 @@ _STORED = 100
 """Coordinates of the start and the bounds in a run's settings: enough to tell runs apart."""
 
 
+class Box(NamedTuple):
+    """Bounds as SciPy names them, since two lists of two may also be a pair for each coordinate."""
+
+    lb: Any
+    ub: Any
+
+
 class Parameters:
-    """From `x0`: a number, a list, an array, a tensor, or a dict of numbers.
+    """A search space, from `x0`: a number, a list, an array, a tensor, or a dict of numbers.
 
     Args:
         bounds: as `read_bounds` takes them, or for a dict one ``(lower, upper)`` by name.
@@ -57,14 +65,16 @@ class Parameters:
     def _unnamed(self, bounds: Any) -> Any:
         if not isinstance(bounds, Mapping):
             return bounds
-        lower: list[Any] = [None] * self._shape.numel()
-        upper = lower.copy()
+        lower = [-math.inf] * self._shape.numel()
+        upper = [math.inf] * self._shape.numel()
         for name, pair in bounds.items():
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise InputError(f"bounds[{name!r}] must be (lower, upper), not {pair!r}")
             position = self._position(name, "bounds")
-            lower[position], upper[position] = pair
-        return lower, upper
+            low, high = pair
+            lower[position] = -math.inf if low is None else low
+            upper[position] = math.inf if high is None else high
+        return Box(as_floats(lower, "bounds"), as_floats(upper, "bounds"))
 
     def _read_integers(self, integers: Any) -> np.ndarray:
         whole = np.full(len(self.start), integers is True)
@@ -82,8 +92,13 @@ class Parameters:
             raise InputError(f"{argument} names {key!r}, but x0 {known}")
         return integer(key, f"a position in {argument}", 0, self._shape.numel() - 1)
 
+    @property
+    def free(self) -> np.ndarray:
+        """True for each coordinate that the bounds do not fix."""
+        return self.lower < self.upper
+
     def check_free(self) -> None:
-        if not (self.lower < self.upper).any():
+        if not self.free.any():
             raise InputError("the bounds fix every coordinate, so there is nothing to find")
 
     def settings(self) -> dict[str, Any]:

@@ -335,3 +335,15 @@ def test_the_share_of_failed_calls_is_told():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match=r"calls at the answer \(\d+%\) failed"):
         minimize(lambda x: math.inf if rng.random() < 0.15 else x @ x, np.ones(2), 2000)
+
+
+@pytest.mark.parametrize(
+    ("x0", "bounds", "message"),
+    [
+        ({"a": 3, "b": 2}, {"a": (0, 1), "b": (5, 9)}, "outside its bounds"),
+        ({"a": 1, "b": 5}, {"a": (1, 1), "b": (5, 5)}, "fix every coordinate"),
+    ],
+)
+def test_two_named_bounds_are_never_transposed(x0, bounds, message):
+    with pytest.raises(InputError, match=message):
+        minimize(lambda x: x["a"] + x["b"], x0, 40, bounds=bounds)
