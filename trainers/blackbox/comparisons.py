@@ -13,7 +13,7 @@ _PAIRS_PER_SEED = 2
 
 
 class OwnNoise:
-    """The centres differ by noise alone, which measures it."""
+    """Independent noise at every point. The centres differ by it alone, which measures it."""
 
     tolerance = 1.0
     """A factor on every cut of outliers."""
@@ -37,10 +37,11 @@ class OwnNoise:
 
 
 class CommonNoise:
-    """A few pairs share a seed with one centre. The last pair repeats the first on another seed.
+    """Common random numbers: a few pairs share a seed with one centre.
 
     That cancels the outliers that do not depend on x, so fewer are cut. And the noise that is left
-    mostly shrinks with the probes, so they can be shorter.
+    mostly shrinks with the probes, so they can be shorter. To measure it, the last pair repeats the
+    first on another seed.
     """
 
     tolerance = 3.0

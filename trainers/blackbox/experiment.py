@@ -25,7 +25,7 @@ _CHECK_AFTER = "searched"
 
 
 class Experiment:
-    """Hands out batches until the budget is spent, and takes their values at any time.
+    """An ask-and-tell loop: batches until the budget is spent, whose values may come at any time.
 
     With a larger budget the search goes on as if it had never stopped, and is checked anew.
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.trainers.blackbox.searches.batches import Batch, numbered_seeds
+from torchsa.analysis.paired import Difference
+from torchsa.trainers.blackbox.searches.batches import Batch, SeedStream, numbered_seeds
 
-_SEED_STREAM = 1
 _RACE_SHARE = 0.65
 """The most of the evaluations that choose the point. The others score it."""
 _ROUNDS = 4
@@ -23,12 +23,9 @@ _BEATS_ANSWER = 2.5
 """Those by which it must cost less than the search's own answer, which more data stand behind."""
 _DECIDED = 4.0
 """Those by which the start or the answer must lose, to leave the race."""
-_FAILS_MORE = 3.0
-"""Those by which a point must fail more often than another, to lose for that. Any call may fail."""
 
-START = 0
-ANSWER = 1
-BEST_SEEN = 2
+START, ANSWER, BEST_SEEN = range(3)
+"""The rows of the candidates."""
 
 
 class LastCheck:
@@ -72,7 +69,9 @@ class LastCheck:
         rows = len(self._costs) + np.arange(repeats).repeat(len(rivals))
         columns = np.tile(rivals, repeats)
         self._costs = np.vstack([self._costs, np.full((repeats, len(self._candidates)), np.nan)])
-        seeds = None if self._seed is None else numbered_seeds(self._seed, _SEED_STREAM, rows)
+        seeds = (
+            None if self._seed is None else numbered_seeds(self._seed, SeedStream.LAST_CHECK, rows)
+        )
         return Batch.of(self._candidates[columns], seeds, {"rows": rows, "columns": columns})
 
     def learn(self, batch: Batch) -> None:
@@ -99,7 +98,8 @@ class LastCheck:
                 stacklevel=4,
             )
             costs = costs[~failed]
-        return float(costs[0] + (costs - costs[0]).mean()), _standard_error(costs)
+        mean, error = Difference.of(costs - costs[0])  # so that equal costs have no error at all
+        return float(costs[0] + mean), error if len(costs) > 1 else None
 
     def _winner(self) -> int:
         """Once scoring has begun, late results of the race can only bring back the start."""
@@ -128,7 +128,8 @@ class LastCheck:
         alone = (np.isinf(pairs) & np.isfinite(pairs[:, ::-1])).sum(0)  # McNemar's test
         pairs = pairs[np.isfinite(pairs).all(1)]
         excess = alone[1] - alone[0]
-        if abs(excess) > (_FAILS_MORE * math.sqrt(alone.sum()) if len(pairs) else 0):
+        chance = math.sqrt(alone.sum()) if len(pairs) else 0.0  # any call may fail
+        if Difference(abs(excess), chance).is_clear:
             return math.copysign(math.inf, excess)
         if not len(pairs):
             return math.nan
@@ -136,13 +137,7 @@ class LastCheck:
         if len(savings) >= _TRIMMED_FROM:
             savings = savings.clip(savings[1], savings[-2])
         saving = float(savings.mean())
-        error = _standard_error(savings)
+        error = Difference.of(savings - savings[0]).error
         if error:
             return saving / error
         return math.copysign(math.inf, saving) if saving else 0.0
-
-
-def _standard_error(values: np.ndarray) -> float | None:
-    if len(values) < 2:
-        return None
-    return float((values - values[0]).std(ddof=1)) / math.sqrt(len(values))

@@ -76,14 +76,10 @@ def minimize(
         function=name_of(objective),
     )
     integer(evaluations, "evaluations", least=LEAST_EVALUATIONS * ranks.size)
-    if method is None and resume:
-        is_spsa = saved_settings(logdir, distributed).get("recipe") == AdaptiveSPSA.recipe
-        method = "spsa" if is_spsa else None
-    if method is None and len(parameters.start) > MOST_PARAMETERS:
-        method = "spsa"
+    method = _chosen_method(method, parameters, logdir, resume, distributed)
     shared_seed = ranks.lead(lambda: resolve_seed(seed))
     search: Search
-    if choice(method or _METHODS[0], "method", _METHODS) == "spsa":
+    if method == "spsa":
         search = AdaptiveSPSA(parameters, shared_seed, common_random_numbers, ranks.size)
     else:
         search = default_search(parameters, shared_seed, common_random_numbers)
@@ -106,21 +102,37 @@ def minimize(
         may_change=("evaluations", "batched", "function"),
     )
     with box.in_workers(workers, common_random_numbers), run:
-        for _ in run.steps(
-            None,
-            until=lambda: not experiment.left,
-            progress=lambda: (experiment.calls, evaluations),
-        ):
-            first = experiment.calls
-            batch = experiment.ask()
-            values = box.on_ranks(batch.points, batch.seeds, ranks, first)
-            experiment.tell(batch, slice(None), values[:, 0])
-            run.log(_scalars(experiment, parameters, with_x=logdir is not None))
+        _spend(experiment, box, parameters, run, ranks)
         (x,) = parameters.as_points(experiment.answer()[None])
         value, error = experiment.score()
         if value is None:  # it was resumed with nothing left for a check
             value = search.progress()["value"]
         return Found(x, value, experiment.calls, run.seconds, run.logdir, error)
+
+
+def _chosen_method(
+    method: str | None, parameters: Parameters, logdir: File | None, resume: bool, distributed: bool
+) -> str:
+    if method is not None:
+        return choice(method or "second-order", "method", _METHODS)
+    saved = saved_settings(logdir, distributed) if resume else {}
+    is_spsa = saved.get("recipe") == AdaptiveSPSA.recipe or len(parameters.start) > MOST_PARAMETERS
+    return "spsa" if is_spsa else "second-order"
+
+
+def _spend(
+    experiment: Experiment, box: BlackBox, parameters: Parameters, run: Run, ranks: Ranks
+) -> None:
+    """Evaluate one batch in each step of the run, until the budget is spent."""
+    budget = experiment.budget
+    for _ in run.steps(
+        None, lambda: not experiment.left, progress=lambda: (experiment.calls, budget)
+    ):
+        first = experiment.calls
+        batch = experiment.ask()
+        values = box.on_ranks(batch.points, batch.seeds, ranks, first)
+        experiment.tell(batch, slice(None), values[:, 0])
+        run.log(_scalars(experiment, parameters, with_x=run.logdir is not None))
 
 
 def name_of(function: Callable[..., Any]) -> str:

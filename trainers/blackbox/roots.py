@@ -18,7 +18,7 @@ from torchsa.trainers.blackbox.objective import BlackBox, Found
 from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.running.run import Run
 
-RECIPE = "robbins-monro-1"
+_RECIPE = "robbins-monro-1"
 """The versioned name that a checkpoint stores."""
 
 _LEAST_EVALUATIONS = 16 * REPEATS
@@ -77,7 +77,7 @@ def find_root(
     if integer(evaluations, "evaluations") < least:
         raise InputError(f"evaluations must be at least {least} for {size} unknowns")
     search = _RobbinsMonro(function, parameters, evaluations)
-    settings = {**parameters.settings(), "recipe": RECIPE}
+    settings = {**parameters.settings(), "recipe": _RECIPE}
     with Run(logdir, search.state, settings, resume=resume) as run:
         for _ in run.steps(None, until=lambda: search.calls >= evaluations):
             run.log(search.step())
@@ -118,7 +118,7 @@ class _Clock:
 
 
 class _RobbinsMonro:
-    """The search behind `find_root`. Its arrays change in place, since a `Run` holds their memory.
+    """The recursion behind `find_root`. Its arrays change in place, since a `Run` holds them.
 
     Attributes:
         mean: the averaged iterate.

@@ -23,6 +23,8 @@ _UNSENDABLE = pickle.PicklingError, TypeError, ValueError
 
 
 class Parcel(NamedTuple):
+    """A pickled function, and the pickled globals and class attributes of the user's modules."""
+
     caller: bytes
     values: dict[tuple[str, str | None, str], bytes]
     """By module, class and name. Two names for one value have one and the same bytes."""

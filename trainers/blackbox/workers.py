@@ -29,6 +29,7 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", 
 _IDLE_SECONDS = 60
 """Workers wait so long for another run, which then need not start them."""
 _DEEPEST = 8
+"""How far into untracked containers to look for generators."""
 
 Calls = Sequence[tuple[Any, ...]]
 

@@ -45,11 +45,11 @@ def difference(new: Sample, old: Sample) -> Difference:
 
 
 class DirectSearch:
-    """Searches along each parameter, and along pairs of them, in steps that double and halve.
+    """Pattern search (Hooke and Jeeves, 1961), along each parameter and along pairs of them.
 
-    This is pattern search (Hooke and Jeeves, 1961). A rule's cost has kinks, whole numbers and
-    plateaus, so a line is followed until it is clearly worse, and not only while it falls. Along
-    a limit, one parameter can give way only if others make up for it, so there they also `_trade`.
+    Its steps double and halve. A rule's cost has kinks, whole numbers and plateaus, so a line is
+    followed until it is clearly worse, and not only while it falls. Along a limit, one parameter
+    can give way only if others make up for it, so there they also `_trade`.
 
     Attributes:
         x: the best point so far.

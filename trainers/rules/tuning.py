@@ -99,8 +99,7 @@ def tune_rule(
 
     _check_draws_nothing(problem, policy_at(parameters.start), seed)
     trials = _Trials(problem, policy_at, time.perf_counter() + positive(seconds, "seconds"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Unsettled)  # only the rule that is returned matters
+    with warnings.catch_warnings(action="ignore", category=Unsettled):  # only the answer matters
         x, stopped = _search(parameters, trials, seed)
     if trials.refusals:
         count, reason = len(trials.refusals), trials.refusals[0]
@@ -198,20 +197,21 @@ class _Trials:
         self.count = 0
         self._units: Any = None
         self.refusals: list[InputError] = []
-        self._latest: dict[bytes, tuple[bool, tuple[float, float]]] = {}
+        self._latest: dict[bytes, tuple[bool, tuple[float, float]]] = {}  # drifted, and rank
 
     def begin(self, seed: int, runs: int, steps: int) -> None:
         self._size = seed, runs, steps
         self._known: dict[bytes, tuple[Sample, bool]] = {}
 
     def sample(self, x: np.ndarray) -> Sample:
-        if x.tobytes() not in self._known:
+        key = x.tobytes()
+        if key not in self._known:
             if self.count and time.perf_counter() > self._deadline:
                 raise TimeoutError
-            sample, drifted = self._known[x.tobytes()] = self._simulate(x)
-            self._latest[x.tobytes()] = drifted, sample.rank
+            sample, drifted = self._known[key] = self._simulate(x)
+            self._latest[key] = drifted, sample.rank
             self.count += 1
-        return self._known[x.tobytes()][0]
+        return self._known[key][0]
 
     def drifted(self, x: np.ndarray) -> bool:
         return self._known[x.tobytes()][1]

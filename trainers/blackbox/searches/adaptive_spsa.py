@@ -22,6 +22,8 @@ from torchsa.core.errors import InputError
 from torchsa.numerics.generators import new_generator, next_seed
 from torchsa.trainers.blackbox.parameters import Parameters
 from torchsa.trainers.blackbox.searches.batches import Batch
+from torchsa.trainers.blackbox.searches.pacing import clip
+from torchsa.trainers.blackbox.searches.probes import LEAST_PROBE, LEAST_RELATIVE_PROBE
 from torchsa.trainers.blackbox.searches.reflection import Reflection
 
 _FULL_METRIC = 200
@@ -63,10 +65,6 @@ _RESIZE_RATE = 0.2
 """The most by which the logarithm of the probes' length grows in a step."""
 _MOST_EXCESS = 4.0
 """A curvature beyond so many times its target shrinks the probes no faster."""
-_LEAST_RELATIVE_PROBE = 1e-13
-"""A shorter probe would be lost in the rounding of x."""
-_LEAST_PROBE = 1e-100
-"""At x = 0, this keeps the square of a probe's length from underflowing."""
 _WHOLE_PROBE = 0.6
 """A shorter probe might round to the iterate's own whole number on both sides."""
 
@@ -112,7 +110,9 @@ class _Estimates:
 
 
 class AdaptiveSPSA:
-    """The method ``"spsa"``. For a direction d and the metric M, the probe is p = Md, and
+    """SPSA with adaptive gains, as a `Search`: the method ``"spsa"``.
+
+    For a direction d and the metric M, the probe is p = Md, and
 
         slope = [f(x + p) - f(x - p)] / 2,    curvature = f(x + p) + f(x - p) - 2 f(x),
         x ← x - gain (slope / curvature) p,
@@ -128,7 +128,6 @@ class AdaptiveSPSA:
     def __init__(self, parameters: Parameters, seed: int, seeded: bool, pairs: int) -> None:
         self._parameters = parameters
         self.common_seed = seed if seeded else None
-        self._common_random_numbers = seeded
         self._pairs = pairs
         self._generator = new_generator(seed)
         self._reflection = Reflection(parameters)
@@ -164,7 +163,7 @@ class AdaptiveSPSA:
             probe = self._draw(self._estimates.steps + pair, room)
             probes.append(probe)
             points += [start + probe.offset, start - probe.offset, *centres]
-            if self._common_random_numbers:  # every library's generator accepts 32 bits
+            if self.common_seed is not None:  # every library's generator accepts 32 bits
                 seeds += [next_seed(self._generator) % 2**32] * (2 + len(centres))
         design = {
             "start": start.numpy(),
@@ -212,9 +211,8 @@ class AdaptiveSPSA:
         """Now and then the iterate is evaluated twice, to measure the noise."""
         steps = self._estimates.steps
         rounds = steps // self._pairs
-        if steps < _FIRST_REPEATS or rounds % _REPEAT_EVERY == 0:
-            return 2
-        return 1
+        is_repeated = steps < _FIRST_REPEATS or rounds % _REPEAT_EVERY == 0
+        return 2 if is_repeated else 1
 
     def _draw(self, step: int, room: Tensor) -> _Probe:
         direction = self._direction(step)
@@ -260,7 +258,7 @@ class AdaptiveSPSA:
             least_rate = _NOISE_RATE / math.log(math.e + estimates.steps_since_progress)
             rate = max(1 / estimates.repeats, least_rate)
             estimates.noise += rate * (deviation - estimates.noise)
-        if self._common_random_numbers:  # repeats agree, but the level differs from seed to seed
+        if self.common_seed is not None:  # repeats agree, but the level differs from seed to seed
             change = 0.0 if estimates.last is None else abs(value - estimates.last)
             estimates.spread += _NOISE_RATE * (change - estimates.spread)
             estimates.last = value
@@ -306,7 +304,7 @@ class AdaptiveSPSA:
         if usual <= 0 or self._size == 1:
             return
         ratio = 1 + (curvature - estimates.curvature) / usual
-        change = _clip(ratio, *_RESHAPE_RATIOS) ** (-_RESHAPE_RATE * gain) - 1
+        change = clip(ratio, *_RESHAPE_RATIOS) ** (-_RESHAPE_RATE * gain) - 1
         if self._metric.ndim == 2:
             self._metric.addr_(self._metric @ direction, direction, alpha=change / self._size)
         elif estimates.steps % 2 == 1:  # a diagonal can learn only from the steps along an axis
@@ -315,13 +313,13 @@ class AdaptiveSPSA:
 
     def _resize(self, target: float, gain: float) -> None:
         """Stretch in all directions, but no coordinate beyond its scale or its distance moved."""
-        shortfall = _clip(1 - self._curvature_over(target), 1 - _MOST_EXCESS, 1)
+        shortfall = clip(1 - self._curvature_over(target), 1 - _MOST_EXCESS, 1)
         factor = math.exp(_RESIZE_RATE * gain * shortfall)
         is_full = self._metric.ndim == 2
         lengths = self._metric.norm(dim=1) if is_full else self._metric
         reach = torch.maximum(self._reflection.unit, (self._x - self._origin).abs())
         longest = reach * gain ** (1 / 4)  # so probes shrink even where there is no curvature
-        shortest = _LEAST_RELATIVE_PROBE * self._x.abs() + _LEAST_PROBE
+        shortest = LEAST_RELATIVE_PROBE * self._x.abs() + LEAST_PROBE
         stretch = (lengths * factor).clamp(shortest, longest).maximum(self._least) / lengths
         self._metric *= stretch[:, None] if is_full else stretch
 
@@ -334,7 +332,3 @@ class AdaptiveSPSA:
         if target:
             return curvature / target
         return _MOST_EXCESS if curvature > 0 else 0.0
-
-
-def _clip(value: float, least: float, most: float) -> float:
-    return min(max(value, least), most)

@@ -1,6 +1,7 @@
 """What passes between a search and whoever evaluates its points."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,14 @@ from torchsa.numerics.random import derive_seed
 
 _GOLDEN_STEP = 2654435769
 """Odd, so its multiples take all 2³² values before one repeats."""
+
+
+class SeedStream(IntEnum):
+    """The parts of a minimisation, each of which has common random numbers of its own."""
+
+    SEARCH = 0
+    LAST_CHECK = 1
+    NEIGHBOURS = 2
 
 
 @dataclass(eq=False)
@@ -57,7 +66,7 @@ class Search(Protocol):
         """The ``value`` at the iterate, its ``noise``, and the length of a ``probe``."""
 
 
-def numbered_seeds(seed: int, stream: int, numbers: np.ndarray) -> list[int]:
+def numbered_seeds(seed: int, stream: SeedStream, numbers: np.ndarray) -> list[int]:
     """Distinct seeds for distinct numbers, in the 32 bits that every library's generator takes."""
     first = np.uint64(derive_seed(seed, stream) % 2**32)
     return ((first + numbers.astype(np.uint64) * _GOLDEN_STEP) % 2**32).tolist()

@@ -25,13 +25,12 @@ _QUIET = 10.0
 
 def default_search(parameters: Parameters, seed: int, seeded: bool) -> Search:
     check_size(len(parameters.start), "x0", "Use minimize with method='spsa'.", MOST_PARAMETERS)
-    whole = parameters.whole[parameters.lower < parameters.upper]
-    kind = MixedSearch if whole.any() else SecondOrderSearch
+    kind = MixedSearch if parameters.whole[parameters.free].any() else SecondOrderSearch
     return kind(parameters, seed, seeded)
 
 
 class MixedSearch:
-    """A `Search` in up to three parts, which take turns.
+    """A mixed-integer `Search`, in up to three parts that take turns.
 
     A probe cannot change a whole number by less than 1, and that change can drown what the others
     do. So a joint search chooses the whole numbers, `Neighbours` corrects it, and a fine search
@@ -42,7 +41,7 @@ class MixedSearch:
 
     def __init__(self, parameters: Parameters, seed: int, seeded: bool) -> None:
         self._parameters = parameters
-        self._has_reals = not parameters.whole[parameters.lower < parameters.upper].all()
+        self._has_reals = not parameters.whole[parameters.free].all()
         self._joint = SecondOrderSearch(parameters, seed, seeded)
         self._fine: SecondOrderSearch | None = None
         self._neighbours = Neighbours(np.nan * parameters.start, 0 * parameters.start)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchsa.trainers.blackbox.parameters import Parameters
-from torchsa.trainers.blackbox.searches.batches import Batch, numbered_seeds
+from torchsa.trainers.blackbox.searches.batches import Batch, SeedStream, numbered_seeds
 
-_SEED_STREAM = 2
 _WINDOW = 8
 """The whole numbers that one batch tries."""
 _STRIDES = (1, 2, 8)
@@ -36,7 +35,7 @@ class Neighbours:
 
     def candidates(self, x: np.ndarray, rival: np.ndarray, parameters: Parameters) -> np.ndarray:
         """As rows: `x`, the search's own answer, and the neighbours of x."""
-        whole = np.flatnonzero(parameters.whole & (parameters.lower < parameters.upper))
+        whole = np.flatnonzero(parameters.whole & parameters.free)
         window = np.roll(whole, -self.tried)[:_WINDOW]
         steps = np.equal.outer(window, np.arange(len(x))) * 1.0
         patterns = np.outer(_STRIDES if self.helped.any() else (), self.helped)
@@ -46,7 +45,7 @@ class Neighbours:
         self.untried -= _WINDOW
         self.tried += _WINDOW
         rounds = self.tried + np.arange(repeats(noise)).repeat(len(candidates))
-        seeds = None if seed is None else numbered_seeds(seed, _SEED_STREAM, rounds)
+        seeds = None if seed is None else numbered_seeds(seed, SeedStream.NEIGHBOURS, rounds)
         return Batch.of(np.tile(candidates, (repeats(noise), 1)), seeds, {"noise": noise})
 
     def learn(self, batch: Batch, whole: np.ndarray) -> int:

@@ -61,7 +61,7 @@ _LEVEL_RATE = 0.25
 
 @dataclass
 class Pace:
-    """Follows whether successive gradients agree, and how far noise has taken over.
+    """An adaptive gain schedule, set by whether successive gradients agree and by the noise.
 
     While they agree, steps and probes grow, as in Kesten's (1958) rule and in Hansen and
     Ostermeier's (2001) cumulative step size. The *age* counts batches that saw mostly noise. With
@@ -112,11 +112,11 @@ class Pace:
         if not norm:
             return
         direction = gradient / norm
-        self.agreement = _clip(float(direction @ self.path) * math.sqrt(self.size), -3, 3)
+        self.agreement = clip(float(direction @ self.path) * math.sqrt(self.size), -3, 3)
         fresh = math.sqrt(_PATH_RATE * (2 - _PATH_RATE))
         self.path = (1 - _PATH_RATE) * self.path + fresh * direction
         boost = (1 - _BOOST_DECAY) * self.log_boost + _BOOST_RATE * self.agreement
-        self.log_boost = _clip(boost, *map(math.log, _BOOST_RANGE))
+        self.log_boost = clip(boost, *map(math.log, _BOOST_RANGE))
 
     def grow_older(self, scales: Scales, pairs: int) -> None:
         self.drift += _LEVEL_RATE * (self.agreement - self.drift)
@@ -149,7 +149,7 @@ class Pace:
         balance = most
         if scales.rise > 0:
             ratio = self._sized_rise(_SLOPE_SHARE) * scales.slope / scales.rise
-            balance = math.log(_clip(ratio, math.exp(least), math.exp(most)))
+            balance = math.log(clip(ratio, math.exp(least), math.exp(most)))
         growth = self.sized(_SLOPE_RATE) * balance
         growth += self.sized(_AGREEMENT_RATE) * (self.agreement - _NEUTRAL_AGREEMENT)
         if not floor:
@@ -171,5 +171,6 @@ class Pace:
         return self.sized(constant) * max(1, self.size / _FITTED_SIZE)
 
 
-def _clip(value: float, least: float, most: float) -> float:
+def clip(value: float, least: float, most: float) -> float:
+    """For one number, on which NumPy's is many times slower."""
     return min(max(value, least), most)

@@ -19,9 +19,10 @@ _START_SHARE = 0.5
 _OPEN_REACH = 100.0
 """One then grows to at most so many times what all have grown to, or the distance travelled."""
 _MOST_SCALE = 1e9
-_LEAST_RELATIVE_PROBE = 1e-13
+LEAST_RELATIVE_PROBE = 1e-13
 """A shorter probe would be lost in the rounding of x."""
-_LEAST_PROBE = 1e-100
+LEAST_PROBE = 1e-100
+"""At x = 0, this keeps the square of a probe's length from underflowing."""
 _WHOLE_PROBE = (0.2, 0.35)
 """With a + b / √d, some probes of a whole number always round to its neighbours."""
 
@@ -58,7 +59,7 @@ class Probes:
         self._upper = upper + whole / 2
         self._is_mixed = whole.any() and not whole.all()
         least, more = _WHOLE_PROBE
-        self._shortest = _LEAST_PROBE + whole * (least + more / math.sqrt(len(start)))
+        self._shortest = LEAST_PROBE + whole * (least + more / math.sqrt(len(start)))
 
         boxed = _BOX_SHARE * (self._upper - self._lower)
         self._is_open = np.isinf(boxed)
@@ -118,10 +119,10 @@ class Probes:
         grown = min(max(self.scale, 1), _MOST_SCALE)
         longest = np.maximum(grown * self._reach, abs(x - self._start))
         longest = np.where(self._is_open, longest, self._reach)
-        shortest = self._shortest + _LEAST_RELATIVE_PROBE * abs(x)
+        shortest = self._shortest + LEAST_RELATIVE_PROBE * abs(x)
         self.frame.lengths = np.maximum(np.minimum(factor * lengths, longest), shortest)
         change = float((self.frame.lengths / lengths).sum()) / len(lengths)
-        self.scale = min(max(self.scale * change, _LEAST_PROBE), 1 / _LEAST_PROBE)
+        self.scale = min(max(self.scale * change, LEAST_PROBE), 1 / LEAST_PROBE)
         return change
 
 

@@ -33,7 +33,7 @@ class Reflection:
         start = torch.tensor(parameters.start)
         lower = torch.tensor(parameters.lower)
         upper = torch.tensor(parameters.upper)
-        self.free = lower < upper
+        self.free = torch.tensor(parameters.free)
         self.unit = torch.minimum(start.abs().clamp(min=1), (upper - lower) / 4)[self.free]
         self._template = start
         self._lower = lower[self.free]

@@ -20,14 +20,13 @@ from torchsa.core.errors import InputError
 from torchsa.io import storage
 from torchsa.trainers.blackbox.comparisons import CommonNoise, OwnNoise, seed_groups
 from torchsa.trainers.blackbox.parameters import Parameters
-from torchsa.trainers.blackbox.searches.batches import Batch, numbered_seeds
+from torchsa.trainers.blackbox.searches.batches import Batch, SeedStream, numbered_seeds
 from torchsa.trainers.blackbox.searches.frame import Directions
 from torchsa.trainers.blackbox.searches.outliers import Outliers
 from torchsa.trainers.blackbox.searches.pacing import Pace
 from torchsa.trainers.blackbox.searches.probes import Probes, stretches
 from torchsa.trainers.blackbox.searches.readings import Pairs, Scales
 
-_SEED_STREAM = 0
 _LARGEST = 1e140
 """Beyond this, the square of a coordinate would soon overflow."""
 _WALL_PULL = 0.45
@@ -59,12 +58,12 @@ class _Position:
 
 
 class SecondOrderSearch:
-    """A `Search`. It works on the coordinates that the bounds do not fix."""
+    """Second-order SPSA as a `Search`, on the coordinates that the bounds do not fix."""
 
     recipe = "second-order-1"
 
     def __init__(self, parameters: Parameters, seed: int, seeded: bool) -> None:
-        free = parameters.lower < parameters.upper
+        free = parameters.free
         start = parameters.start[free]
         still = np.zeros(len(start))
         self._parameters = parameters
@@ -97,7 +96,7 @@ class SecondOrderSearch:
         if self.common_seed is not None:
             directions = np.concatenate([directions[:-1], directions[:1]])
             numbers = at.seeds + seed_groups(pairs, centres)
-            seeds = numbered_seeds(self.common_seed, _SEED_STREAM, numbers)
+            seeds = numbered_seeds(self.common_seed, SeedStream.SEARCH, numbers)
             at.seeds += centres
         offsets = self._probes.frame(directions)
         points = at.x + np.concatenate([offsets, -offsets, np.zeros((centres, len(at.x)))])
