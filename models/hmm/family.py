@@ -103,8 +103,6 @@ def _event_shape(y: Any) -> tuple[int, ...]:
     if not isinstance(y, list | tuple):
         after_first_axis = np.shape(y)[1:]
         shape = after_first_axis[-1:]
-    elif y:
-        shape = np.shape(y[0])[1:]
     else:
-        shape = ()
+        shape = np.shape(y[0])[1:] if y else ()
     return () if shape == (1,) else tuple(shape)

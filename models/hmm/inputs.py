@@ -24,13 +24,12 @@ def as_array(given: Any, name: str, labels: Sequence[str] | None = None) -> Any:
     if hasattr(given, "iloc") and given.ndim == 2:
         columns = [as_array(cells, f"column {key!r}", labels) for key, cells in given.items()]
         return np.stack(columns, 1) if columns else np.empty((len(given), 0))
-    if not (hasattr(given, "dtype") or isinstance(given, list | tuple)) or isinstance(
-        given, Tensor
-    ):
+    is_array = hasattr(given, "dtype") or isinstance(given, list | tuple)
+    cells = _cells(given) if is_array else None
+    if cells is None:
         return given
-    cells = _cells(given)
-    if cells is None or cells.dtype.kind not in "OUSMm":
-        return given if cells is None else cells
+    if cells.dtype.kind not in "OUSMm":
+        return cells
     codes = {normal_form(label): code for code, label in enumerate(labels or [])}
     values = [_number(cell, name, codes) for cell in cells.astype(object).flat]
     if cells.dtype.kind in "Mm":
@@ -40,10 +39,10 @@ def as_array(given: Any, name: str, labels: Sequence[str] | None = None) -> Any:
 
 def labels_in(given: Any) -> list[str] | None:
     """The sorted labels in one or several sequences, or None if they hold no text."""
-    if isinstance(given, list | tuple) and given and np.ndim(given[0]):
+    if _is_several(given):
         found = {label for part in given for label in labels_in(part) or []}
         return sorted(found, key=_by_number_then_text) or None
-    cells = None if isinstance(given, Tensor) else _cells(given)
+    cells = _cells(given)
     if cells is None or cells.dtype.kind not in "OU":
         return None
     return alphabet(cell for cell in cells.flat if isinstance(cell, str)) or None
@@ -95,8 +94,7 @@ def normal_form(label: str) -> str:
 
 def check_index(given: Any) -> None:
     """Warn of a pandas index of times that does not rise."""
-    is_several = isinstance(given, list | tuple) and given and np.ndim(given[0])
-    for part in given if is_several else [given]:
+    for part in given if _is_several(given) else [given]:
         index = getattr(part, "index", None) if hasattr(part, "iloc") else None
         if hasattr(index, "quarter") and not index.dropna().is_monotonic_increasing:  # type: ignore[union-attr]
             warnings.warn(
@@ -122,12 +120,18 @@ def numbered(names: Iterable[Any], numbers: dict[Any, int]) -> np.ndarray:
     return np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
 
 
+def _is_several(given: Any) -> bool:
+    return bool(isinstance(given, list | tuple) and given and np.ndim(given[0]))
+
+
 def _is_missing(cell: Any) -> bool:
     return cell is None or type(cell).__name__ == "NAType" or cell != cell
 
 
 def _cells(given: Any) -> np.ndarray | None:
-    """None if it is ragged. In a list, NaN beside text must not become the text "nan"."""
+    """None for a tensor, or if it is ragged. In a list, NaN beside text must not become "nan"."""
+    if isinstance(given, Tensor):
+        return None
     try:
         cells = np.asarray(given)
     except (ValueError, TypeError, RuntimeError):

@@ -21,16 +21,14 @@ from torchsa.core.modes import eager, evaluating, widened
 from torchsa.core.parameters import assign
 from torchsa.models.hmm import inference, recursions
 from torchsa.models.hmm.calling import call_by_sequence
-from torchsa.models.hmm.emissions.base import Emission, trained_entries
+from torchsa.models.hmm.emissions.base import CANNOT_SAMPLE, Emission, trained_entries
 from torchsa.models.hmm.moves import moves_after, moves_into
+from torchsa.models.hmm.names import MAX_STATES
 from torchsa.models.hmm.posteriors import posterior
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.models.policies.parametrizations import by_name
 from torchsa.numerics.generators import new_generator
 from torchsa.numerics.random import streams
-
-MAX_STATES = 2000
-"""Every row costs states² operations, which is four million here."""
 
 
 class HMM(nn.Module):
@@ -272,15 +270,13 @@ class HMM(nn.Module):
         check_size(integer(steps, "steps") * int(np.prod(shape)), "the sample", "Draw it in parts.")
         draw = getattr(self.emission, "sample", None)
         if draw is None:
-            raise InputError("to be sampled, an emission needs a method sample(states, generator)")
+            raise InputError(CANNOT_SAMPLE)
         y = torch.zeros(self.lags + steps, *shape, dtype=torch.float64)
-        data = Sequences(y[self.lags :], shape).arranged(
-            covariates=covariates, regress=self._regresses
-        )
+        blank = Sequences(y[self.lags :], shape)
+        data = blank.arranged(covariates=covariates, regress=self._regresses)
         rows = torch.cat([self.moves(data).flatten(0, -2).cpu(), self.initial[None].cpu()])
-        states = torch.from_numpy(
-            recursions.sample_states(to_numpy(rows), steps, streams(seed, 1)[0])
-        )
+        path = recursions.sample_states(to_numpy(rows), steps, streams(seed, 1)[0])
+        states = torch.from_numpy(path)
         generator = new_generator(seed, 1)
         if not self.lags and data.regressors is None:
             return draw(states, generator), states
@@ -369,9 +365,8 @@ class HMM(nn.Module):
         """``[rows, states]``, with zeros at the gaps, which favour no state."""
         inputs = [data.observed, *data.given]
         like = self.transition_weight if self.initial_weight is None else self.initial_weight
-        logs = call_by_sequence(
-            self.emission, inputs, (self.num_states,), data.observed_starts, like
-        )
+        shape = (self.num_states,)
+        logs = call_by_sequence(self.emission, inputs, shape, data.observed_starts, like)
         if data.seen is None:
             return logs
         with_gaps = logs.new_zeros(len(data.rows), self.num_states)

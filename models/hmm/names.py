@@ -1,4 +1,7 @@
-"""The names of the built-in emissions. This imports nothing, so that ``--help`` can list them."""
+"""The emissions' names, and the most states. This imports nothing, so ``--help`` is quick."""
+
+MAX_STATES = 2000
+"""Every row costs states² operations, which is four million here."""
 
 EMISSIONS: dict[str, tuple[str, dict[str, bool]]] = {
     "gaussian": ("GaussianEmission", {}),

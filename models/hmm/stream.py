@@ -160,14 +160,11 @@ class StreamLoss:
 
     def _backpropagate(self, inputs: Sequence[Tensor], derivatives: list[Tensor]) -> list[Tensor]:
         """From derivatives in the filter's inputs to those in the parameters."""
-        outputs = []
-        upstream = []
-        for tensor, derivative in zip(inputs, derivatives, strict=True):
-            if tensor.requires_grad:
-                outputs.append(tensor)
-                upstream.append(derivative.to(tensor))
+        outputs = [tensor for tensor in inputs if tensor.requires_grad]
         if not outputs:
             return [torch.zeros_like(param) for param in self._params]
+        pairs = zip(inputs, derivatives, strict=True)
+        upstream = [derivative.to(tensor) for tensor, derivative in pairs if tensor.requires_grad]
         grads = torch.autograd.grad(
             outputs, self._params, upstream, retain_graph=True, materialize_grads=True
         )

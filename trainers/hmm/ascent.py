@@ -21,7 +21,7 @@ _LEAST_CHANGE = 1e-14
 
 
 class Ascent:
-    """One model on its way up. The methods yield each log-likelihood that they reach."""
+    """The maximisation of one model's likelihood. Its methods yield each value that they reach."""
 
     def __init__(self, hmm: HMM, floor: Tensor) -> None:
         self.hmm = hmm.eval()  # under dropout the likelihood would be another at each call

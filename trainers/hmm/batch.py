@@ -19,7 +19,8 @@ from torchsa.io.storage import File
 from torchsa.models.hmm import inputs
 from torchsa.models.hmm.emissions import Emission, PoissonEmission
 from torchsa.models.hmm.family import Family
-from torchsa.models.hmm.model import HMM, MAX_STATES
+from torchsa.models.hmm.model import HMM
+from torchsa.models.hmm.names import MAX_STATES
 from torchsa.models.hmm.sequences import Sequences
 from torchsa.trainers.hmm import information
 from torchsa.trainers.hmm.restarts import Restarts
@@ -144,19 +145,25 @@ def fit_hmm(
     }
     free = data.options.keys() - settings.keys()  # the fingerprint stands for what they did
     with Run(logdir, {}, data.options | settings, resume=resume, may_change=free) as run:
-        values = (value for search in searches for value in search.run())
-        for _, value in zip(run.steps(None), values, strict=False):
-            run.log({"hmm/log_likelihood": value})
-        fits = [_best_fit(search, sort_states=not isinstance(model, HMM)) for search in searches]
-        fit = min(fits, key=lambda fit: (fit.floored, fit.bic))
-        if fit.hmm.is_homogeneous:
-            run.picture("transition", fit.hmm.transition)
+        fit, fits = _run_searches(searches, run, sort_states=not isinstance(model, HMM))
     _warn_if_no_regimes(fit)
     device = next(model.parameters()).device if isinstance(model, HMM) else data.device
     for each in fits:
         each.hmm.to(device)
     _warn_if_no_maximum(fit, iterations)
     return replace(fit, candidates=tuple(fits)) if is_choice else fit
+
+
+def _run_searches(searches: list[Restarts], run: Run, sort_states: bool) -> tuple[Fit, list[Fit]]:
+    """The fit of the lowest BIC, and that of each search."""
+    values = (value for search in searches for value in search.run())
+    for _, value in zip(run.steps(None), values, strict=False):
+        run.log({"hmm/log_likelihood": value})
+    fits = [_best_fit(search, sort_states) for search in searches]
+    best = min(fits, key=lambda fit: (fit.floored, fit.bic))
+    if best.hmm.is_homogeneous:
+        run.picture("transition", best.hmm.transition)
+    return best, fits
 
 
 def _numbers_of_states(wanted: Any, observations: int) -> list[int]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsa.core.modes import learning
 from torchsa.models.hmm.emissions import Emission
+from torchsa.models.hmm.emissions.base import trained_entries
 from torchsa.models.hmm.model import HMM
 from torchsa.models.hmm.sequences import Sequences
 
@@ -38,7 +39,7 @@ def standard_errors(hmm: HMM, data: Sequences) -> dict[str, Any] | None:
     ∇gᵀ I⁻¹ ∇g (the delta method). A parameter on a boundary is held there. A quantity that rests
     on one, or that the data do not determine, gets None.
     """
-    size = sum(param.numel() for param in hmm.parameters() if param.requires_grad)
+    size = trained_entries(hmm)
     if not 0 < size <= MOST_PARAMETERS or size * len(data.rows) * hmm.num_states > MOST_WORK:
         return None
     probe = _Probe(copy.deepcopy(hmm).cpu().double(), data)

@@ -38,10 +38,10 @@ _MOST_UNIFORM_SHARE = 0.01
 
 
 class RecursiveMLE:
-    """θ ← Π(θ + ε score), with the score from the paper's tangent filter, in constant memory.
+    """Recursive maximum likelihood for an `HMM`: θ ← Π(θ + ε score), in constant memory.
 
-    The result does not depend on how the stream is cut into chunks, and the states keep their
-    order. A step costs about states⁴ operations.
+    The score comes from the paper's tangent filter. The result does not depend on how the stream is
+    cut into chunks, and the states keep their order. A step costs about states⁴ operations.
 
     Args:
         model: an `HMM` with a built-in emission, which is copied. Or a number of states: it then

@@ -59,7 +59,7 @@ class Restarts:
 
     @classmethod
     def from_model(
-        cls, data: Sequences, start: HMM, iterations: int, stationary: bool = False
+        cls, data: Sequences, start: HMM, iterations: int, stationary: bool
     ) -> "Restarts":
         """One run, which changes the model. Zeros in its transitions stay zeros."""
         if stationary and not start.is_stationary:
@@ -80,11 +80,9 @@ class Restarts:
         seed: int,
         stationary: bool = False,
     ) -> "Restarts":
-        generator = new_generator(seed)
         family.check(data)
-        search = cls(
-            data, first_guesses(data, states, family, restarts, generator), stationary, iterations
-        )
+        guesses = first_guesses(data, states, family, restarts, new_generator(seed))
+        search = cls(data, guesses, stationary, iterations)
         search.tries_each_start = not stationary
         return search
 
@@ -165,8 +163,7 @@ def _screening_sample(data: Sequences, emission: Emission) -> Sequences:
 
 def _with_stationary_start(hmm: HMM) -> HMM:
     """It shares the model's transitions and its emission."""
-    arguments = hmm.init_arguments()
-    arguments["stationary"] = True
+    arguments = hmm.init_arguments() | {"stationary": True}
     stationary = HMM(**arguments).train(hmm.training)
     stationary.transition_weight = hmm.transition_weight
     return stationary

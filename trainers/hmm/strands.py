@@ -45,9 +45,10 @@ class Rows(NamedTuple):
 
 
 class Strands(NamedTuple):
-    """Memory grows with the number of ids, and not with the rows.
+    """The sequences of a stream of panel data, each with its own filter.
 
-    A stream with no ids has one sequence, whose filter is kept in the learner's own state.
+    Memory grows with the number of ids, and not with the rows. A stream with no ids has one
+    sequence, whose filter is kept in the learner's own state.
     """
 
     numbers: dict[Any, int]

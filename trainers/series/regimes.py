@@ -240,11 +240,10 @@ def _read_whole(series: Series) -> Chunk:
         chunks.append(chunk)
         cells += chunk.size * len(chunk.columns)
         check_size(cells, "a batch fit's table", "Use --online.", _MOST_CELLS)
+    columns = zip(*(chunk.columns for chunk in chunks), strict=True)
+    longest = max(sum(part.nbytes for part in parts) for parts in columns)
     check_size(
-        max(sum(chunk.columns[k].nbytes for chunk in chunks) for k in range(len(chunk.columns))),
-        "the text of one column",
-        "Drop it, or use --online.",
-        2**31 - 1,
+        longest, "the text of one column", "Drop it, or use --online.", np.iinfo("int32").max
     )
     return Chunk.joined(chunks)
 
@@ -278,9 +277,6 @@ def _forecast(hmm: HMM, chances: Tensor, lags: Tensor | None, is_known: bool) ->
 
 def _state_scalars(hmm: HMM) -> dict[str, float]:
     """Each state's level, and its probability of staying."""
-    scalars = {}
-    for state, level in enumerate(hmm.emission.levels().tolist()):
-        scalars[f"level/state_{state}"] = level
-    for state, stay in enumerate(hmm.transition.diagonal().tolist()):
-        scalars[f"stay/state_{state}"] = stay
-    return scalars
+    levels = {f"level/state_{k}": x for k, x in enumerate(hmm.emission.levels().tolist())}
+    stays = {f"stay/state_{k}": x for k, x in enumerate(hmm.transition.diagonal().tolist())}
+    return levels | stays

@@ -18,8 +18,9 @@ from torchsa.models.hmm.online import OnlineForm
 
 LEAST_WEIGHT = 1e-10
 """A state with less than this many observations keeps its parameters."""
+CANNOT_SAMPLE = "to be sampled, an emission needs a method sample(states, generator)"
 
-_FLOOR = 1e-5
+FLOOR = 1e-5
 """The least deviation, as a share of the data's. With none, the likelihood has no maximum."""
 _HALVINGS = 4
 
@@ -106,7 +107,7 @@ class Emission(nn.Module, ABC):
 
     def sample(self, states: Tensor, generator: torch.Generator) -> Tensor:
         """An observation for each entry of `states`. Only `HMM.sample` needs it."""
-        raise InputError("to be sampled, an emission needs a method sample(states, generator)")
+        raise InputError(CANNOT_SAMPLE)
 
     def describe(self) -> dict[str, Any]:
         """The parameters as lists, with one entry for each state."""
@@ -147,7 +148,7 @@ class Emission(nn.Module, ABC):
 
     def floor(self, y: Tensor) -> Tensor:
         """The least deviation that `maximise` may give each coordinate."""
-        return _FLOOR * spread(y)
+        return FLOOR * spread(y)
 
     def why_floored(self, y: Tensor, columns: Sequence[str]) -> str:
         """The cause and the fix. `columns` may name the coordinates."""

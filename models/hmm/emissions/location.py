@@ -12,18 +12,18 @@ from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
 from torchsa.models.hmm.emissions.base import LEAST_WEIGHT, Emission, per_column
 from torchsa.models.hmm.emissions.gaussian import ONLINE_LOG_FLOOR, checked_deviations
-from torchsa.models.hmm.emissions.observations import dependent_column, seed_clusters
+from torchsa.models.hmm.emissions.observations import GUESS_ROWS, dependent_column, seed_clusters
 from torchsa.models.hmm.online import OnlineForm
 from torchsa.numerics.compiling import spliced
 
 _RIDGE = 1e-12
 """Of a state's weight. One with fewer rows than coefficients then keeps the rest as they are."""
-_GUESS_ROWS = 20_000
 
 
 class LocationEmission(Emission):
-    """The regressors are centred and made uncorrelated inside, so no unit or offset matters.
+    """A location-scale family, whose location is a linear regression in each state.
 
+    The regressors are centred and made uncorrelated inside, so no unit or offset matters.
     The parameter `weight` holds each state's centre at the regressors' mean, and then its slopes
     in those standard regressors. All are in the unit of the observations.
     """
@@ -102,7 +102,7 @@ class LocationEmission(Emission):
 
         They differ in their constants, in their noise, in the level of the series, or in time.
         """
-        stride = 1 + len(y) // _GUESS_ROWS
+        stride = 1 + len(y) // GUESS_ROWS
         if regressors is not None:
             self._standardise(regressors)
             regressors = regressors[::stride]

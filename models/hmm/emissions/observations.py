@@ -13,7 +13,8 @@ from torchsa.numerics.generators import next_seed
 
 _LARGEST_COUNT = 2.0**53
 """Up to here float64 holds every whole number."""
-_SEEDING_ROWS = 20_000
+GUESS_ROWS = 20_000
+"""A first guess looks at no more, evenly spaced."""
 _DEPENDENT = 1e-5
 """The share of a column's deviation that the others leave, as when it was rounded."""
 _LEAST_SPREAD = 1e-140
@@ -89,7 +90,7 @@ def _distant_rows(
 
     random = np.random.default_rng(next_seed(generator))
     origin = rows.mean(0)
-    sample = ((rows[:: 1 + len(rows) // _SEEDING_ROWS] - origin) / deviation).numpy()
+    sample = ((rows[:: 1 + len(rows) // GUESS_ROWS] - origin) / deviation).numpy()
     sample = sample + 1e-6 * random.standard_normal(sample.shape)
     with warnings.catch_warnings(action="ignore"):  # of a cluster that is left empty
         centres, _ = kmeans2(sample, count, iter=1, minit="++", seed=random)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import assign
-from torchsa.models.hmm.emissions.base import newton_step
+from torchsa.models.hmm.emissions.base import FLOOR, newton_step
 from torchsa.models.hmm.emissions.gaussian import checked_deviations
 from torchsa.models.hmm.emissions.location import LocationEmission, standard_residual, write_slopes
 from torchsa.models.hmm.online import OnlineForm, digamma
@@ -91,7 +91,7 @@ class StudentTEmission(LocationEmission):
         """From the typical distance to the median, since a heavy tail may have no variance."""
         typical = (y - y.median()).abs().median()
         usual = super().floor(y)
-        return usual.minimum(1e-5 * typical) if typical > 0 else usual
+        return usual.minimum(FLOOR * typical) if typical > 0 else usual
 
     def maximise(
         self, y: Tensor, weights: Tensor, floor: Tensor, regressors: Tensor | None = None
