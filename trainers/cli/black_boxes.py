@@ -42,7 +42,7 @@ With names the function gets a dict, and otherwise an array, or with --integers 
 @click.option("--common-random-numbers", is_flag=True, help="Call function(x, seed).")
 @click.option("--workers", default=1, metavar="N", help="Processes that share the calls.")
 @click.option("--method", type=click.Choice(["second-order", "spsa"]))
-@click.option("--seed", type=int, metavar="S", help="[default: 0]")
+@output.seed_option
 @output.logdir_option
 @output.resume_option
 @output.reporting
@@ -88,16 +88,21 @@ def _report(found: "Found") -> Report:
     if not math.isfinite(found.value):
         data["value"] = None
     error = "" if found.standard_error is None else f" ± {found.standard_error:.2g}"
-    labels = [f"{key}=" for key in x] if isinstance(x, dict) else [""] * len(x)
-    numbers = x.values() if isinstance(x, dict) else x
-    shown = [str(number) if isinstance(number, int) else f"{number:.6g}" for number in numbers]
     lines = {
-        "x": ", ".join(label + number for label, number in zip(labels, shown, strict=True)),
+        "x": _point_text(x),
         "value": f"{found.value:.6g}{error}",
         "took": f"{found.evaluations:,} evaluations in {found.seconds:.1f} s",
         "to view": output.tensorboard_command(str(found.logdir)),
     }
     return Report(data, output.facts(lines))
+
+
+def _point_text(x: Any) -> str:
+    if isinstance(x, dict):
+        return ", ".join(f"{name}={_point_text(number)}" for name, number in x.items())
+    if isinstance(x, list):
+        return ", ".join(map(_point_text, x))
+    return str(x) if isinstance(x, int) else f"{x:.6g}"
 
 
 def _saved_parameters(logdir: str | None, function: str) -> tuple[Any, Any, Any]:
@@ -125,13 +130,15 @@ def _start(texts: tuple[str, ...]) -> list[float] | dict[str, float]:
 
 
 def _bounds(texts: tuple[str, ...], size: int) -> Any:
+    from torchsa.trainers.blackbox.parameters import Box
+
     named = _named(texts, "--bounds")
     if named is not None:
         return {name: _interval(text) for name, text in named.items()}
     pairs = [_interval(item) for item in _items(texts)]
     if len(pairs) not in (1, size):
         raise InputError(f"--bounds has {len(pairs)} ranges for {size} numbers; give 1 or {size}")
-    return [low for low, _ in pairs], [high for _, high in pairs]
+    return Box(*zip(*pairs, strict=True))
 
 
 def _interval(text: str) -> tuple[float, float]:

@@ -42,8 +42,7 @@ def population(logdir: str | None, **flags: Any) -> Report:
     shown = {}
     for name, value in outcome.summary.items():
         shown[name.replace("_", " ")] = "none" if value is None else value
-    shown["plot"] = plot
-    shown["to view"] = output.tensorboard_command(folder)
+    shown |= {"plot": plot, "to view": output.tensorboard_command(folder)}
     return Report(outcome.summary | {"plot": str(plot)}, output.facts(shown))
 
 

@@ -1,6 +1,7 @@
 """The commands for decision problems: train, solve and compare."""
 
 import dataclasses
+import pathlib
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -84,7 +85,7 @@ _discount = click.option(
 @click.option("--iterations", type=int, metavar="N", help="How many batches.")
 @click.option("--seconds", type=float, metavar="T", help="The most time to train for.")
 @click.option("--batch-steps", type=int, metavar="N", help="Steps in a batch.")
-@click.option("--seed", type=int, metavar="S", help="[default: 0]")
+@output.seed_option
 @output.logdir_option
 @output.resume_option
 @output.reporting
@@ -117,15 +118,11 @@ def train(name: str, rule: str | None, logdir: str | None, resume: bool, **flags
 def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Report:
     from torchsa import models
     from torchsa.core.policy import policy_table
-    from torchsa.trainers.control.training import POLICY_FILE
-    from torchsa.trainers.running.policies.reporting import DECISIONS_FILE, PICTURE_FILE
-    from torchsa.trainers.running.report import REPORT_FILE
 
     data = result.as_data() | {"problem": name, "policy": None}
     if problem.tabular:
-        data["policy"] = policy_table(
-            result.policy, problem.observation_size, problem.num_actions
-        ).tolist()
+        table = policy_table(result.policy, problem.observation_size, problem.num_actions)
+        data["policy"] = table.tolist()
     episodes = "of an episode"
     if name.startswith("gym:"):
         episodes = "mean of 100 episodes on the real environment"
@@ -144,14 +141,23 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
     lines |= _against_standard(name, problem, result, data, seed)
     if data["mean_return"] is not None:
         lines["return"] = f"{data['mean_return']:.6g} ({episodes})"
-    if result.logdir and (result.logdir / POLICY_FILE).exists():
-        lines["saved"] = f"{data['logdir']}/{POLICY_FILE}"
-    if result.logdir and (result.logdir / PICTURE_FILE).exists():
-        lines["picture"] = f"{data['logdir']}/{PICTURE_FILE}, with {DECISIONS_FILE} beside it"
-    lines["report"] = f"{data['logdir']}/{REPORT_FILE}"
-    lines["to view"] = output.tensorboard_command(str(result.logdir))
+    lines |= _where_to_look(pathlib.Path(data["logdir"]))
     parts = [output.facts(lines), *filter(None, [text_of(result.tables()[1:])])]
     return Report(data, "\n\n".join(parts), status=0 if result.feasible else 1)
+
+
+def _where_to_look(folder: pathlib.Path) -> dict[str, str]:
+    from torchsa.trainers.control.training import POLICY_FILE
+    from torchsa.trainers.running.policies.reporting import DECISIONS_FILE, PICTURE_FILE
+    from torchsa.trainers.running.report import REPORT_FILE
+
+    lines = {}
+    if (folder / POLICY_FILE).exists():
+        lines["saved"] = f"{folder}/{POLICY_FILE}"
+    if (folder / PICTURE_FILE).exists():
+        lines["picture"] = f"{folder}/{PICTURE_FILE}, with {DECISIONS_FILE} beside it"
+    lines["report"] = f"{folder}/{REPORT_FILE}"
+    return lines | {"to view": output.tensorboard_command(folder)}
 
 
 def _value_text(result: "Trained") -> str:

@@ -32,6 +32,7 @@ logdir_option = click.option(
 resume_option = click.option(
     "--resume", is_flag=True, help="Carry on the run in --logdir, with its settings."
 )
+seed_option = click.option("--seed", type=int, metavar="S", help="[default: 0]")
 
 
 class Report(NamedTuple):
@@ -133,8 +134,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def resolved(value: float, resolution: float, digits: int = 4) -> str:
     """To so many `digits`, or as many more as show a difference of `resolution`."""
     if value and resolution > 0:
-        needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(resolution)) + 1
         whole = math.floor(math.log10(abs(value))) + 1
+        needed = whole - math.floor(math.log10(resolution))
         digits = min(max(digits, needed, whole if whole <= 15 else 0), 17)
     return f"{value:.{digits}g}"
 
@@ -153,9 +154,7 @@ def facts(lines: dict[str, Any]) -> str:
 
 
 def _formatted(value: Any, digits: int) -> str:
-    if isinstance(value, float):
-        return f"{value:.{digits}g}"
-    return str(value)
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 @contextlib.contextmanager
@@ -179,9 +178,7 @@ def run_folder(logdir: str | None, label: str) -> Iterator[pathlib.Path]:
 def _new_folder(label: str) -> str:
     """Make a folder under runs/, named by the time and the label, and numbered if that is taken."""
     name = re.sub(r"[^\w.]+", "-", pathlib.PurePath(label).name).strip("-")[:_LONGEST_LABEL]
-    if not name:
-        name = "input"
-    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{name}"
+    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{name or 'input'}"
     pathlib.Path("runs").mkdir(exist_ok=True)
     attempt = 1
     while True:

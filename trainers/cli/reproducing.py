@@ -82,12 +82,9 @@ def _variance_table(cases: list[dict[str, Any]]) -> str:
 
 def _search_table(cells: list[dict[str, Any]]) -> str:
     """A column for each algorithm and size, and a row for each number of evaluations."""
-    titles = []
+    titles = dict.fromkeys(f"{cell['algorithm']}, S = {cell['largest']}" for cell in cells)
     rows: dict[int, list[str]] = {}
     for cell in cells:
-        title = f"{cell['algorithm']}, S = {cell['largest']}"
-        if title not in titles:
-            titles.append(title)
         low, high = cell["interval"]
         mark = "*" if cell["disagrees"] else " "
         text = f"{cell['percent']:.0f} [{low:.0f}, {high:.0f}] / {cell['paper']}{mark}"

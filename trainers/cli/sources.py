@@ -122,6 +122,4 @@ def _look_in_current_folder() -> None:
 def _users_problem(name: str, options: dict[str, Any]) -> Problem:
     """A class or a function is called with no arguments."""
     found = _imported(name)
-    if isinstance(found, type):
-        return as_problem(functools.partial(found), **options)
-    return as_problem(found, **options)
+    return as_problem(functools.partial(found) if isinstance(found, type) else found, **options)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchsa.core.errors import InputError
-from torchsa.models.hmm.names import EMISSIONS
+from torchsa.models.hmm.names import EMISSIONS, MAX_STATES
 from torchsa.trainers.cli import output
 from torchsa.trainers.cli.output import Report
 from torchsa.trainers.cli.regime_report import regimes_data, regimes_text
@@ -16,8 +16,6 @@ from torchsa.trainers.cli.regime_report import regimes_data, regimes_text
 if TYPE_CHECKING:
     from torchsa.models.csv.series import Series
     from torchsa.trainers.series.tracking import Tracked
-
-_MOST_STATES = 2000
 
 
 def _one_column(_: Any, option: Any, names: tuple[str, ...]) -> str | None:
@@ -75,8 +73,8 @@ def _numbers_of_states(_: Any, __: Any, text: str | None) -> int | list[int] | N
         return None
     found = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–]\s*(\d{1,9})\s*)?", text)
     least, most = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
-    if not found or not 1 <= least <= most <= _MOST_STATES:
-        raise click.BadParameter(f"give a number from 1 to {_MOST_STATES}, or a range such as 1-5")
+    if not found or not 1 <= least <= most <= MAX_STATES:
+        raise click.BadParameter(f"give a number from 1 to {MAX_STATES}, or a range such as 1-5")
     return list(range(least, most + 1)) if found[2] else least
 
 
@@ -120,7 +118,7 @@ def _refuse_pairs(flags: dict[str, Any]) -> None:
 )
 @click.option("--step-size", type=float, help="With --online: a constant step, to follow drift.")
 @click.option("--model", metavar="FILE", help="Apply a saved model; with --online, go on learning.")
-@click.option("--seed", type=int, metavar="S", help="[default: 0]")
+@output.seed_option
 @output.logdir_option
 @output.resume_option
 @output.reporting
@@ -146,7 +144,7 @@ def hmm(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 
 @click.command()
 @_series_options
-@click.option("--states", type=click.IntRange(1, _MOST_STATES), metavar="K", help="[default: 2]")
+@click.option("--states", type=click.IntRange(1, MAX_STATES), metavar="K", help="[default: 2]")
 @click.option(
     "--level",
     "levels",
@@ -170,13 +168,7 @@ def track(file: str, logdir: str | None, resume: bool, **flags: Any) -> Report:
 
 def _tracking_report(tracked: "Tracked", folder: pathlib.Path) -> Report:
     files = {name: str(file) for name, file in tracked.files.items()}
-    results = {
-        "observations": tracked.observations,
-        "step_size": tracked.step_size,
-        "levels": tracked.levels,
-        "estimate": tracked.estimate,
-        "prediction_error": tracked.prediction_error,
-    }
+    results = {name: value for name, value in vars(tracked).items() if name != "files"}
     shown = {name.replace("_", " "): value for name, value in results.items() if name != "levels"}
     resolution = tracked.prediction_error / 10
     shown["estimate"] = output.resolved(tracked.estimate, resolution, digits=6)

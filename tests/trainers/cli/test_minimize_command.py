@@ -61,3 +61,8 @@ def test_numbers_alone(cli, bounds, x):
 )
 def test_mistakes(cli, flags, message):
     assert message in cli.error("minimize", *flags.split())
+
+
+def test_two_ranges_are_never_transposed(cli):
+    message = cli.error("minimize", "tuned:bowl", "--start", "3,2", "--bounds", "0:1,5:9")
+    assert "outside its bounds [0, 1]" in message
