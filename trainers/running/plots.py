@@ -14,7 +14,6 @@ from torchsa.trainers.control.comparison import Comparison
 if TYPE_CHECKING:
     from torchsa.models.csv.order import Order
 
-_SECONDS_A_DAY = 86_400
 BLUE = "#2a6fb0"
 _POINTS = 4000
 """The most that a sketch keeps: a few for each pixel of its figure's width."""
@@ -99,11 +98,10 @@ class Sketch:
         rows, values, state, line, *times = self._points.T
         rows = times[0] if times else rows + 1  # as a reader counts them
         if times and order.has_dates:
-            rows = rows / _SECONDS_A_DAY + dates.date2num(np.datetime64("1970-01-01"))
+            rows = rows / dates.SEC_PER_DAY + dates.date2num(np.datetime64("1970-01-01"))
             axis.xaxis_date()
-            axis.xaxis.set_major_formatter(
-                dates.ConciseDateFormatter(axis.xaxis.get_major_locator())
-            )
+            locator = axis.xaxis.get_major_locator()
+            axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         size = 2.5
         if len(rows) <= _FEW_POINTS:
             size = 7

@@ -262,12 +262,9 @@ class Run:
             return saved["step"], saved["seconds"], states[rank]
 
         try:
-            self.step, seconds, state = self._ranks.lead(
-                lambda: self._load_matching(file), part_for
-            )
-            storage.restore(
-                self._state, self._migrate(state, self.step) if self._migrate else state
-            )
+            step, seconds, state = self._ranks.lead(lambda: self._load_matching(file), part_for)
+            self.step = step
+            storage.restore(self._state, self._migrate(state, step) if self._migrate else state)
             self._generators.load_state_dict(state.get(_GENERATORS, {}))
             self._began = time.perf_counter() - seconds
         except InputError:

@@ -13,6 +13,7 @@ from torchsa.analysis.paired import Difference
 from torchsa.core.checks import integer
 from torchsa.core.errors import InputError
 from torchsa.core.memory import has_memory
+from torchsa.core.path import Path
 from torchsa.core.policy import Likeliest
 from torchsa.io.tables import Table
 from torchsa.models.adapting import as_problem
@@ -73,17 +74,7 @@ def distill(
     _check_readable(problem, policy)
     path = mistakes.follow(problem, policy, derive_seed(seed, 0))
     visited = mistakes.distinct(problem, path)
-    features = features_of(problem, visited.observations.reshape(len(visited.actions), -1).double())
-    rows = feature_rows(features, visited.observations)
-    forests: list[list[Decider]] = [[], []]
-    for column, entry in enumerate(entries_of(problem, visited.actions.shape[1])):
-        weights = mistakes.weights_of(problem, path, visited, column, entry)
-        targets = visited.actions[:, column] + entry.offset
-        examples = Examples(rows.numpy(), targets.numpy(), weights.numpy(), entry.whole)
-        for forest, linear in zip(forests, (False, entry.values is None), strict=True):
-            tree = grow(_thinned(examples), most_leaves, linear)
-            forest.append(_bounded(Decider(entry, tree), problem, visited, rows, column))
-    plain, with_lines = (TreePolicy(problem, features, forest) for forest in forests)
+    plain, with_lines = _fitted(problem, path, visited, most_leaves)
     rule = _better(problem, plain, with_lines, seed)
     _warn_if_forbidden(problem, visited, rule)
     contrast = problem.contrast(policy, Likeliest(rule), seed=derive_seed(seed, 2))
@@ -105,14 +96,30 @@ def _check_readable(problem: Problem, policy: Any) -> None:
         )
     space = problem.action_space
     count = getattr(space, "size", None) or len(getattr(space, "counts", [0]))
-    if count > _MOST_ENTRIES or (
-        not problem.num_states and problem.observation_size > _MOST_FEATURES
-    ):
+    is_wide = not problem.num_states and problem.observation_size > _MOST_FEATURES
+    if count > _MOST_ENTRIES or is_wide:
         raise InputError(
             f"a readable rule has at most {_MOST_ENTRIES} numbers in an action, and "
             f"{_MOST_FEATURES:,} in a state. For a larger system, see draw_policy for the form of "
             "a rule, and give that to tune_rule"
         )
+
+
+def _fitted(
+    problem: Problem, path: Path, visited: mistakes.Visited, most_leaves: int
+) -> list[TreePolicy]:
+    """The policy with constant leaves, and the one with linear leaves."""
+    features = features_of(problem, visited.observations.reshape(len(visited.actions), -1).double())
+    rows = feature_rows(features, visited.observations)
+    forests: list[list[Decider]] = [[], []]
+    for column, entry in enumerate(entries_of(problem, visited.actions.shape[1])):
+        weights = mistakes.weights_of(problem, path, visited, column, entry)
+        targets = visited.actions[:, column] + entry.offset
+        examples = Examples(rows.numpy(), targets.numpy(), weights.numpy(), entry.whole)
+        for forest, linear in zip(forests, (False, entry.values is None), strict=True):
+            tree = grow(_thinned(examples), most_leaves, linear)
+            forest.append(_bounded(Decider(entry, tree), problem, visited, rows, column))
+    return [TreePolicy(problem, features, forest) for forest in forests]
 
 
 def _thinned(examples: Examples) -> Examples:

@@ -24,7 +24,7 @@ from torchsa.models.functions.values.declared import Listed
 from torchsa.models.policies.rules import RulePolicy
 from torchsa.models.policies.sharpening import draws_nothing
 from torchsa.models.problem import Problem
-from torchsa.trainers.shipping.forms import Identifiers, decisions_of, observation_names
+from torchsa.trainers.shipping.forms import Identifiers, decisions_of, observation_names, shape_of
 
 _OPSET = 18
 _ROWS = 7
@@ -92,9 +92,8 @@ class _Deployed(nn.Module):
         if path.masks is not None:
             self.examples |= self._mask_inputs(path.masks.flatten(0, 1)[rows])
         declares = getattr(getattr(problem, "simulator", None), "declares_actions", False)
-        self._decisions = (
-            list(decisions_of(problem.layouts[1])) if problem.layouts and declares else []
-        )
+        layouts = problem.layouts
+        self._decisions = list(decisions_of(layouts[1])) if layouts and declares else []
         self.outputs = [self._names(name) for name, _ in self._decisions] or ["action"]
         for name, (_, layout) in zip(self.outputs, self._decisions, strict=False):
             if isinstance(layout, Listed) and layout.kind is str:
@@ -109,10 +108,9 @@ class _Deployed(nn.Module):
         if not isinstance(self._space, Product):
             return {self._names("mask"): masks.bool()}
         functions = self._space.functions
+        widths = [width for _, width in functions.values()]
         inputs = {}
-        for name, own in zip(
-            functions, masks.split([n for _, n in functions.values()], 1), strict=True
-        ):
+        for name, own in zip(functions, masks.split(widths, 1), strict=True):
             if name == "action_mask":
                 inputs[self._names("mask")] = own > 0
             else:
@@ -124,10 +122,10 @@ class _Deployed(nn.Module):
         sides = list(more)
         memory = sides.pop().to(self._memory_type) if self._recurrence.remembers else None
         masks = None if self._table is None else self._table[batch]
-        if sides:
-            masks = (
-                torch.cat([x.double() for x in sides], 1) if self._space.is_decoded else sides[0]
-            )
+        if sides and self._space.is_decoded:
+            masks = torch.cat([x.double() for x in sides], 1)
+        elif sides:
+            masks = sides[0]
         distribution, memory = self._recurrence(batch, memory)
         actions = self._space.for_simulator(self._space.choose(distribution, masks, None), batch)
         results = list(self._split(actions)) if self._decisions else [actions]
@@ -137,7 +135,7 @@ class _Deployed(nn.Module):
         sizes = [layout.size for _, layout in self._decisions]
         columns = actions.reshape(-1, sum(sizes)).split(sizes, 1)
         for (_, layout), own in zip(self._decisions, columns, strict=True):
-            own = own.reshape(-1, *getattr(getattr(layout, "places", layout), "shape", ()))
+            own = own.reshape(-1, *shape_of(layout))
             own = own if layout.kinds[0] is float else own.long()
             if isinstance(layout, Listed) and layout.kind is not str:
                 kind = torch.float64 if layout.kind is float else torch.int64
@@ -173,6 +171,7 @@ def _traced(deployed: _Deployed) -> Any:
 def _converted(
     module: nn.Module, examples: tuple[Tensor, ...], *names: list[str], batched: bool = False
 ) -> Any:
+    """The ONNX model of a module. The `names` are those of its inputs, and of its outputs."""
     from onnxscript import opset18
 
     def stable_sort(x: Any, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:
@@ -201,6 +200,7 @@ def _converted(
 
 
 def _scanning(model: Any, inputs: list[str], outputs: list[str]) -> Any:
+    """A model of one row, made into one of a batch by ONNX's Scan."""
     from onnx import helper
 
     def with_rows(name: str, row: Any) -> Any:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsa.models.functions.values.groups import Group
 from torchsa.models.functions.values.layouts import Array, Label, Layout, Member
 from torchsa.models.problem import Problem
-from torchsa.models.scores.metrics import entry_names
+from torchsa.trainers.running.policies.visits import numbered_names
 
 
 class Feature(NamedTuple):
@@ -32,7 +32,7 @@ class Feature(NamedTuple):
 
 def observation_names(problem: Problem) -> list[str]:
     size = 1 if problem.num_states else problem.observation_size
-    return problem.observation_names or entry_names("state", (size,) if size > 1 else ())
+    return problem.observation_names or numbered_names("state", size)
 
 
 def features_of(problem: Problem, observations: Tensor) -> list[Feature]:
@@ -112,6 +112,11 @@ def decisions_of(layout: Layout, name: str = "action") -> Iterator[tuple[str, An
     for key, part in zip(layout.part_names or layout.keys, layout.parts, strict=True):
         is_named = isinstance(key, str) and name == "action"
         yield from decisions_of(part, key if is_named else f"{name}_{key}")
+
+
+def shape_of(decision: Layout) -> tuple[int, ...]:
+    """That of its array, or () for one number."""
+    return getattr(getattr(decision, "places", decision), "shape", ())
 
 
 class Identifiers:

@@ -79,9 +79,8 @@ def weights_of(problem: Problem, path: Path, visited: Visited, column: int, entr
     actions = visited.actions
     step = torch.zeros(actions.shape[1], dtype=torch.float64)
     step[column] = 1 if entry.whole else actions[:, column].std(correction=0) / 4
-    tried = torch.stack(
-        [actions, *(allowed(problem, visited, actions + s) for s in (step, -step))], 1
-    )
+    up, down = (allowed(problem, visited, actions + move) for move in (step, -step))
+    tried = torch.stack([actions, up, down], 1)
     others = (tried[:, 1:] != actions[:, None]).any(2).sum(1)
     costs = torch.ones(len(actions), dtype=torch.float64)
     if path.branch is not None and not problem.copies_itself and others.any():

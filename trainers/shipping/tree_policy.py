@@ -9,7 +9,7 @@ from torch.distributions import Categorical, Distribution, Normal
 
 from torchsa.actions import ActionSpace, Choice, MultiBinary, Product
 from torchsa.models.problem import Problem
-from torchsa.models.scores.metrics import entry_names
+from torchsa.trainers.running.policies.visits import numbered_names
 from torchsa.trainers.shipping.forms import Feature, feature_rows
 from torchsa.trainers.shipping.trees import Leaf, Tree
 
@@ -34,22 +34,19 @@ def entries_of(problem: Problem, count: int) -> list[Entry]:
     if isinstance(space, Product):
         decisions = (place.decision for place in space.places.values())
         whole = [getattr(each, "whole", True) for each in decisions for _ in range(each.size)]
-    names = problem.action_names or entry_names("action", (count,) if count > 1 else ())
+    names = problem.action_names or numbered_names("action", count)
     entries = list(map(Entry, names, whole))
     for column, values in enumerate(problem.action_values or ()):
-        if (
-            values
-            and isinstance(values[0], int)
-            and values == tuple(range(values[0], values[0] + len(values)))
-        ):
-            entries[column] = entries[column]._replace(offset=values[0])
+        first = values[0] if values else None
+        if values and isinstance(first, int) and values == tuple(range(first, first + len(values))):
+            entries[column] = entries[column]._replace(offset=first)
         else:
             entries[column] = entries[column]._replace(values=values)
     return entries
 
 
 def nearest_to(space: ActionSpace, actions: Tensor, allowed: Tensor | None = None) -> Distribution:
-    """One whose likeliest allowed action is the nearest to each of ``[rows, numbers]``."""
+    """A distribution whose likeliest allowed action is the nearest to ``[rows, numbers]``."""
 
     def closeness(wanted: Tensor, count: int) -> Tensor:
         return -_SHARP * (torch.arange(count) - wanted[..., None] + 1 / 4).abs()  # a tie goes down
@@ -64,13 +61,10 @@ def nearest_to(space: ActionSpace, actions: Tensor, allowed: Tensor | None = Non
         return Normal(torch.cat(scores, 1), 1.0, validate_args=False)
     if not (counts := space.num_actions):
         return Normal(actions, torch.finfo().tiny, validate_args=False)
-    is_several = isinstance(counts, tuple)
-    logits = (
-        closeness(actions, max(counts))
-        if isinstance(counts, tuple)
-        else closeness(actions[:, 0], counts)
-    )
-    if allowed is not None and not is_several:
+    if isinstance(counts, tuple):
+        return Categorical(logits=closeness(actions, max(counts)), validate_args=False)
+    logits = closeness(actions[:, 0], counts)
+    if allowed is not None:
         logits = logits.where(allowed, -math.inf)
     return Categorical(logits=logits, validate_args=False)
 
@@ -91,7 +85,7 @@ class Decider(NamedTuple):
 
 
 class TreePolicy(nn.Module):
-    """Where the trees' action is not allowed, it takes the nearest that is."""
+    """A policy of decision trees. Where their action is forbidden, it takes the nearest allowed."""
 
     def __init__(self, problem: Problem, features: list[Feature], deciders: list[Decider]) -> None:
         super().__init__()

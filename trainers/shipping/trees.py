@@ -214,6 +214,5 @@ def plainest_line(examples: Examples, slack: float) -> Leaf:
     if not terms:
         return Leaf(round(intercept) if examples.whole else _rounded(intercept, resolution / 10))
     ends = (_rounded(end, resolution) for end in (targets.min(), targets.max()))
-    return Leaf(
-        _rounded(intercept, resolution), tuple(zip(terms, slopes.tolist(), strict=True)), *ends
-    )
+    pairs = tuple(zip(terms, slopes.tolist(), strict=True))
+    return Leaf(_rounded(intercept, resolution), pairs, *ends)

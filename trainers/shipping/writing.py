@@ -7,7 +7,7 @@ import numpy as np
 from torchsa.models.functions.values.groups import Group
 from torchsa.models.functions.values.layouts import Layout
 from torchsa.models.problem import Problem
-from torchsa.trainers.shipping.forms import Identifiers
+from torchsa.trainers.shipping.forms import Identifiers, shape_of
 from torchsa.trainers.shipping.tree_policy import Decider, Entry, TreePolicy
 from torchsa.trainers.shipping.trees import Leaf, Split, Tree
 
@@ -25,9 +25,9 @@ def code_of(problem: Problem, policy: TreePolicy) -> str:
         body = list(writer.tree(first.tree, first.entry, "return"))
     else:
         targets = [writer.identifier(decider.entry.name) for decider in deciders]
-        body = [
-            line for pair in zip(deciders, targets, strict=True) for line in writer.decider(*pair)
-        ]
+        body = []
+        for decider, target in zip(deciders, targets, strict=True):
+            body += writer.decider(decider, target)
         body.append(f"return {_assembled(layout, iter(targets), problem)}")
     arguments = "state" if problem.data is None else "state, rows"
     lines = (_INDENT + line for line in [*writer.readings(), *body])
@@ -45,8 +45,7 @@ def _assembled(layout: Layout | None, names: Iterator[str], problem: Problem) ->
             return f"({', '.join(parts)}{',' * (len(parts) == 1)})"
         pairs = zip(layout.keys, parts, strict=True)
         return "{" + ", ".join(f"{key!r}: {part}" for key, part in pairs) + "}"
-    shape = getattr(getattr(layout, "places", layout), "shape", ())
-    cells = np.array([next(names) for _ in range(layout.size)]).reshape(shape)
+    cells = np.array([next(names) for _ in range(layout.size)]).reshape(shape_of(layout))
     return str(cells.tolist()).replace("'", "")
 
 
@@ -92,11 +91,9 @@ class _Writer:
         yield f"{_INDENT * (keyword == 'elif')}{lead} {self._leaf(tree, entry)}"
 
     def _leaf(self, leaf: Leaf, entry: Entry) -> str:
-        if not leaf.slopes:
-            return (
-                repr(entry.values[int(leaf.intercept)]) if entry.values else _number(leaf.intercept)
-            )
         line = _number(leaf.intercept)
+        if not leaf.slopes:
+            return repr(entry.values[int(leaf.intercept)]) if entry.values else line
         for feature, slope in leaf.slopes:
             factor = "" if abs(slope) == 1 else f"{_number(abs(slope))} * "
             line += f" {'-' if slope < 0 else '+'} {factor}{self._name(feature)}"

@@ -33,10 +33,8 @@ class PartVisits(Visits):
         steps = np.random.default_rng(0).permutation(len(states))[: 1 + _MOST_ROWS // parts.number]
         seen = states[steps]
         entries = parts.own[:, : parts.state_entries].numpy()
-        own = [
-            seen[:, entries],
-            np.broadcast_to(parts.features, (len(seen), *parts.features.shape)),
-        ]
+        features = np.broadcast_to(parts.features, (len(seen), *parts.features.shape))
+        own = [seen[:, entries], features]
         names = [self.names[column] for column in entries[0]]
         names = list(map(_without_part, names)) if parts.declared else names
         totals = [f"total {name}" for name in names] if parts.declared else []
@@ -71,15 +69,13 @@ class PartVisits(Visits):
             decisions = self.decisions[place.actions]
             taken = actions[:, place.actions]
             if place.decision.shape[:1] == (count,):
-                for each, column in zip(
-                    decisions, taken.reshape(len(taken) * count, -1).T, strict=False
-                ):
+                columns = taken.reshape(len(taken) * count, -1).T
+                for each, column in zip(decisions, columns, strict=False):
                     name = f"{_without_part(each.name)}, of a part"
                     found.append((each._replace(name=name, entries=own), column))
                 continue
-            picks = by_part(
-                torch.arange(place.scores.start, place.scores.stop), place.decision, count
-            )
+            scores = torch.arange(place.scores.start, place.scores.stop)
+            picks = by_part(scores, place.decision, count)
             for each, column in zip(decisions, taken.T, strict=True):
                 if picks is None:
                     found.append((each._replace(entries=whole), column.repeat(count)))
@@ -95,6 +91,5 @@ class PartVisits(Visits):
 
 def _without_part(name: str) -> str:
     """``stock[0]`` becomes ``stock``, and ``coming[0, 2]`` becomes ``coming[2]``."""
-    return re.sub(
-        r"\[0(?:\]|, ([^]]*\]))", lambda found: f"[{found[1]}" if found[1] else "", name, count=1
-    )
+    first_index = re.compile(r"\[0(?:\]|, ([^]]*\]))")
+    return first_index.sub(lambda found: f"[{found[1]}" if found[1] else "", name, count=1)

@@ -68,16 +68,11 @@ def leaving_no_trace() -> Iterator[None]:
 
 def policy_figure(visits: Visits, axes: list[Axis] | None = None) -> Figure:
     notes = [f"From {visits.steps:,} steps under this policy."]
-    if axes is None and tables.suits_a_table(visits):
-        figure = tables.table_figure(visits)
-        shows_chances = visits.chances() is not None
-    else:
-        figure = _panels_figure(visits, axes)
-        shows_chances = False
-        if len(visits.decisions) > _MOST_PANELS:
-            notes.append(
-                f"These are the first {_MOST_PANELS} of {len(visits.decisions)} decisions."
-            )
+    is_table = axes is None and tables.suits_a_table(visits)
+    figure = tables.table_figure(visits) if is_table else _panels_figure(visits, axes)
+    if not is_table and len(visits.decisions) > _MOST_PANELS:
+        notes.append(f"These are the first {_MOST_PANELS} of {len(visits.decisions)} decisions.")
+    shows_chances = is_table and visits.chances() is not None
     if visits.random and not shows_chances:
         notes.append("It is random, and its likeliest action is shown.")
     figure.supxlabel(" ".join(notes), fontsize=8, color="0.3")

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchsa.trainers.running.policies.axes import Axis, Fit, along
 from torchsa.trainers.running.policies.visits import Decision, Visits
+from torchsa.trainers.running.policies.walking import MOST_NUMBERS
 
 _MAP_CELLS = 48
 _CURVE_CELLS = 400
@@ -19,8 +20,6 @@ _MARGIN = 0.3
 _LONG_TAILS = (1e-3, 1e-2, 3e-2)
 """Or these, if each whole number then has a cell of its own, so that a threshold shows exactly."""
 _MOSTLY = 0.8
-_MOST_ASKED = 4_000_000
-"""Numbers in all the states that were not visited."""
 
 
 class Scale(NamedTuple):
@@ -45,7 +44,9 @@ class Scale(NamedTuple):
 
 
 class Grid:
-    """Its tables are ``[x, y]``, with one y if there is one axis, and NaN where nothing is known.
+    """A decision and its visits, binned on one or two axes.
+
+    Its tables are ``[x, y]``, with one y if there is one axis, and NaN where nothing is known.
 
     Attributes:
         curves: whether it reads best as a curve for each y. Otherwise it is a map.
@@ -111,7 +112,7 @@ class Grid:
         """Hidden entries are held as in a typical state, so they must matter little."""
         visits = self.visits
         cells = self.shape[0] * self.shape[1]
-        if any(len(axis) > 1 for axis in self.axes) or cells * len(visits.names) > _MOST_ASKED:
+        if any(len(axis) > 1 for axis in self.axes) or cells * len(visits.names) > MOST_NUMBERS:
             return None
         if self.hidden and (visits.on_beliefs or self.explained < _MOSTLY):
             return None

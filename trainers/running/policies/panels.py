@@ -16,8 +16,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torchsa.trainers.running.plots import BLUE
 from torchsa.trainers.running.policies.axes import Axis
 from torchsa.trainers.running.policies.grids import Grid
+from torchsa.trainers.running.policies.visits import COLOURS
 
-COLOURS = ("#6aaed6", "#f5a04c", "#7cc47f", "#e8797a", "#b39ad6", "#e6d35a", "#c49c84", "#6fd3cf")
 _PALE = 0.35
 _MOST_WRITTEN = 26
 """Cells along a side. More leave no room for a number in each."""
@@ -133,12 +133,27 @@ def _draw_map(plot: Axes, grid: Grid) -> list[Artist]:
     else:
         bar = plot.figure.colorbar(mesh, ax=plot, ticks=_ticks(grid.decision.values is not None))
         bar.set_label(name, parse_math=False)
+    plot.set_ylabel(_label(grid, grid.axes[1]), parse_math=False)
+    handles += _mark_cells(plot, grid, actions)
+    if np.isfinite(unvisited).any():
+        handles.append(Patch(color="0.6", alpha=_PALE, label="pale: not visited"))
+    elif not visited.all():
+        handles.append(Patch(facecolor="white", edgecolor="0.6", label="not visited"))
+    plot.yaxis.set_major_locator(_ticks(up.whole))
+    return handles
 
+
+def _mark_cells(plot: Axes, grid: Grid, actions: np.ndarray) -> list[Artist]:
+    """On a map: how often each cell was visited, its action as a number, and if that was forced."""
+    across, up = grid.scales
+    visited = grid.shares > 0
     x, y = np.meshgrid(across.centres, up.centres, indexing="ij")
     areas = (0.85 * _MAP_POINTS / max(*grid.shape, 10)) ** 2 * grid.shares / grid.shares.max()
     ring: dict[str, Any] = {"edgecolors": "0.2", "linewidths": 0.4, "alpha": 0.75}
     plot.scatter(x[visited], y[visited], areas[visited], "white", **ring)
-    handles.append(_mark("visited (area: how often)", marker="o", color="0.2", mfc="white"))
+    handles: list[Artist] = [
+        _mark("visited (area: how often)", marker="o", color="0.2", mfc="white")
+    ]
     if (grid.decision.values or 0) > 3 and max(grid.shape) <= _MOST_WRITTEN:
         for cell in zip(*np.isfinite(actions).nonzero(), strict=True):
             ink = "black" if visited[cell] else "0.55"
@@ -149,12 +164,6 @@ def _draw_map(plot: Axes, grid: Grid) -> list[Artist]:
         hatching: dict[str, Any] = {"hatch": "////", "edgecolor": "0.35", "linewidth": 0}
         plot.pcolor(across.edges, up.edges, forced, cmap=ListedColormap(["none"]), **hatching)
         handles.append(Patch(facecolor="white", label="no other is allowed", **hatching))
-    if np.isfinite(unvisited).any():
-        handles.append(Patch(color="0.6", alpha=_PALE, label="pale: not visited"))
-    elif not visited.all():
-        handles.append(Patch(facecolor="white", edgecolor="0.6", label="not visited"))
-    plot.set_ylabel(_label(grid, grid.axes[1]), parse_math=False)
-    plot.yaxis.set_major_locator(_ticks(up.whole))
     return handles
 
 

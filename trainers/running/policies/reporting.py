@@ -16,7 +16,7 @@ _PREVIEW_SECONDS = (30, 300, 3000)
 
 
 class PolicyReport:
-    """Draws on the rank that `leads`, if the run has a folder."""
+    """A run's pictures of its policy, drawn on the rank that `leads` if the run has a folder."""
 
     def __init__(self, run: Run, problem: Problem, seed: int, leads: bool) -> None:
         self._run = run

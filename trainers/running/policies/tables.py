@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from torchsa.models.csv.numbers import as_text
-from torchsa.trainers.running.policies.panels import COLOURS, shortened
-from torchsa.trainers.running.policies.visits import Decision, Visits
+from torchsa.trainers.running.policies.panels import shortened
+from torchsa.trainers.running.policies.visits import COLOURS, Decision, Visits
 
 _MOST_NUMBERED = 16
 _MOST_VISITED = 4

@@ -11,14 +11,13 @@ from torchsa.actions import ActionSpace, Product
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Certain, Likeliest, Policy, action_probabilities, call_policy
 from torchsa.models.problem import Problem
-from torchsa.trainers.running.policies.walking import walk
+from torchsa.numerics.threads import BLOCK
+from torchsa.trainers.running.policies.walking import MOST_NUMBERS, walk
 
-FEW_ACTIONS = 8
-"""Up to so many get a colour each. More are taken for a quantity."""
+COLOURS = ("#6aaed6", "#f5a04c", "#7cc47f", "#e8797a", "#b39ad6", "#e6d35a", "#c49c84", "#6fd3cf")
+"""One for each of a few actions. More actions are taken for a quantity."""
 _SURE = 0.9999
 """A policy whose likeliest action has this chance, in the mean, is not called random."""
-_BLOCK = 8192
-_MOST_CHANCES = 4_000_000
 
 
 class Decision(NamedTuple):
@@ -38,7 +37,7 @@ class Decision(NamedTuple):
 
     @property
     def few(self) -> bool:
-        return self.values is not None and self.values <= FEW_ACTIONS
+        return self.values is not None and self.values <= len(COLOURS)
 
 
 class Visits:
@@ -71,9 +70,8 @@ class Visits:
         self.random = bool(draws and agreement < _SURE)
 
         states = observations.reshape(self.steps, -1).double().numpy()
-        self.names = _names(
-            problem.observation_names, self._usual_names(states), "observation_names"
-        )
+        usual = self._usual_names(states.shape[1])
+        self.names = _names(problem.observation_names, usual, "observation_names")
         self.label_of = problem.label_of
         self.decisions = self._decisions(actions.shape[1])
         self.single = observations.dtype == torch.float32
@@ -93,7 +91,7 @@ class Visits:
         """``[rows, actions]``, if the policy draws one numbered action at random."""
         count = self._problem.num_actions
         is_numbered = isinstance(count, int) and self.decisions[0].values is not None
-        if not (self.random and is_numbered) or count * len(self.states) > _MOST_CHANCES:
+        if not (self.random and is_numbered) or count * len(self.states) > MOST_NUMBERS:
             return None
         distribution = call_policy(self._policy, self._observations(self.states))
         if self._masks is not None:
@@ -125,12 +123,11 @@ class Visits:
     def _likeliest(self, observations: Tensor, masks: Tensor | None) -> Tensor:
         space = self._problem.action_space
         actions = []
-        for start in range(0, len(observations), _BLOCK):
-            block = slice(start, start + _BLOCK)
+        for start in range(0, len(observations), BLOCK):
+            block = slice(start, start + BLOCK)
             distribution = call_policy(self._policy, observations[block].clone())
-            actions.append(
-                space.choose(distribution, None if masks is None else masks[block], None)
-            )
+            allowed = None if masks is None else masks[block]
+            actions.append(space.choose(distribution, allowed, None))
         return torch.cat(actions)
 
     def _as_rows(self, actions: Tensor, observations: Tensor) -> np.ndarray:
@@ -142,19 +139,15 @@ class Visits:
                 rows[:, column] = np.take(listed, rows[:, column].astype(int))
         return rows
 
-    def _usual_names(self, states: np.ndarray) -> list[str]:
-        entries = range(states.shape[1])
-        noun = "state" if self._problem.markov and self._problem.can_branch else "observation"
+    def _usual_names(self, count: int) -> list[str]:
         if self.on_beliefs:
-            return [f"belief in state {entry}" for entry in entries]
-        if len(entries) == 1:
-            return [noun]
-        return [f"{noun}[{entry}]" for entry in entries]
+            return [f"belief in state {entry}" for entry in range(count)]
+        noun = "state" if self._problem.markov and self._problem.can_branch else "observation"
+        return numbered_names(noun, count)
 
     def _decisions(self, count: int) -> list[Decision]:
         problem = self._problem
-        usual = ["action"] if count == 1 else [f"action[{column}]" for column in range(count)]
-        names = _names(problem.action_names, usual, "action_names")
+        names = _names(problem.action_names, numbered_names("action", count), "action_names")
         decisions = []
         for column, values in enumerate(_counts(problem.action_space, count)):
             listed = problem.action_values[column] if problem.action_values else None
@@ -170,14 +163,16 @@ class Visits:
         return np.stack([part.sum(1).numpy() > 1 for part in self._masks.split(counts, 1)], 1)
 
 
+def numbered_names(noun: str, count: int) -> list[str]:
+    """``action[0]``, ``action[1]`` and so on; or the noun alone for one."""
+    return [noun] if count == 1 else [f"{noun}[{entry}]" for entry in range(count)]
+
+
 def _counts(space: ActionSpace, columns: int) -> Sequence[int | None]:
     """How many values each column of an action has, if they are numbered."""
     if not isinstance(space, Product):
-        return (
-            space.num_actions
-            if isinstance(space.num_actions, tuple)
-            else [space.num_actions] * columns
-        )
+        counts = space.num_actions
+        return counts if isinstance(counts, tuple) else [counts] * columns
     decisions = (place.decision for place in space.places.values())
     return [
         None if each.continuous else max(each.width, 2)

@@ -15,8 +15,8 @@ _MOST_STEPS = 4096
 _LIVE_CHAINS = 4
 _LIVE_STEPS = 1000
 """In all, since an environment may be a real machine."""
-_MOST_NUMBERS = 4_000_000
-"""In all the observations together, which bounds the memory that images take."""
+MOST_NUMBERS = 4_000_000
+"""In any one table behind a picture, which bounds the memory that images take."""
 _LEAST_ROWS = 16
 _MOST_WORK = 2**20
 """A slow system gets a shorter walk."""
@@ -55,7 +55,7 @@ def walk(problem: Problem, policy: Policy, seed: int) -> Walk:
 def _size(problem: Problem) -> tuple[int, int]:
     """How many chains, and the most steps of each."""
     width = 1 if problem.num_states else problem.observation_size
-    rows = max(_LEAST_ROWS, _MOST_NUMBERS // width)
+    rows = max(_LEAST_ROWS, MOST_NUMBERS // width)
     rows = min(rows, int(_MOST_WORK / problem.step_work))
     chains = _CHAINS
     if not problem.can_branch or problem.copies_itself:
