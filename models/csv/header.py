@@ -17,7 +17,7 @@ _BAD_NUMBER = re.compile(r"^[-+]?([\d#]\S*|(?i:inf|infinity|∞))$|\b\d+[.,]\d")
 
 
 def key(name: str) -> str:
-    """Names are compared without regard to case or spacing."""
+    """A name as it is compared: without regard to case or spacing."""
     return " ".join(name.split()).casefold()
 
 
@@ -72,7 +72,7 @@ def guessed_position(rows: Rows) -> tuple[int | None, int]:
 
 
 def _holds_number(rows: Rows) -> bool:
-    """In the first row. ``R0`` is a name, unless the cells under it are in rand too."""
+    """Whether the first row does. ``R0`` is a name, unless the cells under it are in rand too."""
     for k, cell in enumerate(rows[0]):
         found = amount(cell) if is_number(cell) else None
         if found and not (found.unit.isalpha() and cell.strip().isalnum() and rows[1:]):
@@ -126,7 +126,7 @@ def unit_rows(rows: Rows, columns: Sequence[int]) -> int:
 
 
 def _holds_values(row: list[str]) -> bool:
-    """(1), (2), ... only number the columns."""
+    """Whether a row has a number or a date. (1), (2), ... only number the columns."""
     numbering = [f"({k + 1})" for k in range(len(row))]
     return any(map(is_value, row)) and (len(row) == 1 or list(map(str.strip, row)) != numbering)
 

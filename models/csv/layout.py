@@ -13,19 +13,21 @@ from torchsa.models.csv import header as csv_header
 from torchsa.models.csv.header import Rows, is_value, key, width_of
 from torchsa.models.csv.numbers import amount, is_gap, is_number, value_of
 
-_SEPARATORS = "\t;|, "
+SEPARATORS = "\t;|, "
 """In the order in which they are tried: those first that are least likely to lie within a cell."""
 _ONE_COLUMN_SEPARATOR = ";"
 """For a single column, whose commas must be left alone."""
 _STATED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 """Excel's way to name the separator, on the first line."""
 
-# What fits in a message.
 _MOST_NAMES_SHOWN = 20
-_LONGEST_NAME_SHOWN = 40
+LONGEST_SHOWN = 40
+"""The characters of a name or a cell that a message quotes."""
 
 
 class Layout(NamedTuple):
+    """A file's dialect, its header, and the columns that were asked for."""
+
     separator: str
     skipped: int
     """Rows above the data, not counting empty ones."""
@@ -52,7 +54,7 @@ def reader(lines: Iterable[str], separator: str) -> Any:
 
 
 def is_empty(row: list[str]) -> bool:
-    """A lone quoted empty cell is a gap. A blank line, or only separators, is nothing."""
+    """Whether a row is a blank line, or only separators. A lone quoted empty cell is a gap."""
     return row != [""] and not "".join(row).strip()
 
 
@@ -63,7 +65,7 @@ def find_layout(
     others: Sequence[str],
     decimal: str | None,
 ) -> Layout:
-    """From the first lines of a file, and the last ``#`` line above them.
+    """The layout, from the first lines of a file and the last ``#`` line above them.
 
     Columns are named in any case, or numbered from 1. With None, all the rest are `wanted`.
     """
@@ -71,9 +73,8 @@ def find_layout(
     if not any(readings.values()):
         raise InputError("it is empty")
     names = [key(name) for name in (*(wanted or ()), *others) if not name.isdecimal()]
-    table = _named_table(readings, names, lines) or _guessed_table(
-        readings, comment, lines, decimal
-    )
+    named = _named_table(readings, names, lines)
+    table = named or _guessed_table(readings, comment, lines, decimal)
     header = table.header
     rows = readings[table.separator][table.skipped :]
     taken = [_find_column(header, name) for name in others]
@@ -96,7 +97,7 @@ def find_layout(
 
 def _readings(lines: list[str]) -> dict[str, Rows]:
     """The rows that are not empty, under each separator that the file may have."""
-    separators = _SEPARATORS
+    separators = SEPARATORS
     if lines and (stated := _STATED_SEPARATOR.fullmatch(lines[0])) and stated[1] != '"':
         separators = stated[1]
     return {
@@ -106,7 +107,7 @@ def _readings(lines: list[str]) -> dict[str, Rows]:
 
 
 def _named_table(readings: dict[str, Rows], names: list[str], lines: list[str]) -> _Table | None:
-    """Under the separator that gives the widest header with these names, if most rows fit it."""
+    """The table whose header has these names and is widest, if most rows fit it."""
     tables = []
     for separator, rows in readings.items():
         at = csv_header.named_position(rows, names) if names else None
@@ -139,7 +140,10 @@ def _guessed_table(
 
 
 def _over_row_names(header: list[str], data: Rows, separator: str, lines: list[str]) -> list[str]:
-    """R leaves out the name of its row names. A decimal comma among commas looks the same."""
+    """The header, with an empty name added if the data have row names, as R writes them.
+
+    A decimal comma among commas looks the same.
+    """
     if not data or width_of(data) != len(header) + 1:
         return header
     full = [row for row in data if len(row) == len(header) + 1]
@@ -158,7 +162,10 @@ def _joins_up(row: list[str], separator: str) -> bool:
 
 
 def _commented_header(comment: str, separator: str, width: int) -> list[str]:
-    """As NumPy writes it, perhaps with another separator than the rows'. Or # names a column."""
+    """The header in a ``#`` line, as NumPy writes it, perhaps with another separator.
+
+    Or else the ``#`` names a column.
+    """
     bare = comment.lstrip().lstrip("#")
     tries = [(bare, each) for each in (separator, " ", ",")] + [(comment, separator)]
     for text, each in tries if bare.strip() else []:
@@ -169,7 +176,7 @@ def _commented_header(comment: str, separator: str, width: int) -> list[str]:
 
 
 def _doubt_numbered_names(rows: Rows) -> None:
-    """Without its index, pandas' header looks like data. But it writes every float with a mark."""
+    """Warn of a first row 0, 1, ..., which may be the header that pandas gives to an array."""
     first, *rest = rows
     if csv_header.numbered_from(first) != 0 or not rest:
         return
@@ -185,7 +192,7 @@ def _doubt_numbered_names(rows: Rows) -> None:
 
 
 def _guess_separator(readings: dict[str, Rows], decimal: str | None) -> str:
-    """The first that the file states, or that gives several columns."""
+    """The separator that the file states, or else the first that gives several columns."""
     is_stated = len(readings) == 1
     for separator, rows in readings.items():
         if not rows or (width_of(rows) == 1 and not is_stated):
@@ -214,9 +221,9 @@ def _are_columns(cells: list[str]) -> bool:
     whole = amount(" ".join(cells))
     if whole and whole.unit:
         return False
-    return all(is_value(cell) or is_gap(cell) for cell in cells[1:]) and not is_value(
-        " ".join(cells) if not is_number(cells[-1]) or not is_number(cells[0]) else ""
-    )
+    if not all(is_value(cell) or is_gap(cell) for cell in cells[1:]):
+        return False
+    return (is_number(cells[0]) and is_number(cells[-1])) or not is_value(" ".join(cells))
 
 
 def _commas_are_decimal(rows: Rows, decimal: str | None) -> bool:
@@ -234,7 +241,7 @@ def _commas_are_decimal(rows: Rows, decimal: str | None) -> bool:
 
 
 def _find_column(header: list[str], name: str) -> int:
-    """By number or by name. Among names that differ only in case, the exact one is meant."""
+    """A column's position, by number or name. Of names that differ in case, the exact one wins."""
     alike = [k for k, title in enumerate(header) if key(title) == key(name)]
     if not alike and header[0] and key(name.lstrip("# ")) == key(header[0]):
         alike = [0]  # it was taken from a comment
@@ -261,7 +268,7 @@ def _only_column(header: list[str], data: Rows, taken: list[int]) -> int:
 
 def _listing(header: list[str]) -> str:
     """What a message says of the columns that there are."""
-    names = [name[:_LONGEST_NAME_SHOWN] for name in header[:_MOST_NAMES_SHOWN] if name.strip()]
+    names = [name[:LONGEST_SHOWN] for name in header[:_MOST_NAMES_SHOWN] if name.strip()]
     if not names:
         return f"there is no header, so give a number from 1 to {len(header)}"
     return f"the columns are {', '.join(map(repr, names))}"

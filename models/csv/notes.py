@@ -14,7 +14,7 @@ Lines = list[tuple[list[str], int]]
 
 
 def is_comment(row: list[str], layout: Layout) -> bool:
-    """``#N/A`` is a cell, and so is ``#ff0000`` among labels."""
+    """Whether a row is a ``#`` comment. ``#N/A`` is a cell, as ``#ff0000`` is among labels."""
     pattern = r"\s*#+( |[a-z])" if layout.begins_with_values else r"\s*#+ \D"
     return bool(row and re.match(pattern, row[0]))
 
@@ -32,7 +32,7 @@ def notes_begin(rows: Lines, layout: Layout) -> int:
 
 
 def is_note(row: list[str], layout: Layout, is_apart: bool = False) -> bool:
-    """Words where the table has values, or alone on their line.
+    """Whether a row is a footnote: words where the table has values, or alone on their line.
 
     Args:
         is_apart: whether an empty line stands between it and the table.

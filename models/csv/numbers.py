@@ -90,12 +90,12 @@ def value_of(found: Amount | None, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """Under either decimal mark."""
+    """Whether a cell is a number under either decimal mark."""
     return bool(_possible_marks(cell))
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula, so it gets an apostrophe."""
+    """The cell, with an apostrophe before it if a spreadsheet would run it as a formula."""
     if cell.lstrip()[:1] in ("=", "+", "-", "@") and cell.strip() != "-" and not is_number(cell):
         return f"'{cell}"
     return cell
@@ -107,7 +107,7 @@ def _possible_marks(cell: str) -> list[str]:
 
 
 def decimal_mark(cells: Sequence[str], others: Sequence[str], separator: str) -> str | None:
-    """From a column's cells, or failing that from the `others`. None if no cell needs one."""
+    """The decimal mark of a column's cells, or else of the `others`. None if no cell needs one."""
     if mark := _evident_mark(cells):
         return mark
     digits = [found.digits for found in map(amount, cells) if found]

@@ -18,6 +18,9 @@ _MOST_WATCHED = 50
 _PERIOD = re.compile(r"year|yr|month|week|day|quarter|season|hour|date|time|jahr|monat", re.I)
 """Such a label goes with a counter that starts again, as the month does with the year."""
 
+_Times = tuple[int, Reading | None]
+"""A column, and a way to read its dates; or None if its times are plain numbers."""
+
 
 class Order:
     """Reads each row's time and sequence, and says when the rows seem to be in another order.
@@ -29,15 +32,17 @@ class Order:
     Attributes:
         name: of the column whose times `read` gives, or None if there is none.
         has_dates: whether those are seconds since 1970, and not plain numbers.
+        numbers: the number of each id that has been met.
     """
 
     def __init__(self, series: Series, time: str | None, ids: str | None = None) -> None:
         self._series = series
         self._time = None if time is None else series.position_of(time)
         self._ids = None if ids is None else series.position_of(ids)
-        self._numbers: dict[str, int] = {}
-        self._watched: dict[tuple[int, Reading | None], np.ndarray] | None = None
-        self._shown: tuple[int, Reading | None] | None = None
+        self.numbers: dict[str, int] = {}
+        self._has_begun = False
+        self._watched: dict[_Times, np.ndarray] = {}
+        self._shown: _Times | None = None
         self.name: str | None = None
         self.has_dates = False
 
@@ -57,26 +62,28 @@ class Order:
 
     def read(self, chunk: Chunk, can_sort: bool = False) -> np.ndarray | None:
         """Each row's time. Under --time, one out of order is refused unless it `can_sort`."""
-        if self._watched is None:
+        if not self._has_begun:
             self._begin(chunk)
-        assert self._watched is not None
+            self._has_begun = True
         times = {key: self._times(chunk, *key) for key in {*self._watched, self._shown} if key}
-        if self._time is not None:
-            self._check_all_read(chunk, times[self._shown])  # type: ignore[index]
+        shown = times[self._shown] if self._shown else None
+        if self._time is not None and shown is not None and np.isnan(shown).any():
+            problem = "is not a time like the others, which --time needs; mend it"
+            raise self._series.bad_cell(chunk, int(np.isnan(shown).argmax()), problem, self._time)
         if self._watched and not (can_sort and self._time is not None):
             self._check_rising(chunk, times)
-        return times[self._shown] if self._shown else None
+        return shown
 
     def ranks(self, chunk: Chunk, times: np.ndarray) -> np.ndarray:
         """Each row's place when they are sorted by these times."""
-        return time_order(times, self._sequences(chunk), f"column {self.name!r}").argsort()
+        return time_order(times, self.sequences(chunk), f"column {self.name!r}").argsort()
 
     def _begin(self, chunk: Chunk) -> None:
         layout = self._series.layout
         chosen = layout.columns + [k for k in layout.others if k != self._time]
         free = [k for k in range(len(layout.header)) if k not in chosen][:_MOST_WATCHED]
         dates = {k: found for k in free if (found := self._readings(chunk, k))}
-        sequences = self._sequences(chunk)
+        sequences = self.sequences(chunk)
         rising = [key for each in dates.values() for key, t in each.items() if _rises(t, sequences)]
         is_panel = self._ids is None and not rising and self._warned_of_panel(chunk, free, dates)
         if self._time is not None:
@@ -89,12 +96,12 @@ class Order:
                 self._show(rising[0])
         self._watched = {key: np.empty(0) for key in keys if key}
 
-    def _show(self, key: tuple[int, Reading | None]) -> None:
+    def _show(self, key: _Times) -> None:
         self._shown = key
         self.name = self._series.layout.header[key[0]]
         self.has_dates = key[1] is not None
 
-    def _readings(self, chunk: Chunk, column: int) -> dict[tuple[int, Reading | None], np.ndarray]:
+    def _readings(self, chunk: Chunk, column: int) -> dict[_Times, np.ndarray]:
         """The ways that read most of its cells as dates, if its first cell is one."""
         cells = chunk.columns[column][:50].to_pylist()
         first = next((cell for cell in cells if not is_gap(cell)), "")
@@ -107,9 +114,7 @@ class Order:
         unread = {key: np.isnan(times).sum() for key, times in found.items()}
         return {key: found[key] for key in found if unread[key] == min(unread.values())}
 
-    def _only_reading(
-        self, column: int, found: dict[tuple[int, Reading | None], np.ndarray]
-    ) -> tuple[int, Reading | None]:
+    def _only_reading(self, column: int, found: dict[_Times, np.ndarray]) -> _Times:
         if not _all_alike(list(found.values())):
             raise InputError(
                 f"{self._series.name}: the dates in column {self._series.layout.header[column]!r} "
@@ -123,27 +128,18 @@ class Order:
             return self._series.column(chunk, column)
         return reading(pc.utf8_trim_whitespace(chunk.columns[column]))
 
-    def _check_all_read(self, chunk: Chunk, times: np.ndarray) -> None:
-        assert self._time is not None
-        if np.isnan(times).any():
-            problem = "is not a time like the others, which --time needs; mend it"
-            raise self._series.bad_cell(chunk, int(np.isnan(times).argmax()), problem, self._time)
-
-    def _sequences(self, chunk: Chunk) -> np.ndarray:
+    def sequences(self, chunk: Chunk) -> np.ndarray:
         """A number for each row's id, which lasts from chunk to chunk."""
         if self._ids is None:
             return np.zeros(chunk.size, np.int64)
         names, which = self._labels(chunk, self._ids)
-        return numbered(names, self._numbers)[which]
+        return numbered(names, self.numbers)[which]
 
-    def _check_rising(
-        self, chunk: Chunk, times: dict[tuple[int, Reading | None], np.ndarray]
-    ) -> None:
-        """One column of dates in order is enough: the others may be due dates, say."""
-        assert self._watched is not None
-        sequences = self._sequences(chunk)
+    def _check_rising(self, chunk: Chunk, times: dict[_Times, np.ndarray]) -> None:
+        """Complain once no column of dates is in order. The others may be due dates, say."""
+        sequences = self.sequences(chunk)
         for key, earlier in list(self._watched.items()):
-            latest = np.full(max(1, len(self._numbers)), -np.inf)
+            latest = np.full(max(1, len(self.numbers)), -np.inf)
             latest[: len(earlier)] = earlier
             row = _first_fall(times[key], sequences, latest)
             self._watched[key] = latest

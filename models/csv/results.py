@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from torchsa.core.errors import InputError
 from torchsa.io.storage import naming
 from torchsa.models.csv.header import key
+from torchsa.models.csv.layout import SEPARATORS
 from torchsa.models.csv.numbers import as_text
 from torchsa.models.csv.probabilities import probability_cells
 from torchsa.models.csv.rows import Chunk
@@ -50,7 +51,7 @@ class Annotated:
             self._wait()
 
     def _wait(self) -> None:
-        """For the last chunk, whose error this raises if it had one."""
+        """Wait for the last chunk to be written, and raise its error if it had one."""
         writing = self._writing
         self._writing = None
         if writing is not None:
@@ -72,7 +73,7 @@ class Annotated:
             )
 
     def _check_file(self) -> None:
-        """A checkpoint of release 0.2 has no digest, so then only its lines are counted."""
+        """Refuse a file that has changed. Release 0.2 saved no digest, so its lines are counted."""
         left = self._written["length"]
         lines = 0
         with contextlib.suppress(FileNotFoundError), open(self.file, "rb") as stream:
@@ -107,7 +108,7 @@ class Annotated:
         for values in results:
             if values.ndim == 1:
                 columns.append(self._as_numbers(values, decimal))
-            elif layout.separator in " \t;|," and layout.separator != (decimal or "."):
+            elif layout.separator in SEPARATORS and layout.separator != (decimal or "."):
                 columns.append(probability_cells(values, layout.separator, decimal or "."))
             else:
                 columns += [self._as_numbers(column, decimal) for column in values.T]
@@ -116,7 +117,7 @@ class Annotated:
         self._written["checksum"] = _checksum(chunk, self._written["checksum"])
 
     def _as_numbers(self, values: np.ndarray, decimal: str | None) -> Any:
-        """In the fewest digits that give back the same float. NaN is an empty cell."""
+        """Cells with the fewest digits that give back the same float. NaN is an empty one."""
         cells = pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
         return self._quoted(pc.replace_substring(cells, ".", ",")) if decimal == "," else cells
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from torchsa.core.errors import InputError
-from torchsa.models.csv.layout import Layout, is_empty, reader
+from torchsa.models.csv.layout import LONGEST_SHOWN, Layout, is_empty, reader
 from torchsa.models.csv.notes import Lines, is_comment, is_note, notes_begin
 
 _MOST_LINES_IN_ROW = 20
@@ -21,6 +21,8 @@ _MOST_LINES_IN_ROW = 20
 
 
 class Chunk(NamedTuple):
+    """Some consecutive rows of a file."""
+
     columns: list[Any]
     """An Arrow array of text for each."""
     lines: np.ndarray
@@ -43,7 +45,7 @@ class Chunk(NamedTuple):
 
 
 class Cutter:
-    """Takes a file's text block by block, from its line `first_line`, and drops the header."""
+    """Cuts a file's blocks of text into cells, from its line `first_line`, less the header."""
 
     def __init__(self, layout: Layout, first_line: int) -> None:
         self._layout = layout
@@ -56,18 +58,17 @@ class Cutter:
         self._may_warn = len(layout.header) == 1  # only then might an empty row be meant as a gap
         pa.enable_signal_handlers(False)  # or it would take Ctrl-C from the run
         names = [str(k) for k in range(len(layout.header))]
+        delimiter = layout.separator if layout.separator.isascii() else ","
         self._options = (
             arrow_csv.ReadOptions(use_threads=False, block_size=2**30, column_names=names),
-            arrow_csv.ParseOptions(
-                delimiter=layout.separator if layout.separator.isascii() else ","
-            ),
+            arrow_csv.ParseOptions(delimiter=delimiter),
             arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=dict.fromkeys(names, pa.string())
             ),
         )
 
     def __call__(self, text: str, at_end: bool = False) -> Chunk:
-        """Nothing but `at_end` ends a quotation that is still open."""
+        """The rows that this block completes. A quotation may stay open, unless `at_end`."""
         is_clear = text and not (self._to_skip or self._open or self._notes)
         chunk = self._regular(text) if is_clear else None
         if chunk is None:
@@ -77,7 +78,7 @@ class Cutter:
         return chunk
 
     def _regular(self, text: str) -> Chunk | None:
-        """None unless each line is a full row, with no padding, that is no note or comment."""
+        """The rows by Arrow, if each line is a full row, with no padding, note or comment."""
         separator = self._layout.separator
         padding = ["  ", " \n"] if separator == " " else [f"{separator} "]
         if " " in text and (text[0] == " " or any(each in text for each in [*padding, "\n "])):
@@ -113,7 +114,7 @@ class Cutter:
         return Chunk([pa.array(cells, pa.string()) for cells in columns], np.array(lines, np.int64))
 
     def _table_rows(self, text: str, at_end: bool) -> Lines:
-        """Without the header, comments and notes."""
+        """The rows, without the header, comments and notes."""
         rows = self._notes
         for row, line in self._rows(text.split("\n")[:-1], at_end):
             if self._to_skip:
@@ -125,13 +126,12 @@ class Cutter:
         notes = [(row, line) for row, line in self._notes if not is_empty(row)]
         if at_end and notes:
             (first, *_), line = notes[0]
-            warnings.warn(
-                f"from row {line} on, {first[:40]!r}, the lines are skipped as notes", stacklevel=1
-            )
+            place = f"row {line} on, {first[:LONGEST_SHOWN]!r}"
+            warnings.warn(f"from {place}, the lines are skipped as notes", stacklevel=1)
         return rows[:end]
 
     def _rows(self, lines: list[str], at_end: bool) -> Iterator[tuple[list[str], int]]:
-        """A blank line is added, which only a row with an open quotation reads."""
+        """Each row and its line. A blank line is added, which only an open quotation reads."""
         source = reader(itertools.chain(lines, [""]), self._layout.separator)
         done = 0
         try:

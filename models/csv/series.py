@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from torchsa.core.errors import InputError
 from torchsa.io.text import errors_in, text_blocks
-from torchsa.models.csv.layout import find_layout
+from torchsa.models.csv.layout import LONGEST_SHOWN, find_layout
 from torchsa.models.csv.notes import TOTAL
 from torchsa.models.csv.numbers import (
     GAPS,
@@ -41,7 +41,6 @@ _SAMPLE_LINES = 200
 _COMMENTS = re.compile(r"(?:[ \t]*(?:#(?!N/A\b|DIV/0!|VALUE!|REF!|NUM!)[^\n]*)?\n)*+")
 _LONGEST_COMMENTS = 2**24
 """More characters than this are not kept, in case they prove to be data."""
-_LONGEST_CELL_SHOWN = 40
 LABEL_GAPS = GAPS - {"none", "-"}
 """Among labels, these two are likelier to be values."""
 _GAP_SPELLINGS = pa.array(
@@ -50,7 +49,9 @@ _GAP_SPELLINGS = pa.array(
 
 
 class Series:
-    """A file, or standard input for ``-``. Errors name the file, the row and the column.
+    """A reader of a CSV file in chunks, or of standard input for ``-``.
+
+    Errors name the file, the row and the column.
 
     Args:
         wanted: the columns, by name or by number from 1. With None, all that have a name.
@@ -123,7 +124,7 @@ class Series:
         return is_gap(cell) or cell.casefold() in self.gaps
 
     def position_of(self, name: str) -> int:
-        """Of one of the `others`."""
+        """The position of one of the `others`."""
         return self.layout.others[list(self._others).index(name)]
 
     def chunks(self, most: int | None = None) -> Iterator[Chunk]:
@@ -148,7 +149,7 @@ class Series:
             raise InputError(f"{self.name}: it has no rows of data")
 
     def _fill(self, size: int) -> None:
-        """Until more than `size` rows are pending, which shows whether those are the last."""
+        """Read until more than `size` rows are pending, which shows whether those are the last."""
         deadline = None
         while not self._ended and (count := sum(part.size for part in self._pending)) <= size:
             if count and self._rows_given + count >= CHUNK and not self._stream.seekable():
@@ -161,13 +162,11 @@ class Series:
                 self._pending.append(self._cut(text or "", self._ended))
 
     def _refuse_total(self, chunk: Chunk) -> None:
-        """A last row with a word such as "Total", which no row above has in that column."""
+        """Refuse a last row with a word such as "Total", which no row above has in that column."""
         for column, cells in enumerate(chunk.columns):
             last = cells[-1].as_py()
-            if (
-                TOTAL.fullmatch(last.strip())
-                and 0 < pc.index(cells, last).as_py() == chunk.size - 1
-            ):
+            is_total = TOTAL.fullmatch(last.strip())
+            if is_total and 0 < pc.index(cells, last).as_py() == chunk.size - 1:
                 problem = "marks a total or an average, not an observation; remove the row"
                 raise self.bad_cell(chunk, chunk.size - 1, problem, column)
 
@@ -187,7 +186,7 @@ class Series:
         return values[:, 0] if values.shape[1] == 1 else values
 
     def measured(self, chunk: Chunk, column: int) -> np.ndarray:
-        """Its numbers, with NaN for those that are among the `gaps`."""
+        """A column's numbers, with NaN for those that are among the `gaps`."""
         values = self.column(chunk, column)
         if self.gaps:
             codes = [value_of(amount(gap), "," if "," in gap else ".") for gap in self.gaps]
@@ -222,7 +221,7 @@ class Series:
             return decimal_mark(cells.unique()[:CHUNK].to_pylist(), others, self.layout.separator)
 
     def _cell_by_cell(self, chunk: Chunk, column: int, mark: str) -> np.ndarray:
-        """A currency or a percent sign is dropped, if every number but 0 has the same one."""
+        """A column's numbers, slowly. A unit is dropped, if every number but 0 has the same one."""
         cells, which = self.labels(chunk, column)
         values = np.full(len(cells), np.nan)
         for index, cell in enumerate(cells):
@@ -234,7 +233,7 @@ class Series:
             if found is None or value is None or math.isinf(value):
                 problem = (
                     f"is not a number with the decimal mark {mark!r}; mend it. For a gap, pass "
-                    f"--gap {cell[:_LONGEST_CELL_SHOWN]!r}, or write NA"
+                    f"--gap {cell[:LONGEST_SHOWN]!r}, or write NA"
                 )
                 if self._may_be_name(chunk, cell, which == index):
                     problem += f". If it is the column's name, pass --column {cell!r}"
@@ -253,12 +252,12 @@ class Series:
     def bad_cell(self, chunk: Chunk, index: int, problem: str, column: int) -> InputError:
         """An error to raise, which names the cell's row and column and quotes it."""
         where = f"row {chunk.lines[index]}, column {self.layout.header[column]!r}"
-        cell = chunk.columns[column][index].as_py()[:_LONGEST_CELL_SHOWN]
+        cell = chunk.columns[column][index].as_py()[:LONGEST_SHOWN]
         return InputError(f"{self.name}: {where}: {cell!r} {problem}")
 
 
 def plain_numbers(cells: Any, mark: str = ".") -> np.ndarray | None:
-    """The usual case, converted all at once. None if any cell needs a closer look."""
+    """The cells as floats, converted all at once. None if any needs a closer look."""
     if mark == ",":
         if pc.any(pc.match_substring(cells, OTHER_MARK[mark])).as_py():
             return None
@@ -295,7 +294,7 @@ def _opening(blocks: Iterator[str]) -> tuple[str, str, int]:
 
 
 def _arrives(stream: BinaryIO, deadline: float) -> bool | None:
-    """None if it cannot tell."""
+    """Whether a pipe has more to read by the deadline. None if it cannot tell."""
     wait = deadline - time.monotonic()
     try:
         return wait > 0 and bool(select.select([stream], [], [], wait)[0])

@@ -46,7 +46,7 @@ def readings_of(cell: str) -> list[Reading]:
 
 
 def fitted(reading: Reading, cells: Any) -> Reading | None:
-    """A year of two digits gets the century that keeps the column's dates closest together.
+    """The reading, with two-digit years in the century that keeps the dates closest together.
 
     None if it may well be a day, as in Jan-26, Jan-27, Feb-02: it alone moves, but not in order.
     """
@@ -83,7 +83,7 @@ def _seconds(stamps: Any) -> np.ndarray:
 
 
 def _iso(cells: Any) -> np.ndarray:
-    """With or without a zone. A column that fails whole is halved, to find the cells that do."""
+    """Read ISO 8601, with or without a zone. A column that fails is halved, to find the cause."""
     for kind in (pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC")):
         try:
             return _seconds(cells.cast(kind))
@@ -98,7 +98,7 @@ def _iso(cells: Any) -> np.ndarray:
 
 
 def _formatted(formats: list[str], cells: Any) -> np.ndarray:
-    """A spreadsheet drops the time at midnight, so one column may need several formats."""
+    """Read each cell by the first format that fits. A spreadsheet drops the time at midnight."""
     seconds = np.full(len(cells), np.nan)
     for form in formats:
         if np.isnan(seconds).any():

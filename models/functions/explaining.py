@@ -53,9 +53,9 @@ def explained(error: Exception, name: str, circumstances: str) -> InputError:
 
 
 def _also_input_error(kind: type, message: str) -> InputError:
-    """Its class has no name to be found by, so it is pickled as this call."""
-    call = _also_input_error, (kind, message)
-    members = {"__str__": Exception.__str__, "__reduce__": lambda _: call}
+    """An error of both classes. Its class has no name to be found by, so it pickles as a call."""
+    reduced = _also_input_error, (kind, message)
+    members = {"__str__": Exception.__str__, "__reduce__": lambda _: reduced}
     with contextlib.suppress(Exception):  # some classes cannot be mixed, or need other arguments
         return type(kind.__name__, (InputError, kind), members)(message)
     return InputError(message)

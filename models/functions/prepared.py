@@ -14,6 +14,7 @@ from torchsa.models.functions import purity, trial
 from torchsa.models.functions.jit.captured import Capture
 from torchsa.models.functions.jit.compiling import Obstacle
 from torchsa.models.functions.jit.source import Place, Source
+from torchsa.models.functions.jit.watching import FREE_REPLAYS
 from torchsa.models.functions.rowwise import Rowwise
 from torchsa.models.functions.values.choices import Choices
 from torchsa.models.functions.values.groups import Group
@@ -27,9 +28,9 @@ _MOST_COMPILED = 20_000
 _ACTING = ("step", "duration")
 _DRAWS_A_WORK = 48
 _NUMBERS_A_DRAW = 4
-_FREE_REPEATS = 1000.0
+"""A unit of work is so many random draws, and writing so many numbers counts as one draw."""
 _CALLS_PER_REPEAT = 500
-"""Once the free ones are spent."""
+"""A function in Python is called twice this seldom, once its free replays are spent."""
 
 
 class ReturnedToPython(Exception):
@@ -49,21 +50,20 @@ class CompiledStep:
     def __init__(self, functions: list[Rowwise], feed: Any = None) -> None:
         self.feed = feed
         self._functions = functions
-        self._codes = [function.code for function in functions if function.code]
-        self._addresses = {each.name: each.code.function.address for each in functions if each.code}
+        self._codes = {each.name: each.code for each in functions if each.code}
         self.addresses = list(map(self.address, _ACTING))
         step = functions[0]
         self.work = (step.draws + step.result.size / _NUMBERS_A_DRAW) / _DRAWS_A_WORK
 
     def address(self, name: str) -> int:
-        """0 if the system has no such function."""
-        return self._addresses.get(name, 0)
+        """The address of a function's machine code, or 0 if the system has no such function."""
+        return self._codes[name].function.address if name in self._codes else 0
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """To be round a loop's calls and their `audit`, which other threads then wait for."""
+        """Lock the functions against other threads, for a loop's calls and their `audit`."""
         with ExitStack() as stack:
-            for code in self._codes:
+            for code in self._codes.values():
                 stack.enter_context(code.watch.lock)
             yield
 
@@ -73,7 +73,9 @@ class CompiledStep:
 
 
 class Prepared:
-    """It holds for the values that the functions read from outside now; see `stale`.
+    """A system's functions, each tried out, checked for purity, and compiled if it can be.
+
+    It holds for the values that they read from outside now; see `stale`.
 
     Args:
         told: the warnings that have been given. A new one is added.
@@ -120,7 +122,7 @@ class Prepared:
         masks = [self.rowwise[name](states) for name in self.choices.masks]
         self.masks = np.hstack(masks) if masks else None
         changes = before.changes()
-        self._repeats = 0 if changes else _FREE_REPEATS
+        self._repeats: float = 0 if changes else FREE_REPLAYS
         slow = self._compile(changes, tried, labels)
         if slow and str(slow[1]) not in told:
             told.add(str(slow[1]))
@@ -150,7 +152,10 @@ class Prepared:
         return CompiledStep(functions, self.feed) if all(each.code for each in functions) else None
 
     def __call__(self, name: str, *batches: np.ndarray, seeds: np.ndarray | None) -> np.ndarray:
-        """In Python a row is repeated, to catch what is kept outside the state in rare states."""
+        """Call one of the functions on rows of arguments.
+
+        In Python a row is repeated, to catch what is kept outside the state in rare states.
+        """
         rowwise = self.rowwise[name]
         out = rowwise(*batches, seeds=seeds)
         if self._repeats and not rowwise.code:
@@ -162,7 +167,7 @@ class Prepared:
         return out
 
     def audit(self) -> bool:
-        """Check all that is left to check. False if code has returned to Python since the last."""
+        """Replay every witness. False if code has returned to Python since the last audit."""
         before = self._in_python
         self._in_python = sum(not rowwise.audit(final=True) for rowwise in self.rowwise.values())
         return self._in_python == before
@@ -234,13 +239,12 @@ def _check_pure(
 def _try_out(
     step: Capture, start: Callable[[Any], Any], members: dict[str, Any], labels: Labels, feed: Any
 ) -> tuple[Choices, trial.Trial]:
-    """An action is passed in the plainest form that the function accepts."""
+    """The trial, with actions in the plainest form that the step function accepts."""
     errors = []
     for choices in Choices.forms(members):
+        draw = choices.draw if feed is None else partial(_with_row, choices, feed)
         try:
-            limit = members.get("time_limit")
-            draw = choices.draw if feed is None else partial(_with_row, choices, feed)
-            return choices, trial.try_out(step, start, draw, limit, labels)
+            return choices, trial.try_out(step, start, draw, members.get("time_limit"), labels)
         except InputError as error:
             errors.append(error)
             if not isinstance(error, TypeError | AttributeError | IndexError):

@@ -37,7 +37,7 @@ def check_generators(capture: Capture, name: str) -> None:
 
 @contextmanager
 def global_draws() -> Iterator[list[str]]:
-    """Afterwards the list names the global generators that were used, and each is as it was."""
+    """Undo any draws from global generators. Afterwards the list names those that were used."""
     generators: dict[str, tuple[Any, Any]] = {
         "random": (random.getstate, random.setstate),
         "np.random": (np.random.get_state, np.random.set_state),
@@ -60,7 +60,7 @@ def _parts(state: Any) -> tuple[Any, ...]:
 
 @contextmanager
 def no_global_draws(complaint: str = _DREW) -> Iterator[None]:
-    """A draw explains any other failure inside, so the `complaint` is raised in its place."""
+    """Refuse a draw from a global generator. It explains any other failure, so it replaces that."""
     used: list[str] = []
     try:
         with global_draws() as used:

@@ -27,7 +27,9 @@ _ROUNDING = 1e-6
 
 
 class Rowwise:
-    """It runs in Python until `compile` succeeds, and again once an `audit` finds a difference.
+    """A function of one system, mapped over rows of float64.
+
+    It runs in Python until `compile` succeeds, and again once an `audit` finds a difference.
 
     Args:
         name: what messages call it.
@@ -60,7 +62,7 @@ class Rowwise:
 
     @property
     def code(self) -> Code | None:
-        """None while it runs in Python."""
+        """The compiled function, or None while it runs in Python."""
         return None if self._code is None or self._code.watch.differs else self._code
 
     @property
@@ -69,7 +71,7 @@ class Rowwise:
         return self.code is not None and not self.code.capture.matches(self.function)
 
     def compile(self, *examples: np.ndarray) -> Obstacle | None:
-        """The code is kept only if it gives Python's own results on these rows of arguments."""
+        """Compile it, and keep the code if it gives Python's results on these rows of arguments."""
         code = compiled(self.function, tuple(self.arguments.values()), self._random, self.result)
         if isinstance(code, Obstacle):
             return code
@@ -141,7 +143,7 @@ class Rowwise:
     def _difference(
         self, batches: Sequence[np.ndarray], out: np.ndarray, expected: np.ndarray
     ) -> str | None:
-        """The earliest, in words."""
+        """The first difference between compiled results and Python's, in words."""
         same = np.abs(out - expected) <= _ROUNDING * (np.abs(expected) + self._sizes)
         if same.all():
             return None

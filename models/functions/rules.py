@@ -21,10 +21,11 @@ _NUMBERS_A_CALL = 8
 
 
 class BatchedRule:
-    """`rule` takes an observation and, if there are `parameters`, a value of that layout.
+    """A rule of one observation, as a function of a batch.
 
-    It is compiled once it has been called often, which it is not where states repeat. It gets NaN
-    in any `hidden` columns.
+    `rule` takes an observation and, if there are `parameters`, a value of that layout. It gets NaN
+    in any `hidden` columns. It is compiled once it has been called often, which it is not where
+    states repeat.
     """
 
     _hidden: np.ndarray | None = None

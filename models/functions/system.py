@@ -15,25 +15,28 @@ from torchsa.core.errors import InputError
 from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.functions.explaining import explained
 from torchsa.models.functions.jit.stream import Reseeded
-from torchsa.models.functions.prepared import CompiledStep, Prepared
+from torchsa.models.functions.prepared import Prepared
 from torchsa.models.functions.rules import BatchedRule
 from torchsa.models.functions.values.declared import listed_values
 from torchsa.models.functions.values.labels import Labels
 from torchsa.models.functions.values.layouts import Layout, Misfit, rows_of
-from torchsa.models.functions.values.naming import entry_names
+from torchsa.models.functions.values.naming import names_in_code
 from torchsa.models.functions.values.outcome import batched_info
 from torchsa.models.parts.finding import parts_of
 from torchsa.numerics.generators import next_seed
 
 
 class PlainSystem:
-    """A state is a row of float64, and the noise of a step is the seed of its `rng`.
+    """The batched simulator that calls a user's functions of one system on each row.
+
+    A state is a row of float64, and the noise of a step is the seed of its `rng`.
 
     Attributes:
+        prepared: the functions, which `refresh` replaces once they are stale.
         shows_state: whether an observation is the state itself.
     """
 
-    _prepared: Prepared
+    prepared: Prepared
     observation_names: list[str]
 
     def __init__(self, step: Callable[..., Any], start: Any, members: dict[str, Any]) -> None:
@@ -64,57 +67,41 @@ class PlainSystem:
             ) from error
 
     def refresh(self) -> None:
-        if self._prepared.stale:
-            before = self._prepared
+        if self.prepared.stale:
+            before = self.prepared
             self._prepare()
-            if before.form != self._prepared.form:
-                self._prepared = before
+            if before.form != self.prepared.form:
+                self.prepared = before
                 raise InputError(
                     f"the state of {self.name} has changed its size, or its costs or info their "
                     "form; build it again"
                 )
-        self.audit()
-
-    def audit(self) -> bool:
-        """False if, since the last audit, compiled code was found to differ from Python."""
-        return self._prepared.audit()
-
-    @property
-    def compiled_step(self) -> CompiledStep | None:
-        return self._prepared.compiled_step
-
-    @property
-    def compiled_system(self) -> CompiledStep | None:
-        return self._prepared.compiled_system
+        self.prepared.audit()
 
     def as_actions(self, actions: Tensor) -> Any:
-        """A list of them as `step` takes them, if it has declared its `actions`."""
+        """The actions as a list of what `step` takes, if the system has declared its `actions`."""
         if not self.declares_actions:
             return actions
-        return self._prepared.choices.layout.unpack(to_numpy(actions).reshape(len(actions), -1))
-
-    @property
-    def layouts(self) -> tuple[Layout, Layout]:
-        return self._prepared.observation, self._prepared.choices.layout
+        return self.prepared.choices.layout.unpack(to_numpy(actions).reshape(len(actions), -1))
 
     def label_of(self, entry: int, number: float) -> str | None:
-        return self._prepared.observation.text(entry, number)
+        return self.prepared.observation.text(entry, number)
 
     def _prepare(self) -> None:
-        self._prepared = Prepared(self._step, self._start, self._members, self.labels, self._told)
+        self.prepared = Prepared(self._step, self._start, self._members, self.labels, self._told)
 
     def _implied_members(self) -> dict[str, Any]:
-        prepared = self._prepared
+        prepared = self.prepared
         namer = self._step if self.shows_state else None
         return {
             "markov": self.shows_state,
-            "observation_names": entry_names(namer, 0, prepared.observation, "observation"),
-            "action_names": entry_names(self._step, 1, prepared.choices.layout, "action"),
+            "observation_names": names_in_code(namer, 0, prepared.observation, "observation"),
+            "action_names": names_in_code(self._step, 1, prepared.choices.layout, "action"),
         }
 
     def _batched_members(self) -> dict[str, Any]:
         given = self._members
-        prepared = self._prepared
+        prepared = self.prepared
         return {
             "duration": self._durations if "duration" in given else None,
             "action_mask": self._masks if prepared.choices.masks else None,
@@ -128,27 +115,27 @@ class PlainSystem:
         return self.starts(n, generator)
 
     def starts(self, n: int, generator: torch.Generator, *more: list[Any]) -> Tensor:
-        """`start` gets its `rng`, and its entry of each list."""
+        """The first states of n runs. `start` gets its `rng`, and its entry of each list."""
         first = next_seed(generator)
         count = 1 if self._starts_alike else n
         try:
             rngs = map(self._reseeded, range(first, first + count))
             states = list(map(self._start, rngs, *more))
-            rows = rows_of(self._prepared.state, states)
+            rows = rows_of(self.prepared.state, states)
         except Exception as error:
             raise explained(error, "start", "in a later run") from error
-        whole = [kind is not float for kind in self._prepared.state.kinds]
+        whole = [kind is not float for kind in self.prepared.state.kinds]
         if not np.isfinite(rows).all() or (rows[:, whole] % 1).any():
             raise InputError("start gave a real number in place of a whole one, or NaN; use floats")
         return torch.from_numpy(rows).expand(n, -1).clone()
 
     def noise(self, n: int, generator: torch.Generator) -> Tensor:
-        """Seeds in a row give independent numbers."""
+        """A seed for each of n steps. Consecutive seeds give independent numbers."""
         first = next_seed(generator)
         return torch.arange(first, first + n)
 
     def step(self, states: Tensor, actions: Tensor, seeds: Tensor) -> tuple[Any, ...]:
-        outcome = self._prepared.outcome
+        outcome = self.prepared.outcome
         out = self._on_rows("step", states, actions, seeds=seeds)
         reached, costs, info, *ended = out.split([part.size for part in outcome.parts], 1)
         if not outcome.info.size:
@@ -159,7 +146,7 @@ class PlainSystem:
         return self._on_rows("duration", states, actions, seeds=seeds)
 
     def _masks(self, states: Tensor) -> Tensor:
-        return torch.cat([self._on_rows(name, states) for name in self._prepared.choices.masks], 1)
+        return torch.cat([self._on_rows(name, states) for name in self.prepared.choices.masks], 1)
 
     def _observed(self, states: Tensor) -> Tensor:
         observations = states if self.shows_state else self._on_rows("observe", states)
@@ -172,17 +159,17 @@ class PlainSystem:
             shown = observations[wrong.byte().argmax()].tolist()
             raise InputError(
                 f"with num_states, an observation must be one whole number from 0 to {count - 1}, "
-                f"not {self._prepared.observation.value(shown)!r}"
+                f"not {self.prepared.observation.value(shown)!r}"
             )
         return numbers
 
     def _on_rows(self, name: str, *batches: Tensor, seeds: Tensor | None = None) -> Tensor:
         rows = [to_numpy(batch.double()).reshape(len(batch), -1) for batch in batches]
         words = None if seeds is None else to_numpy(seeds).view(np.uint64)
-        return torch.from_numpy(self._prepared(name, *rows, seeds=words))
+        return torch.from_numpy(self.prepared(name, *rows, seeds=words))
 
     def as_policy(self, policy: Policy) -> Policy:
-        """A module takes a batch already. Any other function is a rule of one observation."""
+        """The policy as a function of a batch. All but a module are rules of one observation."""
         if isinstance(policy, nn.Module | Likeliest | BatchedRule):
             return policy
         rule = self.as_rule(policy)
@@ -190,22 +177,22 @@ class PlainSystem:
 
     def examples(self) -> np.ndarray:
         """Observations on which to try a rule."""
-        return self._prepared.observations
+        return self.prepared.observations
 
     def as_rule(self, rule: Callable[..., Any], parameters: Layout | None = None) -> BatchedRule:
         return BatchedRule(
-            rule, self._prepared.observation, self._prepared.choices.from_rule, parameters
+            rule, self.prepared.observation, self.prepared.choices.from_rule, parameters
         )
 
     def as_batch(self, given: Any) -> Tensor:
-        """From a list of observations in the user's own form, or from rows."""
+        """Rows of numbers, from a list of observations in the user's own form, or from rows."""
         if not isinstance(given, list | tuple) or not given:
             return as_tensor(given, "observations")
         known = len(self.labels.late)
         try:
-            rows = rows_of(self._prepared.observation, given)
+            rows = rows_of(self.prepared.observation, given)
         except Misfit as error:
-            if all(np.shape(row) == (self._prepared.observation.size,) for row in given):
+            if all(np.shape(row) == (self.prepared.observation.size,) for row in given):
                 return as_tensor(given, "observations")
             raise InputError(
                 f"act takes a list of states, but got {error}; give each the form of start, and "

@@ -15,10 +15,10 @@ from torchsa.models.functions.values.groups import layout_of
 from torchsa.models.functions.values.labels import Labels
 from torchsa.models.functions.values.layouts import Layout, Misfit, fitted, packed
 from torchsa.models.functions.values.outcome import NOT_A_FLAG, Outcome, info_layout, without_info
+from torchsa.models.scores.info import MOST_NUMBERS
 
 _STEPS = 200
 _LONGEST_EPISODE = 50
-_MOST_NUMBERS = 100_000
 
 
 class Trial(NamedTuple):
@@ -45,7 +45,7 @@ def try_out(
     step = before.root.value
     state = call(start, "start", {}, reseeded(_STEPS))
     layout = layout_of(state, "start", labels)
-    check_size(layout.size, "a state", "Write a batched simulator.", _MOST_NUMBERS)
+    check_size(layout.size, "a state", "Write a batched simulator.", MOST_NUMBERS)
     records = []
     goes_on = False
     age = 0
@@ -69,20 +69,31 @@ def try_out(
             state = call(start, "start", {}, reseeded(_STEPS + seed))
             layout = _fitted(layout, state, "start", "in another run")
             age = 0
-    cost = layout_of(records[0][1][1], "step's cost").at_least(float)
-    results, infos = zip(*(without_info(result) for _, result in records), strict=True)
-    info = info_layout(max(filter(None, infos), key=len, default={}))
-    outcome = Outcome.of(layout, cost, info, any(len(each) == 3 for each in results), goes_on)
-    for seed, (arguments, result) in reversed(list(enumerate(records))):
-        try:
-            rows = [packed(outcome, result)]
-            rows.append(packed(outcome, call(step, "step", arguments, reseeded(seed))))
-        except Misfit as error:
-            raise explained(error, "step", given(arguments)) from None
-        if not np.array_equal(np.array(rows[0], float), np.array(rows[1], float), equal_nan=True):
-            raise impure("step", given(arguments), before.changes())
+    outcome = _outcome(layout, [result for _, result in records], goes_on)
+    _check_repeats(before, outcome, records)
     states = [arguments["state"] for arguments, _ in records]
     return Trial(outcome, states, [arguments["action"] for arguments, _ in records])
+
+
+def _outcome(state: Layout, results: list[Any], goes_on: bool) -> Outcome:
+    """The layout of the results that the trial's steps gave."""
+    cost = layout_of(results[0][1], "step's cost").at_least(float)
+    cores, infos = zip(*map(without_info, results), strict=True)
+    info = info_layout(max(filter(None, infos), key=len, default={}))
+    return Outcome.of(state, cost, info, any(len(core) == 3 for core in cores), goes_on)
+
+
+def _check_repeats(step: Capture, outcome: Outcome, records: list[tuple[Any, Any]]) -> None:
+    """Refuse a step that gives another result when it is taken again, on the same seed."""
+    reseeded = Reseeded()
+    for seed, (arguments, result) in reversed(list(enumerate(records))):
+        try:
+            first = packed(outcome, result)
+            again = packed(outcome, call(step.root.value, "step", arguments, reseeded(seed)))
+        except Misfit as error:
+            raise explained(error, "step", given(arguments)) from None
+        if not np.array_equal(np.array(first, float), np.array(again, float), equal_nan=True):
+            raise impure("step", given(arguments), step.changes())
 
 
 def _ends(result: Any, arguments: dict[str, Any]) -> bool:

@@ -19,6 +19,11 @@ _LEAST_PERIODS = 4
 """In each split."""
 _GAP = 1.5
 """Of the usual time between periods. Months differ by less."""
+_REPEATS = "repeats a time; merge the rows, or name the id_column"
+_SKIPS = (
+    "follows a gap in time; add the missing rows, or to take the rows as they stand, leave out "
+    "time_column and list the columns"
+)
 
 
 class Recorded:
@@ -103,16 +108,11 @@ class Recorded:
         periods = distinct.searchsorted(times)
         usual = np.median(np.diff(distinct)) if len(distinct) > 1 else 1.0
         goes_on = np.diff(series) == 0
-        for wrong, problem in [
-            (np.diff(periods) == 0, "repeats a time; merge the rows, or name the id_column"),
-            (
-                (np.diff(periods) > 1) | (np.diff(times) > _GAP * usual),
-                "follows a gap in time; add the missing rows, or to take the rows as they stand, "
-                "leave out time_column and list the columns",
-            ),
-        ]:
-            if (wrong & goes_on).any():
-                raise InputError(f"{rows.place(order[1 + (wrong & goes_on).argmax()])} {problem}")
+        repeats = goes_on & (np.diff(periods) == 0)
+        skips = goes_on & ((np.diff(periods) > 1) | (np.diff(times) > _GAP * usual))
+        for wrong, problem in (repeats, _REPEATS), (skips, _SKIPS):
+            if wrong.any():
+                raise InputError(f"{rows.place(order[1 + wrong.argmax()])} {problem}")
         self.edges = np.concatenate([[0], 1 + np.flatnonzero(~goes_on), [len(series)]])
         self.first_periods = periods[self.edges[:-1]]
         self.ids = [rows.ids[k] for k in series[self.edges[:-1]]]
@@ -174,18 +174,22 @@ class Recorded:
 
 
 def _listed(names: Any) -> list[str] | None:
-    return names if names is None else [names] if isinstance(names, str) else list(names)
+    if names is None:
+        return None
+    return [names] if isinstance(names, str) else list(names)
 
 
 def _in_order(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The order, and in it the series and the times; but for empty rows at a series' ends."""
+    """The rows' order, and their series and times in it, without empty rows at a series' ends."""
     keys = [rows.series] if rows.times is None else [rows.times, rows.series]
     order = np.lexsort(keys)
     series = rows.series[order]
     edges = series.searchsorted(np.arange(len(rows.ids) + 1))
-    times = np.arange(len(order)) - edges[1:][series] if rows.times is None else rows.times[order]
-    if rows.times is None:
+    if rows.times is None:  # all the series end together
+        times = np.arange(len(order)) - edges[1:][series]
         times -= times.min()
+    else:
+        times = rows.times[order]
     is_empty = np.logical_and.reduce([np.isnan(np.asarray(each)) for each in rows.columns.values()])
     if not is_empty.any():
         return order, series, times

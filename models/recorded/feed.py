@@ -24,7 +24,9 @@ class Drawn(NamedTuple):
 
 
 class Feed:
-    """A *track* is the run of positions that one system follows.
+    """The table of recorded rows from which a system's steps and its policy are fed.
+
+    A *track* is the run of positions that one system follows.
 
     Attributes:
         table: ``[columns, parts, positions]``.
@@ -70,7 +72,7 @@ class Feed:
 
     @functools.cached_property
     def usual_length(self) -> int:
-        """Of a track's training periods."""
+        """The median number of a track's training periods."""
         lengths = self._training[1] - self._training[0]
         return int(np.median(lengths[lengths > 0]))
 
@@ -111,10 +113,11 @@ class Feed:
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
     def some_row(self, generator: np.random.Generator) -> Any:
-        return self.row.value(self.rows_at(self.draw(generator.random((2, 1)))[0][:, 0])[0])
+        positions = self.draw(generator.random((2, 1))).cursors[:, 0]
+        return self.row.value(self.rows_at(positions)[0])
 
     def summary(self, windows: np.ndarray) -> tuple[list[str], np.ndarray]:
-        """For pictures: names, and ``[rows, parts, names]``."""
+        """A few figures of each window, for pictures: names, and ``[rows, parts, names]``."""
         shaped = windows.reshape(len(windows), *self.table.shape[:2], -1)
         found = {}
         for name, column in zip(self.data.columns, shaped.swapaxes(0, 1), strict=True):
@@ -146,5 +149,5 @@ def _check_side_by_side(data: Recorded, parts: int) -> None:
 
 @functools.cache
 def _row_type(fields: tuple[str, ...]) -> type:
-    """One for each list of fields, so that compiled code can be used again."""
+    """The named tuple of a row. It is cached, so that compiled code can be used again."""
     return collections.namedtuple("Row", fields)

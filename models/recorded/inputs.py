@@ -25,10 +25,11 @@ class Inputs(NamedTuple):
 
 
 def recorded_inputs(feed: Feed | None, first: int, parts: int) -> Inputs:
-    """Judged on the training periods alone. The windows begin at the column `first`.
+    """A network's features of the windows, which begin at the observation's column `first`.
 
     A quantity's history is divided by its level, so series of any size look alike. Flags are shown
     as they are. A known calendar, such as the hour, is shown as one flag for each of its values.
+    Which is which is judged on the training periods alone.
     """
     entries: list[tuple[Tensor, float, int]] = []
     floors: list[float] = []
@@ -68,7 +69,7 @@ def recorded_inputs(feed: Feed | None, first: int, parts: int) -> Inputs:
 
 
 def _cycle(values: np.ndarray, tracks: int) -> range | None:
-    """Its values, if it only stays, counts up by 1, or returns to its least."""
+    """The values of a column that only stays, counts up by 1, or returns to its least."""
     least, most = values.min(), values.max()
     if not 2 <= most - least < _LONGEST_CYCLE or (values % 1).any():
         return None

@@ -13,7 +13,7 @@ from torchsa.core.checks import check_size
 from torchsa.core.errors import InputError
 from torchsa.models.hmm.inputs import check_index, numbered
 
-MOST_CELLS = 100_000_000
+_MOST_CELLS = 100_000_000
 _FEWER = "Use fewer rows, or list the columns that matter."
 _FLAGS = {
     r"\. For a gap, pass --gap .*": "",
@@ -25,7 +25,7 @@ _FLAGS = {
 
 
 class Rows(NamedTuple):
-    """In any order."""
+    """The rows of a source, in any order."""
 
     columns: dict[str, np.ndarray]
     """With NaN where a number is missing."""
@@ -74,46 +74,45 @@ def field_name(name: Any, lower: bool) -> str:
 def _from_file(
     file: str, ids: str | None, time: str | None, wanted: Sequence[str] | None, keeps_names: bool
 ) -> Rows:
-    from torchsa.models.csv.header import is_numeric
     from torchsa.models.csv.order import Order
     from torchsa.models.csv.series import Series
-    from torchsa.models.csv.times import readings_of
 
     pieces: list[list[Any]] = []
-    numbers: dict[str, int] = {}
     cells = 0
     with Series(file, wanted, None, [name for name in (ids, time) if name]) as series:
         order = Order(series, time, ids)
-        columns = series.layout.columns
-
-        def holds_text(top: list[str]) -> bool:
-            is_text = not is_numeric([[cell] for cell in top]) and not all(map(series.is_gap, top))
-            return is_text or bool(readings_of(top[0]))
-
         for chunk in series.chunks():
             if not pieces:
-                texts = [k for k in columns if holds_text(chunk.columns[k][:20].to_pylist())]
-                names = [series.layout.header[k] for k in texts]
-                _pass_over(names, bool(ids and time and not wanted), f"{file}: ")
-                columns = [k for k in columns if k not in texts]
+                columns = _numeric_columns(series, chunk, bool(ids and time and not wanted), file)
             cells += chunk.size * len(columns)
-            check_size(cells, "the data", _FEWER, MOST_CELLS)
-            which = np.zeros(chunk.size, np.int64)
-            if ids:
-                labels, which = series.labels(chunk, series.position_of(ids))
-                if "" in labels:
-                    order.ids(chunk)  # which says where
-                which = numbered(labels, numbers)[which]
+            check_size(cells, "the data", _FEWER, _MOST_CELLS)
+            which = order.sequences(chunk)
             times = order.read(chunk, can_sort=True) if time else chunk.lines
-            pieces.append(
-                [which, times, chunk.lines, *(series.measured(chunk, k) for k in columns)]
-            )
+            measured = [series.measured(chunk, k) for k in columns]
+            pieces.append([which, times, chunk.lines, *measured])
     which, times, lines, *values = map(np.concatenate, zip(*pieces, strict=True))
     whole = (each if (np.nan_to_num(each) % 1).any() else each.view(Whole) for each in values)
     names = [series.layout.header[k] for k in columns]
     names = names if keeps_names else [field_name(name, lower=True) for name in names]
     found = _named(names, list(whole))
-    return Rows(found, which, list(numbers) or [0], times if time else None, _row_of(file, lines))
+    labels: list[Any] = list(order.numbers) or [0]
+    return Rows(found, which, labels, times if time else None, _row_of(file, lines))
+
+
+def _numeric_columns(series: Any, chunk: Any, may_pass_over: bool, file: str) -> list[int]:
+    """The chosen columns of a file, less those whose first cells are text or dates."""
+    from torchsa.models.csv.header import is_numeric
+    from torchsa.models.csv.times import readings_of
+
+    def holds_text(top: list[str]) -> bool:
+        is_text = not is_numeric([[cell] for cell in top]) and not all(map(series.is_gap, top))
+        return is_text or bool(readings_of(top[0]))
+
+    layout = series.layout
+    texts = [k for k in layout.columns if holds_text(chunk.columns[k][:20].to_pylist())]
+    unexplained = [layout.header[k] for k in texts if k not in layout.others]
+    _pass_over(unexplained, may_pass_over, f"{file}: ")
+    return [k for k in layout.columns if k not in texts]
 
 
 class Whole(np.ndarray):
@@ -125,7 +124,7 @@ def _row_of(source: str, labels: Any) -> Callable[[int], str]:
 
 
 def _pass_over(texts: list[Any], is_safe: bool, where: str = "") -> None:
-    """Unless the ids and the times have been named, a column of text may be one of those."""
+    """Warn that columns of text are left out; or refuse them, if they may be ids or times."""
     if texts and not is_safe:
         raise InputError(
             f"{where}column {texts[0]!r} does not hold numbers; name it as id_column or "
@@ -157,7 +156,7 @@ def _from_columns(
         if name is not None and name not in have:
             raise InputError(f"the data have no column {name!r}; they have {have!r:.300}")
     names = [name for name in wanted or have if name not in (ids, time)]
-    check_size(sum(np.size(source[name]) for name in names), "the data", _FEWER, MOST_CELLS)
+    check_size(sum(np.size(source[name]) for name in names), "the data", _FEWER, _MOST_CELLS)
     found = [(name, _numbers(source[name])) for name in names]
     _pass_over([name for name, each in found if each is None], bool(ids and time and not wanted))
     names = [name for name, each in found if each is not None]
@@ -171,14 +170,26 @@ def _from_columns(
         )
     columns = _named(list(map(str, names)), [each.ravel() for each in values])
     if len(shape) == 2:
-        series, periods = np.divmod(np.arange(shape[0] * shape[1]), max(1, shape[1]))
+        return _from_arrays(columns, *shape)
+    return _from_table(columns, source, ids, time, shape[0])
 
-        def place(row: int) -> str:
-            return f"series {row // shape[1]}, period {row % shape[1]}"
 
-        return Rows(columns, series, list(range(shape[0])), periods, place)
-    where = _row_of("the data", range(shape[0]))
-    series, labels = np.zeros(shape[0], np.int64), [0]
+def _from_arrays(columns: dict[str, np.ndarray], count: int, length: int) -> Rows:
+    """The rows of `count` series of one `length`, which lie one after another."""
+    series, periods = np.divmod(np.arange(count * length), max(1, length))
+
+    def place(row: int) -> str:
+        return f"series {row // length}, period {row % length}"
+
+    return Rows(columns, series, list(range(count)), periods, place)
+
+
+def _from_table(
+    columns: dict[str, np.ndarray], source: Any, ids: str | None, time: str | None, count: int
+) -> Rows:
+    """The `count` rows of a long table, with the ids and the times that its `source` gives."""
+    where = _row_of("the data", range(count))
+    series, labels = np.zeros(count, np.int64), [0]
     if ids is not None:
         numbers: dict[Any, int] = {}
         series = numbered(np.asarray(source[ids]).tolist(), numbers)
@@ -193,7 +204,7 @@ def _from_columns(
 
 
 def _numbers(given: Any) -> np.ndarray | None:
-    """None for text and for dates."""
+    """A column as floats, or None if it holds text or dates."""
     kind = getattr(getattr(given, "dtype", None), "kind", None)
     try:
         if kind is None:

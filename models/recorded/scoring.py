@@ -11,8 +11,8 @@ from torchsa.core.checks import check_size
 from torchsa.core.policy import Policy
 from torchsa.models.recorded.data import SPLITS
 from torchsa.models.recorded.system import RecordedSystem
-from torchsa.models.scores.runs import Runs, StepSample
-from torchsa.models.simulators.replications import Replications
+from torchsa.models.scores.runs import Runs, StepSample, ratio_terms
+from torchsa.models.simulators.replications import MOST_RUNS, Replications
 from torchsa.numerics.generators import new_generator, next_seed
 
 _WARM_UP = 32
@@ -21,7 +21,7 @@ _MOST_BLOCKS = 16
 
 
 class Backtest:
-    """Each track is run through its periods of a split, and its costs are summed in blocks of time.
+    """A policy's run through one split of each track, with its costs summed in blocks of time.
 
     Attributes:
         tracks: those that have such periods.
@@ -58,7 +58,7 @@ class Backtest:
         return totals
 
     def _replications(self, policy: Policy, seed: int, repeats: int) -> Replications:
-        check_size(repeats * len(self.tracks), "the runs", "Ask for fewer.", 10**7)
+        check_size(repeats * len(self.tracks), "the runs", "Ask for fewer.", MOST_RUNS)
         generator = new_generator(seed)
         tracks = np.tile(np.arange(len(self.tracks)), repeats)
         roots = self._warmed_up(policy, tracks, generator)
@@ -79,7 +79,7 @@ class Backtest:
         return roots
 
     def runs(self, policy: Policy, seed: int, runs: int | None = None) -> Runs:
-        return cells_of(self.totals(policy, seed, runs))
+        return _cells(self.totals(policy, seed, runs))
 
     def step_sample(self, policy: Policy, seed: int) -> StepSample:
         return self._replications(policy, seed, 1).each_step(self._block * self._blocks)
@@ -88,7 +88,7 @@ class Backtest:
         short = "the series has only one block of test periods"
         found = {}
         for track, totals in zip(self.tracks, self.totals(policy, seed), strict=True):
-            cells = cells_of(totals[None, totals[:, -1] > 0])
+            cells = _cells(totals[None, totals[:, -1] > 0])
             doubt = None if len(cells.costs) > 1 else short
             found[self._system.feed.ids[track]] = cells._replace(doubt=doubt)
         return found
@@ -100,8 +100,7 @@ class Backtest:
         return root
 
 
-def cells_of(totals: Tensor) -> Runs:
-    """Each cell's term in the delta method for the ratio of all the costs to all the periods."""
+def _cells(totals: Tensor) -> Runs:
+    """A run for each track's block of time, whose mean is the cost of a period."""
     costs, periods = totals.flatten(0, 1).tensor_split([-1], 1)
-    rate = costs.sum(0) / periods.sum()
-    return Runs(rate + (costs - rate * periods) / periods.mean(), clusters=len(totals))
+    return Runs(ratio_terms(costs, periods), clusters=len(totals))

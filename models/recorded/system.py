@@ -23,8 +23,9 @@ _UNSUITED = ("discount", "time_limit", "duration", "observe", "num_states")
 
 
 class RecordedSystem(PlainSystem):
-    """A state's row ends with a cursor. An observation is the user's state, and then the windows.
+    """The batched simulator of a step function that takes a row of recorded data.
 
+    A state's row ends with a cursor. An observation is the user's state, and then the windows.
     Runs begin at random in the training periods, and stay there.
     """
 
@@ -41,7 +42,7 @@ class RecordedSystem(PlainSystem):
         self.feed = Feed(members["data"], members.get("parts"))
         self._opens_by_history = callable(start) and not _takes(start, 1)
         super().__init__(step, start, members)
-        if self._prepared.outcome.terminates:
+        if self.prepared.outcome.terminates:
             raise InputError(
                 "recorded series end by themselves; return only the state, the cost and any info"
             )
@@ -51,8 +52,8 @@ class RecordedSystem(PlainSystem):
 
     @property
     def size(self) -> int:
-        """Of the user's state."""
-        return self._prepared.state.size
+        """The numbers in the user's state."""
+        return self.prepared.state.size
 
     def _prepare(self) -> None:
         def start(rng: Any) -> Any:
@@ -64,13 +65,13 @@ class RecordedSystem(PlainSystem):
         purity.check_generators(Capture(self._start), "start")
         # The row comes with the action, so that a witness of a compiled call holds it too.
         step = _calling(self._step, "state, given, rng", "state, given[0], rng, given[1]")
-        self._prepared = Prepared(step, start, self._members, self.labels, self._told, self.feed)
+        self.prepared = Prepared(step, start, self._members, self.labels, self._told, self.feed)
 
     def _histories(self, cursors: np.ndarray) -> list[Any]:
         return self.feed.windows.unpack(self.feed.windows_at(cursors[:, 0], np.nan))
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
-        return self.begin_at(self.feed.draw(uniform_levels(n, generator))[0], generator)
+        return self.begin_at(self.feed.draw(uniform_levels(n, generator)).cursors, generator)
 
     def begin_at(self, cursors: np.ndarray, generator: torch.Generator) -> Tensor:
         more = [self._histories(cursors)] if self._opens_by_history else []
@@ -102,7 +103,7 @@ class RecordedSystem(PlainSystem):
         return super().label_of(entry, number) if entry < self.size else None
 
     def examples(self) -> np.ndarray:
-        states = self._prepared.observations
+        states = self.prepared.observations
         cursors, _ = self.feed.draw(np.random.default_rng(0).random((2, len(states))))
         return np.hstack([states, self.feed.windows_at(cursors[:, 0], np.nan)])
 
@@ -112,14 +113,14 @@ class RecordedSystem(PlainSystem):
                 "on recorded data a rule also takes the history: rule(state, rows), or for "
                 "tune_rule, rule(state, rows, x)"
             )
-        seen = Group(tuple, (0, 1), (self._prepared.state, self.feed.windows))
-        action = self._prepared.choices.from_rule
+        seen = Group(tuple, (0, 1), (self.prepared.state, self.feed.windows))
+        action = self.prepared.choices.from_rule
         more = "" if parameters is None else "x"
         function = _calling(rule, f"seen, {more}", f"seen[0], seen[1], {more}")
         return BatchedRule(function, seen, action, parameters, self.size + self.feed.hidden)
 
     def observations_of(self, states: Any, rows: Any) -> Tensor:
-        """From what `act` is given."""
+        """The observations, from the states and the rows that `act` is given."""
         data = self.feed.data
         batch = self.as_batch(states).double()
         shape = [len(batch), *self.feed.windows.parts[0].shape]  # type: ignore[attr-defined]

@@ -17,6 +17,7 @@ from torchsa.models.scores.metrics import Metric, entry_names
 from torchsa.models.scores.runs import Runs
 
 MOST_NUMBERS = 100_000
+"""In a step's info, and in a plain function's state."""
 _MOST_LIMITS = 1000
 FORM = (
     "An info is a dict, by name, of numbers, arrays with an entry for each group, or tuples "
@@ -49,12 +50,9 @@ class Weighting(NamedTuple):
     def plus(self, places: Any, weights: Any = (1, 0)) -> "Weighting":
         """With more columns. One place stands for that number as it is."""
         pairs = np.broadcast_to(np.array(places, np.uint64).T, (2, len(places))).T
-        return self._replace(
-            places=np.ascontiguousarray(np.vstack([self.places, pairs])),
-            weights=np.ascontiguousarray(
-                np.vstack([self.weights, np.broadcast_to(weights, pairs.shape)])
-            ),
-        )
+        places = np.vstack([self.places, pairs])
+        weights = np.vstack([self.weights, np.broadcast_to(weights, pairs.shape)])
+        return Weighting(np.ascontiguousarray(places), np.ascontiguousarray(weights), self.numbers)
 
     def __call__(self, numbers: Tensor) -> Tensor:
         places = torch.from_numpy(self.places.astype(np.int64)).to(numbers.device)
@@ -130,7 +128,7 @@ class Info:
         return [side.reshape(count, -1).double() for side in sides]
 
     def constraints(self, limits: Mapping[str, Any]) -> list[Constraint]:
-        """One for each bound of each entry. A row of the info is taken to follow one cost."""
+        """A constraint for each bound of each entry. The info is taken to follow a single cost."""
         found: list[Constraint] = []
         for name, given in limits.items():
             places = 1 + self._places_of(name)
@@ -160,13 +158,13 @@ class Info:
         )
 
     def metrics(self, runs: Runs) -> dict[str, Metric]:
-        """From runs whose last columns are the rows."""
+        """The metric of each name, from runs whose last columns are the info's numbers."""
         first = runs.costs.shape[1] - self.size
         return {name: _metric(name, runs, first + at) for name, at in self.places.items()}
 
 
 def _bounds(name: str, given: Any, shape: tuple[int, ...]) -> list[list[float]]:
-    """The low and the high one of each entry, which are infinite where there is none."""
+    """The low and the high bound of each entry, which are infinite where there is none."""
     pair = given if isinstance(given, tuple) and len(given) == 2 else (None, given)
     try:
         sides = [np.broadcast_to(np.array(side, object), shape).ravel() for side in pair]

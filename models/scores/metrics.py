@@ -30,17 +30,14 @@ class Metric:
 
     def quantile(self, q: Any) -> Any:
         """The least value that a share `q` of the steps do not pass. Every step counts alike."""
-        found = np.quantile(self._steps()[0], _shares(q), axis=0, method="inverted_cdf")
+        found = _quantile(self._steps()[0], q)
         return found if np.ndim(found) else float(found)
 
     def quantile_error(self, q: Any) -> Any:
         """The standard error of `quantile`, from its spread over 16 separate sets of runs."""
         values, runs = self._steps()
         sections = runs % _SECTIONS
-        each = [
-            np.quantile(values[sections == k], _shares(q), axis=0, method="inverted_cdf")
-            for k in np.unique(sections)
-        ]
+        each = [_quantile(values[sections == k], q) for k in np.unique(sections)]
         if len(each) < 2:
             raise InputError("the error of a quantile needs at least two runs, or two series")
         error = np.std(each, axis=0, ddof=1) / math.sqrt(len(each))
@@ -55,7 +52,7 @@ class Metric:
         return self.sample
 
     def as_data(self) -> dict[str, Any]:
-        """For JSON, which has no NaN."""
+        """Its figures as built-in values for JSON, with None for NaN."""
         numbers = {"value": self.value, "standard_error": self.standard_error}
         if self.sample is not None:
             numbers |= {"median": self.quantile(0.5), "quantile_95": self.quantile(0.95)}
@@ -66,11 +63,11 @@ class Metric:
         return isinstance(other, Metric) and self.as_data() == other.as_data()
 
 
-def _shares(q: Any) -> np.ndarray:
+def _quantile(values: np.ndarray, q: Any) -> Any:
     shares = to_numpy(as_floats(np.asarray(q), "q").double())
     if not ((shares >= 0) & (shares <= 1)).all():
         raise InputError(f"q must be a share from 0 to 1, such as 0.95, not {q!r}")
-    return shares
+    return np.quantile(values, shares, axis=0, method="inverted_cdf")
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -17,7 +17,7 @@ class StepSample(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Independent runs of one policy."""
+    """The runs of one policy. They are independent, unless they have `clusters`."""
 
     costs: Tensor
     """``[runs, columns]``: the cost, each constraint's, and then any numbers of a step's info.
@@ -43,5 +43,14 @@ class Runs(NamedTuple):
         return Difference.of(values).error
 
     def errors(self, columns: Tensor) -> Tensor:
-        """That of each of ``[runs, columns]``."""
+        """The standard error of each mean of ``[runs, columns]``."""
         return columns.new_tensor(list(map(self.error, columns.detach().cpu().T)))
+
+
+def ratio_terms(costs: Tensor, times: Tensor) -> Tensor:
+    """Each row's term in the delta method, for the ratio of the mean costs to the mean time.
+
+    The terms' mean is the ratio, and their spread gives its standard error.
+    """
+    rate = costs.mean(0) / times.mean()
+    return rate + (costs - rate * times) / times.mean()

@@ -119,10 +119,8 @@ def _metric_rows(name: str, metrics: list[Metric]) -> Iterator[list[str]]:
     if len(names) > _SHOWN_GROUPS:
         yield [f"and {len(names) - _SHOWN_GROUPS:,} more of {name}", *[""] * len(metrics)]
     if names == [name] and not all(map(_is_ratio_or_flag, metrics)):
-        yield [
-            f"{name}, 95% quantile of a step",
-            *(f"{each.quantile(0.95):.4g}" for each in metrics),
-        ]
+        quantiles = [f"{each.quantile(0.95):.4g}" for each in metrics]
+        yield [f"{name}, 95% quantile of a step", *quantiles]
 
 
 def _is_ratio_or_flag(metric: Metric) -> bool:

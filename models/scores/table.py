@@ -25,7 +25,9 @@ def table_of(
     seed: int,
     recorded: Callable[[int], dict[str, np.ndarray]] | None = None,
 ) -> dict[str, np.ndarray]:
-    """The problem's paths must hold its info, if it has any, after the constraints' costs.
+    """One run of a policy, as a column for each number of each step.
+
+    The problem's paths must hold its info, if it has any, after the constraints' costs.
 
     Args:
         recorded: gives the rows of data that so many steps meet, which replace their history.

@@ -150,7 +150,7 @@ class Batched(Problem):
 
     @torch.no_grad()
     def _try_a_step(self) -> Step:
-        """Twice over, to catch a simulator whose randomness is not where it should be."""
+        """Take a trial step twice, to catch a simulator whose randomness is not in its noise."""
         states, noise, first = self.trial_step()
         self._observation = self.observe(states)[:1]
         self._state_size = states[0].numel()
@@ -183,11 +183,11 @@ class Batched(Problem):
 
     @property
     def compiled_step(self) -> CompiledStep | None:
-        return self._plain.compiled_step if self._plain else None
+        return self._plain.prepared.compiled_step if self._plain else None
 
     @property
     def compiled_system(self) -> CompiledStep | None:
-        return self._plain.compiled_system if self._plain else None
+        return self._plain.prepared.compiled_system if self._plain else None
 
     @property
     def step_work(self) -> float:
@@ -304,7 +304,7 @@ class Batched(Problem):
 
 
 def _plain_bounds(given: Any) -> Any:
-    """As a run's settings store them."""
+    """A limit's bounds in built-in types, as a run's settings store them."""
     if isinstance(given, tuple) and len(given) == 2:
         return tuple(np.asarray(side).tolist() for side in given)
     return np.asarray(given).tolist()

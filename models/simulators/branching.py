@@ -15,6 +15,7 @@ from torchsa.core.objective import NEGLIGIBLE, Objective
 from torchsa.core.path import Front, Path, Phantoms, Plan
 from torchsa.models.rollout.accounts import Report, Task
 from torchsa.models.rollout.acting import Systems
+from torchsa.models.rollout.dynamics import Dynamics
 from torchsa.models.rollout.outcomes import idle_actions
 from torchsa.models.rollout.rollout import Rollout
 from torchsa.numerics.generators import new_generator
@@ -62,15 +63,23 @@ class SimulationBrancher:
         if (guess := plan.values) and self.left is None:
             task = task._replace(values=lambda states: guess(_features(states)))
         idle = None
-        if rollout.actor.dynamics.objective == Objective(discount=1):
+        if self._dynamics.objective == Objective(discount=1):
             task = task._replace(discount=_NEARLY_1)
-            idle = idle_actions(rollout.actor.dynamics, task.states, actions, task.seed)
+            idle = idle_actions(self._dynamics, task.states, actions, task.seed)
         rate = self._rate(rollout, plan.horizon)
         early, late = (
             _phantoms(report)._replace(front=_front(report, task.left, elapsed), rate=rate)
             for report, (elapsed, _) in zip(self._run(rollout, task), stops, strict=True)
         )
         return early, late._replace(idle=idle)
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return self.drawing.actor.dynamics
+
+    def _spread_steps(self) -> Tensor:
+        """Evenly spaced steps of the path, from which to measure a long-run average."""
+        return torch.linspace(0, len(self.states) - 1, _RATE_RUNS).long()
 
     def _task(self, steps: Tensor, stops: list[tuple[int, int]]) -> Task:
         memory, left = (None if part is None else part[steps] for part in (self.memory, self.left))
@@ -89,13 +98,12 @@ class SimulationBrancher:
 
         The path's own would not do, since it explores and the phantoms do not.
         """
-        dynamics = rollout.actor.dynamics
+        dynamics = self._dynamics
         if not (dynamics.timed and dynamics.objective.discount is None and rollout.actor.greedy):
             return None
-        steps = torch.linspace(0, len(self.states) - 1, _RATE_RUNS).long()
         length = max(horizon, _RATE_RUNS)
         second_half = (torch.arange(length) >= length // 2).double()
-        task = self._task(steps, [(length, len(steps))])._replace(taper=second_half)
+        task = self._task(self._spread_steps(), [(length, _RATE_RUNS)])._replace(taper=second_half)
         *costs, time, _ = rollout(task)[0].totals.sum((0, 1))
         return torch.stack(costs) / time if time else None
 
@@ -104,11 +112,11 @@ class SimulationBrancher:
 
         For the long-run average the runs begin on the path, and otherwise afresh.
         """
-        dynamics = self.drawing.actor.dynamics
+        dynamics = self._dynamics
         seed = derive_seed(self.seed, 2)
-        if dynamics.objective.discount is None:
-            rows = torch.linspace(0, len(self.states) - 1, _RATE_RUNS).long()
-            task = self._task(rows, [(math.ceil(steps / _RATE_RUNS), _RATE_RUNS)])
+        is_average = dynamics.objective.discount is None
+        if is_average:
+            task = self._task(self._spread_steps(), [(math.ceil(steps / _RATE_RUNS), _RATE_RUNS)])
         else:
             length = self._usual_horizon()
             starts = dynamics.reset(min(_RATE_RUNS, 1 + steps // length), new_generator(seed))
@@ -118,7 +126,6 @@ class SimulationBrancher:
             task = Task(starts, [(length, repeats * len(starts))], seed, left=left)
         report = self._run(self.greedy if greedy else self.drawing, task._replace(seed=seed))[0]
         *costs, time, _ = report.totals.mean((0, 1))
-        is_average = dynamics.objective.discount is None
         return torch.stack(costs) / (time if is_average else 1), report.steps
 
     @torch.enable_grad()
@@ -128,7 +135,7 @@ class SimulationBrancher:
         Also how many steps that took. Autograd must follow the sums, so torch takes them here.
         """
         task = self._task(steps, [])
-        dynamics = self.drawing.actor.dynamics
+        dynamics = self._dynamics
         generator = new_generator(task.seed)
         systems = Systems(self.drawing.actor, task.states, task.memory)
         first = actions.detach() + torch.zeros_like(actions, requires_grad=True)
@@ -154,12 +161,11 @@ class SimulationBrancher:
         return _derivatives(total, first, dynamics.name), taken
 
     def _usual_horizon(self) -> int:
-        dynamics = self.drawing.actor.dynamics
-        objective = dynamics.objective
+        objective = self._dynamics.objective
         enough = min(objective.effective_horizon, objective.time_limit or math.inf)
         if enough > 1e6:
             return _HORIZON
-        return max(int(enough) + 1, _HORIZON if dynamics.timed else 0)
+        return max(int(enough) + 1, _HORIZON if self._dynamics.timed else 0)
 
 
 def _phantoms(report: Report) -> Phantoms:
@@ -172,7 +178,7 @@ def _phantoms(report: Report) -> Phantoms:
 
 
 def _front(report: Report, left: Tensor | None, elapsed: int) -> Front:
-    """Under a time limit, what a state has yet to pay depends on the steps that are `left` too."""
+    """The end states, for bootstrapping. Under a time limit they include the steps `left`."""
     states = _features(report.states)
     if report.memory is not None:
         states = torch.cat([states, report.memory.cpu().float()], 1)

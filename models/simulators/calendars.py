@@ -1,4 +1,4 @@
-"""Finding the entries of an observation that no action moves: a period, a weekday, a regime."""
+"""Finding an observation's exogenous entries, which no action moves: a weekday, or a regime."""
 
 import torch
 
@@ -28,9 +28,8 @@ def find_calendars(problem: Dynamics, policy: Policy) -> list[tuple[int, int, in
     seen: list[torch.Tensor] = []
     unmoved = torch.tensor(True)
     for elapsed in range(min(problem.objective.time_limit or _MOST_VALUES, _MOST_VALUES + 1)):
-        pairs = (
-            problem.observe(systems.states).reshape(len(systems.states) // 2, 2, -1).cpu().double()
-        )
+        observations = problem.observe(systems.states).cpu().double()
+        pairs = observations.reshape(len(observations) // 2, 2, -1)
         unmoved = unmoved & (pairs[:, 0] == pairs[:, 1].round()).all(0)
         seen += pairs[:, 0].aminmax(dim=0)
         if elapsed == _PATIENCE:

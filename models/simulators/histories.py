@@ -20,9 +20,9 @@ from torchsa.models.finite.outcomes import Entries
 from torchsa.models.problem import Problem, Sampler, Score
 from torchsa.models.simulators.simulation import Simulation
 
-_MOST_ENTRIES = 30_000_000
-"""The search keeps four numbers for each transition, so this many take about a gigabyte."""
-_MOST_KEYS = 2**62
+MOST_ENTRIES = 30_000_000
+"""In a sparse model that is being built. At four numbers each, they take about a gigabyte."""
+KEY_BITS = 62
 """Keys are computed in signed 64-bit integers, which must not overflow."""
 _SHORTER = "Use a shorter history, or the belief."
 
@@ -65,10 +65,11 @@ class _Hidden:
 
 
 class Histories(Problem):
-    """Its observations number the histories that can occur, and are not a Markov state.
+    """A POMDP whose policies see a finite history of actions and observations.
 
-    The state and the history together are one, so they make a finite model, which gives the
-    compiled sampler and the exact cost. Number 0 is the empty history before the first action.
+    Its observations number the histories that can occur, and are not a Markov state. The state and
+    the history together are one, so they make a finite model, which gives the compiled sampler and
+    the exact cost. Number 0 is the empty history before the first action.
 
     With h' the history h extended by action u and observation y, that model's transitions are
 
@@ -93,7 +94,7 @@ class Histories(Problem):
         else:
             self._base = 1 + self._num_symbols
             self._num_codes = self._base
-        if self._num_codes * mdp.num_states * self._base >= _MOST_KEYS:
+        if self._num_codes * mdp.num_states * self._base >= 2**KEY_BITS:
             raise InputError(f"there are too many histories of length {length}. {_SHORTER}")
         self._build_joint_model(mdp, self._reachable(mdp, observations))
         self.num_states = len(self._codes)
@@ -220,9 +221,9 @@ class Histories(Problem):
 
 
 def _select_rows(matrix: sp.csr_array, rows: np.ndarray, entries: int) -> sp.coo_array:
-    """Refuses rows that, with the `entries` found so far, would make the model too large."""
+    """Those rows of the matrix, unless with the `entries` so far they make the model too large."""
     new_entries = int(np.diff(matrix.indptr)[rows].sum())
-    check_size(entries + new_entries, "the model of states and histories", _SHORTER, _MOST_ENTRIES)
+    check_size(entries + new_entries, "the model of states and histories", _SHORTER, MOST_ENTRIES)
     return matrix[rows].tocoo()
 
 

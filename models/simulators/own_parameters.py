@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 class OwnParameters:
-    """Finds them by a trial step. One that only prices a step gets its slope, by a replay.
+    """The tensors in a simulator that require a gradient, as a trial step finds them.
+
+    One that enters only the cost gets its gradient, by a replay of the path.
 
     Attributes:
         in_costs: whether the cost has any.

@@ -18,20 +18,19 @@ from torchsa.core.checks import (
 from torchsa.core.errors import InputError
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.finite.outcomes import Outcomes
-from torchsa.models.simulators.histories import Histories
+from torchsa.models.simulators.histories import KEY_BITS, Histories
 from torchsa.models.simulators.simulation import Simulation
 from torchsa.numerics.compiling import compiled
 
-_LONGEST_HISTORY = 64
-"""A history is coded in one 64-bit integer, and each of its steps takes at least a bit."""
 _MOST_OBSERVATION_ENTRIES = 50_000_000
 """The table is dense, and this many entries take 400 MB."""
 
 
 class POMDP(Simulation):
-    """Its policies see the belief: each state's probability, given all that has been observed.
+    """A partially observed Markov decision process, whose policies see the belief.
 
-    After action u and observation y, Bayes' rule turns the belief b into
+    That is each state's probability, given all that has been observed. After action u and
+    observation y, Bayes' rule turns the belief b into
 
         b'(j) ∝ observations[u, j, y] Σ_i b(i) transitions[u, i, j].
 
@@ -92,7 +91,7 @@ class POMDP(Simulation):
 
     def on_history(self, length: int) -> Histories:
         """The problem whose policies see the last `length` actions and observations."""
-        length = integer(length, "length", most=_LONGEST_HISTORY)
+        length = integer(length, "length", most=KEY_BITS)  # each step takes at least a bit
         return Histories(self.mdp, self.observations.numpy(), length)
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from torchsa.models.rollout.rollout import Rollout
 from torchsa.models.scores.runs import StepSample
 from torchsa.numerics.generators import new_generator, next_seed
 
+MOST_RUNS = 10**7
 _MOST_NOISE = 2**20
 """Numbers that are drawn at once."""
 _MOST_KEPT_STEPS = 2**18
@@ -20,7 +21,9 @@ _MOST_KEPT_NUMBERS = 2**22
 
 
 class Replications:
-    """Each run's noise does not depend on the policy, nor on the other runs.
+    """Independent replications of a simulator under one policy, side by side.
+
+    Their noise does not depend on the policy, so under one seed policies share random numbers.
 
     Args:
         roots: where they begin, if not afresh. Runs that share a root share their noise.
@@ -77,9 +80,8 @@ class Replications:
                 break
             drawn = torch.rand(len(weights), generator=self._generator) < share
             which = (drawn & (weights > 0)).nonzero()[:, 0]
-            blocks.append(
-                torch.column_stack([which, self.run(1)[which, :-2] / weights[which, None]])
-            )
+            undiscounted = self.run(1)[which, :-2] / weights[which, None]
+            blocks.append(torch.column_stack([which, undiscounted]))
             kept += len(which)
             if kept > 2 * self.sample_size:
                 rows = torch.cat(blocks)

@@ -56,7 +56,7 @@ class _Explorer(Actor):
 
 
 class SimulationSampler:
-    """Carries on from batch to batch.
+    """Samples paths of a simulator under a policy, and carries on from batch to batch.
 
     With a time limit, episodes run up to it, and the path says what the discount leaves of each
     step. Otherwise a discount restarts each chain at the rate 1 - discount, so that the time spent
@@ -93,17 +93,20 @@ class SimulationSampler:
     @eager
     @torch.no_grad()
     def sample(self, steps: int) -> Path:
-        problem = self._problem
         steps = integer(steps, "steps")
         check_size(steps * self._systems.states.numel(), "the path", "Use shorter batches.")
         check_size(steps, "each chain's path", "Use more chains, or shorter batches.", _MOST_STEPS)
-        problem.refresh()
+        self._problem.refresh()
         lives = self._lives()
         with without_waiting(self._ages.device):
             rows = [self._step(lives) for _ in range(steps)]
         if self.forgetful:
             self._taken += steps
-        columns = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
+        return self._path({name: torch.stack([row[name] for row in rows], 1) for name in rows[0]})
+
+    def _path(self, columns: dict[str, Tensor]) -> Path:
+        """The path that has these ``[chains, steps, ...]`` records of `_step`."""
+        problem = self._problem
         states = columns.pop("states")
         reached = columns.pop("reached")
         attached = partial(self._own.attached, states, columns.pop("noise", None))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsa.core.errors import InputError
 from torchsa.core.objective import Objective
 from torchsa.core.policy import Policy
-from torchsa.models.scores.runs import Runs, StepSample
+from torchsa.models.scores.runs import Runs, StepSample, ratio_terms
 from torchsa.models.simulators.replications import Replications
 from torchsa.numerics.random import derive_seed
 
@@ -20,9 +20,8 @@ _EFFORT = 30_000_000
 """Steps, times the numbers in a state, of an evaluation that settles at once."""
 _FIRST_CHECK = 1024
 _LONGEST_AVERAGE = 2**14
-_LONGEST_DRIFT = 2**15
-"""A run that is merely slow stops at the former length. One that still drifts gets the latter."""
-_LONGEST_EPISODE = 2**15
+_LONGEST_RUN = 2**15
+"""A merely slow run stops at the former. One that drifts, or an episode, gets the latter."""
 _FIRST_STRETCH = 16
 _NEGLIGIBLE = 1e-4
 """A run is cut once the discount leaves this weight, unless its costs have grown to match."""
@@ -30,17 +29,17 @@ _TOLERANCE = 1e-3
 """A bias below this share of the value does not count as unsettled."""
 _MOST_CORRELATION = 0.15
 _FEW_RUNS = 30
-"""An error bar is not true if about so few runs carry the variance, of 40 times as many or more."""
+"""An error bar is not true if fewer runs carry the variance, and they are under 1 in 40."""
 
 
 def usual_runs(objective: Objective, numbers: int, work: float = 1) -> int:
-    """For a step with so many `numbers` in its observation and its info, and so much `work`."""
+    """The default count of runs, given the `numbers` that a step shows, and its `work`."""
     steps = min(objective.steps_until(_NEGLIGIBLE), objective.time_limit or 2 * _FIRST_CHECK)
     return int(min(max(_EFFORT / steps / work / (16 + numbers), 200), 50_000))
 
 
 def settled_runs(runs: Replications, kinds: int, at_least: int) -> Runs:
-    """They go on until the first `kinds` of columns have settled, and any others are flagged.
+    """Runs that go on until their first `kinds` of columns settle. Any others are only flagged.
 
     For the long-run average, they take `at_least` so many steps.
     """
@@ -59,7 +58,7 @@ def settled_runs(runs: Replications, kinds: int, at_least: int) -> Runs:
 
 
 def rough_runs(runs: Replications, steps: int) -> Runs:
-    """Of a fixed length, for the long-run average. They have a `doubt` if that looks too short."""
+    """Pilot runs. A long-run average takes so many `steps`, with a `doubt` if they seem too few."""
     if runs.dynamics.objective.discount is not None:
         return _episodes(runs)._replace(doubt=None)
     smooth_window(runs, steps // 4)
@@ -93,7 +92,7 @@ def _long_run(runs: Replications, kinds: int, at_least: int) -> Runs:
         unsettled = _drifts(earlier, later, last_drift, errors=_errors(3.5, len(last_drift)))
         if not drifts.any():
             return Runs(later, steps=runs.steps, unsettled=unsettled)
-        if runs.steps >= _LONGEST_DRIFT or (not patient and _diverges(*judged)):
+        if runs.steps >= _LONGEST_RUN or (not patient and _diverges(*judged)):
             kind = int(drifts.byte().argmax())
             before, after = (abs(window[:, kind].mean().item()) for window in (earlier, later))
             doubt = (
@@ -105,7 +104,7 @@ def _long_run(runs: Replications, kinds: int, at_least: int) -> Runs:
 
 
 def _errors(alone: float, columns: int) -> float:
-    """The standard errors that one of so many columns passes as seldom as one passes `alone`."""
+    """A threshold of `alone` standard errors, corrected for testing so many columns at once."""
     return math.sqrt(alone**2 + 2 * math.log(columns))
 
 
@@ -120,12 +119,11 @@ def smooth_window(runs: Replications, steps: int) -> Tensor:
     costs, times = totals[:, :-2], totals[:, -2:-1]
     if not times.any():
         raise InputError("no time passed under this policy; give the steps durations above 0")
-    rate = costs.mean(0) / times.mean()
-    return rate + (costs - rate * times) / times.mean()
+    return ratio_terms(costs, times)
 
 
 def _grows(*states: Tensor) -> bool:
-    """Some entry moves in proportion to the time, as wear does, and may yet change the cost."""
+    """Whether an entry moves in proportion to the time, as wear does, and may yet tell."""
     first, second, third = (each.cpu().double().reshape(len(each), -1) for each in states)
     change = third - second
     is_clear = change.mean(0).abs() > 4 * change.std(0) / len(change) ** 0.5
@@ -133,7 +131,7 @@ def _grows(*states: Tensor) -> bool:
 
 
 def _has_heavy_tail(costs: Tensor) -> Tensor:
-    """With deviations d, (Σ d²)² / Σ d⁴ counts the runs that carry the variance."""
+    """For each column, whether few runs carry its variance. (Σ d²)² / Σ d⁴ counts them."""
     deviations = (costs - costs.mean(0)) / costs.std(0)
     carriers = deviations.square().sum(0).square() / deviations.pow(4).sum(0)
     matters = costs.std(0) / len(costs) ** 0.5 > _TOLERANCE * costs.abs().mean(0)
@@ -151,12 +149,12 @@ def _drifts(earlier: Tensor, later: Tensor, last_drift: Tensor, errors: float) -
 
 
 def _diverges(earlier: Tensor, later: Tensor, last_drift: Tensor) -> bool:
-    """The drift doubles with the length, as a queue's does when it cannot keep up."""
+    """Whether the drift doubles with the length, as an unstable queue's does."""
     return bool(((later - earlier).mean(0).abs() >= 1.8 * last_drift.abs()).all())
 
 
 def _remembers(earlier: Tensor, later: Tensor) -> bool:
-    """The runs that were dear are still the dear ones, so a slow drift could hide in the noise."""
+    """Whether the two windows are correlated, so that a slow drift could hide in the noise."""
     a = earlier - earlier.mean(0)
     b = later - later.mean(0)
     varies = b.std(0) > 1e-7 * later.abs().mean(0)
@@ -178,7 +176,7 @@ def _episodes(runs: Replications) -> Runs:
         still_adds = (latest.abs().sum(0) > _TOLERANCE * totals.abs().sum(0))[:-2].any()
         if weight <= _NEGLIGIBLE ** (3 if is_unforeseen else 1) and not still_adds:
             break
-        if runs.steps >= _LONGEST_EPISODE:
+        if runs.steps >= _LONGEST_RUN:
             doubt = (
                 f"{runs.weights.count_nonzero():,} of {len(totals):,} episodes were cut after "
                 f"{runs.steps:,} steps, and the rest of them still counts. Give a time_limit, or "
@@ -191,7 +189,7 @@ def _episodes(runs: Replications) -> Runs:
 
 
 def step_sample(runs: Replications, policy: Policy, seed: int) -> StepSample:
-    """From runs that have given their score: more of their steps, or those of new episodes."""
+    """Single steps, for quantiles: more of those of the scored runs, or those of new episodes."""
     objective = runs.dynamics.objective
     count = len(runs.weights)
     rows = runs.sample_size

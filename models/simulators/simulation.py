@@ -27,7 +27,7 @@ from torchsa.models.scores.table import table_of
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.batched import Batched
 from torchsa.models.simulators.calendars import find_calendars
-from torchsa.models.simulators.replications import Replications
+from torchsa.models.simulators.replications import MOST_RUNS, Replications
 from torchsa.models.simulators.sampler import SimulationSampler
 from torchsa.numerics.random import resolve_seed
 from torchsa.numerics.threads import small_operations
@@ -36,7 +36,9 @@ Found = TypeVar("Found")
 
 
 class Simulation(Batched):
-    """Any object with these members is a simulator. Each method works on a batch of n systems.
+    """A decision problem given by a batched simulator.
+
+    Any object with these members is a simulator. Each method works on a batch of n systems.
 
     - ``reset(n, generator)``: their first states, one tensor ``[n, ...]``.
     - ``noise(n, generator)``: all the random numbers for one step, ``[n, ...]``.
@@ -70,7 +72,7 @@ class Simulation(Batched):
         exploration: float = 1.0,
         forgetful: bool = False,
     ) -> SimulationSampler:
-        """Runs `chains` systems side by side. Hundreds cost little more than one.
+        """A sampler of `chains` systems side by side. Hundreds cost little more than one.
 
         A share `exploration` of the actions is drawn from the policy, and the rest are its
         likeliest. If `forgetful`, chains restart at mixed ages, so that a queue which an early
@@ -80,7 +82,7 @@ class Simulation(Batched):
         return SimulationSampler(self, self.as_policy(policy), seed, chains, exploration, forgetful)
 
     def evaluate(self, policy: Policy, *, seed: int | None = 0, runs: int | None = None) -> Score:
-        """Of a policy or a rule, from fresh starts. It finds its own warm-up and length.
+        """The score of a policy or a rule, from fresh starts. It finds its own warm-up and length.
 
         On recorded data it is of the test periods.
         """
@@ -144,15 +146,14 @@ class Simulation(Batched):
         def on_data(ready: Policy) -> Runs:
             backtest = Backtest(dynamics, self.recorded, self._split)
             found = backtest.runs(ready, seed, runs and integer(runs, "runs"))
-            return found._replace(
-                sample=backtest.step_sample(ready, seed) if has_quantiles else None
-            )
+            sample = backtest.step_sample(ready, seed) if has_quantiles else None
+            return found._replace(sample=sample)
 
         def on_noise(ready: Policy) -> Runs:
             numbers = self.observation_size + (dynamics.kinds - self._costs) // 4
             work = max(1, compiled.work) if (compiled := self.compiled_step) else 1
             usual = scoring.usual_runs(self.objective, numbers, work)
-            count = integer(usual if runs is None else runs, "runs", 2, 10**7)
+            count = integer(usual if runs is None else runs, "runs", 2, MOST_RUNS)
             replications = Replications(dynamics, ready, seed, count)
             found = scoring.settled_runs(replications, self.kinds, at_least)
             sample = scoring.step_sample(replications, ready, seed) if has_quantiles else None
@@ -166,7 +167,7 @@ class Simulation(Batched):
         )
 
     def with_metrics(self, score: Score, runs: Runs) -> Score:
-        """A limit by name is then stated in its metric's own terms."""
+        """The score with the info's metrics, and each limit by name in its metric's own terms."""
         if self.info is None:
             return score
         metrics = self.info.metrics(runs)
@@ -183,7 +184,7 @@ class Simulation(Batched):
         return [each.limit for each in self._constraints] or super().stated_limits
 
     def stated_multipliers(self, multipliers: list[float], score: Score) -> list[float]:
-        """A unit of a ratio is as many of its numerator as its denominator has."""
+        """The Lagrange multipliers, with that of a limit on a ratio scaled by its denominator."""
         stated = list(multipliers)
         for index, each in enumerate(self._constraints):
             if (denominator := score.metrics[each.metric].denominator) is not None:
@@ -192,22 +193,24 @@ class Simulation(Batched):
 
     @torch.no_grad()
     def _audited(self, policy: Policy, run: Callable[[Policy], Found]) -> Found:
-        """It starts again if compiled code turns out to have differed from Python on the way."""
+        """Call `run` on the policy; and again, if compiled code differed from Python on the way."""
         self.refresh()
         with small_operations(self.is_small(policy)):
             while True:
                 found = run(self.as_policy(policy))
-                if not self._plain or self._plain.audit():
+                if not self._plain or self._plain.prepared.audit():
                     return found
 
     @property
     def labels(self) -> Labels:
-        """Those that a plain function's states hold."""
+        """The labels that a plain function's states hold."""
         return self._plain.labels if self._plain else Labels()
 
     @property
     def layouts(self) -> tuple[Any, Any] | None:
-        return self._plain.layouts if self._plain else None
+        if not self._plain:
+            return None
+        return self._plain.prepared.observation, self._plain.prepared.choices.layout
 
     def label_of(self, entry: int, number: float) -> str | None:
         return self._plain.label_of(entry, number) if self._plain else None

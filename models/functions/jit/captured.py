@@ -109,7 +109,7 @@ class Capture:
         return top[""]
 
     def _follow_names(self, node: Node) -> None:
-        """No property is run here, but its code is followed."""
+        """Add an object's attributes that some function names. A property is read, but not run."""
         for name in sorted(self._names.intersection(dir(node.value)) - node.attributes.keys()):
             member = inspect.getattr_static(node.value, name, None)
             if isinstance(member, property | functools.cached_property):
@@ -224,9 +224,8 @@ def is_library(value: Any) -> bool:
 def _outside(function: types.FunctionType) -> dict[str, Any]:
     """The present value of each global and closure variable that it names."""
     names = {reference.path[0] for reference in _references(function.__code__)}
-    found = {
-        name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())
-    }
+    namespace = function.__globals__
+    found = {name: namespace[name] for name in sorted(names & namespace.keys())}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
             found[name] = cell.cell_contents

@@ -131,7 +131,7 @@ def _build(source: Source, function: Any) -> Any:
 
 
 def _obstacle(error: Exception, files: set[str]) -> Obstacle:
-    """Numba's message names the innermost line first."""
+    """The reason and the user's line, from numba's message. It names the innermost line first."""
     text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
     found = _REASONS.search(text)
     reason = found.group() if found else "it has no form for this"
@@ -158,7 +158,7 @@ def _float_of_member(context: Any, builder: Any, member: Any, wanted: Any, value
 
 @jitable
 def put_float(out: Any, at: int, value: Any) -> bool:
-    """False if the value is not of the kind. Adding 0 makes -0.0 the same key as 0.0."""
+    """Store a value, and say whether it is of the kind. Adding 0 turns -0.0 into 0.0, as a key."""
     out[at] = value + 0.0
     return np.isfinite(out[at])
 
@@ -179,7 +179,7 @@ def put_bool(out: Any, at: int, value: Any) -> bool:
 def call_on_rows(
     address: int, first: np.ndarray, second: np.ndarray, seeds: np.ndarray, out: np.ndarray
 ) -> bool:
-    """True if it failed on some row, at which it stopped."""
+    """Call compiled code on each row. True if it failed on one, at which it stopped."""
     for row in range(len(out)):
         inputs = row_address(first, row), row_address(second, row)
         if call_address(address, inputs[0], inputs[1], seeds[row], row_address(out, row)):

@@ -12,9 +12,8 @@ from numba import types
 from numba.core import ir, ir_utils
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.experimental import structref
-from numba.extending import overload
 
-from torchsa.models.functions.jit.inner import INLINED, NO_WRAPPERS
+from torchsa.models.functions.jit.inner import INLINED, NO_WRAPPERS, overload
 
 MIXED = "has mixed dicts"
 """Among a function's globals, it says whether `MixedDicts` applies."""
@@ -35,7 +34,7 @@ def _real(value: Any) -> Any:
     """For compiled code: a number, or a pair of them, as real ones. An array stays as it is."""
 
 
-@overload(_real, jit_options=INLINED, strict=False)
+@overload(_real, INLINED)
 def _compiled_real(value: Any) -> Any:
     if isinstance(value, types.BaseTuple) and len(value) == 2:
         return lambda value: (_real(value[0]), _real(value[1]))
@@ -60,7 +59,7 @@ def values_getter(keys: tuple[Any, ...]) -> Any:
         return tuple(entries[key] for key in keys)
 
     # Inlined by force, it would have numba compile its hashing again.
-    @overload(values_of, jit_options=NO_WRAPPERS | {"forceinline": False}, strict=False)
+    @overload(values_of, NO_WRAPPERS | {"forceinline": False})
     def compiled(entries: Any) -> Any:
         items = "".join(f"entries[{key!r}], " for key in keys)
         is_tuple = isinstance(entries, types.BaseAnonymousTuple)
@@ -76,7 +75,7 @@ def entries_maker(keys: tuple[str, ...]) -> Any:
     def make(*values: Any) -> Any:
         return dict(zip(keys, values, strict=True))
 
-    @overload(make, jit_options=INLINED, strict=False)
+    @overload(make, INLINED)
     def compiled(*values: Any) -> Any:
         fields = list(map(_field, keys))
         names = {"new": structref.new, "kind": _Entries(sorted(zip(fields, values, strict=True)))}
@@ -87,14 +86,14 @@ def entries_maker(keys: tuple[str, ...]) -> Any:
     return make
 
 
-@overload(operator.getitem, jit_options=INLINED, prefer_literal=True, strict=False)
+@overload(operator.getitem, INLINED, prefer_literal=True)
 def _get(entries: Any, key: Any) -> Any:
     if isinstance(entries, _Entries) and isinstance(key, types.StringLiteral):
         return eval(f"lambda entries, key: entries.{_field(key.literal_value)}")
     return None
 
 
-@overload(operator.setitem, jit_options=INLINED, prefer_literal=True, strict=False)
+@overload(operator.setitem, INLINED, prefer_literal=True)
 def _set(entries: Any, key: Any, value: Any) -> Any:
     names: dict[str, Any] = {}
     if isinstance(entries, _Entries) and isinstance(key, types.StringLiteral):
@@ -102,9 +101,9 @@ def _set(entries: Any, key: Any, value: Any) -> Any:
     return names.get("put")
 
 
-@overload(len, jit_options=INLINED, strict=False)
+@overload(len, INLINED)
 def _length(entries: Any) -> Any:
-    """Of a record too."""
+    """The number of keys in such a dict, or of fields in a record."""
     if not isinstance(entries, _Entries | types.Record):
         return None
     count = len(entries.field_dict if isinstance(entries, _Entries) else entries.fields)

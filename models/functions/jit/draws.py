@@ -16,10 +16,10 @@ from torchsa.models.functions.jit.stream import unit
 
 _LONGEST_SEARCH = 40.0
 """The greatest Poisson mean for which adding up probabilities is quicker than rejection."""
-_UNROLLED = 12
-_NEGLIGIBLE = 2.0**-60
 _MOST_SUCCESSES = 200.0
 """The same for a binomial's mean."""
+_UNROLLED = 12
+_NEGLIGIBLE = 2.0**-60
 _GREATEST_MEAN = 1e15
 _GREATEST_POWER = math.log(sys.float_info.max)
 
@@ -88,7 +88,7 @@ def lognormal(rng: Any, mean: float = 0.0, sigma: float = 1.0) -> float:
 
 @jitable
 def _log_gamma_draw(rng: Any, shape: float) -> float:
-    """With a small shape, only the logarithm does not underflow."""
+    """The logarithm of a gamma variable, which with a small shape would itself underflow."""
     boost = 0.0
     order = float(shape)
     if order < 1:

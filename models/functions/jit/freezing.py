@@ -54,9 +54,8 @@ class Freezer:
             return self._bound(parts["its method"], [parts["self"]], {})
         if isinstance(value, functools.partial):
             leading = [parts[k] for k in range(len(value.args))]
-            return self._bound(
-                parts["its function"], leading, {k: parts[k] for k in value.keywords}
-            )
+            keywords = {name: parts[name] for name in value.keywords}
+            return self._bound(parts["its function"], leading, keywords)
         if isinstance(value, np.ndarray):
             return value.copy()
         if isinstance(value, list | tuple | range):
@@ -104,7 +103,7 @@ class Freezer:
         return numba.njit(eval(source, constants), **NO_WRAPPERS)
 
     def _sequence(self, node: Node) -> Any:
-        """Numba takes no list as a constant, and cannot index a tuple of mixed types."""
+        """An array if possible, else a tuple. Numba takes no list, and indexes no mixed tuple."""
         values = node.value
         if not isinstance(values, tuple) and not any(hasattr(each, "_fields") for each in values):
             with contextlib.suppress(ValueError, TypeError, RuntimeError):  # it is ragged

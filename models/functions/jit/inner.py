@@ -15,6 +15,8 @@ jitable = extending.register_jitable(**NO_WRAPPERS)
 """For a function that runs in Python as it is, and is compiled into any that calls it."""
 
 
-def overload(function: Callable[..., Any], options: dict[str, Any] = NO_WRAPPERS) -> Any:
+def overload(
+    function: Callable[..., Any], options: dict[str, Any] = NO_WRAPPERS, **more: Any
+) -> Any:
     """Decorates what takes the arguments' types, and returns the compiled form of `function`."""
-    return extending.overload(function, jit_options=options, strict=False)
+    return extending.overload(function, jit_options=options, strict=False, **more)

@@ -42,7 +42,7 @@ def typed({signature}):
 
 
 def absent(value: Any) -> bool:
-    """Of a value, or of its type."""
+    """Whether an argument was left out, given its value or its numba type."""
     return value is None or isinstance(value, types.NoneType | types.Omitted)
 
 
@@ -114,15 +114,14 @@ for _draw in draws.WHOLE:
 
 
 def _method(choose: Callable[..., Any]) -> Callable[..., Any]:
-    """`choose` takes the arguments or their types, and returns the function that serves them."""
+    """Add a method to `rng`. From the arguments or their types, `choose` picks its function."""
 
     def method(*arguments: Any, **keywords: Any) -> Any:
         return choose(*arguments, **keywords)(*arguments, **keywords)
 
     setattr(Stream, choose.__name__, method)
-    return overload_method(StreamType, choose.__name__, jit_options=NO_WRAPPERS, strict=False)(
-        choose
-    )
+    register = overload_method(StreamType, choose.__name__, jit_options=NO_WRAPPERS, strict=False)
+    return register(choose)
 
 
 @_method
@@ -164,7 +163,7 @@ def _compiled_options(a: Any) -> Any:
 
 
 def _indexable(values: Any) -> Any:
-    """Compiled code cannot index a tuple that mixes whole numbers and real ones."""
+    """The values; compiled, as an array if they are a tuple that mixes whole numbers and reals."""
     return values
 
 

@@ -36,16 +36,17 @@ class _ByReference(models.RecordModel):
     from_data = as_data
 
 
+def bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The code of an intrinsic that returns its first argument, a pointer, under another type."""
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
 @intrinsic
 def as_fields(typing: Any, room: Any, dtype: Any) -> Any:
     """The room, as numbers under the names of a structured `dtype`."""
     record = dtype.dtype
     fields = [(name, field._asdict()) for name, field in record.fields.items()]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-    return _Fields(fields, record.size, record.aligned)(room, dtype), generate
+    return _Fields(fields, record.size, record.aligned)(room, dtype), bitcast
 
 
 @intrinsic

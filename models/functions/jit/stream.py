@@ -9,6 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from torchsa.models.functions.jit.inner import INLINED, overload
+from torchsa.models.functions.jit.stack import bitcast
 from torchsa.numerics.random import uniform
 
 SPREAD = 0xD1342543DE82EF95
@@ -16,7 +17,7 @@ SPREAD = 0xD1342543DE82EF95
 
 
 class Stream:
-    """The same numbers in Python, slowly, so that a compiled step can be checked and replayed.
+    """A compiled `rng`'s numbers in Python, slowly, so that a step can be checked and replayed.
 
     `methods.py` gives it the methods of a `Generator`.
     """
@@ -73,15 +74,12 @@ def _compiled_unit(rng: Any) -> Any:
 
 @intrinsic
 def _counter(typing: Any, rng: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-    return numba.types.CPointer(numba.uint64)(rng), generate
+    return numba.types.CPointer(numba.uint64)(rng), bitcast
 
 
 @intrinsic
 def open_stream(typing: Any, counter: Any) -> Any:
-    """It lasts until the function that opened it returns."""
+    """A compiled `rng` from a counter. It lasts until the function that opened it returns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)

@@ -44,8 +44,8 @@ _MOST_TURNS = 2**24
 """Of one ``while`` loop in one call. In Python that would take seconds."""
 _MOST_DEPTH = 2000
 
-_FREE_REPLAYS = 1000
-"""About as many calls in Python as the trial makes."""
+FREE_REPLAYS = 1000
+"""Calls that may be repeated in Python as a check, at first: about as many as the trial makes."""
 _STEPS_PER_REPLAY = 100_000
 """After those. A call in Python takes as long as a thousand compiled steps or two."""
 _MOST_EXTREMES = 64
@@ -77,7 +77,7 @@ class Watch:
     def restart(self) -> None:
         self.counts[_QUOTAS:] = _FIRST_QUOTA
         self._bounds[:] = [[np.inf], [-np.inf]]
-        self._credit: float = _FREE_REPLAYS
+        self._credit: float = FREE_REPLAYS
         self._steps = 0
         self._next_look = 0.0
 
@@ -90,9 +90,10 @@ class Watch:
         self.counts[[_URGENT, _EXTREME, _DEPTH]] = 0
 
     def due(self, steps: int, final: bool) -> np.ndarray | None:
-        """After so many more `steps`: rows of arguments, result and seed. NaN marks a failure.
+        """The witnesses to replay after so many more `steps`, as rows of arguments, result, seed.
 
-        Once the free replays are spent, extremes wait until they are earned, or are the `final`.
+        NaN marks a failure. Once the free replays are spent, extremes wait until they are earned,
+        or until the `final` audit.
         """
         self._steps += steps
         self._credit += steps / _STEPS_PER_REPLAY

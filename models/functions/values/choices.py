@@ -41,7 +41,7 @@ class Choices:
 
     @classmethod
     def forms(cls, members: dict[str, Any]) -> Iterator["Choices"]:
-        """An int, a tuple of them or a float; and then an array, for a function that needs one."""
+        """The forms in which a step may want its action: plain numbers first, and then an array."""
         counts, size = members.get("num_actions"), members.get("action_size")
         mask = members.get("action_mask")
         if sum(name in members for name in ("actions", "num_actions", "action_size")) != 1:
@@ -52,28 +52,20 @@ class Choices:
         if "actions" in members:
             if "action_bounds" in members:
                 raise InputError("actions hold their own bounds; leave action_bounds out")
-            space, layout = read_actions(
-                members["actions"], mask, "parts" in members or "data" in members
-            )
+            by_scores = "parts" in members or "data" in members
+            space, layout = read_actions(members["actions"], mask, by_scores)
             return iter([cls(layout, space, mask, layout.at_least(float))])
         if size is not None:
             check_size(integer(size, "action_size"), "an action", "Use fewer.", _MOST_ENTRIES)
         space = declared_space(counts, size, members.get("action_bounds"))
         check_size(space.mask_size, "num_actions", _TOO_MANY, _MOST_ENTRIES)
-        layouts: list[Layout] = [Number(int)]
-        if isinstance(space, Real):
-            layouts = [Number(float)] if space.size == 1 else []
-            layouts.append(Array((space.size,), np.dtype(float)))
-        elif isinstance(space.num_actions, tuple):
-            layouts = [
-                layout_of(form(space.num_actions), "an action") for form in (tuple, np.array)
-            ]
+        layouts = _plain_layouts(space)
         count = layouts[0].size
         numbers = Group(tuple, tuple(range(count)), (Number(float),) * count)
         return (cls(each, space, mask, numbers if count > 1 else Number(float)) for each in layouts)
 
     def mask_layout(self, name: str, state: Any) -> Layout:
-        """Of the result of one of the `masks`."""
+        """The layout of what one of the `masks` returns."""
         return self._layout_of(name, call(self.masks[name], name, {"state": state}))
 
     def _layout_of(self, name: str, value: Any) -> Layout:
@@ -98,6 +90,7 @@ class Choices:
         return row
 
     def draw(self, state: Any, generator: np.random.Generator) -> Any:
+        """A random action that is allowed in this state, as `step` takes it."""
         space = self.space
         if isinstance(space, Product):
             row = self._mask_row(state)
@@ -122,6 +115,15 @@ class Choices:
         return self.layout.value([generator.choice(each) for each in options])
 
 
+def _plain_layouts(space: ActionSpace) -> list[Layout]:
+    if isinstance(space, Real):
+        array = Array((space.size,), np.dtype(float))
+        return [Number(float), array] if space.size == 1 else [array]
+    if isinstance(space.num_actions, tuple):
+        return [layout_of(form(space.num_actions), "an action") for form in (tuple, np.array)]
+    return [Number(int)]
+
+
 def _within(lower: np.ndarray, upper: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     values = generator.normal(size=len(lower))
     bounded = np.isfinite(upper - lower)
@@ -130,7 +132,7 @@ def _within(lower: np.ndarray, upper: np.ndarray, generator: np.random.Generator
 
 
 class _OneNumber(Number):
-    """Alone, or in a sequence of one."""
+    """A number that may come alone, or in a sequence of one."""
 
     def pack(self, value: Any, row: list[Any]) -> None:
         alone = isinstance(value, tuple | list) and len(value) == 1

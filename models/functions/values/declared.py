@@ -21,9 +21,10 @@ _MOST_LISTED = 1000
 
 
 def read_actions(actions: Any, mask: Any, by_scores: bool) -> tuple[ActionSpace, Layout]:
-    """Single numbers with fixed bounds, all real or all discrete, have spaces with probabilities.
+    """The space of the declared `actions`, and the layout in which `step` gets one.
 
-    Whatever else is a `Product`.
+    Single numbers with fixed bounds, all real or all discrete, have spaces with probabilities.
+    Whatever else is a `Product`, as all is if it must be decoded `by_scores`.
     """
     actions = _from_gymnasium(actions)
     if mask is not None and not isinstance(actions, Choice | MultiBinary):
@@ -57,9 +58,8 @@ def as_declared(members: dict[str, Any]) -> dict[str, Any]:
         actions = Real(low, high, size if size != 1 else ())
     else:
         actions = tuple(map(Choice, counts)) if np.ndim(counts) else Choice(counts)
-    return {name: each for name, each in members.items() if name not in released} | {
-        "actions": actions
-    }
+    others = {name: each for name, each in members.items() if name not in released}
+    return others | {"actions": actions}
 
 
 def _from_gymnasium(space: Any) -> Any:
@@ -117,7 +117,7 @@ def _as_choice(decision: Decision) -> Choice | None:
 
 
 def _layout(actions: Any, decisions: list[Decision]) -> Layout:
-    """Of the structure of `actions`. It takes its `decisions` from the front of the list."""
+    """The layout of `actions`. It takes its `decisions` from the front of the list."""
     if not isinstance(actions, Decision):
         items = _items(actions)
         parts = tuple(_layout(each, decisions) for each in items.values())
@@ -176,17 +176,20 @@ class Listed(Layout):
         self.places.widened(row)
         return self
 
+    def _constant(self, source: Source) -> str:
+        """The values in compiled code: names as a tuple, and numbers as an array."""
+        return source.constant(self.values if self.kind is str else self._table)
+
     def read(self, source: Source, row: str, at: Place) -> str:
         places = source.variable(self.places.read(source, row, at))
         if isinstance(self.places, Array):
             return source.call(_taken, source.constant(self._table), places)
-        return f"{source.constant(self.values if self.kind is str else self._table)}[{places}]"
+        return f"{self._constant(source)}[{places}]"
 
     def write(self, source: Source, value: str, at: Place) -> None:
         if isinstance(self.places, Array):
             raise Uncompilable("it returns an array of a Choice's values")
-        table = source.constant(self.values if self.kind is str else self._table)
-        source.add(f"out[{at}] = {source.call(_place, table, value)}")
+        source.add(f"out[{at}] = {source.call(_place, self._constant(source), value)}")
         source.require(f"out[{at}] >= 0")
 
 

@@ -56,7 +56,7 @@ class Group(Layout):
 
     @property
     def part_names(self) -> tuple[Any, ...] | None:
-        """None if they have only positions."""
+        """The names of the parts, or None if they have only positions."""
         return getattr(self.container, "_fields", None) if self.is_sequence else self.keys
 
     def names(self, stem: str) -> list[str]:
@@ -115,6 +115,10 @@ class Group(Layout):
     def _offsets(self) -> list[int]:
         return list(itertools.accumulate((part.size for part in self.parts[:-1]), initial=0))
 
+    @property
+    def _is_mixed(self) -> bool:
+        return not all(type(part) is Number for part in self.parts)
+
     def _loops(self, source: Source) -> bool:
         is_long = self.is_sequence and len(self.parts) > _LONGEST_UNROLLED
         return is_long and not source.literal and len(set(self.parts)) == 1
@@ -141,7 +145,7 @@ class Group(Layout):
         pairs = list(zip(self.keys, values, strict=True))
         if source.literal or not all(isinstance(key, str) and key for key in self.keys):
             return "{" + ", ".join(f"{key!r}: {value}" for key, value in pairs) + "}"
-        if not all(type(part) is Number for part in self.parts):
+        if self._is_mixed:
             source.has_mixed_dicts = True
             return source.call(entries_maker(self.keys), *values)
         fields = np.dtype(list(zip(self.keys, self.kinds, strict=True)), align=True)
@@ -158,7 +162,7 @@ class Group(Layout):
                 part.write(source, source.variable(f"{value}[{k}]"), f"{at} + {k} * {part.size}")
             return
         if self.container is dict:
-            source.has_mixed_dicts |= not all(type(part) is Number for part in self.parts)
+            source.has_mixed_dicts |= self._is_mixed
             value = source.variable(source.call(values_getter(self.keys), value))
         for index, (part, offset) in enumerate(zip(self.parts, self._offsets, strict=True)):
             part.write(source, source.variable(f"{value}[{index}]"), f"{at} + {offset}")
@@ -175,7 +179,7 @@ def _attributes(instance: Any) -> dict[str, Any]:
 
 
 def layout_of(value: Any, what: str, labels: Labels | None = None) -> Layout:
-    """Without `labels`, in which to number them, a value may hold none."""
+    """The layout of a user's value. It may hold labels only if given `labels` to number them."""
     if isinstance(value, Tensor):
         value = value.detach().cpu().numpy()
     if isinstance(value, np.ndarray) and value.dtype.kind in ARRAY_KINDS and value.size:

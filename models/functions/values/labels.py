@@ -13,7 +13,7 @@ _MOST_LABELS = 10_000
 
 
 class Labels:
-    """Numbers labels from 0 as they are met, until it is `closed` at the end of the trial.
+    """Numbers labels from 0 as they are met, until `close` is called at the end of the trial.
 
     The order of later ones depends on the run. So each of those gets a number from a hash of its
     text, which a saved policy finds again in another process.

@@ -30,6 +30,8 @@ class Misfit(Exception):
 
 
 class Layout(ABC):
+    """The structure of a nested value and the kinds of its numbers, as a pytree's spec is."""
+
     @property
     @abstractmethod
     def kinds(self) -> list[type]:
@@ -102,11 +104,9 @@ class Number(Layout):
     def widened(self, row: Iterator[Any]) -> Layout:
         value = next(row)
         kind = max(self.kind, kind_of(value), key=_WIDTHS.index)
-        return (
-            Member(int, type(value))
-            if kind is int and isinstance(value, enum.Enum)
-            else Number(kind)
-        )
+        if kind is int and isinstance(value, enum.Enum):
+            return Member(int, type(value))
+        return Number(kind)
 
     def read(self, source: Source, row: str, at: Place) -> str:
         return f"{self.kind.__name__}({row}[{at}])"
@@ -117,7 +117,7 @@ class Number(Layout):
 
 @dataclass(frozen=True)
 class Member(Number):
-    """Of an enum: its value if it is a number or a flag, and otherwise its position."""
+    """An enum's member, as its value if that is a number or a flag, and else as its position."""
 
     of: type[enum.Enum]
 
@@ -153,9 +153,9 @@ class Member(Number):
         if not issubclass(self.of, numbers.Real):
             raise Uncompilable("its state holds an enum that is no IntEnum")
         number = super().read(source, row, at)
-        return (
-            number if source.literal else source.call(as_member, source.constant(self.of), number)
-        )
+        if source.literal:
+            return number
+        return source.call(as_member, source.constant(self.of), number)
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ class Array(Layout):
 
     @property
     def kinds(self) -> list[type]:
-        return [ARRAY_KINDS[self.dtype.kind]] * int(np.prod(self.shape))
+        return [ARRAY_KINDS[self.dtype.kind]] * math.prod(self.shape)
 
     def names(self, stem: str) -> list[str]:
         return [f"{stem or 'state'}{list(index)}" for index in np.ndindex(self.shape)]

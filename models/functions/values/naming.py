@@ -8,8 +8,11 @@ from torchsa.models.functions.values.groups import Group
 from torchsa.models.functions.values.layouts import Array, Layout, Number
 
 
-def entry_names(function: Any, position: int, layout: Layout, default: str) -> list[str]:
-    """A dict and a named tuple have their own. Otherwise ``stock, coming = state`` gives them."""
+def names_in_code(function: Any, position: int, layout: Layout, default: str) -> list[str]:
+    """A name for each number in the function's argument at `position`.
+
+    A dict and a named tuple have their own. Otherwise ``stock, coming = state`` gives them.
+    """
     try:
         parameter = list(inspect.signature(function).parameters)[position]
     except (IndexError, TypeError, ValueError):
@@ -33,7 +36,7 @@ def _parts(layout: Layout) -> list[Layout]:
 
 
 def _unpacked(function: Any, parameter: str) -> list[str]:
-    """From the bytecode, since a function that was typed at a prompt has no source."""
+    """The names into which a parameter is unpacked. Code typed at a prompt has only bytecode."""
     code = getattr(getattr(function, "func", function), "__code__", None)
     instructions = list(dis.get_instructions(code)) if code else []
     for index, instruction in enumerate(instructions[1:], 1):
@@ -45,7 +48,7 @@ def _unpacked(function: Any, parameter: str) -> list[str]:
 
 
 def _stored(instructions: list[dis.Instruction], count: int) -> list[str]:
-    """Later Pythons fuse two instructions into one, with a pair of names."""
+    """The names that the first instructions assign. Later Pythons fuse two into one."""
     names: list[str] = []
     for instruction in instructions:
         if len(names) >= count or not instruction.opname.startswith(("STORE_FAST", "STORE_DEREF")):

@@ -32,7 +32,7 @@ def without_info(result: Any) -> tuple[Any, Mapping[str, Any] | None]:
 
 
 def info_layout(info: Mapping[str, Any]) -> Group:
-    """All its numbers are real."""
+    """The layout of a step's info, in which every number is real."""
 
     def of_side(side: Any) -> Layout:
         array = np.asarray(side)
@@ -56,7 +56,7 @@ def info_layout(info: Mapping[str, Any]) -> Group:
 
 @dataclass(frozen=True)
 class Outcome(Group):
-    """A row holds the next state, the cost, the info, and then `terminated` if a step has one.
+    """The layout of a step's result: next state, cost, info, and `terminated` if it has one.
 
     That flag may be left out when it is False. When it is True the next state does not matter. If
     that does not fit, as None does not, the present state takes its place.
@@ -108,7 +108,7 @@ class Outcome(Group):
             self.parts[3].pack(ended[0] if ended else False, row)
 
     def excuse(self, out: np.ndarray, fits: np.ndarray, states: np.ndarray) -> None:
-        """In packed rows, and in the flags of which entries fit, let pass a state after the end."""
+        """Replace, in place, each state after an episode's end that does not fit."""
         if self.terminates:
             size = self.parts[0].size
             ignored = (out[:, -1] == 1) & ~fits[:, :size].all(1)
@@ -116,7 +116,7 @@ class Outcome(Group):
             fits[ignored, :size] = True
 
     def advice(self, column: int, value: float) -> str | None:
-        """For a number that does not fit, unless it is in the state or the info."""
+        """How to mend a cost or a flag that does not fit. None for the state and the info."""
         if self.terminates and column == self.size - 1:
             return NOT_A_FLAG
         is_cost = 0 <= column - self.parts[0].size < self.parts[1].size
@@ -141,7 +141,7 @@ class Outcome(Group):
 
 
 def batched_info(layout: Group, rows: Tensor) -> dict[str, Any]:
-    """As a batched simulator gives it, from ``[count, layout.size]``."""
+    """The info as a batched simulator gives it, from ``[count, layout.size]``."""
     return dict(zip(layout.keys, _shaped(layout, rows), strict=True))
 
 

@@ -46,6 +46,13 @@ def test_arrays_frames_and_files_agree(tmp_path):
     assert_as_arrays(Recorded(wide, history=4, wide="units"))
 
 
+def test_the_listed_columns_may_include_the_ids_and_the_dates(tmp_path):
+    frame = long_frame()
+    frame.to_csv(file := tmp_path / "sales.csv", index=False)
+    for source in frame, file:
+        assert_as_arrays(Recorded(source, **OPTIONS, columns=["shop", "week", "units"]))
+
+
 @given(st.lists(st.tuples(st.integers(0, 30), st.integers(8, 40)), max_size=4), st.integers(0, 6))
 def test_the_splits_share_out_each_row_that_has_a_history_by_its_period(spans, history):
     periods = np.full((1 + len(spans), 70), np.nan)

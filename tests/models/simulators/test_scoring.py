@@ -42,7 +42,7 @@ def is_true(score, truth):
 @pytest.fixture
 def short_runs(monkeypatch):
     """An eighth of each length, for systems whose states never repeat."""
-    for name in "_FIRST_CHECK", "_LONGEST_AVERAGE", "_LONGEST_DRIFT":
+    for name in "_FIRST_CHECK", "_LONGEST_AVERAGE", "_LONGEST_RUN":
         monkeypatch.setattr(scoring, name, getattr(scoring, name) // 8)
 
 
@@ -96,7 +96,7 @@ def test_error_bars_cover(chance, seeds):
 def test_a_discount_near_one_is_summed_or_reported(monkeypatch):
     toy = Toy(lambda x, u, z: (x, x + 1))
     assert is_true(Simulation(toy, discount=0.998).evaluate(idle, runs=2), 500)
-    monkeypatch.setattr(scoring, "_LONGEST_EPISODE", 500)
+    monkeypatch.setattr(scoring, "_LONGEST_RUN", 500)
     with pytest.warns(UserWarning, match="lower discount"):
         assert not Simulation(toy, discount=0.993).evaluate(idle, runs=2).settled
 
