@@ -1,1 +1,1 @@
-"""Files: .pomdp and .npz models, saved modules, and series in CSV."""
+"""Files: .pomdp and .npz models, edge lists, and saved modules."""

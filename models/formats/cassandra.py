@@ -7,20 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from torchsa.core.checks import check_rows, check_size
+from torchsa.core.checks import check_rows
 from torchsa.io.storage import File
 from torchsa.io.text import errors_in, lines_of
 from torchsa.models.finite.mdp import FiniteMDP
 from torchsa.models.finite.outcomes import Entries, PerEntry
 from torchsa.models.formats.cassandra_syntax import Parsed
-from torchsa.models.formats.wildcards import MAX_NONZERO
+from torchsa.models.formats.wildcards import check_entries
 from torchsa.models.problem import EPISODIC_DISCOUNT
 from torchsa.models.simulators.pomdp import POMDP, check_observation_table
 
 _LARGEST_TERM = 1e100
 """Entries are clipped to this before they are summed, so that a wild one cannot overflow."""
-_OBSERVATION_AXIS = 3
-"""Of the table ``R: action : state : next state : observation``."""
 
 
 def read_cassandra(file: File, *, discount: float | None = None) -> FiniteMDP | POMDP:
@@ -37,25 +35,26 @@ def _model(parsed: Parsed, discount: float | None) -> FiniteMDP | POMDP:
     discount = parsed.discount if discount is None else discount
     options: dict[str, Any] = {"discount": discount, "initial": parsed.start}
     costs_or_rewards = f"{parsed.values}s"
+    is_hidden = "o" in parsed.tables
 
     index, probability = _distributions(parsed, "t")
     action, state, target = index
     transitions = Entries(parsed.tables["t"].shape, action, state, target, probability)
-    if "o" in parsed.tables:
+    if is_hidden:
         observations = _observation_table(parsed)
         values = _mean_over_observations(parsed, index, observations)
     else:
         values = parsed.tables["r"].at(index)
     options[costs_or_rewards] = PerEntry(values)
     if discount == 1:
-        options |= _undiscounted(transitions, values, can_end="o" not in parsed.tables)
-    if "o" in parsed.tables:
+        options |= _undiscounted(transitions, values, can_end=not is_hidden)
+    if is_hidden:
         return POMDP(transitions, observations, **options)
     return FiniteMDP(transitions, **options)
 
 
 def _undiscounted(transitions: Entries, values: np.ndarray, can_end: bool) -> dict[str, Any]:
-    """The format has no ends, so an episode ends where nothing can ever be paid again."""
+    """The options for a discount of 1. An episode ends where nothing can ever be paid again."""
     states = transitions.shape[1]
     paying = np.unique(transitions.state[values != 0])
     links = (np.ones(len(values)), (transitions.target, transitions.state))
@@ -120,7 +119,7 @@ def _mean_over_observations(
     """Σ_y O(u, j, y) R(u, i, j, y), for each transition (u, i, j) that is a column of `index`."""
     table = parsed.tables["r"]
     action, _, target = index
-    if not table.names_axis(_OBSERVATION_AXIS):
+    if not table.names_last_axis():
         any_observation = np.zeros_like(action)
         return table.at(np.vstack([index, any_observation]))
 
@@ -128,7 +127,7 @@ def _mean_over_observations(
     rows = sp.csr_array(observations.reshape(-1, num_observations))
     row_of_transition = action * num_states + target
     size = int(np.diff(rows.indptr)[row_of_transition].sum())
-    check_size(size, "rewards that depend on the observation", "Use a sparser model.", MAX_NONZERO)
+    check_entries(size, "rewards that depend on the observation")
     possible = rows[row_of_transition].tocoo()
     transition = possible.row
     probability = possible.data

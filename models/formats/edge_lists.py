@@ -40,20 +40,17 @@ def _content_lines(file: File) -> list[tuple[int, str]]:
     kept = []
     with open(file, "rb") as stream:
         for number, line in enumerate(lines_of(stream), 1):
-            is_blank = not line.strip(' \t\n,;|"')
-            if not is_blank and line.lstrip()[0] not in "#%":
-                kept.append((number, line.strip()))
+            text = line.strip()
+            is_blank = not text.strip(' \t,;|"')
+            if not is_blank and text[0] not in "#%":
+                kept.append((number, text))
     return kept
 
 
 def _separator(lines: list[tuple[int, str]]) -> str:
-    """Judged by the last line, since the first may be a title."""
-    if lines:
-        _, last = lines[-1]
-        for separator in _SEPARATORS:
-            if separator in last:
-                return separator
-    return " "
+    """The separator in the last line, since the first may be a title."""
+    last = lines[-1][1] if lines else ""
+    return next((separator for separator in _SEPARATORS if separator in last), " ")
 
 
 def _first_two(line: str, separator: str) -> list[str]:

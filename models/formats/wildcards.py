@@ -7,16 +7,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torchsa.core.checks import check_size
+from torchsa.models.simulators.histories import MOST_ENTRIES
 
 ANY = -1
 """The wildcard: an index that matches every position on its axis."""
-MAX_NONZERO = 30_000_000
-"""An entry's three indices and value take 32 bytes, so this many take about 1 GB."""
 _NO_STATEMENT = -1
 
 
 class Statements:
-    """Nothing is expanded until it is asked for, so ``* : * : * 0`` costs nothing."""
+    """A sparse table, kept as its statements, so that ``* : * : * 0`` costs nothing."""
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.shape = tuple(shape)
@@ -35,8 +34,8 @@ class Statements:
         self._lines.append(line)
 
     def set_many(self, index: Sequence[int | np.ndarray], values: np.ndarray, line: int) -> None:
-        """Entries of `index` that are arrays have one entry for each value."""
-        _check_entries(len(self) + len(values))
+        """Add a statement for each value. The parts of `index` that are arrays run beside them."""
+        check_entries(len(self) + len(values))
         columns = [np.broadcast_to(part, len(values)) for part in index]
         self._indices.frombytes(np.stack(columns, 1).astype(np.int64).tobytes())
         self._values.frombytes(values.astype(np.float64).tobytes())
@@ -53,15 +52,15 @@ class Statements:
         where = np.nonzero(block)
         self.set_many([*index, *where], block[where], line)
 
-    def names_axis(self, axis: int) -> bool:
-        """Whether any statement has more than a wildcard on this axis."""
-        return bool((self._rows()[:, axis] != ANY).any())
+    def names_last_axis(self) -> bool:
+        """Whether any statement has more than a wildcard on the last axis."""
+        return bool((self._rows()[:, -1] != ANY).any())
 
     def nonzero(self) -> tuple[np.ndarray, np.ndarray]:
         """The indices, ``[axes, entries]``, and the values."""
         rows = np.unique(self._rows()[np.array(self._values) != 0], axis=0)
         extents = np.where(rows == ANY, np.array(self.shape, float), 1)
-        _check_entries(int(extents.prod(1).sum()))
+        check_entries(int(extents.prod(1).sum()))
         matched = [np.zeros(0, np.int64)]
         for wild, members in _group_by_wildcards(rows):
             matched.append(self._expand(rows[members], wild))
@@ -90,7 +89,7 @@ class Statements:
         return values[latest]
 
     def last_line(self, *index: int) -> int | None:
-        """Of the statements about the entries that start with `index`."""
+        """The line of the last statement about the entries that start with `index`."""
         rows = self._rows()[:, : len(index)]
         matches = np.flatnonzero(((rows == ANY) | (rows == index)).all(1))
         if len(matches) == 0:
@@ -122,5 +121,5 @@ def _group_by_wildcards(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
         yield pattern, np.flatnonzero((wildcards == pattern).all(1))
 
 
-def _check_entries(count: int) -> None:
-    check_size(count, "the table", "Use a sparser model.", MAX_NONZERO)
+def check_entries(count: int, what: str = "the table") -> None:
+    check_size(count, what, "Use a sparser model.", MOST_ENTRIES)
