@@ -66,7 +66,7 @@ INTERNAL_EVERYWHERE = """
     apply as_batch as_policy calendars compiled_step contrasts is_small refresh
     learners_sampler own_table rough_runs rule_family seen_by step_work
     count_as_seen glimpse_chains learned_mask numbered pair_costs remember_mask set_units spare
-    as_actions compiled_system recorded score_of
+    as_actions compiled_system numbers_observed recorded score_of
     judged layouts measuring on_periods replicate runs_of stated_limits stated_multipliers unbroken
     with_metrics against_rule as_data effort facts tables value_text
 """

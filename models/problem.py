@@ -18,7 +18,7 @@ from torchsa.core.checks import as_doubles, as_tensor, check_finite, number
 from torchsa.core.errors import InputError
 from torchsa.core.memory import unmarked
 from torchsa.core.objective import Objective
-from torchsa.core.path import Path
+from torchsa.core.path import Path, closed_after
 from torchsa.core.policy import Policy
 from torchsa.models.parts.layout import Parts
 from torchsa.models.scores.info import Info
@@ -342,11 +342,13 @@ class Problem(ABC):
 
     def glimpse(self, policy: Policy, seed: int, steps: int = 32) -> Path:
         """A short path, which shows what the policy will be asked about."""
-        sampler = self.sampler(policy, seed=seed, chains=self.glimpse_chains)
-        path = sampler.sample(steps)
-        if hasattr(sampler, "close"):
-            sampler.close()
-        return path
+        with closed_after(self.sampler(policy, seed=seed, chains=self.glimpse_chains)) as sampler:
+            return sampler.sample(steps)
+
+    @property
+    def numbers_observed(self) -> int:
+        """In one observation. A numbered state is one number, whatever a network is shown."""
+        return 1 if self.num_states else self.observation_size
 
     @property
     def glimpse_chains(self) -> int:

@@ -208,7 +208,7 @@ class Environment(Problem):
             return super().as_batch(given)
         if not (isinstance(given, list) and given and isinstance(given[0], Mapping | tuple)):
             batch = as_tensor(given, "observations")
-            size = 1 if self.num_states else self.observation_size
+            size = self.numbers_observed
             if batch.ndim == 0 or batch.shape[1:].numel() == size:
                 return batch
         try:

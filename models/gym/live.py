@@ -56,7 +56,7 @@ class LiveSampler:
     def sample(self, steps: int) -> Path:
         """The next `steps` real steps of every chain. Steps that only reset are left out."""
         total = integer(steps, "steps") * self._chains
-        width = 1 if self._problem.num_states else self._problem.observation_size
+        width = self._problem.numbers_observed
         check_size(total * width, "the path", "Use shorter batches.")
         check_size(total, "a live path", "Use shorter batches.", _MOST_STEPS)
         self.returns = []

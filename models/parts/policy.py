@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
+from torchsa.core.bounds import WIDEST
 from torchsa.core.errors import InputError
 from torchsa.core.networks import CLIP, Normalizer
 from torchsa.models.parts.layout import Kind, Parts
@@ -18,8 +19,6 @@ _FOLLOWED_UPDATES = 60
 _DAMPING = 2
 """Of a series' level as an input. In full, it lets the network tell the series apart, and learn
 each one's noise."""
-WIDEST = 1e9
-"""A wider range says no more than none."""
 
 
 class SharedPolicy(nn.Module):

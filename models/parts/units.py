@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsa.analysis.paired import Difference
+from torchsa.core.bounds import WIDEST
 from torchsa.core.policy import Likeliest
-from torchsa.models.parts.policy import WIDEST, SharedPolicy
+from torchsa.models.parts.policy import SharedPolicy
 from torchsa.models.simulators.replications import Replications
 from torchsa.numerics.generators import new_generator
 

@@ -67,7 +67,7 @@ class Controller:
     def _read(self, observations: Any) -> Tensor:
         problem = self._problem
         batch = problem.as_batch(observations)
-        size = 1 if problem.num_states else problem.observation_size
+        size = problem.numbers_observed
         if batch.ndim == 0 or not len(batch) or batch.shape[1:].numel() != size:
             raise InputError(
                 f"act takes a batch, with {size} numbers in each row, but got shape "

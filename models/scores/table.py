@@ -1,14 +1,13 @@
 """One run of a policy, as flat columns."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from torchsa.core.checks import check_size, integer, to_numpy
-from torchsa.core.path import Path
+from torchsa.core.path import Path, closed_after
 from torchsa.core.policy import Policy
 from torchsa.models.scores.metrics import entry_names
 
@@ -32,10 +31,10 @@ def table_of(
     Args:
         recorded: gives the rows of data that so many steps meet, which replace their history.
     """
-    width = problem.kinds + (1 if problem.num_states else problem.observation_size)
+    width = problem.kinds + problem.numbers_observed
     check_size(integer(steps, "steps") * width, "the table", "Ask for fewer steps.")
-    sampler: Any = problem.sampler(policy, seed=seed, chains=problem.fixed_chains or 1)
-    with closing(sampler) if hasattr(sampler, "close") else nullcontext():
+    sampler = problem.sampler(policy, seed=seed, chains=problem.fixed_chains or 1)
+    with closed_after(sampler):
         path = sampler.sample(steps)
     results = dict(_results(problem, path))
     table = {"step": np.arange(steps)}

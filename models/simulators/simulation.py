@@ -75,8 +75,10 @@ class Simulation(Batched):
         """A sampler of `chains` systems side by side. Hundreds cost little more than one.
 
         A share `exploration` of the actions is drawn from the policy, and the rest are its
-        likeliest. If `forgetful`, chains restart at mixed ages, so that a queue which an early
-        policy let grow leaves no trace. Both suit `Lookahead`, and would bias a gradient.
+        likeliest. Below 1, half of the chains explore by a phantom's candidates instead, to reach
+        the states that phantoms will. If `forgetful`, chains restart at mixed ages, so that a queue
+        which an early policy let grow leaves no trace. Both suit `Lookahead`, and would bias a
+        gradient.
         """
         self.refresh()
         return SimulationSampler(self, self.as_policy(policy), seed, chains, exploration, forgetful)

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+DEVIATIONS_95 = 1.96
+"""The half-width of a normal interval that holds 95%."""
 _CLEAR = 3.0
 """Standard errors. Learners test many times, and noise passes this about once in 700."""
 

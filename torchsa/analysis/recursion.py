@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsa.analysis.correlation import long_run_covariance
+from torchsa.analysis.paired import DEVIATIONS_95
 from torchsa.core.checks import (
     MAX_DENSE,
     as_doubles,
@@ -37,7 +38,6 @@ _REST_TOLERANCE = 1e-6
 """At a rest point the mean of H is at most this share of its typical size."""
 _PLOTTED_RUNS = 3
 _PLOTTED_COORDINATES = 4
-_DEVIATIONS_95 = 1.96
 """A normal variable lies within so many deviations of its mean 95% of the time."""
 
 
@@ -216,7 +216,7 @@ class Recursion:
 
         at, means, deviations = self.band(start, step_size, steps)
         means = means.reshape(len(at), -1)
-        margins = _DEVIATIONS_95 * deviations.reshape(len(at), -1)
+        margins = DEVIATIONS_95 * deviations.reshape(len(at), -1)
         runs = self.simulate(start, step_size, steps, replicas=_PLOTTED_RUNS, seed=seed)
         runs = runs.reshape(steps + 1, _PLOTTED_RUNS, -1)
         count = min(_PLOTTED_COORDINATES, means.shape[1])

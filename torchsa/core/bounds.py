@@ -11,6 +11,9 @@ from torchsa.core.checks import as_floats, first
 from torchsa.core.errors import InputError
 from torchsa.core.parameters import BLOCK
 
+WIDEST = 1e9
+"""A wider range of actions says no more about their size than none."""
+
 
 def read_bounds(bounds: Any, like: Tensor, *, is_start: bool = False) -> tuple[Tensor, Tensor]:
     """From ``(lower, upper)``, each a number, None or an array; or SciPy's pairs or `Bounds`.

@@ -1,9 +1,10 @@
 """A batch of experience: what samplers make and estimators read."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -278,3 +279,8 @@ class Path:
     def mean_costs(self) -> Tensor:
         """The plain estimate of the criterion, one entry for each kind of cost."""
         return self.weighted_costs.sum((1, 2)) / self.duration
+
+
+def closed_after(sampler: Any) -> AbstractContextManager[Any]:
+    """A context that gives the sampler, and then closes any environments that it has made."""
+    return closing(sampler) if hasattr(sampler, "close") else nullcontext(sampler)

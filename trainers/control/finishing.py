@@ -109,6 +109,6 @@ def training_value(problem: Problem, outcome: Outcome, seed: int) -> float | Non
             f"the policy does much better on the training periods, at {seen.value:.4g}, than on "
             f"the test periods, at {unseen.value:.4g}. It has learned their noise, or the data "
             "have changed. Trust the second figure",
-            stacklevel=3,
+            stacklevel=7,
         )
     return seen.value

@@ -99,12 +99,6 @@ class Learner(ABC):
         """Those of its optimizer, for TensorBoard."""
         return {}
 
-    def close(self) -> None:
-        """Close any environments that its sampler made."""
-        sampler: Any = self.state.get("sampler")
-        if hasattr(sampler, "close"):
-            sampler.close()
-
     @property
     def converged(self) -> bool:
         """Whether more iterations would change nothing that matters."""

@@ -3,7 +3,7 @@
 import pathlib
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import asdict, is_dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from torchsa.core.checks import integer, positive
 from torchsa.core.errors import InputError
 from torchsa.core.memory import has_memory
 from torchsa.core.modes import eager
+from torchsa.core.path import closed_after
 from torchsa.core.policy import Policy
 from torchsa.estimators.base import Estimator
 from torchsa.estimators.vetting import check_policy
@@ -35,12 +36,12 @@ from torchsa.trainers.control.losses.lookahead import LookaheadSettings
 from torchsa.trainers.control.losses.perturbation import PerturbationSettings
 from torchsa.trainers.control.losses.proximal import ProximalSettings
 from torchsa.trainers.control.monitoring import History, Monitor, Progress
-from torchsa.trainers.control.recipes import Recipe, pick_recipe, usual_algorithm
+from torchsa.trainers.control.recipes import Recipe, pick_recipe
 from torchsa.trainers.control.recipes.retired import SUCCESSORS, carry_over
 from torchsa.trainers.control.restoration import restore_feasibility
 from torchsa.trainers.control.result import Trained as Trained
 from torchsa.trainers.control.starting.imitation import imitate
-from torchsa.trainers.control.starting.options import check_parts, check_used
+from torchsa.trainers.control.starting.options import check_options, check_parts, check_used
 from torchsa.trainers.control.starting.preparing import dense_gradients, prepare, remember_mask
 from torchsa.trainers.control.starting.scaling import fit_units
 from torchsa.trainers.control.starting.signatures import signature_of, warn_of_change
@@ -85,10 +86,9 @@ def train(
             are numbered.
         algorithm: ``"weak-derivative"``, ``"score-function"``, ``"spsa"``, ``"q-learning"``, or an
             estimator. The default is the weak derivative, but for a network on a live environment
-            without limits, which gets the score function. On a
-            simulator the weak derivative gives a `LookaheadLoss`, and live the score function gives
-            a `ProximalLoss`. A system that a `SharedPolicy` suits gets SPSA, in a
-            `PerturbationLoss`.
+            without limits, which gets the score function. On a simulator the weak derivative gives
+            a `LookaheadLoss`, and live the score function gives a `ProximalLoss`. A system that a
+            `SharedPolicy` suits gets SPSA, in a `PerturbationLoss`.
         settings: those of one of these losses, and of the loop round it.
         optimizer: a torch optimizer on the policy's parameters, and on the critic's.
         scheduler: a torch scheduler, which is stepped after each batch. Without one, the
@@ -119,63 +119,47 @@ def train(
     problem = as_problem(problem).seen_by(policy)
     optimizer = getattr(scheduler, "optimizer", None) if optimizer is None else optimizer
     check_parts(policy, optimizer, scheduler, critic)
-    if callback is not None and not callable(callback):
-        raise InputError("callback must be a function of one argument, the run's progress")
+    check_options(algorithm, monotone, callback)
     if algorithm == "q-learning" or isinstance(policy, TabularPolicy):
         problem = problem.numbered()
     start = None if start is None else problem.as_policy(start)
-    if monotone is not None and algorithm != "q-learning":
-        raise InputError("monotone applies only to the algorithm q-learning")
-    own_parts = {
+    asked = {
+        "problem": problem.fingerprint(),
+        **problem.options(),
+        "policy": _named(policy),
+        "algorithm": _named(algorithm),
+        "iterations": None if iterations is None else integer(iterations, "iterations"),
+        "batch_steps": None if batch_steps is None else integer(batch_steps, "batch_steps"),
+        "deterministic": bool(deterministic) or None,
         "optimizer": _named(optimizer),
         "scheduler": _named(scheduler),
         "critic": _named(critic),
         "settings": asdict(settings) if is_dataclass(settings) else None,
     }
     ranks = Ranks(distributed)
-    ranks.agree(
-        logdir,
-        resume,
-        problem=problem.fingerprint(),
-        **problem.options(),
-        policy=_named(policy),
-        algorithm=_named(algorithm),
-        iterations=iterations,
-        batch_steps=batch_steps,
-        **own_parts,
-        rule=None if start is None else "given",
-        deterministic=deterministic or None,
-    )
+    ranks.agree(logdir, resume, **asked, rule=None if start is None else "given")
     stored = saved_settings(logdir, distributed) if resume else {}
     if stored.get("start") and start is None:
         raise InputError(
             f"the run in {logdir} began from a rule; pass it again, as --rule (start=)"
         )
-    special = has_memory(policy) or critic is not None or settings is not None
-    needs_ppo = critic is not None or isinstance(settings, ProximalSettings)
-    needs_ppo |= has_memory(policy) and not problem.can_look_ahead
-    algorithm = algorithm or usual_algorithm(problem, stored.get("algorithm"), needs_ppo)
-    recipe = pick_recipe(problem, algorithm, stored.get("recipe"), special)
-    chosen = {
-        "problem": problem.fingerprint(),
-        **problem.options(),
-        "policy": _named(policy),
+    algorithm, recipe = pick_recipe(
+        problem, algorithm, stored, remembers=has_memory(policy), critic=critic, settings=settings
+    )
+    chosen = asked | {
         "algorithm": recipe.name if algorithm is recipe else str(algorithm),
         "monotone": monotone,
         "recipe": recipe.name,
-        "iterations": None if iterations is None else integer(iterations, "iterations"),
         "seconds": None if seconds is None else positive(seconds, "seconds"),
         "start": None if start is None else "rule",
-        "batch_steps": None if batch_steps is None else integer(batch_steps, "batch_steps"),
         "seed": seed,
-        "deterministic": bool(deterministic) or None,
-        **own_parts,
         "signature": None if logdir is None else signature_of(problem),
     }
+
     module = recipe.policy(problem, policy, seed)
     callers = optimizer, scheduler, critic, settings
     job = Job(problem, module, batch_steps, monotone, seed, ranks, *callers, bool(deterministic))
-    job = _make_ready(job, start, seed, module is policy, resume)
+    job = _make_ready(job, start, module is policy, resume)
     learner = recipe.learner(job)
     fallback = Fallback()
     history = History(fallback.state)
@@ -183,8 +167,9 @@ def train(
     is_retired = SUCCESSORS.get(stored.get("recipe", "")) == recipe.name
     migrate = partial(_carried_over, stored["recipe"], state) if is_retired else None
     may_change = [*_MAY_CHANGE, *["recipe"] * is_retired]
+
     with ExitStack() as stack:
-        stack.enter_context(closing(learner))
+        stack.enter_context(closed_after(learner.state.get("sampler")))
         check_used(learner, recipe.name, optimizer=optimizer, critic=critic, settings=settings)
         options: Any = {"distributed": distributed, "may_change": may_change, "migrate": migrate}
         run = stack.enter_context(Run(logdir, state, chosen, resume=resume, **options))
@@ -197,59 +182,32 @@ def train(
         monitor = Monitor(job, learner, run, history, stopping.iterations, derive_seed(seed, 6))
         with dense_gradients(module):
             _learn(learner, run, stopping, fallback, monitor, callback)
-        elapsed = run.seconds
-        steps, phantom_steps = learner.steps_taken(run.step)
-        likeliest = _adopt(job, learner, fallback, stopping.reason, module is policy)
-        if problem.limits is not None and stopping.reason != "until":
-            acting = partial(finishing.greedy, problem, seed=seed) if likeliest else _as_it_is
-            with dense_gradients(module):
-                restore_feasibility(job, learner, acting, run.step, derive_seed(seed, 10))
+            effort = _effort(job, learner, run, stopping)
+            likeliest = _adopt(job, learner, fallback, stopping.reason, module is policy)
+            if problem.limits is not None and stopping.reason != "until":
+                _restore(job, learner, likeliest, run.step)
         outcome = finishing.finish(problem, module, likeliest, start, derive_seed(seed, 2))
-        if run.logdir and not job.ranks.rank:
+        if run.logdir and not ranks.rank:
             _save(outcome.module, run.logdir / POLICY_FILE)
-        is_learned = outcome.module is module
-        act = problem.controller(outcome.acting, seed=derive_seed(seed, 5))
-        history.tell(act if is_learned else None)
-        against = outcome.against_rule
-        result = Trained(
-            **vars(outcome.score),
-            policy=outcome.module,
-            act=act,
-            optimum=monitor.optimum,
-            multipliers=problem.stated_multipliers(learner.multipliers, outcome.score),
-            method=learner.method if is_learned else "the rule that was given as start",
-            stopped=stopping.reason,
-            iterations=run.step,
-            steps=job.ranks.size * steps,
-            simulated_steps=job.ranks.size * (steps + phantom_steps),
-            seconds=elapsed,
-            logdir=run.logdir,
-            start_value=against.first.value if against else None,
-            start_score=against.first if against else None,
-            saving=0.0 - against.excess if against else None,
-            saving_error=against.error if against else None,
-            training_value=finishing.training_value(problem, outcome, derive_seed(seed, 2)),
-        )
+        result = _result(job, learner, outcome, history, optimum=monitor.optimum, **effort)
         monitor.finish(result, outcome.acting, chosen | {"signature": None})
+
     result.warn()
     warn_of_broken(result.verdicts, "loosen them, or train for longer", stacklevel=5)
-    if learner.doubt is not None and is_learned:
-        warnings.warn(learner.doubt, stacklevel=3)
+    if learner.doubt is not None and outcome.module is module:
+        warnings.warn(learner.doubt, stacklevel=5)
     return result
-
-
-def _as_it_is(module: nn.Module) -> nn.Module:
-    return module
 
 
 def _named(choice: Any) -> str | None:
     return choice if isinstance(choice, str | None) else type(choice).__name__
 
 
-def _make_ready(job: Job, start: Policy | None, seed: int, is_callers: bool, resume: bool) -> Job:
+def _make_ready(job: Job, start: Policy | None, is_callers: bool, resume: bool) -> Job:
     """Give every rank the same first policy. A resumed run has its units and its start already."""
     module = job.policy
     problem = job.problem
+    seed = job.seed
     prepare(module, problem, derive_seed(seed, 7))
     if not is_callers and not resume:
         job = replace(job, trial_steps=fit_units(module, problem, derive_seed(seed, 8)))
@@ -313,6 +271,49 @@ def _adopt(
     learner.adopt(job.policy, learned)
     remember_mask(job.policy, job.problem, is_callers)
     return True if job.deterministic else likeliest
+
+
+def _restore(job: Job, learner: Learner, likeliest: bool | None, batches: int) -> None:
+    """Move the job's module onto its limits, in the form in which it will act."""
+
+    def acting(module: nn.Module) -> Policy:
+        return finishing.greedy(job.problem, module, job.seed) if likeliest else module
+
+    restore_feasibility(job, learner, acting, batches, derive_seed(job.seed, 10))
+
+
+def _effort(job: Job, learner: Learner, run: Run, stopping: Stopping) -> dict[str, Any]:
+    """The fields of the result that tell of the training, which has just ended."""
+    steps, phantom_steps = learner.steps_taken(run.step)
+    return {
+        "seconds": run.seconds,
+        "stopped": stopping.reason,
+        "iterations": run.step,
+        "steps": job.ranks.size * steps,
+        "simulated_steps": job.ranks.size * (steps + phantom_steps),
+        "logdir": run.logdir,
+    }
+
+
+def _result(
+    job: Job, learner: Learner, outcome: finishing.Outcome, history: History, **fields: Any
+) -> Trained:
+    problem = job.problem
+    is_learned = outcome.module is job.policy
+    act = problem.controller(outcome.acting, seed=derive_seed(job.seed, 5))
+    history.tell(act if is_learned else None)
+    if against := outcome.against_rule:
+        fields |= {"start_value": against.first.value, "start_score": against.first}
+        fields |= {"saving": 0.0 - against.excess, "saving_error": against.error}
+    return Trained(
+        **vars(outcome.score),
+        **fields,
+        policy=outcome.module,
+        act=act,
+        multipliers=problem.stated_multipliers(learner.multipliers, outcome.score),
+        method=learner.method if is_learned else "the rule that was given as start",
+        training_value=finishing.training_value(problem, outcome, derive_seed(job.seed, 2)),
+    )
 
 
 def _save(module: nn.Module, file: pathlib.Path) -> None:

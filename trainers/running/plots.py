@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
+from torchsa.analysis.paired import DEVIATIONS_95
 from torchsa.io.storage import File, write_atomically
 from torchsa.trainers.control.comparison import Comparison
 
@@ -23,7 +24,6 @@ _MOST_TICK_LABELS = 20
 """More would overlap."""
 _MOST_LEGEND_STATES = 10
 """Beyond this, matplotlib's colours repeat."""
-_DEVIATIONS_95 = 1.96
 """A normal variable lies within so many deviations of its mean 95% of the time."""
 
 
@@ -155,7 +155,7 @@ def effort_figure(curves: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure
     for name, curve in curves.items():
         at = curve["evaluations"]
         wasted = np.array(curve["wasted"])
-        margin = _DEVIATIONS_95 * np.array(curve["error"])
+        margin = DEVIATIONS_95 * np.array(curve["error"])
         axis.plot(at, wasted, label=name)
         axis.fill_between(at, wasted - margin, wasted + margin, alpha=0.25)
     axis.set(

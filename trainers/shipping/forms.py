@@ -31,7 +31,7 @@ class Feature(NamedTuple):
 
 
 def observation_names(problem: Problem) -> list[str]:
-    size = 1 if problem.num_states else problem.observation_size
+    size = problem.numbers_observed
     return problem.observation_names or numbered_names("state", size)
 
 

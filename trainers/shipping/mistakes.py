@@ -1,13 +1,12 @@
 """The states that a policy visits, what it does there, and what a mistake would cost."""
 
-from contextlib import closing, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.path import Path
+from torchsa.core.path import Path, closed_after
 from torchsa.core.policy import Policy
 from torchsa.models.problem import Problem
 from torchsa.trainers.shipping.tree_policy import Entry, nearest_to
@@ -38,11 +37,11 @@ class Visited(NamedTuple):
 
 def follow(problem: Problem, policy: Policy, seed: int) -> Path:
     is_dear = problem.live or problem.step_work > 1
-    width = 1 if problem.num_states else problem.observation_size
+    width = problem.numbers_observed
     rows = max(_STEPS, min(_DEAR_ROWS if is_dear else _ROWS, _MOST_NUMBERS // width))
     steps = min(rows, max(_STEPS, problem.time_limit or 0, rows // 4 if problem.live else 0))
-    sampler: Any = problem.sampler(policy, seed=seed, chains=problem.fixed_chains or rows // steps)
-    with closing(sampler) if hasattr(sampler, "close") else nullcontext():
+    sampler = problem.sampler(policy, seed=seed, chains=problem.fixed_chains or rows // steps)
+    with closed_after(sampler):
         for _ in range(_WARM_UP // steps if problem.discount is None and not problem.live else 0):
             sampler.sample(steps)
         return sampler.sample(steps)

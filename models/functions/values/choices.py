@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchsa.actions import ActionSpace, Product, Real, declared_space
-from torchsa.core.checks import check_size, integer
+from torchsa.core.checks import MAX_COUNT, check_size, integer
 from torchsa.core.errors import InputError
 from torchsa.models.functions.explaining import call, explained, given
 from torchsa.models.functions.jit.source import Place, Source
@@ -16,7 +16,6 @@ from torchsa.models.functions.values.declared import read_actions
 from torchsa.models.functions.values.groups import Group, layout_of
 from torchsa.models.functions.values.layouts import Array, Layout, Misfit, Number, packed
 
-_MOST_ENTRIES = 10_000_000
 _TOO_MANY = "Make it a tuple of several decisions, or use action_size."
 
 
@@ -56,9 +55,9 @@ class Choices:
             space, layout = read_actions(members["actions"], mask, by_scores)
             return iter([cls(layout, space, mask, layout.at_least(float))])
         if size is not None:
-            check_size(integer(size, "action_size"), "an action", "Use fewer.", _MOST_ENTRIES)
+            check_size(integer(size, "action_size"), "an action", "Use fewer.", MAX_COUNT)
         space = declared_space(counts, size, members.get("action_bounds"))
-        check_size(space.mask_size, "num_actions", _TOO_MANY, _MOST_ENTRIES)
+        check_size(space.mask_size, "num_actions", _TOO_MANY, MAX_COUNT)
         layouts = _plain_layouts(space)
         count = layouts[0].size
         numbers = Group(tuple, tuple(range(count)), (Number(float),) * count)

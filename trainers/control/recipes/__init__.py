@@ -1,12 +1,16 @@
 """The table of recipes, and how `train` picks one."""
 
 from functools import partial
+from typing import Any
+
+from torch import nn
 
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
 from torchsa.estimators.base import Estimator
 from torchsa.estimators.lookahead import Lookahead
 from torchsa.models.problem import Problem
+from torchsa.trainers.control.losses.proximal import ProximalSettings
 from torchsa.trainers.control.q import learner as q_learner
 from torchsa.trainers.control.recipes import copied, gradient
 from torchsa.trainers.control.recipes.base import Recipe, decision_policy, usual_policy
@@ -60,8 +64,33 @@ RECIPES = {
 """For each algorithm, its recipes. The default is the earliest that suits the problem."""
 
 
-def usual_algorithm(problem: Problem, stored: str | None, needs_ppo: bool) -> str:
-    """`stored` is that of a run that is being resumed, which may have been an earlier default."""
+def pick_recipe(
+    problem: Problem,
+    algorithm: str | Estimator | Recipe | None,
+    stored: dict[str, Any],
+    *,
+    remembers: bool,
+    critic: nn.Module | None,
+    settings: Any,
+) -> tuple[str | Estimator | Recipe, Recipe]:
+    """The algorithm, with None replaced by the default, and its recipe.
+
+    A policy that `remembers`, and the caller's `critic` or `settings`, get the recipe for networks,
+    whatever the observations are.
+
+    Args:
+        stored: the settings of a run that is being resumed, which may follow an earlier default.
+    """
+    needs_ppo = critic is not None or isinstance(settings, ProximalSettings)
+    needs_ppo |= remembers and not problem.can_look_ahead
+    algorithm = algorithm or _usual_algorithm(problem, stored.get("algorithm"), needs_ppo)
+    wanted = SUCCESSORS.get(stored.get("recipe", ""), stored.get("recipe"))
+    if remembers or critic is not None or settings is not None:
+        wanted = _for_networks(problem, algorithm) or wanted
+    return algorithm, _recipe_of(problem, algorithm, wanted)
+
+
+def _usual_algorithm(problem: Problem, stored: str | None, needs_ppo: bool) -> str:
     if stored in ("weak-derivative", "score-function"):
         return stored
     if _has_scores(problem):
@@ -69,14 +98,14 @@ def usual_algorithm(problem: Problem, stored: str | None, needs_ppo: bool) -> st
     return "score-function" if needs_ppo or _is_only_stepped(problem) else "weak-derivative"
 
 
-def pick_recipe(
-    problem: Problem, algorithm: str | Estimator | Recipe, stored: str | None, special: bool
-) -> Recipe:
-    """`stored` names the recipe of a run that is being resumed.
+def _for_networks(problem: Problem, algorithm: str | Estimator | Recipe) -> str | None:
+    if algorithm == "score-function":
+        return "proximal-2" if problem.limits is None else "score-function-1"
+    return "lookahead-2" if problem.can_look_ahead else None
 
-    A run is `special` if its policy has memory, or if it has the caller's critic or settings. It
-    then gets the recipe for networks, whatever the observations are.
-    """
+
+def _recipe_of(problem: Problem, algorithm: str | Estimator | Recipe, wanted: str | None) -> Recipe:
+    """The `wanted` one, if the algorithm has it."""
     if isinstance(algorithm, Recipe):
         return algorithm
     if _has_scores(problem) and algorithm != "spsa":
@@ -91,11 +120,6 @@ def pick_recipe(
             "to change train's lookahead, pass settings=LookaheadSettings(horizon=...)"
         )
     recipes = RECIPES[choice(algorithm, "algorithm", RECIPES)]
-    wanted = SUCCESSORS.get(stored or "", stored)
-    if special and algorithm == "score-function":
-        wanted = "proximal-2" if problem.limits is None else "score-function-1"
-    elif special and problem.can_look_ahead:
-        wanted = "lookahead-2"
     for recipe in recipes:
         if recipe.name == wanted:
             return recipe

@@ -1,4 +1,4 @@
-"""Checking the caller's own optimizer, scheduler, critic and settings."""
+"""Checking what the caller gives `train`: options, an optimizer, a scheduler and a critic."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from torchsa.core.errors import InputError
+from torchsa.core.parameters import held_by
 from torchsa.trainers.control.learner import Learner
 
 
@@ -29,12 +30,19 @@ def check_parts(policy: Any, optimizer: Any, scheduler: Any, critic: Any) -> Non
         raise InputError("LBFGS needs a loss without noise; use an optimizer such as Adam or SGD")
     if scheduler is not None and scheduler.optimizer is not optimizer:
         raise InputError("the scheduler belongs to another optimizer; build it on the one passed")
-    held = {id(param) for group in optimizer.param_groups for param in group["params"]}
+    held = set(map(id, held_by(optimizer)))
     shared = set(map(id, policy.parameters()))
     critics = set() if critic is None else set(map(id, critic.parameters())) - shared
     for name, own in ("policy", shared), ("critic", critics):
         if own and not own & held:
             raise InputError(f"the optimizer holds no parameter of the {name}; build it on them")
+
+
+def check_options(algorithm: Any, monotone: str | None, callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise InputError("callback must be a function of one argument, the run's progress")
+    if monotone is not None and algorithm != "q-learning":
+        raise InputError("monotone applies only to the algorithm q-learning")
 
 
 def check_used(learner: Learner, recipe: str, **given: Any) -> None:

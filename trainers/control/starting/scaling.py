@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Independent, Normal
 
 from torchsa.analysis.paired import Difference
-from torchsa.core.bounds import read_bounds
+from torchsa.core.bounds import WIDEST, read_bounds
 from torchsa.core.errors import InputError
 from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.models.policies.networks import GaussianPolicy
@@ -17,8 +17,6 @@ from torchsa.models.problem import Problem
 _FACTOR = 4.0
 """Between scales that are tried. A network easily makes up for less."""
 _MOST_RUNGS = 16
-_WIDEST = 1e9
-"""A wider box says no more than none."""
 _LIVE_STEPS = 768
 _SIMULATED_STEPS = 64
 _BLOCKS = 8
@@ -131,7 +129,7 @@ class _Ladder:
 
     def __init__(self, trials: _Trials, side: Tensor) -> None:
         self._trials = trials
-        bounded = side.abs() <= _WIDEST
+        bounded = side.abs() <= WIDEST
         self._top = side.where(bounded, side.sign())
         self._open = ~bounded
 
@@ -208,7 +206,7 @@ def _harmless(trials: _Trials) -> tuple[Tensor, Tensor] | None:
     sides = torch.stack([trials.lower, trials.upper]) - trials.anchor
     if not sides.isfinite().all() or not trials.own_cost:
         return None
-    sides = sides * (_WIDEST / sides.abs().amax(0)).clamp(max=1)
+    sides = sides * (WIDEST / sides.abs().amax(0)).clamp(max=1)
     for rung in range(2 * _MOST_RUNGS):
         lower, upper = trials.anchor + sides / _FACTOR**rung
         if (trials.costs_in(lower, upper) - trials.nothing).mean() <= _HARMFUL * trials.own_cost:

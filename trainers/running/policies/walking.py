@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsa.core.path import closed_after
 from torchsa.core.policy import Policy
 from torchsa.models.problem import Problem, Sampler
 
@@ -38,13 +39,10 @@ def walk(problem: Problem, policy: Policy, seed: int) -> Walk:
     warms_up = problem.can_branch and not problem.episodic
     sampler = problem.unbroken().sampler(policy, seed=seed, chains=chains)
     walker = _Walker(sampler)
-    try:
+    with closed_after(sampler):
         walker.extend(min(most, _first_steps(problem)))
         while warms_up and walker.steps < most and walker.drifts():
             walker.extend(min(most, 2 * walker.steps))
-    finally:
-        if hasattr(sampler, "close"):
-            sampler.close()
     later = walker.since(walker.steps // 4)
     absorbed = (later.observations == later.observations[0]).all()
     if warms_up and not absorbed:
@@ -54,7 +52,7 @@ def walk(problem: Problem, policy: Policy, seed: int) -> Walk:
 
 def _size(problem: Problem) -> tuple[int, int]:
     """How many chains, and the most steps of each."""
-    width = 1 if problem.num_states else problem.observation_size
+    width = problem.numbers_observed
     rows = max(_LEAST_ROWS, MOST_NUMBERS // width)
     rows = min(rows, int(_MOST_WORK / problem.step_work))
     chains = _CHAINS
