@@ -7,9 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from gradient_peers import BIASED, ESTIMATORS
-from harness import in_new_process, table
+from harness import in_new_process, seconds, table
 from torch import nn
 from torch.nn import functional
+
+import torchsa
 
 EVALUATIONS, ROWS, REPEATS = 8, 32, 400
 LATENTS = {"16 binary": (16, 2), "200 binary": (200, 2), "20 × 10 categorical": (20, 10)}
@@ -201,4 +203,44 @@ def gradient_training():
     return table(["latents", "estimator", *(f"{moment} s" for moment in MOMENTS), "steps"], rows)
 
 
-BENCHMARKS = [gradient_variance, gradient_training]
+def _overhead(case):
+    """Milliseconds of the cost's bare passes, of the default method, and of the score function."""
+    width, examples = case
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    layers = nn.Linear(200, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()
+    decoder = nn.Sequential(*layers, nn.Linear(width, 784))
+    seen, logits = torch.rand(examples, 784), torch.randn(examples, 200, requires_grad=True)
+    codes = torch.randint(2, (EVALUATIONS, examples, 200)).float()
+
+    def cost(z):
+        return functional.binary_cross_entropy_with_logits(
+            decoder(z), seen.expand(len(z), -1, -1), reduction="none"
+        ).sum(-1)
+
+    def through(method):
+        law = torch.distributions.Independent(torch.distributions.Bernoulli(logits=logits), 1)
+        options = {"evaluations": EVALUATIONS, "separable": True, "method": method}
+        torchsa.expectation(cost, law, **options).mean().backward()
+
+    def bare():
+        cost(codes).mean().backward()
+
+    times = seconds(bare, lambda: through(None), lambda: through("score-function"), repeats=21)
+    return [1000 * each for each in times]
+
+
+def expectation_overhead():
+    """The time of `expectation`.
+
+    One gradient from 8 evaluations, over one forward and one backward pass of the cost on 8 rows,
+    on one core. The cost decodes 200 binary latents into 784 pixels, through two layers.
+    """
+    rows = []
+    for case in (32, 8), (200, 32), (512, 128):
+        bare, default, scores = _overhead(case)
+        rows.append([*case, bare, default / bare, scores / bare])
+    return table(["width", "examples", "bare, ms", "the default", "the score function"], rows)
+
+
+BENCHMARKS = [gradient_variance, gradient_training, expectation_overhead]

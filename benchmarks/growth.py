@@ -16,8 +16,8 @@ import torch
 from harness import in_new_process, resident, table
 from streams import three_states
 
-from torchsa import trainers
-from torchsa.models import FunctionSimulator
+from torchsa import expectation, trainers
+from torchsa.models import HMM, FunctionSimulator, GaussianEmission, Real, SharedPolicy
 from torchsa.trainers.cli import main
 
 
@@ -67,6 +67,77 @@ def _tuning(parameters):
 def _drawing(count):
     model = _belt(count)
     return lambda: trainers.draw_policy(model, lambda belt: int(belt[0] < 0.5))
+
+
+def _hours(groups, limited=False):
+    """A metric for each of so many groups, which may all be limited."""
+
+    def step(hour, staff, rng):
+        calls, missed = np.zeros(groups), np.zeros(groups)
+        calls[hour] = rng.poisson(3)
+        missed[hour] = max(calls[hour] - staff, 0)
+        return (hour + 1) % groups, staff, {"missed": (missed, calls)}
+
+    limits = {"missed": 0.2} if limited else None
+    return FunctionSimulator(step, 0, num_actions=8, limits=limits)
+
+
+def _five(hour):
+    return 5
+
+
+def _stores(count):
+    def step(stocks, orders, rng):
+        net = stocks + orders - 2 * rng.random(count)
+        return np.maximum(net, 0), np.abs(net).sum()
+
+    return FunctionSimulator(step, np.zeros(count), actions=Real(0, 4, count), parts=count)
+
+
+def _exporting(count):
+    model = _stores(count)
+    return functools.partial(trainers.export_onnx, model, SharedPolicy(model), "policy.onnx")
+
+
+def _distilling(leaves=4, numbers=3):
+    def rule(belt):
+        return int(4 * belt[0] * belt[1])
+
+    return functools.partial(trainers.distill, _belt(numbers), rule, max_leaf_nodes=leaves)
+
+
+class Recurrent(torch.nn.Module):
+    def __init__(self, size):
+        super().__init__()
+        self.cell, self.head = torch.nn.GRUCell(3, 8), torch.nn.Linear(8, 4)
+        self.size = size
+
+    def initial_memory(self, n):
+        return torch.zeros(n, self.size)
+
+    def forward(self, observations, *, memory):
+        now = self.cell(observations, memory[:, :8])
+        memory = torch.cat([now, memory[:, :-8]], 1)
+        return torch.distributions.Categorical(logits=self.head(now)), memory
+
+
+def _latents(variables=200, evaluations=8):
+    logits, weights = torch.zeros(256, variables, requires_grad=True), torch.randn(variables, 8)
+
+    def run():
+        for _ in range(10):
+            law = torch.distributions.Independent(torch.distributions.Bernoulli(logits=logits), 1)
+            options = {"evaluations": evaluations, "separable": True}
+            expectation(lambda z: (z @ weights).tanh().sum(-1), law, **options).sum().backward()
+
+    return run
+
+
+def _layer(rows):
+    moves = torch.nn.Sequential(torch.nn.Linear(1, 9), torch.nn.Unflatten(1, (3, 3)))
+    layer = HMM(3, GaussianEmission([-1, 0, 1], 2), transition=moves)
+    data = layer.read(three_states().sample(rows, seed=0)[0], covariates=torch.randn(rows, 1))
+    return lambda: layer.smooth(data, differentiable=True)[:, 0].sum().backward()
 
 
 class Drift(gymnasium.Env):
@@ -142,7 +213,21 @@ JOBS = {  # what grows: its usual size, and the job of a size
     "the same: numbers in the state": (10, lambda n: _training(_belt(n))),
     "the same: decisions in a step": (2, lambda n: _training(_shops(count=n))),
     "the same: values of a decision": (30, lambda n: _training(_shops(values=n))),
-    "`train` on a live environment: batches": (3, lambda n: _training(Drift(10), iterations=n)),
+    "the same: numbers in a policy's memory": (
+        16,
+        lambda n: _training(_belt(3), policy=Recurrent(n), iterations=4),
+    ),
+    "the same: limits": (6, lambda n: _training(_hours(n, limited=True))),
+    "the same: parts": (50, lambda n: _training(_stores(n))),
+    "`evaluate`: groups of a metric": (24, lambda n: functools.partial(_hours(n).evaluate, _five)),
+    "`simulate`: steps": (1000, lambda n: functools.partial(_hours(24).simulate, _five, n)),
+    "`distill`: leaves": (4, _distilling),
+    "the same: numbers in a state": (3, lambda n: _distilling(numbers=n)),
+    "`export_onnx`: parts": (50, _exporting),
+    "`expectation`: variables": (200, _latents),
+    "the same: evaluations": (8, lambda n: _latents(evaluations=n)),
+    "an HMM as a layer: rows": (50_000, _layer),
+    "`train` on a live environment: batches": (2, lambda n: _training(Drift(10), iterations=n)),
     "the same: numbers observed": (30, lambda n: _training(Drift(n), iterations=3)),
     "`compare_policies`: rules": (3, lambda n: _comparing(rules=n)),
     "the same: runs": (20_000, lambda n: _comparing(runs=n)),
@@ -187,8 +272,8 @@ def tenfold():
     """Ten times the job.
 
     Each feature at a usual size and at ten times that. Each run has one thread, and two run at
-    once. `train` has 8 batches, or 3 on a live environment, and its seconds include scoring. Memory
-    is the most that the process grew.
+    once. `train` has 8 batches, or 3 or 4 on a live environment and with memory, and its seconds
+    include scoring. Memory is the most that the process grew.
     """
     with ThreadPoolExecutor(2) as pool:
         rows = [row for row, _ in pool.map(functools.partial(in_new_process, _row), JOBS)]

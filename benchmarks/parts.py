@@ -1,4 +1,4 @@
-"""Systems of many parts: the defaults beside a rule and PPO, and how they grow and carry over."""
+"""Systems of many parts: the defaults beside a rule, and how they grow and carry over."""
 
 import copy
 import time
@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from harness import in_new_process, resident, table, two_at_a_time
 from many_parts import SYSTEMS, cross_dock, stores
+from parts_scorer import tuned_rule
+from race import our_curve
 
 from torchsa.models import SharedPolicy
 from torchsa.trainers import PerturbationLoss, PerturbationSettings, train, tune_rule
 
 SECONDS = 50
-CHAINS = 64
-LIFE = 256
+CORE_SECONDS = 30
 
 
 def costs(system, act):
@@ -47,96 +48,49 @@ def excess(ours, theirs):
     return f"{shares.mean():+,.2%} ± {shares.std() / len(shares) ** 0.5:.2%}"
 
 
-def ppo_act(model):
-    """stable-baselines3's PPO on the flat state. Its actions are decoded as torchsa's are."""
-    from gymnasium import spaces
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import VecEnv, VecNormalize
-
-    space, parts = model.action_space, model.parts
-    generator = torch.Generator().manual_seed(0)
-    is_choice = space.size == 1 and space.score_size > 1 and not space.mask_size
-
-    def decoded(chosen, states):
-        chosen = torch.as_tensor(chosen).double()
-        scores = parts.low + (parts.high - parts.low) * (chosen.view(len(states), -1) + 1) / 2
-        return chosen[:, None] if is_choice else space.decode(scores, model.masks(states))
-
-    class Batched(VecEnv):
-        def reset(self):
-            self.states, self.ages = model.reset(CHAINS, generator), torch.arange(CHAINS) * 0
-            return self.states.numpy()
-
-        def step_async(self, actions):
-            self.actions = decoded(actions, self.states)
-
-        def step_wait(self):
-            step = model.apply(self.states, self.actions, model.noise(CHAINS, generator))
-            self.ages += 1
-            self.states = step.reached
-            over = self.ages >= (model.time_limit or LIFE)
-            over |= False if step.ended is None else step.ended
-            infos = [{} for _ in range(CHAINS)]
-            for row in over.nonzero()[:, 0].tolist():
-                infos[row]["terminal_observation"] = self.states[row].numpy().copy()
-                infos[row]["TimeLimit.truncated"] = not model.episodic
-            if over.any():
-                self.states[over], self.ages[over] = model.reset(int(over.sum()), generator), 0
-            return self.states.numpy(), -step.costs[:, 0].numpy(), over.numpy(), infos
-
-        def get_attr(self, *_, **__):
-            return [None] * CHAINS
-
-        set_attr = env_method = env_is_wrapped = close = get_attr
-
-    actions = spaces.Box(-1, 1, (space.score_size,))
-    observations = spaces.Box(-np.inf, np.inf, (model.observation_size,), np.float64)
-    env = Batched(CHAINS, observations, spaces.Discrete(space.score_size) if is_choice else actions)
-    env = VecNormalize(env)
-    options = {"n_steps": 64, "batch_size": 512, "n_epochs": 4, "seed": 0, "device": "cpu"}
-    ppo = PPO("MlpPolicy", env, policy_kwargs={"log_std_init": -1}, **options)
-    began = time.perf_counter()
-    ppo.learn(10**10, lambda *_: time.perf_counter() - began < SECONDS)
-
-    def act(given):
-        states = model.as_batch(given)
-        chosen, _ = ppo.predict(env.normalize_obs(states.numpy()), deterministic=True)
-        return model.as_actions(decoded(chosen, states))
-
-    return act
-
-
-def _entry(job):
-    name, method = job
-    system = SYSTEMS[name]()
-    if method == "rule":
-        found = rule_costs(system)
-    elif method == "ppo":
-        found = costs(system, ppo_act(system.model()))
-    else:
-        settings = PerturbationSettings(work=PerturbationSettings.work // 4)
-        found = costs(system, train(system.model(), settings=settings, seconds=SECONDS).act)
-    print(name, method, found.mean(), flush=True)
-    return found
+def _entry(name):
+    system, rule = SYSTEMS[name](), tuned_rule(name)
+    settings = PerturbationSettings(work=PerturbationSettings.work // 4)
+    ours = costs(system, train(system.model(), settings=settings, seconds=SECONDS).act)
+    return [name, system.rule_name, excess(ours, costs(system, lambda s: list(map(rule, s))))]
 
 
 def many_parts():
     """Systems of many parts.
 
-    How much more each method costs than a rule that knows the system's structure, whose parameters
-    `tune_rule` has set. Each has one seed, and 50 seconds on one core. That is about a seventh of
-    the default budget, so a batch has a quarter of the default `work`. PPO is stable-baselines3's,
-    on the flat state with normalised inputs and rewards, and is not tuned. The scorer is a plain
-    loop. The systems are in `benchmarks/many_parts.py`. The defaults were chosen on others of the
-    first seven kinds, and on none like the last three.
+    How much more `train`'s policy costs than a rule that knows the system's structure, whose
+    parameters `tune_rule` has set. It has one seed, and 50 seconds on one core. That is about a
+    seventh of the default budget, so a batch has a quarter of the default `work`. The scorer is a
+    plain loop. The systems are in `benchmarks/many_parts.py`. The defaults were chosen on others of
+    the first seven kinds, and on none like the last three.
     """
-    jobs = [(name, method) for name in SYSTEMS for method in ("rule", "torchsa", "ppo")]
-    found = two_at_a_time(_entry, jobs)
-    rows = []
-    for name, build in SYSTEMS.items():
-        gaps = (excess(found[name, method], found[name, "rule"]) for method in ("torchsa", "ppo"))
-        rows.append([name, build().rule_name, *gaps])
-    return table(["system", "rule", "torchsa", "PPO"], rows)
+    return table(["system", "rule", "torchsa"], two_at_a_time(_entry, list(SYSTEMS)).values())
+
+
+def _on_cores(cores, seed):
+    torch.set_num_threads(cores)
+    curve = our_curve(("cross-dock-50", seed), time.perf_counter, [CORE_SECONDS])
+    return curve[-1].gap
+
+
+def _batches_a_second(cores):
+    torch.set_num_threads(cores)
+    model, times = cross_dock(50).model(), []
+    train(model, iterations=120, callback=lambda _: times.append(time.perf_counter()))
+    return 100 / (times[-1] - times[-101])
+
+
+def parts_on_two_cores():
+    """Fifty stores on two cores.
+
+    `train` with its defaults on cross-dock-50. The speed is that of batches 21 to 120, as the median
+    of three runs that take turns. The gap is from the tuned rule after 30 seconds by the clock,
+    without compiling, for seeds 0 to 2.
+    """
+    one, two = np.median([[_batches_a_second(cores) for cores in (1, 2)] for _ in range(3)], 0)
+    gaps = ", ".join(f"{_on_cores(2, seed):.2%}" for seed in range(3))
+    header = ["batches a second on one core", "on two", "ratio", "gap after 30 s on two"]
+    return table(header, [[float(one), float(two), float(two / one), gaps]])
 
 
 def _batch_of(count):
@@ -181,4 +135,4 @@ def carrying_over():
     )
 
 
-BENCHMARKS = [many_parts, more_parts, carrying_over]
+BENCHMARKS = [many_parts, parts_on_two_cores, more_parts, carrying_over]

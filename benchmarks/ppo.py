@@ -1,6 +1,8 @@
 """stable-baselines3's PPO on a batched simulator."""
 
 import copy
+import functools
+import math
 import time
 
 import numpy as np
@@ -21,7 +23,16 @@ def allowed(simulator, states, chosen):
     return chosen.where(mask.gather(1, chosen[:, None])[:, 0], mask.byte().argmax(1))
 
 
-class Batched(VecEnv):
+class Chains(VecEnv):
+    """Systems side by side, whose `settings` change as training goes on."""
+
+    def get_attr(self, *_, **__):
+        return [None] * self.settings.chains
+
+    set_attr = env_method = env_is_wrapped = close = get_attr
+
+
+class Standard(Chains):
     """It never ends. A restart at random is one more move, so no value needs to be guessed."""
 
     def __init__(self, name, settings, seed):
@@ -49,17 +60,20 @@ class Batched(VecEnv):
         ended = np.zeros(self.num_envs, bool)
         return self.units.observe(self.states.numpy()), rewards, ended, self.infos
 
-    def get_attr(self, *_, **__):
-        return [None] * self.settings.chains
+    def rule(self, policy, states):
+        seen = torch.from_numpy(self.units.observe(states.numpy()))
+        return allowed(self.simulator, states, policy.get_distribution(seen).mode())
 
-    set_attr = env_method = env_is_wrapped = close = get_attr
+
+def learn(name, settings, seed, steps, shares):
+    return learn_on(Standard(name, settings, seed), seed, steps, shares)
 
 
-def learn(name, settings, seed, moments):
-    """The seconds of compiling, the steps, and the likeliest actions as a rule at each moment."""
-    env = Batched(name, settings, seed)
+def learn_on(env, seed, steps, shares, policy="MlpPolicy"):
+    """After each share of the steps: the CPU seconds, and the likeliest actions as a rule."""
+    settings = env.settings
     model = PPO(
-        "MlpPolicy",
+        policy,
         env,
         learning_rate=lambda _: env.settings.rate,
         n_steps=STEPS,
@@ -68,29 +82,24 @@ def learn(name, settings, seed, moments):
         gamma=1 - 1 / settings.horizon,
         gae_lambda=1 - 1 / settings.trace,
         ent_coef=settings.entropy,
-        policy_kwargs={"activation_fn": torch.nn.ReLU, "net_arch": [settings.width] * 2},
+        policy_kwargs={
+            "activation_fn": torch.nn.ReLU,
+            "net_arch": [settings.width] * 2,
+            "log_std_init": math.log(settings.deviation),
+        },
         seed=seed,
         device="cpu",
     )
-    rules = []
-
-    def frozen():
-        policy = copy.deepcopy(model.policy)
-
-        def rule(states):
-            seen = torch.from_numpy(env.units.observe(states.numpy()))
-            return allowed(env.simulator, states, policy.get_distribution(seen).mode())
-
-        return rule
+    found = []
 
     def going_on(*_):
-        elapsed = time.perf_counter() - began
-        env.settings = settings.at(elapsed / moments[-1])
-        if elapsed >= moments[len(rules)]:
-            rules.append(frozen())
-        return len(rules) < len(moments)
+        env.settings = settings.at(model.num_timesteps / steps)
+        if model.num_timesteps >= shares[len(found)] * steps:
+            frozen = copy.deepcopy(model.policy)
+            found.append((time.process_time() - began, functools.partial(env.rule, frozen)))
+        return len(found) < len(shares)
 
-    began = time.perf_counter()
+    began = time.process_time()
     torch.distributions.Distribution.set_default_validate_args(False)
     model.learn(10**10, going_on)
-    return 0.0, model.num_timesteps, rules
+    return found

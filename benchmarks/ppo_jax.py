@@ -75,7 +75,7 @@ class Endless:
 
 
 def _with_rate(state, rate):
-    """rejax fixes its optimizers' rate, which must here follow the clock."""
+    """rejax fixes its optimizers' rate, which must here fall."""
     optimizer = optax.chain(optax.clip(jnp.inf), optax.adam(rate))
     actor, critic = (part.replace(tx=optimizer) for part in (state.actor_ts, state.critic_ts))
     return state.replace(actor_ts=actor, critic_ts=critic)
@@ -128,20 +128,16 @@ def _rule(name, parameters):
     return rule
 
 
-def learn(name, settings, seed, moments):
-    """The seconds of compiling, the steps, and the likeliest actions as a rule at each moment."""
-    units(name)
-    began = time.perf_counter()
+def learn(name, settings, seed, steps, shares):
+    """After each share of the steps: the CPU seconds, and the likeliest actions as a rule."""
     peer, state = _peer(name, settings.chains, settings.epochs, settings.width, seed)
     settings = Settings(*map(float, settings))
-    jax.block_until_ready(_iterate(peer, _iterate(peer, state, settings), settings))
-    compiling = time.perf_counter() - began
+    jax.block_until_ready(_iterate(peer, _iterate(peer, state, settings), settings))  # compiles
 
-    rules, steps, began = [], 0, time.perf_counter()
-    for moment in moments:
-        while (elapsed := time.perf_counter() - began) < moment:
-            now = settings.at(elapsed / moments[-1])
-            state = jax.block_until_ready(_iterate(peer, state, now))
-            steps += peer.num_envs * STEPS
-        rules.append(_rule(name, state.actor_ts.params))
-    return compiling, steps, rules
+    found, taken, began = [], 0, time.process_time()
+    for share in shares:
+        while taken < share * steps:
+            state = jax.block_until_ready(_iterate(peer, state, settings.at(taken / steps)))
+            taken += peer.num_envs * STEPS
+        found.append((time.process_time() - began, _rule(name, state.actor_ts.params)))
+    return found

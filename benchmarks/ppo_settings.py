@@ -1,4 +1,4 @@
-"""What the two PPO peers share: their settings, and the units in which they see a problem."""
+"""What the PPO peers share: their settings, and the units in which they see a problem."""
 
 import functools
 from typing import NamedTuple
@@ -24,9 +24,11 @@ class Settings(NamedTuple):
     """Of each of the two layers of the actor and of the critic."""
     life: float = 1000
     """The mean steps before a chain restarts, to forget what an early policy piled up."""
+    deviation: float = 0.5
+    """The first of a real action, in units of the rule's own."""
 
     def at(self, share):
-        """After this share of the time, the rate has fallen, and lives have grown from 20 steps."""
+        """After this share of the steps, the rate has fallen, and lives have grown from 20."""
         share = min(share, 1)
         return self._replace(rate=self.rate * (1 - share), life=20 + self.life * share)
 

@@ -7,8 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
-from harness import table
+from harness import seconds, table
 
 from torchsa.models import problems
 
@@ -108,20 +109,24 @@ def traffic():
 def start_up():
     """Start-up.
 
-    Whole commands, imports included, from an empty cache of compiled code. The last column counts
-    the functions that the second run compiled.
+    Whole commands, imports included. The first run has an empty cache of compiled code. A later one
+    is the median of three, which take turns with the two programs at the top. Making any torch
+    optimizer imports torch's compiler, so no training can start sooner than the second of those.
     """
-    rows = []
-    for arguments in "--help", "solve queue", "train two-state --iterations 1":
-        with tempfile.TemporaryDirectory() as cache:
-            times, files = [], []
-            for _ in range(2):
-                began = time.perf_counter()
-                _command(*arguments.split(), NUMBA_CACHE_DIR=cache)
-                times.append(time.perf_counter() - began)
-                files.append(len(list(pathlib.Path(cache).rglob("*.nbc"))))
-        rows.append([f"`torchsa {arguments}`", *times, files[1] - files[0]])
-    return table(["command", "first run, seconds", "second run", "compiled again"], rows)
+    programs = "import torch", "import torch; torch.optim.SGD([torch.zeros(1)])"
+    commands = "--help", "solve queue", "train two-state --iterations 1"
+    jobs = [partial(subprocess.run, [sys.executable, "-c", each], check=True) for each in programs]
+    firsts = ["-"] * len(programs)
+    with tempfile.TemporaryDirectory() as folder:
+        for index, each in enumerate(commands):
+            jobs.append(partial(_command, *each.split(), NUMBA_CACHE_DIR=f"{folder}/{index}"))
+            began = time.perf_counter()
+            jobs[-1]()
+            firsts.append(time.perf_counter() - began)
+        later = seconds(*jobs, repeats=3)
+    names = [*(f"`{each}`" for each in programs), *(f"`torchsa {each}`" for each in commands)]
+    rows = zip(names, firsts, later, (each / later[0] for each in later), strict=True)
+    return table(["", "first run, seconds", "a later run", "over importing torch"], rows)
 
 
 BENCHMARKS = [ranks, traffic, start_up]

@@ -14,6 +14,7 @@ import results
 from harness import in_new_process
 
 MODULES = [
+    "ppo_search",
     "race",
     "control",
     "limits",
