@@ -200,7 +200,7 @@ class Environment(Problem):
                 f"{cut} episodes were cut after {longest:,} steps, and the rest of them still "
                 "counts. Wrap the environment in a TimeLimit, or lower the discount"
             )
-        return Runs(costs[:, 1:], costs[:, 0], doubt)
+        return Runs(costs[:, 1:], costs[:, 0], doubt, taken=sampler.taken)
 
     def as_batch(self, given: Any) -> Tensor:
         """A list of the environment's own dictionaries or tuples will do too."""

@@ -31,6 +31,7 @@ class LiveSampler:
 
     Attributes:
         returns: the total reward of each episode that ended during the last batch.
+        taken: the steps of all the chains, since the sampler was made.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class LiveSampler:
         self._generator = new_generator(seed)
         self._returns_so_far = [0.0] * self._chains
         self.returns: list[float] = []
+        self.taken = 0
         self._recurrence = Recurrence(policy)
         self._first_seed = next_seed(self._generator)
         self._start(self._first_seed)
@@ -154,6 +156,7 @@ class LiveSampler:
     def _step(self, actions: Tensor) -> list[Step | None]:
         """Take the actions, and add their rewards to the episodes' returns."""
         steps = self._stepper.step(self._problem.actions(actions))
+        self.taken += len(steps)
         if self._memory is not None:
             fresh = torch.tensor([step is None or step.ended for step in steps])
             self._memory = self._recurrence.restarted(self._memory, fresh)

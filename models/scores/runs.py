@@ -31,7 +31,7 @@ class Runs(NamedTuple):
     clusters: int = 0
     """For recorded data: the rows are not independent, but the blocks of time of so many series."""
     taken: int = 0
-    """The steps of all of them, on a simulator."""
+    """The steps of all of them."""
     unsettled: Tensor | None = None
     """For each column, whether its error bar is in doubt."""
     sample: StepSample | None = None

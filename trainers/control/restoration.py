@@ -60,9 +60,8 @@ def restore_feasibility(
     scales = reading.excess.abs() + reading.errors + gauge.rounding
     best = _rank(reading, scales), copy.deepcopy(policy.state_dict())
     gains = torch.ones_like(multipliers)
-    # Real steps are the user's to spend, and a jump leaves room that no short step can use.
-    may_relax = not job.problem.live and not (job.deterministic and job.problem.num_actions)
-    relaxations = _RELAXATIONS if may_relax else 0
+    jumps = job.deterministic and job.problem.num_actions  # and leaves room that no step can use
+    relaxations = 0 if jumps else _RELAXATIONS
     for _ in range(_ROUNDS):
         broken = reading.excess > 0
         room = -multipliers * (reading.excess + reading.errors)

@@ -335,9 +335,10 @@ def test_a_live_loss_is_what_evaluate_reports(limit, discount, estimator):
 @pytest.mark.parametrize(("numbered", "limit", "discount"), [(True, 99, 0.8), (False, 6, 0.9)])
 @pytest.mark.slow
 def test_a_live_limit_is_met(numbered, limit, discount):
+    """It ends inside, by a margin for the error of the few episodes that it can afford."""
     problem = paying(numbered, limit, discount)
     policy = train(problem, iterations=60, batch_steps=240).policy
-    assert problem.evaluate(policy, runs=1000).constraints[0] == pytest.approx(3, abs=0.15)
+    assert 2.75 < problem.evaluate(policy, runs=1000).constraints[0] < 3.05
 
 
 @pytest.mark.parametrize("vector", [False, True])
