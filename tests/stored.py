@@ -6,6 +6,7 @@ import pkgutil
 import shutil
 import tempfile
 
+import numpy as np
 import torch
 
 import torchsa
@@ -58,6 +59,34 @@ def tank(level, inflow, rng):
     return level / 2 + inflow - rng.random(), abs(level)
 
 
+def served_shop(stock, order, rng):
+    demand = rng.integers(3)
+    sold = min(stock + order, demand)
+    return min(stock + order - sold, 3), order, {"fill": (sold, demand)}
+
+
+def three_shops():
+    def step(stocks, orders, rng):
+        net = stocks + orders - rng.random(3)
+        return np.maximum(net, 0), np.abs(net).sum()
+
+    return models.FunctionSimulator(step, np.zeros(3), actions=models.Real(0, 2, 3), parts=3)
+
+
+def recorded_shop():
+    def step(stock, order, rng, week):
+        net = stock + order - week.units
+        return max(net, 0.0), abs(net)
+
+    data = models.Recorded({"units": 1.0 + np.arange(240).reshape(4, 60) ** 2 % 7}, history=2)
+    return models.FunctionSimulator(step, 0.0, actions=models.Real(0, 20), data=data)
+
+
+def perturbing(problem):
+    settings = trainers.PerturbationSettings(most_pairs=16)
+    return lambda n, **run: trainers.train(problem(), iterations=n, settings=settings, **run)
+
+
 def tiger():
     """Listen, or open the left door or the right (Kaelbling, Littman and Cassandra, 1998)."""
     either = [[0.5, 0.5], [0.5, 0.5]]
@@ -86,7 +115,7 @@ RUNS = {
     "hmm": stream("hmm", "--online"),
     "track": stream("track"),
 }
-NEWER_RUNS = {
+SINCE_2 = {
     "function": training(lambda: models.FunctionSimulator(shop, 0, **SHOP)),
     "numbered": training(lambda: models.FunctionSimulator(shop, 0, num_states=4, **SHOP)),
     "spsa-search": lambda n, **run: trainers.minimize(
@@ -101,7 +130,15 @@ NEWER_RUNS = {
     "live-amounts": training(lambda: "Pendulum-v1"),
     "beliefs": training(tiger),
 }
-"""Of kinds that format 1 lacks."""
+SINCE_3 = {
+    "parts": perturbing(three_shops),
+    "recorded": perturbing(recorded_shop),
+    "named-limits": training(
+        lambda: models.FunctionSimulator(served_shop, 0, limits={"fill": (0.5, None)}, **SHOP)
+    ),
+}
+RUNS_OF = {1: RUNS, 2: RUNS | SINCE_2, 3: RUNS | SINCE_2 | SINCE_3}
+"""By format."""
 LENGTH = 3
 
 
@@ -129,7 +166,12 @@ def modules():
     yield "choices", models.DecisionPolicy(2, 5, hidden=[4], calendars=[(0, 0, 2)], seed=0), vectors
     yield "decisions", models.DecisionPolicy(2, (5, 2), hidden=[4], seed=0), vectors
     yield "amounts", models.DecisionPolicy(2, action_size=1, bounds=(0, 4), seed=0), vectors
+    shared = models.SharedPolicy(three_shops(), seed=0)
+    for param in shared.parameters():  # its last layers begin at 0
+        param.data += torch.arange(param.numel()).view_as(param).sin() / 4
+    yield "shared", shared, torch.tensor([[0.5, 1.0, 2.0], [0.0, 3.0, 1.0]])
     for name, emission, y in [
+        ("overdispersed", models.NegativeBinomialEmission([1, 4], [0.5, 0.1]), states),
         ("scalar", models.GaussianEmission([0, 3], 2, shared=True), states),
         ("full", models.GaussianEmission(vectors, covariance=[[[2, 1], [1, 2]]] * 2), vectors),
         ("poisson", models.PoissonEmission([1, 4]), states),
@@ -154,11 +196,11 @@ def behaviour(module, given):
 
 if __name__ == "__main__":
     (folder := FIXTURES / f"format-{FORMAT}").mkdir()
-    for name, job in (RUNS | NEWER_RUNS).items():
+    for name, job in RUNS_OF[FORMAT].items():
         with tempfile.TemporaryDirectory() as scratch:
             job(LENGTH, logdir=pathlib.Path(scratch, "run"))
             unwanted = shutil.ignore_patterns(
-                ".*", "events*", "*.png", "decisions.csv", "policy.pt", "model.pt"
+                ".*", "events*", "*.png", "*.html", "decisions.csv", "policy.pt", "model.pt"
             )
             shutil.copytree(pathlib.Path(scratch, "run"), folder / name, ignore=unwanted)
     expected = {}

@@ -9,7 +9,7 @@ import warnings
 
 import pytest
 import torch
-from stored import FIXTURES, LENGTH, NEWER_RUNS, RUNS, behaviour, minimizer, modules
+from stored import FIXTURES, LENGTH, RUNS, RUNS_OF, behaviour, minimizer, modules
 
 import public
 from support import assert_same_state, checkpoint
@@ -100,14 +100,13 @@ def test_stored_minimizer_opens_whole_and_carries_on(folder):
 
 @pytest.mark.parametrize(
     "stored_run",
-    [folder / name for folder in FORMATS for name in RUNS]
-    + [folder / name for folder in FORMATS[1:] for name in NEWER_RUNS],
+    [FIXTURES / f"format-{number}" / name for number, runs in RUNS_OF.items() for name in runs],
     ids=lambda path: f"{path.name}-{path.parent.name}",
 )
 def test_stored_checkpoint_opens_whole_and_carries_on(stored_run, tmp_path):
     run, stored = shutil.copytree(stored_run, tmp_path / "run"), checkpoint(stored_run)
     name = stored_run.name
-    resume = (RUNS | NEWER_RUNS)[name]
+    resume = RUNS_OF[FORMAT][name]
     if stored["settings"].get("recipe") in SUCCESSORS:
         return check_retired(resume, run, stored)
     resume(LENGTH, logdir=run, resume=True)

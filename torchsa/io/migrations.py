@@ -40,7 +40,14 @@ def _training_recipe(algorithm: str, method: str) -> str:
     return "given-estimator-1"
 
 
-MIGRATIONS: dict[int, Callable[[Content], None]] = {1: _name_the_recipe}
+def _as_it_is(content: Content) -> None:
+    """Format 3 only adds kinds of module and recipes.
+
+    A run under a retired recipe is carried over as it resumes, since that needs its learner.
+    """
+
+
+MIGRATIONS: dict[int, Callable[[Content], None]] = {1: _name_the_recipe, 2: _as_it_is}
 """For each earlier format, what turns its content into the next format's, in place.
 
 Content of every kind passes through each: a checkpoint, a model, and a Minimizer's state.

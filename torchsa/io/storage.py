@@ -15,7 +15,7 @@ import torch
 from torchsa.core.errors import InputError
 from torchsa.io.migrations import MIGRATIONS
 
-FORMAT = 2
+FORMAT = 3
 """The version that `save` writes. Each earlier one has an entry in `MIGRATIONS`."""
 _MOST_GROWTH = 256
 """Entries for each byte of a file. Only tensors that share their memory give more than one."""
