@@ -83,9 +83,9 @@ def _batches_a_second(cores):
 def parts_on_two_cores():
     """Fifty stores on two cores.
 
-    `train` with its defaults on cross-dock-50. The speed is that of batches 21 to 120, as the median
-    of three runs that take turns. The gap is from the tuned rule after 30 seconds by the clock,
-    without compiling, for seeds 0 to 2.
+    `train` with its defaults on cross-dock-50. The speed is that of batches 21 to 120, as the
+    median of three runs that take turns. The gap is from the tuned rule after 30 seconds by the
+    clock, without compiling, for seeds 0 to 2.
     """
     one, two = np.median([[_batches_a_second(cores) for cores in (1, 2)] for _ in range(3)], 0)
     gaps = ", ".join(f"{_on_cores(2, seed):.2%}" for seed in range(3))
