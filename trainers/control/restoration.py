@@ -31,6 +31,8 @@ _NEGLIGIBLE = 1e-3
 """The share of the cost that unused room, or the margin for noise, may be worth."""
 _RADIUS = 0.02
 """The longest step at a gain of 1, as a share of the length of θ."""
+_MOST_RADII = 8
+"""At any gain. Towards a limit that is out of reach, longer steps would end in overflow."""
 _RIDGE = 1e-2
 _BATCHES_A_GRADIENT = 50
 """G is the mean of one more batch for every so many of the training's."""
@@ -108,7 +110,7 @@ def _step(parameters: list[nn.Parameter], slopes: Tensor, excess: Tensor, gains:
     distances = gains * (excess / lengths).clamp(-radius, radius)
     overlaps = directions @ directions.T + _RIDGE * torch.eye(len(slopes))
     move = torch.linalg.solve(overlaps, (1 + _RIDGE) * distances) @ directions
-    move *= (radius * gains.max() / move.norm()).clamp(max=1).nan_to_num(0)
+    move *= (radius * gains.max().clamp(max=_MOST_RADII) / move.norm()).clamp(max=1).nan_to_num(0)
     for param, part in zip(parameters, move.split([p.numel() for p in parameters]), strict=True):
         param.sub_(part.view_as(param).to(param))
 

@@ -4,9 +4,11 @@ import torch
 
 from support import Regulator, dense_cost, dense_model, events, gradient, tensor
 from torchsa import InputError
+from torchsa.io.ranks import Ranks
 from torchsa.models import FiniteMDP, Simulation, problems
 from torchsa.optim import PrimalDual
 from torchsa.trainers import train
+from torchsa.trainers.control.losses.prices import Prices
 
 
 def test_steps_by_hand():
@@ -116,6 +118,16 @@ def test_infeasible_limits_do_not_pass(cli):
         train(problems.two_state(limit=-0.1))
     with pytest.warns(UserWarning, match="infeasible"):
         assert not train(Simulation(Effort(), limits=[-1]), iterations=3).feasible
+
+
+def test_a_price_does_not_fall_while_its_limit_is_broken():
+    """An empty shop pays nothing to hold stock, so the cost is nearly flat there."""
+    prices = Prices(torch.ones(1), Ranks(False), search_steps=30)
+    broken = torch.tensor([5.0]).double()
+    prices.follow(broken, torch.tensor([2.0, 1.0]).double())
+    before = prices.multipliers.item()
+    prices.follow(broken, torch.tensor([1e-9, 1.0]).double())
+    assert prices.multipliers.item() >= before > 1
 
 
 def test_transmission_trades_power_for_delay():

@@ -88,6 +88,14 @@ def saves(jobs, count):
         time.sleep(0.1)
 
 
+def complaints():
+    """Wait until both ranks have said that they lost contact."""
+    deadline = time.monotonic() + 240
+    while not all("lost contact" in pathlib.Path(f"err-{k}").read_text() for k in (0, 1)):
+        assert time.monotonic() < deadline, [pathlib.Path(f"err-{k}").read_text() for k in (0, 1)]
+        time.sleep(0.1)
+
+
 if __name__ == "__main__":
     other = subprocess.Popen(
         ["unshare", "--net", "sh", "-c", "echo; exec cat"],
@@ -116,8 +124,9 @@ if __name__ == "__main__":
     jobs = start(hosts, "--iterations=100000")
     saves(jobs, 4)
     ip([], "link", "set", "cable0", "down")
+    complaints()
+    ip([], "link", "set", "cable0", "up")  # an older torchrun itself would wait on for its master
     cut = ended(jobs)
-    ip([], "link", "set", "cable0", "up")
     print(
         json.dumps(
             {"cut": cut, "resumed": ended(start(hosts, "--resume", "--iterations=300", "--json"))}

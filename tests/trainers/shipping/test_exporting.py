@@ -46,7 +46,9 @@ def exported(tmp_path):
         problem = as_problem(problem)
         file = tmp_path / "policy.onnx"
         export_onnx(problem, policy, file, deterministic=True)
-        assert (b"Scan" in file.read_bytes()) == scans and b"site-packages" not in file.read_bytes()
+        assert b"site-packages" not in file.read_bytes()
+        if torch.__version__ >= "2.13":  # an earlier exporter fixes the size of more batches
+            assert (b"Scan" in file.read_bytes()) == scans
         session = onnxruntime.InferenceSession(file)
 
         def run(observation, **more):

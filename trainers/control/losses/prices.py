@@ -78,5 +78,7 @@ class Prices:
         fading = 1 / (1 + self._crossings / _CROSSINGS)
         multipliers = multipliers * (self._gain * fading * error).exp()
         bounded = multipliers.clamp(*(end * ratios for end in _RANGE))
+        # Where the cost is flat the ratio is near 0, and must not cut the price of a broken limit.
+        bounded = bounded.maximum(self.multipliers * (excess > 0))
         self.multipliers.copy_(bounded.where(known, multipliers))
         return self.multipliers * (_PROPORTIONAL * fading.sqrt() * error).exp()
