@@ -6,6 +6,7 @@ import json
 from typing import NamedTuple
 
 import pytest
+import torch
 from hypothesis import settings
 
 from torchsa.trainers import LookaheadSettings
@@ -95,4 +96,6 @@ def many_pieces(monkeypatch):
             patch.setattr("torch.get_num_threads", lambda: 3)
             yield
 
-    return inside
+    threads = torch.get_num_threads()
+    yield inside
+    torch.set_num_threads(threads)  # the library puts back the number that it was told

@@ -14,6 +14,7 @@ from torch.optim import lr_scheduler
 from support import ROOT, Toy, assert_same_state, checkpoint, events
 from torchsa import InputError, ModuleCritic, ScoreFunction, WeakDerivative, models
 from torchsa.models import problems
+from torchsa.numerics.threads import small_operations
 from torchsa.optim import KestenLR
 from torchsa.trainers import LookaheadSettings, ProximalSettings, train
 
@@ -41,7 +42,8 @@ def test_the_manuals_loop_is_train_bit_for_bit(monkeypatch):
     code = re.search(r"```python\n(.*?)```", (ROOT / "docs/learner.md").read_text(), re.S)[1]
     assert len(code.splitlines()) <= 40 and not re.search(r"torchsa\.\w+\.\w+\.|\._", code)
     names = {}
-    exec(code, names)
+    with small_operations():
+        exec(code, names)
     result = train(problems.LostSales(), iterations=names["batches"], seed=0)
     ours, theirs = result.policy.state_dict(), names["policy"].state_dict()
     for name in "head.sharpness", "normalizer.variance":  # neither changes the likeliest action

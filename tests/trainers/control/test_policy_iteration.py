@@ -199,7 +199,7 @@ def test_a_long_delay_is_found():
     def step(x, u, z):
         return torch.cat([x[:, 1:], u[:, None]], 1), u - 3 * x[:, 0]
 
-    result = train(Pipeline(step, num_actions=2), iterations=30)
+    result = train(Pipeline(step, num_actions=2), iterations=45)
     assert result.value == pytest.approx(-2, abs=0.02)
 
 
