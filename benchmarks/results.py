@@ -8,6 +8,8 @@ import re
 import subprocess
 from importlib.metadata import version
 
+import torchsa
+
 ROOT = pathlib.Path(__file__).parent.parent
 FOLDER = ROOT / "benchmarks" / "results"
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -19,7 +21,7 @@ def circumstances():
     commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, text=True)
     return {
         "commit": commit.strip(),
-        "version": version("torchsa"),
+        "version": torchsa.__version__,
         "hardware": f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores",
         "software": f"Python {platform.python_version()}, torch {version('torch')}",
     }

@@ -11,7 +11,7 @@ import lazy_loader
 
 from torchsa.moved import Redirect
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 sys.meta_path.append(Redirect())  # type: ignore[arg-type]
 

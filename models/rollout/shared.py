@@ -1,5 +1,6 @@
 """The compiled back end for a `SharedPolicy`: its network runs inside the loop over the steps."""
 
+import copy
 import itertools
 from typing import Any, NamedTuple
 
@@ -86,20 +87,22 @@ def run_shared(actor: Actor, task: Task, system: Any) -> Report:
     size = states.shape[1] - (0 if feed is None else CURSOR)
     calls = _Calls(step, duration, observe, masks.reshape(-1, 2), table, table_of(space))
     network = as_arrays(actor.policy)
+    room = room_for(actor.policy, network)
+    sides = np.concatenate([np.zeros(space.mask_size), space.constants.numpy()])
     weighting = dynamics.weighting
 
     def work(piece: slice) -> int:
         rows = _Rows(
             np.zeros(actor.policy.parts.size),
-            np.concatenate([np.zeros(space.mask_size), space.constants.numpy()]),
+            sides.copy(),
             np.zeros(space.size + len(table)),
             np.zeros(space.score_size),
             np.zeros((1, size + weighting.numbers + 1)),
             np.zeros((1, dynamics.kinds)),
         )
-        room = room_for(actor.policy, network)
+        own = copy.deepcopy(room)
         rollouts = states, moves, seeds[:steps], accounts
-        return _run(calls, network, room, rows, *rollouts, weighting, piece.start, piece.stop)
+        return _run(calls, network, own, rows, *rollouts, weighting, piece.start, piece.stop)
 
     with system.held():
         cost = steps * branches * _STEP_WORK * dynamics.step_work

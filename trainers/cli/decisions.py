@@ -141,7 +141,7 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
     lines |= _against_standard(name, problem, result, data, seed)
     if data["mean_return"] is not None:
         lines["return"] = f"{data['mean_return']:.6g} ({episodes})"
-    lines |= _where_to_look(pathlib.Path(data["logdir"]))
+    lines |= _where_to_look(pathlib.Path(str(data["logdir"])))
     parts = [output.facts(lines), *filter(None, [text_of(result.tables()[1:])])]
     return Report(data, "\n\n".join(parts), status=0 if result.feasible else 1)
 

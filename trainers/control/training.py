@@ -146,7 +146,7 @@ def train(
     algorithm, recipe = pick_recipe(
         problem, algorithm, stored, remembers=has_memory(policy), critic=critic, settings=settings
     )
-    chosen = asked | {
+    chosen: dict[str, Any] = asked | {
         "algorithm": recipe.name if algorithm is recipe else str(algorithm),
         "monotone": monotone,
         "recipe": recipe.name,

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -163,7 +164,7 @@ def _screening_sample(data: Sequences, emission: Emission) -> Sequences:
 
 def _with_stationary_start(hmm: HMM) -> HMM:
     """It shares the model's transitions and its emission."""
-    arguments = hmm.init_arguments() | {"stationary": True}
+    arguments: dict[str, Any] = hmm.init_arguments() | {"stationary": True}
     stationary = HMM(**arguments).train(hmm.training)
     stationary.transition_weight = hmm.transition_weight
     return stationary

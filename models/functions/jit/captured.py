@@ -19,6 +19,7 @@ import numba
 import numpy as np
 import torch
 
+_STDLIB = sysconfig.get_path("stdlib")
 _LIBRARIES = {"numpy", "scipy", "numba", "torch", "torchsa", "builtins"}
 _GENERATORS = random.Random, np.random.RandomState, np.random.Generator
 _PLAIN = (numbers.Number, np.generic, np.dtype, str, bytes, range, slice, types.NoneType)
@@ -218,7 +219,7 @@ def is_library(value: Any) -> bool:
     if getattr(module.__spec__, "origin", None) in ("built-in", "frozen"):
         return True
     file = getattr(module, "__file__", None) or ""
-    return file.startswith(sysconfig.get_path("stdlib")) and "-packages" not in file
+    return file.startswith(_STDLIB) and "-packages" not in file
 
 
 def _outside(function: types.FunctionType) -> dict[str, Any]:
