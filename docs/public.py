@@ -79,6 +79,7 @@ _OF_A_SPACE = """
 _OVERRIDDEN = "check expected first_guess free_parameters levels maximise reorder units"
 INTERNAL = {
     "Adoption": "linear_form",
+    "Verdict": "is_past",
     "Advantages": "distribution surrogates",
     "CategoricalEmission": _OVERRIDDEN,
     "Choice": _OF_A_SPACE,

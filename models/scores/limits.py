@@ -45,13 +45,18 @@ class Verdict(NamedTuple):
         return not self._excess.is_clear
 
     @property
+    def is_past(self) -> bool:
+        """Whether the value is on the wrong side of the bound, by however little."""
+        return self._excess.mean > 0
+
+    @property
     def _excess(self) -> Difference:
         past = self.bound - self.value if self.is_floor else self.value - self.bound
         return Difference(past - rounding(self.bound), self.standard_error)
 
     def __str__(self) -> str:
         word = "kept"
-        if self._excess.mean > 0:
+        if self.is_past:
             word = "within its error" if self.kept else "BROKEN"
         return f"{with_error(self.value, self.standard_error)}, {word}"
 

@@ -85,7 +85,10 @@ class Contrast(NamedTuple):
 
 def limits_text(score: Score) -> str:
     broken = sum(not each.kept for each in score.verdicts)
-    return f"{broken} of {len(score.verdicts)} BROKEN" if broken else "kept"
+    past = sum(each.is_past for each in score.verdicts)
+    if broken:
+        return f"{broken} of {len(score.verdicts)} BROKEN"
+    return f"{past} of {len(score.verdicts)} past the bound, within its error" if past else "kept"
 
 
 def side_by_side(scores: Mapping[str, Score], multipliers: Sequence[float] = ()) -> list[Table]:

@@ -120,6 +120,10 @@ class Product(ActionSpace):
         check_output(scores)
         return self.decode(scores, masks)
 
+    def restrict(self, distribution: Distribution, masks: Tensor) -> Distribution:
+        """Scores know no bounds. Those apply as they are decoded."""
+        return distribution
+
     def scores(self, distribution: Distribution) -> Tensor:
         shape = distribution.batch_shape + distribution.event_shape
         if isinstance(distribution, Certain) or shape[1:] != (self.score_size,):

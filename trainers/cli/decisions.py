@@ -134,7 +134,7 @@ def _trained(name: str, problem: "Problem", result: "Trained", seed: int) -> Rep
         **result.effort(),
         "stopped": _STOPPED[result.stopped],
         "value": _value_text(result),
-        "in training": result.training_value,
+        "on the training periods": result.training_value,
         "optimum": result.optimum,
     }
     lines |= result.against_rule()

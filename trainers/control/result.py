@@ -48,7 +48,7 @@ class Trained(Score):
     def facts(self) -> dict[str, str]:
         facts = super().facts()
         if self.training_value is not None:
-            facts["in training"] = f"{self.training_value:.6g}"
+            facts["on the training periods"] = f"{self.training_value:.4g}"
         if self.optimum is not None:
             facts["optimum"] = f"{self.optimum:.6g}"
         return facts | self.against_rule() | self.effort()

@@ -86,8 +86,12 @@ def _summary(result: "Trained") -> str:
         if not rule.feasible:
             sentences.append(f"Your rule's limits: {limits_text(rule)}.")
     if result.verdicts:
-        broken = f"The policy's limits: {limits_text(result)}."
-        sentences.append("The policy keeps every limit." if result.feasible else broken)
+        state = limits_text(result)
+        sentences.append(
+            "The policy keeps every limit." if state == "kept" else f"The policy's limits: {state}."
+        )
+    if result.training_value is not None:
+        sentences.append("These figures are of the last periods, which training never saw.")
     if result.doubt:
         sentences.append(f"The figure has no true error bar: {result.doubt}.")
     return " ".join(sentences)

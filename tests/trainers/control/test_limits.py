@@ -11,6 +11,7 @@ from limited import LIMITED
 from support import events
 from torchsa.models import FunctionSimulator, load, problems
 from torchsa.models.scores.limits import Verdict
+from torchsa.models.scores.score import Score, limits_text
 from torchsa.trainers import compare_policies, train, tune_rule
 
 
@@ -31,6 +32,7 @@ def either(state, action, rng):
 )
 def test_a_verdict(verdict, word):
     assert str(verdict).endswith(word) and verdict.kept == (word != "BROKEN")
+    assert limits_text(Score(0, 0, [], [], verdicts=(verdict,))).endswith(word)
 
 
 @pytest.mark.usefixtures("few_phantoms")

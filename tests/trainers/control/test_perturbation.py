@@ -140,6 +140,27 @@ def test_it_starts_from_a_rule_and_reports_the_saving():
 
 
 @pytest.mark.slow
+def test_a_rule_is_imitated_under_a_budget_that_follows_the_state():
+    def step(state, sent, rng):
+        stock, depot = state
+        net = stock + sent - rng.uniform(1, 3, 3)
+        return (np.maximum(net, 0), depot - sent.sum() + 6.0), np.abs(net).sum()
+
+    def rule(state):
+        short = np.maximum(2 - state[0], 0)
+        return short * min(1, state[1] / (short.sum() + 1e-9))
+
+    actions = Real(0, 9, shape=3, max_sum=lambda state: state[1])
+    model = FunctionSimulator(
+        step, (np.zeros(3), 6.0), actions=actions, parts=3, time_limit=10, discount=1
+    )
+    seen = []
+    train(model, start=rule, iterations=1, until=lambda policy: seen.append(policy) or True)
+    state = np.array([0.0, 0.5, 1.0]), 6.0
+    assert model.controller(seen[0])([state])[0] == pytest.approx(rule(state), abs=0.25)
+
+
+@pytest.mark.slow
 def test_a_rule_for_parts_is_tuned():
     def rule(stock, x):
         return (LEVELS + x["more"] - stock).clip(0)

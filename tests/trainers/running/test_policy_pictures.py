@@ -2,6 +2,7 @@
 
 import csv
 import io
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -14,7 +15,7 @@ from torchsa import InputError, models
 from torchsa.models import problems
 from torchsa.trainers import draw_policy, train
 from torchsa.trainers.running.policies import drawing, reporting, walking
-from torchsa.trainers.running.policies.axes import best_axes
+from torchsa.trainers.running.policies.axes import Fit, best_axes
 from torchsa.trainers.running.policies.grids import Grid
 from torchsa.trainers.running.policies.tables import decisions_csv
 from torchsa.trainers.running.policies.visits import Visits
@@ -211,3 +212,14 @@ def test_a_failed_picture_does_not_lose_the_result(tmp_path, monkeypatch):
 
 def test_the_command_says_where_the_picture_is(cli):
     assert "here/policy.png" in cli("train", "two-state", "--iterations=1", "--logdir=here").out
+
+
+def test_an_axis_does_not_explain_a_decision_by_telling_repeated_states_apart():
+    """Recorded data bring the same few states again. The action here ignores the first entry."""
+    states = np.random.default_rng(0).random((400, 2))
+    shares, free = np.full(400, 1 / 400), np.ones((400, 1), bool)
+    visits = SimpleNamespace(
+        states=states, actions=states[:, 1:], shares=shares, free=free, steps=8000
+    )
+    fit = Fit(visits, SimpleNamespace(column=0, few=False, entries=None))
+    assert fit.explained([(0,)]) < 0.25 and fit.explained([(1,)]) > 0.99

@@ -15,6 +15,7 @@ Axis = tuple[int, ...]
 
 _ROWS = 8000
 _ROWS_A_CELL = 8
+_LEAST_BINS = 12
 _MOST_ENTRIES = 32
 _MOST_PAIRED = 8
 _ENOUGH = 0.98
@@ -97,6 +98,7 @@ class Fit:
         count = min(_ROWS, visits.steps)
         rows = visits.shares.cumsum().searchsorted((np.arange(count) + 0.5) / count)
         self._states = visits.states[rows]
+        self._distinct = len(np.unique(self._states[:, decision.entries or slice(None)], axis=0))
         self._free = visits.free[rows, decision.column]
         if not self._free.any():
             self._free = ~self._free
@@ -127,15 +129,20 @@ class Fit:
         return _explained(self._cells(axes)[self._free], self._targets[self._free])
 
     def _cells(self, axes: Sequence[Axis]) -> np.ndarray:
-        most_cells = len(self._states) / _ROWS_A_CELL
-        bins = max(2, int(most_cells ** (1 / len(axes))))
+        def bins_for(rows: int) -> int:
+            return int((rows / _ROWS_A_CELL) ** (1 / len(axes)))
+
+        most = max(2, bins_for(len(self._states)))
         cells = np.zeros(len(self._states), int)
         for axis in axes:
             values = along(axis, self._states)
             edges = np.unique(values)
+            bins = most
+            if len(edges) > self._distinct / 2:  # a cell for each state would explain anything
+                bins = min(most, max(_LEAST_BINS, bins_for(self._distinct)))
             if len(edges) > bins:
                 edges = np.quantile(values, np.arange(1, bins) / bins)
-            cells = cells * (bins + 1) + edges.searchsorted(values)
+            cells = cells * (most + 1) + edges.searchsorted(values)
         return cells
 
 
