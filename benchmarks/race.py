@@ -5,6 +5,7 @@ import math
 import pathlib
 import statistics
 import time
+import warnings
 from typing import NamedTuple
 
 import parts_scorer
@@ -51,7 +52,8 @@ def our_curve(job, clock=time.process_time, moments=OUR_MOMENTS):
     """The default learner just after each moment. Its schedule does not know when it will stop."""
     name, seed = job
     model = parts_scorer.model(name) if name in LARGE else PLAIN[name]()
-    train(model, iterations=1)  # compiles, and loads the library's loops
+    with warnings.catch_warnings(action="ignore"):  # an untrained policy has no settled score
+        train(model, iterations=1)  # compiles, and loads the library's loops
     found, waiting, began = [], list(moments), clock()
 
     def watch(progress):
