@@ -49,6 +49,11 @@ def figures():
         f"within {max(column('standard_problems', 'worst')):.2f}% of the best known cost on each "
         f"of five seeds, in {span(column('standard_problems', 'seconds'))} seconds on one core",
     )
+    sooner = column("time_to_policy", "times sooner")
+    yield (
+        "Time to the best gap of a tuned PPO in JAX after two minutes, on three of those problems",
+        f"{span(sooner)} times sooner",
+    )
     noisy = row("noisy_functions", "**all**")
     yield (
         "`minimize` on 60 noisy functions that it was not tuned on",

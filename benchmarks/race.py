@@ -156,7 +156,8 @@ def time_to_policy():
 
     The target is the best gap that any of PPO's runs shows. Its seconds are those at which that run
     first came within a standard error of it. Ours are those from which we stay at or below it.
-    Both are CPU seconds, without compiling.
+    Both are CPU seconds, without compiling. The lead is smaller at a coarser gap, which a short run
+    may reach, as the picture shows.
     """
     curves = _race(SMALL, "rejax", (120, 12))
     _draw(curves)
