@@ -20,8 +20,8 @@ from torchsa.core.checks import (
     to_numpy,
 )
 from torchsa.core.errors import InputError
-from torchsa.core.rounding import TINY
 from torchsa.numerics.random import resolve_seed
+from torchsa.numerics.rounding import TINY
 
 __all__ = ["UCB", "AdaptiveSearch", "RandomSearch", "SequentialHalving"]
 

@@ -18,8 +18,8 @@ from torchsa.core.checks import (
     to_numpy,
 )
 from torchsa.core.errors import InputError
-from torchsa.core.rounding import TINY
 from torchsa.numerics.compiling import vectorised
+from torchsa.numerics.rounding import TINY
 from torchsa.numerics.threads import in_parallel
 
 _DIVERGED_RATIO = 1e12

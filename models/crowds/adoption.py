@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import MAX_DENSE, as_floats, check_size, number
 from torchsa.core.errors import InputError
-from torchsa.core.rounding import LOG_OF_ZERO
 from torchsa.models.formats.edge_lists import read_edges
+from torchsa.numerics.rounding import LOG_OF_ZERO
 
 
 class Adoption(nn.Module):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsa.core.checks import choice
 from torchsa.core.errors import InputError
-from torchsa.core.rounding import SOLVER_ROUNDING
 from torchsa.models.finite.evaluation import Evaluation, evaluate
 from torchsa.models.finite.occupation import SMALLEST_ENTRY, Occupation, Program
+from torchsa.numerics.rounding import SOLVER_ROUNDING
 
 if TYPE_CHECKING:
     from torchsa.models.finite.mdp import FiniteMDP

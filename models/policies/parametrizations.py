@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from torchsa.core.checks import as_distributions, as_mask, choice, first
 from torchsa.core.errors import InputError
-from torchsa.core.rounding import LOG_OF_ZERO
+from torchsa.numerics.rounding import LOG_OF_ZERO
 
 
 class Parametrization(nn.Module, ABC):

@@ -6,8 +6,8 @@ from torchsa.actions.choice import Choice
 from torchsa.actions.product import Product
 from torchsa.actions.real import SLACK, Real
 from torchsa.actions.whole import Integer, MultiBinary
-from torchsa.core.rounding import TINY
 from torchsa.numerics.compiling import inlined, lean
+from torchsa.numerics.rounding import TINY
 
 _KINDS = (MultiBinary, Integer, Real, Choice)
 _FLAGS, _WHOLE, _REAL, _CHOICE = range(4)

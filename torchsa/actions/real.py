@@ -23,9 +23,9 @@ from torchsa.core.checks import as_floats, check_size, integer, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.families import is_a, unwrapped
 from torchsa.core.policy import check_output, not_actions
-from torchsa.core.rounding import TINY
 from torchsa.estimators.triplets import has_rule, triplets
 from torchsa.numerics.generators import parameters_of
+from torchsa.numerics.rounding import TINY
 
 SLACK = 1e-12
 """The share of a budget that is left unspent, so that no order of summing passes it."""

@@ -20,9 +20,9 @@ from torchsa.core.checks import (
     positive,
 )
 from torchsa.core.errors import InputError
-from torchsa.core.rounding import SOLVER_ROUNDING
 from torchsa.numerics.batching import over_batch
 from torchsa.numerics.generators import new_generator
+from torchsa.numerics.rounding import SOLVER_ROUNDING
 from torchsa.optim.consensus import mixing_weights
 
 if TYPE_CHECKING:

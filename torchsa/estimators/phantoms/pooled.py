@@ -20,11 +20,11 @@ from torch import Tensor
 from torchsa.core.checks import check_size, to_numpy
 from torchsa.core.errors import InputError
 from torchsa.core.path import Path
-from torchsa.core.rounding import SOLVER_ROUNDING
 from torchsa.estimators.base import Estimate
 from torchsa.numerics.chains import classes, resolvent, under_policy
 from torchsa.numerics.compiling import lean
 from torchsa.numerics.linear import Matrix
+from torchsa.numerics.rounding import SOLVER_ROUNDING
 
 _LEAST_OCCUPANCY = 1e-6
 """Times a state's share of the path. It is well above the solver's error, yet adds little bias."""

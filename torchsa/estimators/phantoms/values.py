@@ -10,8 +10,8 @@ from torch.nn import functional
 from torchsa.core.modes import learning
 from torchsa.core.networks import FadingNormalizer, asinh, linear
 from torchsa.core.path import Front
-from torchsa.core.rounding import TINY
 from torchsa.numerics.generators import new_generator
+from torchsa.numerics.rounding import TINY
 from torchsa.numerics.threads import in_blocks
 from torchsa.optim.schedulers import SearchThenConvergeLR
 
