@@ -87,7 +87,7 @@ def held_out():
     costs near 10⁻⁵, durations, and a server that travels between queues at 85% load.
     `train(simulator)` on seeds 0 to 2, with one core each. Dynamic programming gives both the
     optimum and the true value of `result.act`. The miss is the most standard errors by which
-    `result.value` differed from that.
+    `result.value` differed from that. Polling is the exception: its result was seen during tuning.
     """
     rows = []
     for name, runs in two_at_a_time(_solvable_runs, list(solvable.HELD_OUT), warm_up).items():
