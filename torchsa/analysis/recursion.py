@@ -38,7 +38,6 @@ _REST_TOLERANCE = 1e-6
 """At a rest point the mean of H is at most this share of its typical size."""
 _PLOTTED_RUNS = 3
 _PLOTTED_COORDINATES = 4
-"""A normal variable lies within so many deviations of its mean 95% of the time."""
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,6 @@ _MOST_TICK_LABELS = 20
 """More would overlap."""
 _MOST_LEGEND_STATES = 10
 """Beyond this, matplotlib's colours repeat."""
-"""A normal variable lies within so many deviations of its mean 95% of the time."""
 
 
 def as_png(figure: Figure) -> bytes:
