@@ -15,6 +15,7 @@ from torchsa.core.policy import Likeliest, Policy
 from torchsa.models.policies.rules import Controller
 from torchsa.models.scores.metrics import Metric, entry_names
 from torchsa.models.scores.score import Score
+from torchsa.numerics.threads import small_operations
 from torchsa.trainers.control.learner import Job, Learner
 from torchsa.trainers.control.result import Trained
 from torchsa.trainers.running.policies.reporting import PolicyReport
@@ -111,8 +112,9 @@ class Monitor:
         if "train/cost" in scalars:
             scalars[f"{_FIRST}/train"] = scalars["train/cost"]
         problem = self._job.problem
-        observations = None if problem.num_states else learner.observations()
-        self._history.note(done, scalars.get("train/cost"), observations)
+        with small_operations():  # or torch's threads would spin through the next batch
+            observations = None if problem.num_states else learner.observations()
+            self._history.note(done, scalars.get("train/cost"), observations)
         scalars |= self._named_limits(scalars)
         every = max(1, (self._iterations or learner.iterations) // _REPORTS)
         if run.logdir and (run.step % every == 0 or done == self._iterations):
