@@ -20,17 +20,15 @@ def act(
     memory: Tensor | None,
     observations: list[np.ndarray],
     masks: list[np.ndarray | None],
-    randomness: Randomness | None,
+    randomness: Randomness,
 ) -> tuple[Tensor, Tensor | None]:
-    """One allowed action for each observation, and the policy's memory afterwards.
-
-    With no `randomness` they are the likeliest.
-    """
+    """One allowed action for each observation, and the policy's memory afterwards."""
     batch = torch.from_numpy(np.array(observations))
     if not batch.sum().isfinite():  # cheaper than testing every entry
         check_finite(batch, "the environment's observations")
     distribution, memory = recurrence(batch, memory)
-    actions = problem.action_space.choose(distribution, stack_masks(problem, masks), randomness)
+    draws = None if recurrence.is_likeliest else randomness
+    actions = problem.action_space.choose(distribution, stack_masks(problem, masks), draws)
     return actions.cpu(), memory
 
 

@@ -12,7 +12,7 @@ from torchsa.actions import Randomness
 from torchsa.core.checks import check_finite
 from torchsa.core.memory import Recurrence
 from torchsa.core.path import Path, Phantoms
-from torchsa.core.policy import Likeliest, Policy
+from torchsa.core.policy import Policy
 from torchsa.models.gym.acting import act
 from torchsa.models.gym.copying import Clone, clone, realign
 from torchsa.models.gym.live import LiveSampler
@@ -141,13 +141,14 @@ class _Group:
         copies = Copies([each.env for each in self._clones], problem)
         seeds = np.random.default_rng(next_seed(generator))
         self.totals = np.zeros((len(self._clones), problem.kinds + 1))
+        recurrence = Recurrence(policy)
         actions = self._first_actions
         for elapsed in range(horizon):
             if not self.running:
                 break
             if elapsed:
                 self._realign(seeds)
-                actions = self._act(policy, copies, generator)
+                actions = self._act(recurrence, copies, generator)
             self._step(copies, actions, problem.objective.survival**elapsed)
 
     def _realign(self, seeds: np.random.Generator) -> None:
@@ -158,14 +159,13 @@ class _Group:
             if len(family) > 1:
                 realign(family, seeds)
 
-    def _act(self, policy: Policy, copies: Copies, generator: torch.Generator) -> list[Any]:
+    def _act(self, recurrence: Recurrence, copies: Copies, generator: torch.Generator) -> list[Any]:
         problem = self._problem
         observations = [copies.observations[row] for row in self.running]
         masks = [copies.masks[row] for row in self.running]
         families = torch.tensor([self._families[row] for row in self.running])
         randomness = Randomness(generator, families, len(self.rows))
-        draws = None if isinstance(policy, Likeliest) else randomness
-        chosen, _ = act(problem, Recurrence(policy), None, observations, masks, draws)
+        chosen, _ = act(problem, recurrence, None, observations, masks, randomness)
         return problem.actions.split(problem.actions(chosen))
 
     def _step(self, copies: Copies, actions: list[Any], weight: float) -> None:

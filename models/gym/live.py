@@ -11,7 +11,7 @@ from torchsa.actions import Randomness
 from torchsa.core.checks import check_size, integer
 from torchsa.core.memory import Recurrence
 from torchsa.core.path import Path
-from torchsa.core.policy import Likeliest, Policy
+from torchsa.core.policy import Policy
 from torchsa.models.gym.acting import act, stack_masks
 from torchsa.models.gym.stepping import Step, Stepper
 from torchsa.numerics.generators import new_generator, next_seed
@@ -146,10 +146,8 @@ class LiveSampler:
 
     def _act(self) -> Tensor:
         """Draw each chain's next action from the policy."""
-        stepper = self._stepper
-        randomness = Randomness(self._generator)
-        seen = stepper.observations, stepper.masks
-        draws = None if isinstance(self._policy, Likeliest) else randomness
+        seen = self._stepper.observations, self._stepper.masks
+        draws = Randomness(self._generator)
         actions, self._memory = act(self._problem, self._recurrence, self._memory, *seen, draws)
         return actions
 

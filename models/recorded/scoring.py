@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import check_size
+from torchsa.core.checks import MAX_COUNT, check_size
 from torchsa.core.policy import Policy
 from torchsa.models.recorded.data import SPLITS
 from torchsa.models.recorded.system import RecordedSystem
 from torchsa.models.scores.runs import Runs, StepSample, ratio_terms
-from torchsa.models.simulators.replications import MOST_RUNS, Replications
+from torchsa.models.simulators.replications import Replications
 from torchsa.numerics.generators import new_generator, next_seed
 
 _WARM_UP = 32
@@ -58,7 +58,7 @@ class Backtest:
         return totals
 
     def _replications(self, policy: Policy, seed: int, repeats: int) -> Replications:
-        check_size(repeats * len(self.tracks), "the runs", "Ask for fewer.", MOST_RUNS)
+        check_size(repeats * len(self.tracks), "the runs", "Ask for fewer.", MAX_COUNT)
         generator = new_generator(seed)
         tracks = np.tile(np.arange(len(self.tracks)), repeats)
         roots = self._warmed_up(policy, tracks, generator)

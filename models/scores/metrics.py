@@ -73,3 +73,8 @@ def _quantile(values: np.ndarray, q: Any) -> Any:
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     """``late[0]``, ``late[1]`` and so on; or the name alone if there are no groups."""
     return [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
+
+
+def numbered_names(name: str, count: int) -> list[str]:
+    """Those of a row's entries. A lone one has no number."""
+    return entry_names(name, () if count == 1 else (count,))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsa.core.checks import check_size, integer, to_numpy
 from torchsa.core.path import Path, closed_after
 from torchsa.core.policy import Policy
-from torchsa.models.scores.metrics import entry_names
+from torchsa.models.scores.metrics import entry_names, numbered_names
 
 if TYPE_CHECKING:
     from torchsa.models.problem import Problem
@@ -69,7 +69,7 @@ def _acted(problem: "Problem", path: Path) -> Columns:
 
 def _named(values: Tensor, names: list[str] | None, stem: str) -> Columns:
     columns = values.detach().cpu().reshape(len(values), -1).numpy().T
-    usual = entry_names(stem, (len(columns),) if len(columns) > 1 else ())
+    usual = numbered_names(stem, len(columns))
     return zip(names or usual, columns, strict=True)
 
 

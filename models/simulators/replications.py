@@ -13,7 +13,6 @@ from torchsa.models.rollout.rollout import Rollout
 from torchsa.models.scores.runs import StepSample
 from torchsa.numerics.generators import new_generator, next_seed
 
-MOST_RUNS = 10**7
 _MOST_NOISE = 2**20
 """Numbers that are drawn at once."""
 _MOST_KEPT_STEPS = 2**18

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import integer
+from torchsa.core.checks import MAX_COUNT, integer
 from torchsa.core.errors import InputError
 from torchsa.core.memory import unmarked
 from torchsa.core.policy import Likeliest, Policy
@@ -27,7 +27,7 @@ from torchsa.models.scores.table import table_of
 from torchsa.models.simulators import scoring
 from torchsa.models.simulators.batched import Batched
 from torchsa.models.simulators.calendars import find_calendars
-from torchsa.models.simulators.replications import MOST_RUNS, Replications
+from torchsa.models.simulators.replications import Replications
 from torchsa.models.simulators.sampler import SimulationSampler
 from torchsa.numerics.random import resolve_seed
 from torchsa.numerics.threads import small_operations
@@ -155,7 +155,7 @@ class Simulation(Batched):
             numbers = self.observation_size + (dynamics.kinds - self._costs) // 4
             work = max(1, compiled.work) if (compiled := self.compiled_step) else 1
             usual = scoring.usual_runs(self.objective, numbers, work)
-            count = integer(usual if runs is None else runs, "runs", 2, MOST_RUNS)
+            count = integer(usual if runs is None else runs, "runs", 2, MAX_COUNT)
             replications = Replications(dynamics, ready, seed, count)
             found = scoring.settled_runs(replications, self.kinds, at_least)
             sample = scoring.step_sample(replications, ready, seed) if has_quantiles else None

@@ -23,7 +23,7 @@ MAX_ENTRIES = 250_000_000
 MAX_TABLE_ENTRIES = 50_000_000
 """The most in each table, where about five of one size are held at once."""
 MAX_COUNT = 10_000_000
-"""The most chains, directions or entries of a decision. More is taken for a mistyped count."""
+"""The most chains, runs, directions or entries of a decision. More is taken for a slip."""
 MAX_DENSE = 2000
 """The most rows of a dense square matrix, on which work grows as their cube."""
 _deferred: ContextVar[list[tuple[Tensor, Callable[[], str]]] | None] = ContextVar(

@@ -33,6 +33,7 @@ class Recurrence:
 
     def __init__(self, policy: Policy) -> None:
         self._policy = unmarked(policy)
+        self.is_likeliest = isinstance(policy, Likeliest)
         self.remembers = has_memory(policy)
         if self.remembers:
             self._form = self._policy.initial_memory(1)

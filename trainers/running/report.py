@@ -85,11 +85,10 @@ def _summary(result: "Trained") -> str:
         )
         if not rule.feasible:
             sentences.append(f"Your rule's limits: {limits_text(rule)}.")
-    if result.verdicts:
-        state = limits_text(result)
-        sentences.append(
-            "The policy keeps every limit." if state == "kept" else f"The policy's limits: {state}."
-        )
+    if any(each.is_past for each in result.verdicts):
+        sentences.append(f"The policy's limits: {limits_text(result)}.")
+    elif result.verdicts:
+        sentences.append("The policy keeps every limit.")
     if result.training_value is not None:
         sentences.append("These figures are of the last periods, which training never saw.")
     if result.doubt:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsa.models.functions.values.groups import Group
 from torchsa.models.functions.values.layouts import Array, Label, Layout, Member
 from torchsa.models.problem import Problem
-from torchsa.trainers.running.policies.visits import numbered_names
+from torchsa.models.scores.metrics import numbered_names
 
 
 class Feature(NamedTuple):

@@ -9,7 +9,7 @@ from torch.distributions import Categorical, Distribution, Normal
 
 from torchsa.actions import ActionSpace, Choice, MultiBinary, Product
 from torchsa.models.problem import Problem
-from torchsa.trainers.running.policies.visits import numbered_names
+from torchsa.models.scores.metrics import numbered_names
 from torchsa.trainers.shipping.forms import Feature, feature_rows
 from torchsa.trainers.shipping.trees import Leaf, Tree
 

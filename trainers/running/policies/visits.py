@@ -11,6 +11,7 @@ from torchsa.actions import ActionSpace, Product
 from torchsa.core.errors import InputError
 from torchsa.core.policy import Certain, Likeliest, Policy, action_probabilities, call_policy
 from torchsa.models.problem import Problem
+from torchsa.models.scores.metrics import numbered_names
 from torchsa.numerics.threads import BLOCK
 from torchsa.trainers.running.policies.walking import MOST_NUMBERS, walk
 
@@ -161,11 +162,6 @@ class Visits:
         if self._masks is None or not counts:
             return np.ones(self.actions.shape, bool)
         return np.stack([part.sum(1).numpy() > 1 for part in self._masks.split(counts, 1)], 1)
-
-
-def numbered_names(noun: str, count: int) -> list[str]:
-    """``action[0]``, ``action[1]`` and so on; or the noun alone for one."""
-    return [noun] if count == 1 else [f"{noun}[{entry}]" for entry in range(count)]
 
 
 def _counts(space: ActionSpace, columns: int) -> Sequence[int | None]:
