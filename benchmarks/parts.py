@@ -13,7 +13,6 @@ from race import our_curve
 from torchsa.models import SharedPolicy
 from torchsa.trainers import PerturbationLoss, PerturbationSettings, train, tune_rule
 
-SECONDS = 50
 CORE_SECONDS = 30
 
 
@@ -50,21 +49,21 @@ def excess(ours, theirs):
 
 def _entry(name):
     system, rule = SYSTEMS[name](), tuned_rule(name)
-    settings = PerturbationSettings(work=PerturbationSettings.work // 4)
-    ours = costs(system, train(system.model(), settings=settings, seconds=SECONDS).act)
-    return [name, system.rule_name, excess(ours, costs(system, lambda s: list(map(rule, s))))]
+    result = train(system.model())
+    gap = excess(costs(system, result.act), costs(system, lambda s: list(map(rule, s))))
+    return [name, system.rule_name, gap, round(result.seconds)]
 
 
 def many_parts():
     """Systems of many parts.
 
     How much more `train`'s policy costs than a rule that knows the system's structure, whose
-    parameters `tune_rule` has set. It has one seed, and 50 seconds on one core. That is about a
-    seventh of the default budget, so a batch has a quarter of the default `work`. The scorer is a
-    plain loop. The systems are in `benchmarks/many_parts.py`. The defaults were chosen on others of
-    the first seven kinds, and on none like the last three.
+    parameters `tune_rule` has set. It is `train(model)` with no other argument, on one core. The
+    scorer is a plain loop. The systems are in `benchmarks/many_parts.py`. The defaults were chosen
+    on others of the first seven kinds, and on none like the last three.
     """
-    return table(["system", "rule", "torchsa"], two_at_a_time(_entry, list(SYSTEMS)).values())
+    rows = two_at_a_time(_entry, list(SYSTEMS)).values()
+    return table(["system", "rule", "torchsa", "seconds"], rows)
 
 
 def _on_cores(cores, seed):
