@@ -1,6 +1,7 @@
 """Learning by perturbing weights: its gradient, and all that `train` offers round it."""
 
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -201,6 +202,14 @@ class Attention(torch.nn.Module):
     def forward(self, own, common):
         tokens = self.embed(own)
         return self.head(tokens + self.attend(tokens, tokens, tokens)[0]), common
+
+
+@pytest.mark.parametrize(("low", "is_stalled"), [(-10, False), (5, True)])
+def test_amounts_that_are_all_past_a_bound_are_called_stalled(low, is_stalled):
+    model = FunctionSimulator(lagging, np.zeros(2), actions=Real(low, 10, shape=2))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        train(model, Constant(), settings=SMALL, iterations=2)
+    assert any("has stalled" in str(each.message) for each in caught) == is_stalled
 
 
 def test_a_network_with_attention_takes_the_place_of_ours():

@@ -198,11 +198,12 @@ class PerturbationLoss:
         costs *= importance.repeat_interleave(2)[:, None]
         clock["batches"] += 1
         clock["steps"] += runs.taken
-        self._diagnostics = {"perturbation": size, "pairs": len(directions), "horizon": runs.steps}
 
         perturbed, averaged = costs.tensor_split([2 * len(directions)])
         slopes = (perturbed[::2] - perturbed[1::2]) / (2 * size)
         slopes *= importance[: len(slopes), None]  # once more, so that small series count too
+        self._diagnostics = {"perturbation": size, "pairs": len(directions), "horizon": runs.steps}
+        self._diagnostics["differing"] = slopes.any(1).double().mean().item()
         prices = slopes.new_ones(1)
         if self.prices:
             constraints = averaged[::2, 1:].mean(0)

@@ -90,6 +90,19 @@ class PerturbedWeights(GradientLearner):
     def converged(self) -> bool:
         return self._validation is not None and self._validation.is_stale
 
+    @property
+    def doubt(self) -> str | None:
+        """Of amounts alone. The weight decay takes discrete scores off a plateau."""
+        parts = self.job.problem.parts
+        are_amounts = parts is not None and all(kind.are_amounts for kind in parts.kinds)
+        if not are_amounts or self._loss.diagnostics().get("differing", 1):
+            return None
+        return (
+            "in the last batch no perturbation of the weights changed the cost, as when every "
+            "amount sits at a bound. Unless that is the best policy, learning has stalled: try "
+            "another seed, start from a rule, or raise PerturbationSettings.work"
+        )
+
     def steps_taken(self, iterations: int) -> tuple[int, int]:
         return self._loss.simulated_steps, 0
 
