@@ -51,7 +51,7 @@ class PerturbationSettings:
     """
 
     batches: int = 4000
-    """The budget, unless `train` is given one. Fifty parts take about three minutes."""
+    """The budget, unless `train` is given one. Fifty parts take two or three minutes."""
     work: int = 2_400_000
     """Of a batch: its steps, times about the number of parts and of the network's towers."""
     least_pairs: int = 16
