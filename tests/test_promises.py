@@ -112,7 +112,7 @@ def test_stored_checkpoint_opens_whole_and_carries_on(stored_run, tmp_path):
     resume(LENGTH, logdir=run, resume=True)
     resumed = checkpoint(run)["state"]
     resumed.get("scheduler", {}).pop("verbose", None)  # torch 2.6 adds it
-    if name == "live":  # its episodes are replayed, which another machine may round differently
+    if name in ("live", "live-amounts"):  # replayed, which another machine or NumPy may round apart
         seen = (
             state["sampler"]["environments"].pop("seen") for state in (resumed, stored["state"])
         )
