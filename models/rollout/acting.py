@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchsa.actions import Numbered, Randomness
 from torchsa.core.memory import Recurrence, unmarked
-from torchsa.core.policy import Likeliest, Policy
+from torchsa.core.policy import Policy
 from torchsa.models.policies.decisions import DecisionPolicy
 from torchsa.models.rollout.dynamics import Dynamics, Step
 from torchsa.numerics.threads import in_blocks
@@ -27,8 +27,8 @@ class Actor:
 
     def __init__(self, dynamics: Dynamics, policy: Policy, greedy: bool = False) -> None:
         self.dynamics = dynamics
-        self.greedy = greedy or isinstance(policy, Likeliest)
         self.recurrence = Recurrence(policy)
+        self.greedy = greedy or self.recurrence.is_likeliest
         self.policy = unmarked(policy)
 
     @property
